@@ -1,0 +1,94 @@
+//! The command line.
+
+use std::{io::IsTerminal, process::ExitCode};
+
+use clap::{Parser, Subcommand, ValueEnum};
+use tracing_subscriber::EnvFilter;
+
+use crate::{
+    config::Config,
+    demo, http,
+    nodes::{ExecutorFlags, SchedulerFlags},
+    process,
+};
+
+/// Finds the hot keys in a join or aggregate, runs the fix, and shows the partitions before and after
+#[derive(Parser)]
+#[command(version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// How logs are written to standard error. RUST_LOG sets their level
+    #[arg(long, global = true, env = "UNSKEW_LOG_FORMAT", default_value = "text")]
+    log_format: LogFormat,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum LogFormat {
+    Text,
+    Json,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the service
+    Serve(Config),
+    /// Serve, upload skewed tables, run a compared job, and print the partitions before and after
+    Demo {
+        /// Stop after printing
+        #[arg(long)]
+        exit: bool,
+        #[command(flatten)]
+        config: Config,
+    },
+    /// Run a Ballista scheduler
+    Scheduler(SchedulerFlags),
+    /// Run a Ballista executor
+    Executor(ExecutorFlags),
+    /// Print the OpenAPI document
+    Openapi,
+}
+
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let level = if matches!(cli.command, Command::Serve(_)) { "warn,unskew=info" } else { "warn" };
+    let logs = tracing_subscriber::fmt()
+        .with_env_filter(EnvFilter::try_from_default_env().unwrap_or_else(|_| level.into()))
+        .with_writer(std::io::stderr)
+        .with_ansi(std::io::stderr().is_terminal())
+        .log_internal_errors(false);
+    match cli.log_format {
+        LogFormat::Text => logs.init(),
+        LogFormat::Json => logs.json().flatten_event(true).with_span_list(false).init(),
+    }
+    match run(cli.command) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("unskew: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(command: Command) -> anyhow::Result<()> {
+    process::prepare();
+    let (io, work) = (process::runtime("io").build()?, process::work_runtime()?);
+    let outcome = io.block_on(async {
+        match command {
+            Command::Serve(config) => {
+                http::Server::start(config, work.handle()).await?.run(std::future::pending()).await
+            }
+            Command::Demo { exit, config } => demo::run(config, exit, work.handle()).await,
+            Command::Scheduler(flags) => flags.run().await,
+            Command::Executor(flags) => flags.run().await,
+            Command::Openapi => {
+                println!("{}", http::document().to_pretty_json()?);
+                Ok(())
+            }
+        }
+    });
+    // A conversion in progress has nothing acknowledged, and is swept at the next start.
+    work.shutdown_background();
+    io.shutdown_background();
+    outcome
+}

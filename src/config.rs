@@ -1,0 +1,129 @@
+//! The service's settings. Each flag is also an `UNSKEW_*` variable.
+
+use std::{net::SocketAddr, net::ToSocketAddrs, path::PathBuf, time::Duration};
+
+use clap::{Args, builder::BoolishValueParser};
+
+use crate::ingest;
+
+const LEAST_MEMORY: u64 = 64 << 20;
+
+#[derive(Args, Clone)]
+pub struct Config {
+    /// The address to serve on. Any but loopback needs --token or --allow-unauthenticated
+    #[arg(long, env = "UNSKEW_LISTEN", default_value = "127.0.0.1:8080", value_parser = address)]
+    pub listen: SocketAddr,
+    /// Holds the database, datasets and results [default: ./unskew-data; for demo, a temporary one]
+    #[arg(long, env = "UNSKEW_DATA_DIR")]
+    pub data_dir: Option<PathBuf>,
+    /// Memory for all running work, such as 4GiB [default: half of the machine's or cgroup's]
+    #[arg(long, env = "UNSKEW_MEMORY_LIMIT", value_parser = memory)]
+    pub memory_limit: Option<u64>,
+    /// Jobs that run at once. They divide the memory evenly
+    #[arg(long, env = "UNSKEW_WORKERS", default_value_t = 2, value_parser = positive)]
+    pub workers: usize,
+
+    /// The bearer token that clients must send. Other users can see a flag, but not the variable
+    #[arg(long, env = "UNSKEW_TOKEN", hide_env_values = true, help_heading = "Access")]
+    pub token: Option<String>,
+    /// Serve beyond loopback with no token
+    #[arg(long, env = "UNSKEW_ALLOW_UNAUTHENTICATED", value_parser = BoolishValueParser::new(), help_heading = "Access")]
+    pub allow_unauthenticated: bool,
+    /// A DNS name by which a service with no token may be reached. Repeatable
+    #[arg(long, env = "UNSKEW_ALLOW_HOST", value_delimiter = ',', help_heading = "Access")]
+    pub allow_host: Vec<String>,
+
+    /// Run jobs on the Ballista scheduler at HOST:PORT
+    #[arg(long, env = "UNSKEW_CLUSTER", help_heading = "Cluster and storage")]
+    pub cluster: Option<String>,
+    /// Keep datasets and results at s3://bucket/prefix, and not in the data directory
+    #[arg(long, env = "UNSKEW_STORE", help_heading = "Cluster and storage")]
+    pub store: Option<String>,
+    /// A folder or s3:// prefix under which Parquet may be registered in place. Repeatable
+    #[arg(long, env = "UNSKEW_ALLOW_ROOT", value_delimiter = ',', help_heading = "Cluster and storage")]
+    pub allow_root: Vec<String>,
+
+    #[command(flatten, next_help_heading = "Limits")]
+    pub limits: Limits,
+}
+
+#[derive(Args, Clone)]
+pub struct Limits {
+    /// The largest request body
+    #[arg(long, env = "UNSKEW_MAX_UPLOAD_SIZE", default_value = "64GiB", value_parser = size)]
+    pub max_upload_size: u64,
+    /// The most that an upload may decompress to
+    #[arg(long, env = "UNSKEW_MAX_DECOMPRESSED_SIZE", default_value = "256GiB", value_parser = size)]
+    pub max_decompressed_size: u64,
+    /// The most columns in a dataset
+    #[arg(long, env = "UNSKEW_MAX_COLUMNS", default_value_t = 10_000, value_parser = positive)]
+    pub max_columns: usize,
+    /// The largest field in a text file, at most 256MiB. A row may be four times as large
+    #[arg(long, env = "UNSKEW_MAX_FIELD_SIZE", default_value = "16MiB", value_parser = field_size)]
+    pub max_field_size: u64,
+    /// How deep the JSON of a row may nest
+    #[arg(long, env = "UNSKEW_MAX_JSON_DEPTH", default_value_t = 100, value_parser = positive)]
+    pub max_json_depth: usize,
+    /// How long a request body may send nothing
+    #[arg(long, env = "UNSKEW_UPLOAD_TIMEOUT", default_value = "60s", value_parser = duration)]
+    pub upload_timeout: Duration,
+    /// The most jobs that may wait
+    #[arg(long, env = "UNSKEW_MAX_QUEUE", default_value_t = 10_000, value_parser = positive)]
+    pub max_queue: usize,
+    /// How long a job may run, compared strategies included
+    #[arg(long, env = "UNSKEW_JOB_TIMEOUT", default_value = "6h", value_parser = duration)]
+    pub job_timeout: Duration,
+    /// A join predicted to give more rows fails before it runs
+    #[arg(long, env = "UNSKEW_MAX_OUTPUT_ROWS", default_value_t = 2_000_000_000)]
+    pub max_output_rows: u64,
+    /// The most partitions in a job
+    #[arg(long, env = "UNSKEW_MAX_PARTITIONS", default_value_t = 10_000, value_parser = positive)]
+    pub max_partitions: usize,
+    /// The most salts that a spec may ask for
+    #[arg(long, env = "UNSKEW_MAX_SALTS", default_value_t = 10_000, value_parser = positive)]
+    pub max_salts: usize,
+    /// Delete a job's result this long after it ends, such as 7d. Its reports stay [default: never]
+    #[arg(long, env = "UNSKEW_RESULT_TTL", value_parser = duration)]
+    pub result_ttl: Option<Duration>,
+}
+
+impl Limits {
+    pub fn of_ingest(&self) -> ingest::Limits {
+        ingest::Limits {
+            decompressed_bytes: self.max_decompressed_size,
+            columns: self.max_columns,
+            field_bytes: self.max_field_size as usize,
+            json_depth: self.max_json_depth,
+        }
+    }
+}
+
+pub fn address(text: &str) -> Result<SocketAddr, String> {
+    let mut found = text.to_socket_addrs().map_err(|error| format!("{error}; give HOST:PORT"))?.collect::<Vec<_>>();
+    found.sort_by_key(SocketAddr::is_ipv6);
+    found.first().copied().ok_or_else(|| "the host has no address".into())
+}
+
+fn size(text: &str) -> Result<u64, String> {
+    text.parse::<bytesize::ByteSize>()
+        .map(|size| size.as_u64())
+        .map_err(|_| "give a size such as 512MiB or 4GiB".into())
+}
+
+pub fn memory(text: &str) -> Result<u64, String> {
+    Some(size(text)?).filter(|&bytes| bytes >= LEAST_MEMORY).ok_or_else(|| "the least is 64MiB".into())
+}
+
+/// Rows are addressed with 32 bits while they are parsed.
+fn field_size(text: &str) -> Result<u64, String> {
+    Some(size(text)?).filter(|&bytes| bytes <= 256 << 20).ok_or_else(|| "the most is 256MiB".into())
+}
+
+pub fn positive(text: &str) -> Result<usize, String> {
+    text.parse().ok().filter(|&number| number > 0).ok_or_else(|| "give a whole number, 1 or more".into())
+}
+
+pub fn duration(text: &str) -> Result<Duration, String> {
+    let parsed = text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text));
+    parsed.ok().filter(|time| !time.is_zero()).ok_or_else(|| "give a time such as 30s, 10m or 7d".into())
+}

@@ -1,0 +1,163 @@
+//! One plan on the cluster, from sending it to reading its output and metrics.
+//!
+//! Ballista's own client keeps the job's id to itself, and with it cancel, progress and metrics.
+
+use std::time::{Duration, Instant};
+
+use ballista_core::{
+    client::BallistaClient,
+    serde::protobuf::{
+        CancelJobParams, CleanJobDataParams, ExecuteQueryParams, GetJobMetricsParams, GetJobStatusParams,
+        PartitionLocation, execute_query_result, job_status::Status, operator_metric::Metric,
+        scheduler_grpc_client::SchedulerGrpcClient,
+    },
+    version::insert_version_header,
+};
+use datafusion::{arrow::array::RecordBatch, common::DataFusionError};
+use futures::{StreamExt, TryStreamExt};
+use tonic::transport::Channel;
+
+use super::{Cluster, MOST_MESSAGE_BYTES};
+use crate::{
+    engine::readings::Readings,
+    error::{Code, Error},
+    words,
+};
+
+const STATUS_INTERVAL: Duration = Duration::from_millis(20);
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(500);
+const PARALLEL_FETCHES: usize = 8;
+
+pub enum Failure {
+    /// A process or a connection went away, so another try may succeed.
+    Lost(Error),
+    Final(Error),
+}
+
+fn lost(cause: impl std::fmt::Display) -> Failure {
+    Failure::Lost(
+        Code::ClusterUnavailable
+            .because(format!("The cluster keeps losing the job's work: {}", words::shorten(&cause.to_string(), 600))),
+    )
+}
+
+/// Ballista reports a task's failure as text.
+fn failed(cause: String) -> Failure {
+    match () {
+        () if ["FetchFailed", "FetchPartitionError", "ExecutorLost", "no executors", "No executors"]
+            .iter()
+            .any(|sign| cause.contains(sign)) =>
+        {
+            lost(cause)
+        }
+        () if cause.contains("Resources exhausted") || cause.contains("ResourcesExhausted") => {
+            Failure::Final(DataFusionError::ResourcesExhausted(words::shorten(&cause, 300)).into())
+        }
+        () => Failure::Final(DataFusionError::Execution(words::shorten(&cause, 1000)).into()),
+    }
+}
+
+pub struct Submission<'a> {
+    cluster: &'a Cluster,
+    scheduler: SchedulerGrpcClient<Channel>,
+    job_id: String,
+    has_ended: bool,
+}
+
+impl Drop for Submission<'_> {
+    fn drop(&mut self) {
+        let (mut scheduler, job_id, has_ended) = (self.scheduler.clone(), self.job_id.clone(), self.has_ended);
+        let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
+        // If these fail the scheduler is gone, and the job with it.
+        runtime.spawn(async move {
+            if has_ended {
+                let _ = scheduler.clean_job_data(CleanJobDataParams { job_id, remove_stage_ids: Vec::new() }).await;
+            } else {
+                let _ = scheduler.cancel_job(CancelJobParams { job_id }).await;
+            }
+        });
+    }
+}
+
+impl<'a> Submission<'a> {
+    pub async fn send(cluster: &'a Cluster, query: ExecuteQueryParams) -> Result<Self, Failure> {
+        let channel = cluster.endpoint.connect().await.map_err(|error| Failure::Lost(cluster.no_scheduler(&error)))?;
+        let mut scheduler = SchedulerGrpcClient::new(channel)
+            .max_encoding_message_size(MOST_MESSAGE_BYTES)
+            .max_decoding_message_size(MOST_MESSAGE_BYTES);
+        let mut request = tonic::Request::new(query);
+        insert_version_header(request.metadata_mut());
+        match scheduler.execute_query(request).await.map_err(lost)?.into_inner().result {
+            Some(execute_query_result::Result::Success(accepted)) => {
+                Ok(Self { cluster, scheduler, job_id: accepted.job_id, has_ended: false })
+            }
+            refusal => Err(failed(format!("the scheduler refused the plan: {refusal:?}"))),
+        }
+    }
+
+    pub async fn finish(mut self, readings: &Readings) -> Result<Vec<RecordBatch>, Failure> {
+        let outputs = self.wait(readings).await?;
+        let stages = self
+            .scheduler
+            .get_job_metrics(GetJobMetricsParams { job_id: self.job_id.clone() })
+            .await
+            .map_err(lost)?
+            .into_inner()
+            .stages;
+        let metrics = stages.into_iter().flat_map(|stage| stage.operators).flat_map(|operator| operator.metrics);
+        let counts = metrics.filter_map(|metric| match metric.metric? {
+            Metric::Count(count) => Some((count.name, metric.partition.unwrap_or(0) as usize, count.value)),
+            _ => None,
+        });
+        readings.replace(counts.collect());
+        futures::stream::iter(outputs).map(fetch).buffered(PARALLEL_FETCHES).try_concat().await
+    }
+
+    async fn wait(&mut self, readings: &Readings) -> Result<Vec<PartitionLocation>, Failure> {
+        let mut last_look = Instant::now();
+        loop {
+            let answer = self
+                .scheduler
+                .get_job_status(GetJobStatusParams { job_id: self.job_id.clone() })
+                .await
+                .map_err(lost)?;
+            let outcome = match answer.into_inner().status.and_then(|status| status.status) {
+                Some(Status::Successful(done)) => Some(Ok(done.partition_location)),
+                Some(Status::Failed(failure)) => Some(Err(failed(failure.error))),
+                _ => None,
+            };
+            if let Some(outcome) = outcome {
+                self.has_ended = true;
+                return outcome;
+            }
+            if last_look.elapsed() > PROGRESS_INTERVAL {
+                self.cluster.until_ready().await.map_err(Failure::Final)?;
+                readings.set_tasks_done(self.tasks_done().await.unwrap_or(0.0));
+                last_look = Instant::now();
+            }
+            tokio::time::sleep(STATUS_INTERVAL).await;
+        }
+    }
+
+    /// The mean over the stages of the share of their tasks that are done.
+    async fn tasks_done(&self) -> Option<f64> {
+        let answer = self.cluster.ask(&format!("job/{}/stages", self.job_id)).await.ok()?;
+        let stages = answer["stages"].as_array().filter(|stages| !stages.is_empty())?;
+        let shares = stages.iter().filter_map(|stage| stage["tasks"].as_array()).map(|tasks| {
+            tasks.iter().filter(|task| task["status"] == "Successful").count() as f64 / tasks.len().max(1) as f64
+        });
+        Some(shares.sum::<f64>() / stages.len() as f64)
+    }
+}
+
+async fn fetch(output: PartitionLocation) -> Result<Vec<RecordBatch>, Failure> {
+    let layout = output.layout();
+    let (executor, partition) =
+        output.executor_meta.zip(output.partition_id).ok_or_else(|| lost("an output has no location"))?;
+    let (host, port) = (executor.host.as_str(), executor.port as u16);
+    let mut client =
+        BallistaClient::try_new(host, port, MOST_MESSAGE_BYTES, false, None, 1, 0, 0, 0).await.map_err(lost)?;
+    let batches =
+        client.fetch_partition_proxied(&executor.id, &partition.into(), output.file_id, layout, host, port, true).await;
+    batches.map_err(lost)?.try_collect().await.map_err(lost)
+}

@@ -1,0 +1,86 @@
+//! A job's memory, divided so that what can spill does so before what cannot is starved.
+
+use std::{
+    fmt,
+    sync::atomic::{AtomicUsize, Ordering::Relaxed},
+};
+
+use datafusion::{
+    common::{Result, resources_err},
+    execution::memory_pool::{MemoryLimit, MemoryPool, MemoryReservation},
+};
+
+use crate::words;
+
+/// The consumer name of intermediate tables held in memory.
+pub const KEPT_ROWS: &str = "KeptRows";
+
+/// DataFusion's greedy pool lets shuffle buffers take everything before a hash table is built,
+/// and its fair pool splits the limit among thousands of idle partitions.
+#[derive(Debug)]
+pub struct Pool {
+    limit: usize,
+    threads: usize,
+    used: AtomicUsize,
+    waiting_rows: AtomicUsize,
+}
+
+impl Pool {
+    pub fn new(limit: usize, threads: usize) -> Self {
+        Self { limit, threads, used: AtomicUsize::new(0), waiting_rows: AtomicUsize::new(0) }
+    }
+}
+
+/// Rows that only wait for a later stage, and go to disk at little cost.
+fn holds_waiting_rows(reservation: &MemoryReservation) -> bool {
+    let name = reservation.consumer().name();
+    name.starts_with("RepartitionExec") || name == KEPT_ROWS
+}
+
+impl MemoryPool for Pool {
+    fn name(&self) -> &str {
+        "job"
+    }
+
+    fn grow(&self, reservation: &MemoryReservation, bytes: usize) {
+        self.used.fetch_add(bytes, Relaxed);
+        if holds_waiting_rows(reservation) {
+            self.waiting_rows.fetch_add(bytes, Relaxed);
+        }
+    }
+
+    fn shrink(&self, reservation: &MemoryReservation, bytes: usize) {
+        self.used.fetch_sub(bytes, Relaxed);
+        if holds_waiting_rows(reservation) {
+            self.waiting_rows.fetch_sub(bytes, Relaxed);
+        }
+    }
+
+    fn try_grow(&self, reservation: &MemoryReservation, bytes: usize) -> Result<()> {
+        let within_share = if holds_waiting_rows(reservation) {
+            self.waiting_rows.load(Relaxed) + bytes <= self.limit / 4
+        } else {
+            !reservation.consumer().can_spill() || reservation.size() + bytes <= self.limit / 4 / self.threads
+        };
+        if within_share && self.reserved() + bytes <= self.limit {
+            self.grow(reservation, bytes);
+            return Ok(());
+        }
+        let wanted = words::size((reservation.size() + bytes) as u64);
+        resources_err!("{} needs {wanted} of {self}", reservation.consumer().name())
+    }
+
+    fn reserved(&self) -> usize {
+        self.used.load(Relaxed)
+    }
+
+    fn memory_limit(&self) -> MemoryLimit {
+        MemoryLimit::Finite(self.limit)
+    }
+}
+
+impl fmt::Display for Pool {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "the job's {}", words::size(self.limit as u64))
+    }
+}

@@ -1,0 +1,165 @@
+//! The few operators that DataFusion lacks. Each reads one partition and writes one.
+//!
+//! They share one `ExecutionPlan`, and serialize as JSON, so one codec carries them all to a
+//! cluster. Joins, aggregates and shuffles are DataFusion's own.
+
+pub mod meter;
+pub mod pick;
+pub mod route;
+pub mod sketch;
+pub mod write;
+
+use std::{fmt, sync::Arc};
+
+use datafusion::{
+    arrow::{
+        array::{Array, ArrayRef, RecordBatch},
+        datatypes::SchemaRef,
+    },
+    common::{Result, Statistics, stats::Precision},
+    execution::{SendableRecordBatchStream, TaskContext},
+    physical_plan::{
+        DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties,
+        StatisticsArgs,
+        metrics::{Count, ExecutionPlanMetricsSet, MetricBuilder, MetricsSet},
+        stream::RecordBatchStreamAdapter,
+    },
+};
+use futures::{StreamExt, TryStreamExt, stream};
+use serde::{Deserialize, Serialize};
+
+use self::{
+    meter::{Meter, Unread},
+    pick::Pick,
+    route::Route,
+    sketch::Sketcher,
+    write::Write,
+};
+use super::{
+    plan::{self, Plan},
+    readings::metric_name,
+};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Operator {
+    Meter(Meter),
+    Pick(Arc<Pick>),
+    Route(Arc<Route>),
+    Sketch(Sketcher),
+    /// Cuts batches down to this many rows, without copying.
+    Slice(usize),
+    Write(Write),
+}
+
+impl Operator {
+    pub fn over(self, input: Plan) -> Result<Plan> {
+        let schema = match &self {
+            Self::Meter(meter) => meter.schema(&input.schema())?,
+            Self::Route(route) => route.schema(&input.schema()),
+            Self::Sketch(_) => Sketcher::schema(),
+            Self::Write(_) => Write::schema(),
+            Self::Pick(_) | Self::Slice(_) => input.schema(),
+        };
+        let count = input.output_partitioning().partition_count();
+        let partitioning = match &self {
+            Self::Meter(Meter::Input { together, .. }) if !together.is_empty() => {
+                Partitioning::Hash(plan::physical_columns(together, &schema)?, count)
+            }
+            _ => Partitioning::UnknownPartitioning(count),
+        };
+        let properties = plan::properties(schema, partitioning);
+        Ok(Arc::new(OperatorExec {
+            operator: self,
+            input,
+            properties,
+            metrics: ExecutionPlanMetricsSet::new(),
+            unread: Unread::default(),
+        }))
+    }
+}
+
+/// One partition's run of an operator.
+pub struct Task {
+    partition: usize,
+    schema: SchemaRef,
+    context: Arc<TaskContext>,
+    metrics: ExecutionPlanMetricsSet,
+}
+
+impl Task {
+    fn counter(&self, stage: usize, quantity: &str) -> Count {
+        MetricBuilder::new(&self.metrics).counter(metric_name(stage, quantity), self.partition)
+    }
+}
+
+/// The bytes that an array's own rows take, whatever larger buffer it is a slice of.
+pub fn decoded_bytes(array: &ArrayRef) -> u64 {
+    array.to_data().get_slice_memory_size().unwrap_or_else(|_| array.get_buffer_memory_size()) as u64
+}
+
+fn slices(batch: RecordBatch, rows: usize) -> impl Iterator<Item = Result<RecordBatch>> {
+    let total = batch.num_rows();
+    (0..total).step_by(rows).map(move |start| Ok(batch.slice(start, rows.min(total - start))))
+}
+
+#[derive(Debug)]
+pub struct OperatorExec {
+    pub operator: Operator,
+    input: Plan,
+    properties: Arc<PlanProperties>,
+    metrics: ExecutionPlanMetricsSet,
+    unread: Unread,
+}
+
+impl DisplayAs for OperatorExec {
+    fn fmt_as(&self, _: DisplayFormatType, formatter: &mut fmt::Formatter) -> fmt::Result {
+        match &self.operator {
+            Operator::Meter(meter) => write!(formatter, "Meter: {meter:?}"),
+            Operator::Pick(_) => formatter.write_str("Pick"),
+            Operator::Route(route) => write!(formatter, "Route: {}", route.column),
+            Operator::Sketch(_) => formatter.write_str("Sketch"),
+            Operator::Slice(rows) => write!(formatter, "Slice: {rows}"),
+            Operator::Write(write) => write!(formatter, "Write: {}", write.folder),
+        }
+    }
+}
+
+impl ExecutionPlan for OperatorExec {
+    plan::plain_node!("UnskewExec");
+
+    fn children(&self) -> Vec<&Plan> {
+        vec![&self.input]
+    }
+
+    fn with_new_children(self: Arc<Self>, mut children: Vec<Plan>) -> Result<Plan> {
+        self.operator.clone().over(children.swap_remove(0))
+    }
+
+    fn metrics(&self) -> Option<MetricsSet> {
+        Some(self.metrics.clone_inner())
+    }
+
+    /// Ballista broadcasts a join side whose size it knows, and only then. Telling it the size of
+    /// broadcast sides alone keeps every strategy as it was chosen.
+    fn statistics_from_inputs(&self, _: &[Arc<Statistics>], _: &StatisticsArgs) -> Result<Arc<Statistics>> {
+        let mut statistics = Statistics::new_unknown(&self.schema());
+        if let Operator::Meter(Meter::Broadcast { bytes, .. }) = self.operator {
+            statistics.total_byte_size = Precision::Inexact(bytes.max(1) as usize);
+        }
+        Ok(Arc::new(statistics))
+    }
+
+    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        let input = self.input.execute(partition, context.clone())?;
+        let task = Task { partition, schema: self.schema(), context, metrics: self.metrics.clone() };
+        let batches = match self.operator.clone() {
+            Operator::Meter(meter) => meter.run(input, &task, self),
+            Operator::Pick(pick) => input.map(move |batch| pick.apply(&batch?)).boxed(),
+            Operator::Route(route) => route.run(input, &task),
+            Operator::Sketch(sketcher) => stream::once(sketcher.run(input)).boxed(),
+            Operator::Slice(rows) => input.map_ok(move |batch| stream::iter(slices(batch, rows))).try_flatten().boxed(),
+            Operator::Write(write) => stream::once(write.run(input, task)).boxed(),
+        };
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
+    }
+}

@@ -1,0 +1,165 @@
+//! A fixed list of Parquet files with one schema: a dataset, a result, or an intermediate.
+
+use std::{
+    hash::{DefaultHasher, Hash, Hasher},
+    sync::Arc,
+};
+
+use async_trait::async_trait;
+use datafusion::{
+    arrow::datatypes::{Schema, SchemaRef},
+    catalog::{Session, TableProvider},
+    common::{self, ScalarValue},
+    config::TableParquetOptions,
+    datasource::{
+        listing::PartitionedFile,
+        physical_plan::{FileGroup, FileGroupPartitioner, FileScanConfigBuilder, ParquetSource},
+        provider_as_source,
+        source::DataSourceExec,
+        table_schema::TableSchema,
+    },
+    logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, TableType},
+    physical_plan::empty::EmptyExec,
+};
+use serde::{Deserialize, Serialize};
+
+use super::{operators::write::WrittenFile, plan::Plan, storage::Location};
+use crate::error::Result;
+
+/// A scan of less than this is not worth a task of its own.
+const SMALLEST_SPLIT_BYTES: u64 = 256 << 10;
+
+/// Stored as JSON with each dataset and result, so fields are only ever added, with defaults.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Table {
+    pub folder: Location,
+    pub files: Vec<File>,
+    /// The files' columns, then the columns that come from Hive-style folder names.
+    #[serde(with = "super::ipc::schema")]
+    pub schema: SchemaRef,
+    pub rows: u64,
+    /// The size of each column in memory.
+    pub column_bytes: Vec<u64>,
+    pub column_nulls: Vec<u64>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Hash, Serialize, Deserialize)]
+pub struct File {
+    /// Relative to the table's folder.
+    pub name: String,
+    pub bytes: u64,
+    /// The store's ETag, for files that someone else may change.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub version: Option<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub folder_values: Vec<Option<String>>,
+}
+
+impl Table {
+    pub fn from_written(schema: SchemaRef, folder: &Location, written: Vec<WrittenFile>) -> Self {
+        let totals = |of: fn(&WrittenFile) -> &[u64]| {
+            (0..schema.fields().len()).map(|column| written.iter().map(|file| of(file)[column]).sum()).collect()
+        };
+        Self {
+            folder: folder.clone(),
+            rows: written.iter().map(|file| file.rows).sum(),
+            column_bytes: totals(|file| &file.column_bytes),
+            column_nulls: totals(|file| &file.column_nulls),
+            files: written
+                .into_iter()
+                .map(|file| File { name: file.name, bytes: file.bytes, ..File::default() })
+                .collect(),
+            schema,
+        }
+    }
+
+    /// Equal for two tables only if they are the same versions of the same files.
+    pub fn identity(&self) -> String {
+        let mut files = DefaultHasher::new();
+        self.files.hash(&mut files);
+        format!("{} {}", self.folder, files.finish())
+    }
+
+    pub fn without_files(&self) -> Self {
+        Self { folder: Location { store: String::new(), path: String::new() }, files: Vec::new(), ..self.clone() }
+    }
+
+    pub fn stored_bytes(&self) -> u64 {
+        self.files.iter().map(|file| file.bytes).sum()
+    }
+
+    pub fn decoded_bytes(&self) -> u64 {
+        self.column_bytes.iter().sum()
+    }
+
+    pub fn row_bytes(&self) -> usize {
+        (self.decoded_bytes() / self.rows.max(1)) as usize
+    }
+
+    pub fn logical_scan(self: &Arc<Self>, name: &str) -> Result<LogicalPlan> {
+        let name = common::TableReference::bare(name);
+        Ok(LogicalPlanBuilder::scan(name, provider_as_source(self.clone()), None)?.build()?)
+    }
+
+    /// With one split, rows come in the order they were written.
+    pub fn scan_all(&self, splits: usize) -> common::Result<Plan> {
+        self.scan_columns(None, splits)
+    }
+
+    fn scan_columns(&self, columns: Option<&Vec<usize>>, splits: usize) -> common::Result<Plan> {
+        let Some(first) = self.files.first() else {
+            return Ok(Arc::new(EmptyExec::new(common::project_schema(&self.schema, columns)?)));
+        };
+        let (in_files, in_folders) =
+            self.schema.fields().split_at(self.schema.fields().len() - first.folder_values.len());
+        let schema = TableSchema::builder(Arc::new(Schema::new(in_files.to_vec())))
+            .with_table_partition_cols(in_folders.to_vec())
+            .build();
+        let mut files = Vec::new();
+        for file in &self.files {
+            let mut scanned = PartitionedFile::new("", file.bytes);
+            scanned.object_meta.location = self.folder.join(&file.name).object_path()?;
+            for (value, field) in file.folder_values.iter().zip(in_folders) {
+                scanned.partition_values.push(ScalarValue::Utf8(value.clone()).cast_to(field.data_type())?);
+            }
+            files.push(scanned);
+        }
+        let whole = vec![FileGroup::new(files)];
+        let splits = splits.min((self.stored_bytes() / SMALLEST_SPLIT_BYTES) as usize).max(1);
+        let groups = FileGroupPartitioner::new()
+            .with_target_partitions(splits)
+            .with_repartition_file_min_size(0)
+            .repartition_file_groups(&whole)
+            .filter(|_| splits > 1);
+        let mut options = TableParquetOptions::default();
+        // Spark writes dates such as 9999-12-31 as INT96, which nanoseconds cannot hold.
+        options.global.coerce_int96 = Some("us".into());
+        let source = ParquetSource::new(schema).with_table_parquet_options(options);
+        let config = FileScanConfigBuilder::new(self.folder.url()?, Arc::new(source))
+            .with_file_groups(groups.unwrap_or(whole))
+            .with_projection_indices(columns.cloned())?
+            .build();
+        Ok(DataSourceExec::from_data_source(config))
+    }
+}
+
+#[async_trait]
+impl TableProvider for Table {
+    fn schema(&self) -> SchemaRef {
+        self.schema.clone()
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    async fn scan(
+        &self,
+        state: &dyn Session,
+        columns: Option<&Vec<usize>>,
+        _: &[Expr],
+        _: Option<usize>,
+    ) -> common::Result<Plan> {
+        self.scan_columns(columns, state.config().target_partitions())
+    }
+}

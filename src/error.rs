@@ -1,0 +1,166 @@
+//! One error type for the whole service, and the table that gives each code its status.
+
+use std::{fmt, io};
+
+use datafusion::{arrow::error::ArrowError, error::DataFusionError, parquet::errors::ParquetError};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+macro_rules! codes {
+    ($($code:ident => $status:literal, $title:literal;)*) => {
+        /// What went wrong, for programs. Codes are stable.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+        #[serde(rename_all = "snake_case")]
+        pub enum Code { $($code),* }
+
+        impl Code {
+            fn describe(self) -> (u16, &'static str) {
+                match self { $(Self::$code => ($status, $title)),* }
+            }
+        }
+    };
+}
+
+codes! {
+    MalformedRequest => 400, "The request does not parse";
+    Unauthorized => 401, "A token is required";
+    ForbiddenOrigin => 403, "The request comes from another site";
+    LocationNotAllowed => 403, "The location is not under an allowed root";
+    RouteNotFound => 404, "No such route";
+    DatasetNotFound => 404, "No such dataset";
+    JobNotFound => 404, "No such job";
+    MethodNotAllowed => 405, "The route does not take this method";
+    UploadStalled => 408, "The upload stalled";
+    NameTaken => 409, "The name is in use";
+    DatasetInUse => 409, "A job needs the dataset";
+    DatasetChanged => 409, "The dataset's files have changed";
+    JobUnfinished => 409, "The job has not finished";
+    NotAvailable => 409, "The job did not produce this";
+    ResultExpired => 410, "The result has expired";
+    LimitExceeded => 413, "A limit is exceeded";
+    InvalidParameter => 422, "A parameter is not valid";
+    InvalidSpec => 422, "The job spec is not valid";
+    UnreadableFile => 422, "The file cannot be read";
+    AmbiguousFile => 422, "The file can be read in more than one way";
+    IdempotencyKeyReused => 422, "The idempotency key belongs to another request";
+    StrategyRefused => 422, "The strategy cannot run on this input";
+    OutputTooLarge => 422, "The join would exceed the output limit";
+    QueryFailed => 422, "The query failed";
+    OutOfMemory => 422, "The work does not fit the memory limit";
+    TimedOut => 422, "The job ran out of time";
+    NotExportable => 422, "The job cannot be said in Spark";
+    QueueFull => 429, "The queue is full";
+    Crashed => 500, "The job keeps taking the service down";
+    Internal => 500, "Internal error";
+    Unavailable => 503, "The service is not ready";
+    ClusterUnavailable => 503, "The cluster is not available";
+    DiskFull => 507, "The disk is full";
+}
+
+/// An RFC 9457 problem.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[schema(as = Problem)]
+pub struct Error {
+    /// Always `about:blank`; `code` tells problems apart.
+    pub r#type: String,
+    pub title: String,
+    pub status: u16,
+    pub code: Code,
+    /// The cause and the cure.
+    pub detail: String,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub errors: Vec<FieldError>,
+}
+
+/// One fault in a request body.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct FieldError {
+    /// A JSON Pointer into the body.
+    pub pointer: String,
+    pub detail: String,
+}
+
+impl Code {
+    pub fn because(self, detail: impl Into<String>) -> Error {
+        let (status, title) = self.describe();
+        Error {
+            r#type: "about:blank".into(),
+            title: title.into(),
+            status,
+            code: self,
+            detail: detail.into(),
+            errors: Vec::new(),
+        }
+    }
+}
+
+impl Error {
+    pub fn invalid_spec(errors: Vec<FieldError>) -> Self {
+        let details: Vec<&str> = errors.iter().map(|error| error.detail.as_str()).collect();
+        let problem = Code::InvalidSpec.because(details.join(" "));
+        Self { errors, ..problem }
+    }
+
+    pub fn at(pointer: impl Into<String>, detail: impl Into<String>) -> Self {
+        Self::invalid_spec(vec![FieldError { pointer: pointer.into(), detail: detail.into() }])
+    }
+
+    /// A full disk reaches us as text inside other libraries' errors, so it is told by its words.
+    fn from_library(fallback: Code, error: &dyn fmt::Display) -> Self {
+        let text = error.to_string();
+        let full = ["No space left on device", "Disk quota exceeded", "disk is full", "File too large"];
+        if full.iter().any(|words| text.contains(words)) {
+            Code::DiskFull
+                .because("The data directory's disk is full. Free space, or delete datasets and jobs, and try again.")
+        } else {
+            fallback.because(text)
+        }
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&self.detail)
+    }
+}
+
+impl std::error::Error for Error {}
+
+macro_rules! internal {
+    ($($source:ty),*) => {$(
+        impl From<$source> for Error {
+            fn from(error: $source) -> Self {
+                Self::from_library(Code::Internal, &error)
+            }
+        }
+    )*};
+}
+
+internal!(
+    ArrowError,
+    ParquetError,
+    askama::Error,
+    object_store::Error,
+    serde_json::Error,
+    sqlx::Error,
+    tokio::task::JoinError
+);
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        error.downcast::<Self>().unwrap_or_else(|error| Self::from_library(Code::Internal, &error))
+    }
+}
+
+impl From<DataFusionError> for Error {
+    fn from(error: DataFusionError) -> Self {
+        match error.find_root() {
+            DataFusionError::ResourcesExhausted(cause) => Code::OutOfMemory.because(format!(
+                "A part of the job that cannot spill outgrew its memory ({cause}). Raise `partitions` or --memory-limit."
+            )),
+            root => Self::from_library(Code::QueryFailed, &root.strip_backtrace()),
+        }
+    }
+}

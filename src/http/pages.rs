@@ -1,0 +1,79 @@
+use askama::Template;
+use axum::{
+    extract::Path,
+    http::header,
+    response::{Html, IntoResponse},
+};
+
+use super::{
+    App,
+    datasets::Dataset,
+    jobs::{Job, JobPath},
+};
+use crate::{error::Result, pages::report::Report, store::Page, words};
+
+const LISTED: i64 = 50;
+/// The pages run no script and load nothing, and the browser holds them to that.
+const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:";
+
+fn page(template: impl Template) -> Result<impl IntoResponse> {
+    Ok(([(header::CONTENT_SECURITY_POLICY, POLICY)], Html(template.render()?)))
+}
+
+#[derive(Template)]
+#[template(path = "report.html")]
+struct ReportPage {
+    job: Job,
+    spec: String,
+    report: Report,
+}
+
+/// See a job's report
+///
+/// One self-contained page that can be attached to a ticket. It also shows a job that is running
+/// or has failed.
+#[utoipa::path(get, path = "/v1/jobs/{id}/report", tag = "reports", params(JobPath),
+    responses((status = OK, description = "The page.", body = String, content_type = "text/html")))]
+pub async fn job_report(service: App, Path(path): Path<JobPath>) -> Result<impl IntoResponse> {
+    let record = service.store.job(&path.id).await?;
+    let report = Report::of(&service.reports_so_far(&record).await?);
+    let spec = record.spec.sql.clone().map_or_else(|| serde_json::to_string_pretty(&record.spec), Ok)?;
+    page(ReportPage { job: Job::of(record, &service), spec, report })
+}
+
+#[derive(Template)]
+#[template(path = "overview.html")]
+struct OverviewPage {
+    datasets: Vec<Dataset>,
+    jobs: Vec<Job>,
+}
+
+/// See the datasets and jobs
+#[utoipa::path(get, path = "/", tag = "reports", responses((status = OK, description = "The newest 50 of each.", body = String, content_type = "text/html")))]
+pub async fn overview(service: App) -> Result<impl IntoResponse> {
+    let newest = Page { before: i64::MAX, limit: LISTED };
+    let datasets = service.store.datasets(newest).await?.into_iter().map(Dataset::from).collect();
+    let jobs = service.store.jobs(newest, None).await?.into_iter().map(|record| Job::of(record, &service)).collect();
+    page(OverviewPage { datasets, jobs })
+}
+
+impl OverviewPage {
+    fn is_changing(&self) -> bool {
+        self.jobs.iter().any(|job| !job.status.has_ended())
+    }
+}
+
+impl Job {
+    /// Its name, or else what it does.
+    fn title(&self) -> String {
+        let spec = &self.spec;
+        let join = spec.join.as_ref().map(|join| format!(" join {}", join.with)).unwrap_or_default();
+        let keys = spec
+            .aggregate
+            .as_ref()
+            .filter(|aggregate| !aggregate.group_by.is_empty())
+            .map(|aggregate| format!(" by {}", aggregate.group_by.join(", ")));
+        let described = || format!("{}{join}{}", spec.from.as_deref().unwrap_or_default(), keys.unwrap_or_default());
+        words::shorten(&spec.name.clone().or_else(|| spec.sql.clone()).unwrap_or_else(described), 90)
+    }
+}

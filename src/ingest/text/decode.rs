@@ -1,0 +1,167 @@
+//! Finds a file's encoding and decodes it, failing on a byte that does not belong.
+
+use std::io::{self, BufRead, BufReader, Read};
+
+use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
+use encoding_rs::{Decoder, DecoderResult, Encoding, GB18030, GBK, SHIFT_JIS, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+
+use crate::{
+    error::{Error, Result},
+    ingest::{
+        Part, Upload,
+        sniff::{self, Budget},
+        unreadable,
+    },
+    words::quoted,
+};
+
+const BLOCK_BYTES: usize = 1 << 16;
+const EVIDENCE_BYTES: usize = 1 << 18;
+/// With fewer bytes outside ASCII, the detector cannot tell related encodings apart.
+const THIN_EVIDENCE: usize = 200;
+const MALFORMED: &str = "has bytes that are not valid";
+
+pub struct Charset {
+    pub encoding: &'static Encoding,
+    /// UTF-8 for want of any sign.
+    pub is_assumed: bool,
+    pub warning: Option<String>,
+}
+
+impl Charset {
+    pub fn from_start(upload: &Upload) -> Result<Self> {
+        let part = &upload.parts[0];
+        let start = sniff::head(sniff::open(part, &Budget::new(upload.limits))?, 4096)?;
+        let zeros = |offset: usize| start.iter().skip(offset).step_by(2).filter(|&&byte| byte == 0).count();
+        let (even, odd) = (zeros(0), zeros(1));
+        let marked = Encoding::for_bom(&start).map(|(encoding, _)| encoding);
+        let encoding = match marked.or(upload.options.encoding()?) {
+            Some(encoding) => Some(encoding),
+            // Delimiters and digits are ASCII in any language, and have a zero byte in UTF-16.
+            None if odd > start.len() / 16 && odd > even * 4 => Some(UTF_16LE),
+            None if even > start.len() / 16 && even > odd * 4 => Some(UTF_16BE),
+            None => {
+                let controls =
+                    start.iter().filter(|&&byte| byte < b' ' && !b"\t\r\n\x01\x02\x03\x1a\x1f".contains(&byte)).count();
+                if controls > 1 && controls * 50 > start.len() && upload.options.delimiter.is_none() {
+                    return Err(unreadable(format!(
+                        "{} is binary, and not Parquet, Arrow IPC or xlsx. Text may be CSV, TSV or JSON, plain or in gzip or zstd.",
+                        part.title()
+                    )));
+                }
+                None
+            }
+        };
+        Ok(Self { encoding: encoding.unwrap_or(UTF_8), is_assumed: encoding.is_none(), warning: None })
+    }
+
+    /// Guesses from the lines that are not ASCII. `None` if most of those are UTF-8, since the
+    /// file is then damaged or mixed, and any one encoding would misread some of it.
+    pub fn from_whole(upload: &Upload) -> Result<Option<Self>> {
+        let (mut evidence, mut example, mut utf8_lines, mut other_lines) = (Vec::new(), None, 0, 0);
+        let budget = Budget::new(upload.limits);
+        for part in &upload.parts {
+            let (mut reader, mut line) = (BufReader::new(sniff::open(part, &budget)?), Vec::new());
+            while evidence.len() < EVIDENCE_BYTES
+                && reader.by_ref().take(BLOCK_BYTES as u64).read_until(b'\n', &mut line)? > 0
+            {
+                if !line.is_ascii() {
+                    *if str::from_utf8(&line).is_ok() { &mut utf8_lines } else { &mut other_lines } += 1;
+                    example.get_or_insert_with(|| line.clone());
+                    evidence.extend(&line);
+                }
+                line.clear();
+            }
+        }
+        // Short Chinese text is valid UTF-8 by chance now and then; European text never is.
+        let encoding = guess(&evidence);
+        if utf8_lines >= other_lines || (utf8_lines > 0 && encoding.is_single_byte()) {
+            return Ok(None);
+        }
+        let example = example.unwrap_or_default();
+        let warning = format!(
+            "The file is not UTF-8, and was read as {}, which gives {}. If that looks wrong, upload it again with the `encoding` option.",
+            encoding.name().to_lowercase(),
+            quoted(encoding.decode(&example).0.trim())
+        );
+        Ok(Some(Self { encoding, is_assumed: false, warning: Some(warning) }))
+    }
+}
+
+fn guess(evidence: &[u8]) -> &'static Encoding {
+    let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+    detector.feed(evidence, false);
+    let in_country = |domain: Option<&[u8]>| detector.guess(domain, Utf8Detection::Deny);
+    let high = evidence.iter().filter(|byte| !byte.is_ascii()).count();
+    let in_runs = evidence.windows(2).filter(|pair| !pair[0].is_ascii() && !pair[1].is_ascii()).count();
+    let encoding = match in_country(None) {
+        guessed if high >= THIN_EVIDENCE => guessed,
+        // Accents stand alone among ASCII letters; Chinese and Japanese come in runs.
+        _ if in_runs * 4 < high => WINDOWS_1252,
+        guessed if [GBK, SHIFT_JIS].contains(&guessed) => guessed,
+        _ if in_country(Some(b"cn")) == GBK => GBK,
+        _ if in_country(Some(b"jp")) == SHIFT_JIS => SHIFT_JIS,
+        guessed => guessed,
+    };
+    if encoding == GBK { GB18030 } else { encoding }
+}
+
+pub fn is_malformed(error: &Error) -> bool {
+    error.detail.contains(MALFORMED)
+}
+
+/// Yields UTF-8, without a byte order mark.
+pub struct Decoded {
+    input: BufReader<Box<dyn Read>>,
+    decoder: Decoder,
+    part: Part,
+    output: Vec<u8>,
+    taken: usize,
+    lines: u64,
+    ended: bool,
+}
+
+impl Decoded {
+    pub fn new(input: Box<dyn Read>, encoding: &'static Encoding, part: &Part) -> Self {
+        let input = BufReader::with_capacity(BLOCK_BYTES, input);
+        Self {
+            input,
+            decoder: encoding.new_decoder(),
+            part: part.clone(),
+            output: Vec::new(),
+            taken: 0,
+            lines: 1,
+            ended: false,
+        }
+    }
+
+    fn refill(&mut self) -> io::Result<()> {
+        let input = self.input.fill_buf()?;
+        self.ended = input.is_empty();
+        self.output.resize(BLOCK_BYTES + 16, 0);
+        let (result, read, written) =
+            self.decoder.decode_to_utf8_without_replacement(input, &mut self.output, self.ended);
+        self.input.consume(read);
+        self.output.truncate(written);
+        self.taken = 0;
+        self.lines += memchr::memchr_iter(b'\n', &self.output).count() as u64;
+        if let DecoderResult::Malformed(..) = result {
+            let (place, name) = (self.part.line(self.lines), self.decoder.encoding().name().to_lowercase());
+            return Err(io::Error::other(unreadable(format!(
+                "The text at {place} {MALFORMED} {name}. The file is damaged, mixes encodings, or needs the `encoding` option."
+            ))));
+        }
+        Ok(())
+    }
+}
+
+impl Read for Decoded {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while self.taken == self.output.len() && !self.ended {
+            self.refill()?;
+        }
+        let count = (&self.output[self.taken..]).read(buffer)?;
+        self.taken += count;
+        Ok(count)
+    }
+}

@@ -1,0 +1,179 @@
+//! Reads the records of delimited parts as the rows of one table.
+
+use super::{Cell, CellKind, Chunk, Rows, Texts, chunk_has_room, dialect::Dialect, records::Records};
+use crate::{
+    error::{Code, Result},
+    ingest::{Limits, names, unreadable},
+    words::counted,
+};
+
+/// How often something happened, and where first.
+#[derive(Default)]
+struct Tally {
+    count: u64,
+    first: String,
+}
+
+impl Tally {
+    fn add(&mut self, count: u64, place: impl FnOnce() -> String) {
+        if self.count == 0 && count > 0 {
+            self.first = place();
+        }
+        self.count += count;
+    }
+
+    fn warning(&self, say: impl FnOnce(String, &str) -> String) -> Option<String> {
+        (self.count > 0).then(|| say(counted(self.count, "row"), &self.first))
+    }
+}
+
+pub struct Table<'a> {
+    texts: Texts<'a>,
+    dialect: Dialect,
+    limits: Limits,
+    records: Option<Records<'a>>,
+    names: Vec<String>,
+    /// The part's header has yet to be read.
+    at_part_start: bool,
+    skipped: Tally,
+    blank_nulls: Tally,
+    short: Tally,
+}
+
+fn is_blank(cell: &Cell, text: &[u8]) -> bool {
+    cell.kind != CellKind::Quoted && text[cell.start as usize..cell.end as usize].iter().all(u8::is_ascii_whitespace)
+}
+
+impl<'a> Table<'a> {
+    pub(super) fn open(texts: Texts<'a>, dialect: Dialect, limits: Limits) -> Result<Self> {
+        let (skipped, blank_nulls, short) = Default::default();
+        let mut table = Self {
+            texts,
+            dialect,
+            limits,
+            records: None,
+            names: Vec::new(),
+            at_part_start: true,
+            skipped,
+            blank_nulls,
+            short,
+        };
+        table.next_part()?;
+        Ok(table)
+    }
+
+    fn next_part(&mut self) -> Result<()> {
+        self.at_part_start = true;
+        self.records = self
+            .texts
+            .next()?
+            .map(|(part, input)| Records::open(part, input, self.dialect, self.limits))
+            .transpose()?;
+        Ok(())
+    }
+
+    /// Takes the names from a part's first record, or checks them against an earlier part's.
+    fn start_part(&mut self, records: &Records, cells: &[Cell], text: &[u8]) -> Result<()> {
+        self.limits.check_columns(cells.len())?;
+        let name = |(index, cell): (usize, &Cell)| match self.dialect.header {
+            true => String::from_utf8_lossy(&text[cell.start as usize..cell.end as usize]).into_owned(),
+            false => names::numbered(index),
+        };
+        let names: Vec<String> = cells.iter().enumerate().map(name).collect();
+        if self.names.is_empty() {
+            self.names = names;
+        } else if self.names != names {
+            return Err(unreadable(format!(
+                "{} does not start with the same columns as the first file, so they are not parts of one dataset.",
+                records.part.title()
+            )));
+        }
+        Ok(())
+    }
+
+    /// Reads from one part until the chunk is full, and says whether the part has more.
+    fn fill(
+        &mut self,
+        records: &mut Records<'a>,
+        text: &mut Vec<u8>,
+        columns: &mut Vec<Vec<Cell>>,
+        lines: &mut Vec<u64>,
+    ) -> Result<bool> {
+        let mut cells = Vec::new();
+        while chunk_has_room(lines.len(), text.len(), columns.len()) {
+            let before = text.len();
+            if !records.read(text, &mut cells)? {
+                return Ok(false);
+            }
+            let place = || records.part.line(records.line);
+            let width = self.names.len();
+            // With one column, a blank line is how a null is written.
+            let is_one_column = width == 1 && !self.at_part_start;
+            if !is_one_column && cells.iter().all(|cell| is_blank(cell, text)) {
+                self.skipped.add((cells.len() > 1).into(), place);
+                text.truncate(before);
+                continue;
+            }
+            if std::mem::take(&mut self.at_part_start) {
+                self.start_part(records, &cells, text)?;
+                if self.dialect.header {
+                    continue;
+                }
+            }
+            let width = self.names.len();
+            columns.resize(width, Vec::new());
+            if is_one_column && records.blank_lines > 0 {
+                self.blank_nulls.add(records.blank_lines, || records.part.line(records.line - records.blank_lines));
+                lines.extend(records.line - records.blank_lines..records.line);
+                columns[0].resize(lines.len(), Cell::default());
+            }
+            // One empty field too many is a delimiter that ends the line.
+            if cells.len() > width + usize::from(cells.last().is_some_and(|cell| cell.kind == CellKind::Null)) {
+                return Err(unreadable(format!(
+                    "The row at {} has {} fields, but the table has {}. Quote fields that hold the delimiter ({:?}), or set `delimiter` or `skip_rows`.",
+                    place(),
+                    cells.len(),
+                    counted(width as u64, "column"),
+                    char::from(self.dialect.delimiter),
+                )));
+            }
+            self.short.add((cells.len() < width).into(), place);
+            cells.resize(width, Cell::default());
+            columns.iter_mut().zip(&cells).for_each(|(column, &cell)| column.push(cell));
+            lines.push(records.line);
+        }
+        Ok(true)
+    }
+}
+
+impl<'a> Rows<'a> for Table<'a> {
+    fn next_chunk(&mut self) -> Result<Option<Chunk<'a>>> {
+        while let Some(mut records) = self.records.take() {
+            let (mut text, mut columns, mut lines) = (Vec::new(), Vec::new(), Vec::new());
+            let part = records.part;
+            if self.fill(&mut records, &mut text, &mut columns, &mut lines)? {
+                self.records = Some(records);
+            } else {
+                self.next_part()?;
+            }
+            if !lines.is_empty() {
+                let text = String::from_utf8(text).map_err(|error| Code::Internal.because(error.to_string()))?;
+                return Ok(Some(Chunk { part, text, columns, lines }));
+            }
+        }
+        Ok(None)
+    }
+
+    fn names(&self) -> &[String] {
+        &self.names
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        let warnings = [
+            self.skipped.warning(|rows, first| format!("Skipped {rows} with every field empty, the first at {first}. To keep a row of nulls, write \\N in it.")),
+            self.blank_nulls.warning(|rows, first| format!("The file has one column, so blank lines were read as null: {rows}, the first at {first}.")),
+            self.short.warning(|rows, first| format!("Filled {rows} that had too few fields with nulls, the first at {first}.")),
+        ];
+        warnings.into_iter().flatten().collect()
+    }
+}

@@ -1,0 +1,204 @@
+//! Finds a delimited file's delimiter, title rows and header by trial parses of its start.
+
+use std::cmp::Reverse;
+
+use itertools::Itertools;
+
+use super::records::count_lines;
+use crate::{
+    error::Result,
+    ingest::{options::Options, types::looks_typed},
+    words::{counted, quoted},
+};
+
+const HIVE: u8 = 1;
+/// On a tie the rarer character wins: commas turn up inside fields more than tabs do.
+const DELIMITERS: [u8; 5] = [HIVE, b'\t', b';', b'|', b','];
+const SAMPLE_ROWS: usize = 200;
+const MOST_TITLE_ROWS: usize = 30;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Dialect {
+    pub delimiter: u8,
+    pub quotes: bool,
+    pub skip_lines: usize,
+    pub header: bool,
+}
+
+struct Row {
+    /// Lines above it in the sample.
+    line: usize,
+    fields: Vec<String>,
+}
+
+impl Row {
+    fn filled(&self) -> usize {
+        self.fields.iter().filter(|field| !field.trim().is_empty()).count()
+    }
+}
+
+/// The rows that are not blank.
+fn parse(sample: &str, is_whole: bool, delimiter: u8, quotes: bool) -> Vec<Row> {
+    let mut reader = csv::ReaderBuilder::new()
+        .delimiter(delimiter)
+        .quoting(quotes)
+        .has_headers(false)
+        .flexible(true)
+        .from_reader(sample.as_bytes());
+    let mut rows: Vec<Row> = Vec::new();
+    for record in reader
+        .records()
+        .map_while(std::result::Result::ok)
+        .filter(|record| record.iter().any(|field| !field.trim().is_empty()))
+        .take(SAMPLE_ROWS)
+    {
+        let start = record.position().map_or(0, |position| position.byte() as usize);
+        let start = start + sample.as_bytes()[start..].iter().take_while(|byte| b"\r\n".contains(byte)).count();
+        let line = if rows.len() <= MOST_TITLE_ROWS { count_lines(&sample.as_bytes()[..start]) as usize } else { 0 };
+        rows.push(Row { line, fields: record.iter().map(Into::into).collect() });
+    }
+    if !is_whole && (2..SAMPLE_ROWS).contains(&rows.len()) {
+        rows.pop();
+    }
+    rows
+}
+
+/// The most common number of fields, and how many rows have it.
+fn usual_width(rows: &[Row]) -> (usize, usize) {
+    let widths = rows.iter().map(|row| row.fields.len()).counts();
+    widths.into_iter().max_by_key(|&(width, rows)| (rows, width)).unwrap_or((1, 0))
+}
+
+fn after_lines(text: &str, lines: usize) -> &str {
+    (0..lines).fold(text, |rest, _| {
+        rest.find(['\r', '\n']).map_or("", |end| rest[end..].strip_prefix("\r\n").unwrap_or(&rest[end + 1..]))
+    })
+}
+
+impl Dialect {
+    pub fn sniff(sample: &str, is_whole: bool, options: &Options, warnings: &mut Vec<String>) -> Result<Self> {
+        // Excel's way of naming the delimiter.
+        let declared = match sample
+            .lines()
+            .next()
+            .unwrap_or_default()
+            .split('\r')
+            .next()
+            .unwrap_or_default()
+            .trim_matches('"')
+            .as_bytes()
+        {
+            [b's' | b'S', b'e' | b'E', b'p' | b'P', b'=', delimiter] => Some(*delimiter),
+            _ => None,
+        };
+        let known_skip = options.skip_rows.unwrap_or(0).max(declared.is_some().into());
+        let sample = after_lines(sample, known_skip.min(sample.len()));
+        let quotes = |delimiter| options.quotes.unwrap_or(delimiter != HIVE);
+        let trial = |delimiter| parse(sample, is_whole, delimiter, quotes(delimiter));
+        let delimiter = match options.delimiter()?.or(declared) {
+            Some(delimiter) => delimiter,
+            None => best_delimiter(trial, warnings),
+        };
+
+        let rows = trial(delimiter);
+        let titles = if options.skip_rows.is_some() || options.header == Some(false) { 0 } else { title_rows(&rows) };
+        if titles > 0 {
+            let first = rows[0].fields.iter().filter(|field| !field.is_empty()).join(" ");
+            warnings.push(format!(
+                "Skipped {} above the header, starting with {}. `skip_rows=0` keeps them.",
+                counted(rows[titles].line as u64, "line"),
+                quoted(&first)
+            ));
+        }
+        let rows = &rows[titles..];
+        let header = options.header.unwrap_or_else(|| guess_header(rows, delimiter, warnings));
+        let title_lines = if titles > 0 { rows[0].line } else { 0 };
+        Ok(Self { delimiter, quotes: quotes(delimiter), skip_lines: known_skip + title_lines, header })
+    }
+}
+
+fn best_delimiter(trial: impl Fn(u8) -> Vec<Row>, warnings: &mut Vec<String>) -> u8 {
+    let trials = DELIMITERS.map(|delimiter| (delimiter, trial(delimiter)));
+    let scored = trials.iter().filter_map(|(delimiter, rows)| {
+        let (width, alike) = usual_width(rows);
+        // A wrong delimiter leaves quotes in the fields, or cuts inside them.
+        let stray_quotes = rows.iter().flat_map(|row| &row.fields).any(|field| field.matches('"').count() % 2 == 1);
+        (width > 1).then_some((*delimiter, (alike, !stray_quotes)))
+    });
+    let ranked = scored.sorted_by_key(|&(_, score)| Reverse(score)).collect_vec();
+    if let [(best, score), (second, same), ..] = ranked[..]
+        && score == same
+    {
+        warnings.push(format!(
+            "Both {:?} and {:?} divide the rows evenly; read with {0:?}. The `delimiter` option picks the other.",
+            char::from(best),
+            char::from(second)
+        ));
+    }
+    let in_first_row = || {
+        trials
+            .iter()
+            .find(|(_, rows)| rows.first().is_some_and(|row| row.fields.len() > 1))
+            .map(|(delimiter, _)| *delimiter)
+    };
+    ranked.first().map(|&(delimiter, _)| delimiter).or_else(in_first_row).unwrap_or(b',')
+}
+
+/// For each column whose later values are numbers, dates or booleans: whether its first is too.
+fn typed_from_the_top(rows: &[Row]) -> Vec<bool> {
+    let Some((first, rest)) = rows.split_first() else { return Vec::new() };
+    let judged = first.fields.iter().enumerate().filter_map(|(column, top)| {
+        let below = rest.iter().filter_map(|row| looks_typed(row.fields.get(column)?)).collect_vec();
+        let mostly_typed = below.iter().filter(|&&typed| typed).count() * 10 >= below.len() * 9;
+        let top = looks_typed(top)?;
+        (mostly_typed && (top || !below.is_empty())).then_some(top)
+    });
+    judged.collect()
+}
+
+/// How many rows stand above the header.
+fn title_rows(rows: &[Row]) -> usize {
+    let (width, _) = usual_width(rows);
+    // A spreadsheet pads its title to the table's width.
+    let is_title = |row: &Row| {
+        row.fields.len() < width || (row.filled() == 1 && !row.fields[0].is_empty()) || row.fields[0].starts_with("# ")
+    };
+    let titles = rows.iter().take(MOST_TITLE_ROWS).take_while(|row| is_title(row)).count();
+    let Some(header) = rows.get(titles).filter(|_| titles > 0 && width > 1) else { return 0 };
+    let stands_over_data = typed_from_the_top(&rows[titles..]).contains(&false);
+    let is_all_names = header.fields.iter().all(|field| looks_typed(field) == Some(false));
+    let set_apart = header.line > rows[titles - 1].line + 1;
+    // A short header over long rows is an error to report, and not a title to skip.
+    let plain_titles = rows[..titles].iter().all(|row| row.filled() == 1 && (row.fields.len() == 1 || width > 2));
+    if stands_over_data || (is_all_names && (set_apart || plain_titles)) { titles } else { 0 }
+}
+
+fn guess_header(rows: &[Row], delimiter: u8, warnings: &mut Vec<String>) -> bool {
+    let typed = typed_from_the_top(rows);
+    if typed.contains(&false) {
+        return true;
+    }
+    let Some((first, rest)) = rows.split_first() else { return true };
+    // `region,2023,2024` has numbers over numbers, but they run in order and never recur below.
+    let numbers = first.fields.iter().filter_map(|field| field.trim().parse::<u32>().ok()).collect_vec();
+    let are_years = numbers.len() > 1
+        && numbers.len() == typed.len()
+        && (1900..2100).contains(&numbers[0])
+        && numbers.windows(2).all(|pair| pair[1] == pair[0] + 1);
+    let recurs = first
+        .fields
+        .iter()
+        .enumerate()
+        .any(|(column, top)| !top.is_empty() && rest.iter().any(|row| row.fields.get(column) == Some(top)));
+    let header = if typed.is_empty() { delimiter != HIVE } else { are_years && !recurs };
+    let shown = quoted(&first.fields.join(", "));
+    if !header {
+        warnings.push(format!("The first row ({shown}) looks like data, so the columns are named column_1 and on. `header=true` makes it the header."));
+    } else if recurs
+        || are_years
+        || !rest.is_empty() && first.fields.iter().any(|field| field.contains('@') || field.contains("://"))
+    {
+        warnings.push(format!("The first row ({shown}) was taken as the header, though it could be data. `header=false` keeps it as a row."));
+    }
+    header
+}

@@ -1,0 +1,197 @@
+//! Splits delimited text into records with `csv-core`, and adds what that leaves out: which fields
+//! were quoted, on which line a record starts, and errors for quotes that do not pair up.
+
+use std::io::Read;
+
+use csv_core::{ReadRecordResult, Reader, ReaderBuilder};
+
+use super::{Cell, CellKind, dialect::Dialect};
+use crate::{
+    error::{Code, Error, Result},
+    ingest::{Limits, Part, unreadable},
+    words,
+};
+
+const READ_BYTES: u64 = 1 << 18;
+/// A record may be this many times the field limit.
+pub const FIELDS_PER_RECORD_LIMIT: usize = 4;
+
+/// Counts line ends of any style.
+pub fn count_lines(text: &[u8]) -> u64 {
+    memchr::memchr2_iter(b'\r', b'\n', text).filter(|&at| text[at] == b'\r' || at == 0 || text[at - 1] != b'\r').count()
+        as u64
+}
+
+pub fn field_too_large(part: &Part, line: u64, limits: Limits) -> Error {
+    let (place, limit) = (part.line(line), words::size(limits.field_bytes as u64));
+    Code::LimitExceeded.because(format!("The row at {place} has a field over {limit}, or is four times that in all (--max-field-size). An unclosed quote can cause this."))
+}
+
+pub struct Records<'a> {
+    pub part: &'a Part,
+    input: Box<dyn Read>,
+    dialect: Dialect,
+    limits: Limits,
+    parser: Reader,
+    buffer: Vec<u8>,
+    /// Where the next record starts in the buffer.
+    start: usize,
+    ended: bool,
+    after_return: bool,
+    unquoted: Vec<u8>,
+    ends: Vec<usize>,
+    next_line: u64,
+    /// The line of the last record read, and the blank lines just above it.
+    pub line: u64,
+    pub blank_lines: u64,
+}
+
+impl<'a> Records<'a> {
+    pub fn open(part: &'a Part, input: Box<dyn Read>, dialect: Dialect, limits: Limits) -> Result<Self> {
+        let parser = ReaderBuilder::new().delimiter(dialect.delimiter).quoting(dialect.quotes).build();
+        let (unquoted, ends) = (vec![0; 1024], vec![0; 64]);
+        let mut records = Self {
+            part,
+            input,
+            dialect,
+            limits,
+            parser,
+            buffer: Vec::new(),
+            start: 0,
+            ended: false,
+            after_return: false,
+            unquoted,
+            ends,
+            next_line: 1,
+            line: 0,
+            blank_lines: 0,
+        };
+        while records.next_line <= dialect.skip_lines as u64 {
+            match memchr::memchr2(b'\r', b'\n', &records.buffer[records.start..]) {
+                Some(length) => {
+                    records.after_return &= length == 0;
+                    records.start += length;
+                    records.pass_line_end();
+                }
+                None => {
+                    records.after_return &= records.start == records.buffer.len();
+                    records.start = records.buffer.len();
+                    if !records.refill()? {
+                        break;
+                    }
+                }
+            }
+        }
+        Ok(records)
+    }
+
+    /// Steps over the `\r` or `\n` at the start, and says whether it ended a line.
+    fn pass_line_end(&mut self) -> bool {
+        let is_return = self.buffer[self.start] == b'\r';
+        let ends_line = is_return || !self.after_return;
+        self.next_line += u64::from(ends_line);
+        self.after_return = is_return;
+        self.start += 1;
+        ends_line
+    }
+
+    /// Reads more, keeping the record in progress whole. At the end, adds a last line end.
+    fn refill(&mut self) -> Result<bool> {
+        if self.ended {
+            return Ok(false);
+        }
+        self.buffer.drain(..std::mem::take(&mut self.start));
+        if self.input.by_ref().take(READ_BYTES).read_to_end(&mut self.buffer)? < READ_BYTES as usize {
+            self.ended = true;
+            // DOS ends a file with Ctrl-Z.
+            self.buffer.pop_if(|last| *last == 0x1a);
+            self.buffer.push(b'\n');
+        }
+        Ok(true)
+    }
+
+    /// Appends the next record's text to `text` and puts its fields in `cells`.
+    pub fn read(&mut self, text: &mut Vec<u8>, cells: &mut Vec<Cell>) -> Result<bool> {
+        self.blank_lines = 0;
+        loop {
+            match self.buffer.get(self.start).copied() {
+                Some(b'\r' | b'\n') => self.blank_lines += u64::from(self.pass_line_end()),
+                Some(_) => break,
+                None if self.refill()? => {}
+                None => return Ok(false),
+            }
+        }
+        self.line = self.next_line;
+        let (length, bytes, fields) = self.parse()?;
+        let raw = &self.buffer[self.start..self.start + length];
+        let has_quotes = self.dialect.quotes && memchr::memchr(b'"', raw).is_some();
+
+        let (base, mut from, mut in_raw) = (text.len(), 0, 0);
+        text.extend_from_slice(&self.unquoted[..bytes]);
+        cells.clear();
+        for &end in &self.ends[..fields] {
+            let mut kind = if end == from { CellKind::Null } else { CellKind::Bare };
+            if has_quotes {
+                let mut raw_length = end - from;
+                if raw.get(in_raw) == Some(&b'"') {
+                    kind = CellKind::Quoted;
+                    raw_length += 2 + self.unquoted[from..end].iter().filter(|&&byte| byte == b'"').count();
+                    let closes = matches!(raw.get(in_raw + raw_length - 1..=in_raw + raw_length), Some(&[b'"', next]) if next == self.dialect.delimiter || b"\r\n".contains(&next));
+                    if !closes {
+                        return Err(self.stray_quote(cells.len()));
+                    }
+                }
+                in_raw += raw_length + 1;
+            }
+            if end - from > self.limits.field_bytes {
+                return Err(field_too_large(self.part, self.line, self.limits));
+            }
+            cells.push(Cell { start: (base + from) as u32, end: (base + end) as u32, kind });
+            from = end;
+        }
+        self.next_line += if has_quotes { count_lines(raw) } else { 1 };
+        self.after_return = raw.last() == Some(&b'\r');
+        self.start += length;
+        Ok(true)
+    }
+
+    /// The next record's raw length, unquoted length and field count.
+    fn parse(&mut self) -> Result<(usize, usize, usize)> {
+        let (mut length, mut bytes, mut fields) = (0, 0, 0);
+        loop {
+            // To the parser, empty input would mean the end of the file, and close any quote.
+            if self.start + length == self.buffer.len() && !self.refill()? {
+                return Err(unreadable(format!(
+                    "A quote that opens at {} is never closed. Close it, or upload with `quotes=false`.",
+                    self.part.line(self.line)
+                )));
+            }
+            let (result, read, written, ended) = self.parser.read_record(
+                &self.buffer[self.start + length..],
+                &mut self.unquoted[bytes..],
+                &mut self.ends[fields..],
+            );
+            (length, bytes, fields) = (length + read, bytes + written, fields + ended);
+            match result {
+                ReadRecordResult::Record | ReadRecordResult::End => return Ok((length, bytes, fields)),
+                ReadRecordResult::OutputFull => self.unquoted.resize(self.unquoted.len() * 2, 0),
+                ReadRecordResult::OutputEndsFull => {
+                    self.limits.check_columns(fields)?;
+                    self.ends.resize(fields * 2, 0);
+                }
+                ReadRecordResult::InputEmpty => {}
+            }
+            if length > self.limits.field_bytes * FIELDS_PER_RECORD_LIMIT {
+                return Err(field_too_large(self.part, self.line, self.limits));
+            }
+        }
+    }
+
+    fn stray_quote(&self, field: usize) -> Error {
+        unreadable(format!(
+            "Field {} at {} opens a quote that does not close at the field's end. A quote inside a quoted field is written twice; `quotes=false` reads all quotes as text.",
+            field + 1,
+            self.part.line(self.line)
+        ))
+    }
+}

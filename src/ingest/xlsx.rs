@@ -1,0 +1,177 @@
+//! A worksheet is written out as CSV and read as that, so titles, headers and types are handled once.
+
+use std::{
+    fs::File,
+    io::{BufReader, BufWriter, Write},
+};
+
+use calamine::{DataRef, Reader, SheetType, SheetVisible, Xlsx};
+use itertools::Itertools;
+
+use super::{
+    Converted, Part, Provenance, Upload,
+    options::{Format, Options},
+    sniff::Budget,
+    text, unreadable,
+};
+use crate::{
+    error::{Code, Error, Result},
+    words::quoted,
+};
+
+type Workbook = Xlsx<BufReader<File>>;
+
+fn damaged(cause: impl std::fmt::Display) -> Error {
+    unreadable(format!(
+        "The file is a zip archive but not a whole xlsx workbook ({cause}). Unpack other archives, and upload their files."
+    ))
+}
+
+pub fn convert(upload: &Upload) -> Result<Converted> {
+    let budget = Budget::new(upload.limits);
+    let (mut parts, mut warnings, mut sheet) = (Vec::new(), Vec::new(), None);
+    for (index, part) in upload.parts.iter().enumerate() {
+        let archive = zip::ZipArchive::new(File::open(&part.path)?).map_err(damaged)?;
+        budget.spend(archive.decompressed_size().unwrap_or(0).try_into().unwrap_or(u64::MAX))?;
+        let mut workbook: Workbook = calamine::open_workbook(&part.path).map_err(damaged)?;
+        let (name, columns) = choose_sheet(&mut workbook, upload.options.sheet.as_deref(), &mut warnings)?;
+        upload.limits.check_columns(columns.clone().count())?;
+        let path = upload.target.with_file_name(format!("sheet-{index}.csv"));
+        write_csv(
+            &mut workbook,
+            &name,
+            columns,
+            &mut BufWriter::new(File::create(&path)?),
+            &Budget::new(upload.limits),
+        )?;
+        parts.push(Part { path, name: part.name.clone() });
+        sheet.get_or_insert(name);
+    }
+    let options = Options {
+        format: Some(Format::Csv),
+        encoding: Some("utf-8".into()),
+        delimiter: Some(",".into()),
+        quotes: Some(true),
+        ..upload.options.clone()
+    };
+    let mut converted = text::convert(&Upload { parts, options: &options, ..*upload })?;
+    converted.source = Provenance { format: Format::Xlsx, sheet, encoding: None, delimiter: None, ..converted.source };
+    converted.warnings.splice(0..0, warnings);
+    Ok(converted)
+}
+
+type Columns = std::ops::RangeInclusive<u32>;
+
+fn for_each_cell(
+    workbook: &mut Workbook,
+    sheet: &str,
+    mut visit: impl FnMut((u32, u32), &DataRef) -> Result<bool>,
+) -> Result<()> {
+    let mut cells = workbook.worksheet_cells_reader(sheet).map_err(damaged)?;
+    while let Some(cell) = cells.next_cell().map_err(damaged)? {
+        if *cell.get_value() != DataRef::Empty && !visit(cell.get_position(), cell.get_value())? {
+            break;
+        }
+    }
+    Ok(())
+}
+
+/// The sheet to read, and the columns in which it has values.
+fn choose_sheet(workbook: &mut Workbook, asked: Option<&str>, warnings: &mut Vec<String>) -> Result<(String, Columns)> {
+    let sheets =
+        workbook.sheets_metadata().iter().filter(|sheet| sheet.typ == SheetType::WorkSheet).cloned().collect_vec();
+    let name = match asked {
+        Some(asked) => {
+            let by_number = asked.parse::<usize>().ok().and_then(|number| sheets.get(number.checked_sub(1)?));
+            let all = sheets.iter().map(|sheet| quoted(&sheet.name)).join(", ");
+            let found = sheets.iter().find(|sheet| sheet.name == asked).or(by_number);
+            found
+                .ok_or_else(|| {
+                    Code::InvalidParameter
+                        .because(format!("There is no sheet {}. The workbook has {all}.", quoted(asked)))
+                })?
+                .name
+                .clone()
+        }
+        None => {
+            let mut filled = Vec::new();
+            for sheet in sheets.iter().filter(|sheet| sheet.visible == SheetVisible::Visible) {
+                for_each_cell(workbook, &sheet.name, |_, _| {
+                    filled.push(sheet.name.clone());
+                    Ok(false)
+                })?;
+            }
+            if let [first, others @ ..] = filled.as_slice()
+                && !others.is_empty()
+            {
+                warnings.push(format!(
+                    "Read the sheet {}, and not {}. The `sheet` option picks another.",
+                    quoted(first),
+                    others.iter().map(|name| quoted(name)).join(", ")
+                ));
+            }
+            filled
+                .into_iter()
+                .next()
+                .ok_or_else(|| unreadable("The workbook has no visible sheet with a value in it."))?
+        }
+    };
+    let (mut first, mut last) = (u32::MAX, 0);
+    for_each_cell(workbook, &name, |(_, column), _| {
+        (first, last) = (first.min(column), last.max(column));
+        Ok(true)
+    })?;
+    if first > last {
+        return Err(unreadable(format!("The sheet {} is empty.", quoted(&name))));
+    }
+    Ok((name, first..=last))
+}
+
+fn write_csv(
+    workbook: &mut Workbook,
+    sheet: &str,
+    columns: Columns,
+    out: &mut impl Write,
+    budget: &Budget,
+) -> Result<()> {
+    let commas = |count: u32| ",".repeat(count as usize);
+    let (mut at_row, mut at_column, mut row_has_values) = (0, *columns.start(), false);
+    for_each_cell(workbook, sheet, |(row, column), value| {
+        let mut text = String::new();
+        if row > at_row {
+            text = if row_has_values { commas(columns.end() - at_column) } else { String::new() }
+                + &"\n".repeat((row - at_row).min(1 << 20) as usize);
+            (at_row, at_column, row_has_values) = (row, *columns.start(), false);
+        }
+        if row < at_row || column < at_column + u32::from(row_has_values) {
+            return Err(damaged("its cells are out of order"));
+        }
+        text += &(commas(column - at_column) + &field(value));
+        (at_column, row_has_values) = (column, true);
+        budget.spend(text.len() as u64)?;
+        out.write_all(text.as_bytes())?;
+        Ok(true)
+    })?;
+    writeln!(out, "{}", commas(columns.end() - at_column))?;
+    Ok(out.flush()?)
+}
+
+fn field(value: &DataRef) -> String {
+    let text = |text: &str| format!("\"{}\"", text.replace('"', "\"\""));
+    match value {
+        DataRef::Int(number) => number.to_string(),
+        DataRef::Float(number) if number.abs() >= 1e18 => format!("{number:e}"),
+        DataRef::Float(number) => number.to_string(),
+        DataRef::Bool(truth) => truth.to_string(),
+        DataRef::String(own) | DataRef::DateTimeIso(own) | DataRef::DurationIso(own) => text(own),
+        DataRef::SharedString(shared) => text(shared),
+        DataRef::DateTime(serial) => match serial.as_datetime().filter(|_| !serial.is_duration()) {
+            Some(moment) if serial.as_f64() < 1.0 => moment.time().to_string(),
+            Some(moment) if serial.as_f64().fract() == 0.0 => moment.date().to_string(),
+            Some(moment) => moment.to_string(),
+            None => serial.as_f64().to_string(),
+        },
+        DataRef::Error(error) => error.to_string(),
+        DataRef::Empty => String::new(),
+    }
+}

@@ -1,0 +1,132 @@
+//! Submitting, watching, canceling and running jobs.
+
+mod board;
+mod run;
+mod same_rows;
+mod worker;
+
+use std::{sync::Arc, time::Duration};
+
+use itertools::Itertools;
+use tokio::{runtime::Handle, sync::broadcast::error::RecvError};
+
+pub use self::board::Board;
+use crate::{
+    error::{Code, Result},
+    query::{self, sql},
+    service::{Service, uninterrupted},
+    spec::{Faults, JobSpec},
+    store::{DatasetRecord, JobRecord, NewJob, Reports},
+};
+
+impl Service {
+    /// Checks a spec against its datasets, and queues it.
+    pub async fn submit(self: Arc<Self>, body: &[u8], idempotency_key: Option<String>) -> Result<JobRecord> {
+        let mut spec = JobSpec::parse(body)?;
+        let idempotency = idempotency_key.zip(serde_json::from_slice(body).ok());
+        // A repeat is answered even if the datasets have since gone.
+        if let Some(idempotency) = &idempotency
+            && let Some(job) = self.store.repeated_job(idempotency).await?
+        {
+            return Ok(job);
+        }
+        spec.check_shape(self.config.limits.max_partitions, self.config.limits.max_salts)?;
+        let inputs = self.datasets_named_in(&spec).await?.iter().map(DatasetRecord::input).collect_vec();
+        let dataset_ids = inputs.iter().map(|input| input.id.clone()).collect();
+        // Small enough to survive a client that reads JSON numbers as floats.
+        spec.seed.get_or_insert_with(|| rand::random::<u32>().into());
+
+        // Not on the work runtime, where it would wait behind running jobs.
+        let (runtime, checked) = (Handle::current(), spec.clone());
+        let query = tokio::task::spawn_blocking(move || runtime.block_on(query::compile(&checked, &inputs))).await??;
+        let new = NewJob { spec, dataset_ids, warnings: query.warnings, idempotency };
+        uninterrupted(async move {
+            let job = self.store.add_job(&new, self.config.limits.max_queue).await?;
+            tracing::info!(job_id = job.id, "job queued");
+            self.board.work_arrived.notify_waiters();
+            Ok(job)
+        })
+        .await
+    }
+
+    async fn datasets_named_in(&self, spec: &JobSpec) -> Result<Vec<DatasetRecord>> {
+        let (mut found, mut faults) = (Vec::new(), Faults::default());
+        if let Some(text) = &spec.sql {
+            for table in sql::table_names(text)? {
+                let named = self.store.datasets_by_lower_name(&table).await?;
+                if named.is_empty() {
+                    return Err(sql::unknown_table(
+                        text,
+                        &table,
+                        self.store.recent_dataset_names().await?.iter().map(String::as_str),
+                    ));
+                }
+                found.extend(named);
+            }
+        }
+        for (pointer, name) in
+            [("/from", spec.from.as_ref()), ("/join/with", spec.join.as_ref().map(|join| &join.with))]
+        {
+            let Some(name) = name else { continue };
+            match self.dataset(name).await {
+                Ok(record) => found.push(record),
+                Err(error) if error.code == Code::DatasetNotFound => faults.add(pointer, error.detail),
+                Err(error) => return Err(error),
+            }
+        }
+        faults.check()?;
+        Ok(found.into_iter().unique_by(|record| record.seq).collect())
+    }
+
+    /// The job once it has ended, or as it is after `patience`.
+    pub async fn wait_for_job(&self, id: &str, patience: Duration) -> Result<JobRecord> {
+        let (mut endings, deadline) = (self.board.endings.subscribe(), tokio::time::Instant::now() + patience);
+        loop {
+            let job = self.store.job(id).await?;
+            if job.status.has_ended() || tokio::time::Instant::now() >= deadline || self.stopping.is_cancelled() {
+                return Ok(job);
+            }
+            let may_have_ended = async {
+                loop {
+                    match endings.recv().await {
+                        Ok(ended) if ended != id => {}
+                        Ok(_) | Err(RecvError::Lagged(_) | RecvError::Closed) => return,
+                    }
+                }
+            };
+            self.stopping.run_until_cancelled(tokio::time::timeout_at(deadline, may_have_ended)).await;
+        }
+    }
+
+    /// A job that has already ended stays as it is.
+    pub async fn cancel_job(self: Arc<Self>, id: String) -> Result<JobRecord> {
+        uninterrupted(async move {
+            if self.store.cancel_job(&id).await? {
+                self.board.running(&id).inspect(|live| live.cancel.cancel());
+                self.board.announce_end(&id, "canceled");
+            }
+            self.store.job(&id).await
+        })
+        .await
+    }
+
+    pub async fn delete_job(self: Arc<Self>, id: String) -> Result<()> {
+        let job = self.clone().cancel_job(id).await?;
+        uninterrupted(async move {
+            self.store.delete_job(&job.id).await?;
+            if let Some(result) = &job.result {
+                self.files.discard(&result.folder).await;
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    /// What a job has found so far, ended or not.
+    pub async fn reports_so_far(&self, job: &JobRecord) -> Result<Reports> {
+        match self.board.running(&job.id).filter(|_| !job.status.has_ended()) {
+            Some(live) => Ok(live.reports()),
+            None => self.store.reports(&job.id).await,
+        }
+    }
+}

@@ -1,0 +1,36 @@
+//! unskew finds the hot keys in a join or aggregate, runs the fix, and shows the partitions before
+//! and after. Its interface is its HTTP API and its command line.
+//!
+//! The folders are the pipeline. An upload goes from `http` through `datasets` to `ingest`, which
+//! makes it Parquet, and gets a row in the `store`. A job is checked by `spec` and `query`, which
+//! makes it a logical plan, and waits in the store until a worker in `jobs` takes it. The
+//! `pipeline` then walks the plan: at each keyed shuffle it has `profile` count the keys and
+//! `mitigation` choose and build a rewrite, which the `engine` runs here or on a cluster. What was
+//! found and measured becomes a `report`.
+
+mod cli;
+mod config;
+mod datasets;
+mod demo;
+mod engine;
+mod error;
+mod export;
+mod http;
+mod ingest;
+mod jobs;
+mod mitigation;
+mod nodes;
+mod output;
+mod pages;
+mod pipeline;
+mod process;
+mod profile;
+mod query;
+mod report;
+mod service;
+mod spec;
+mod store;
+mod words;
+
+#[doc(hidden)]
+pub use cli::main;

@@ -1,0 +1,63 @@
+//! What kind of state a measure keeps for a group, which decides whether splitting it helps.
+
+use datafusion::logical_expr::{Expr, expr::AggregateFunction};
+
+use super::Aggregate;
+use crate::engine::plan::Measure;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum State<'a> {
+    /// A few numbers, however many rows: sums, counts, extremes, moments.
+    Fixed,
+    /// The distinct values of this expression.
+    Distinct(&'a Expr),
+    /// Every value, but they can be sorted apart.
+    Median,
+    /// Every value, all of which have to reach one task.
+    List,
+}
+
+impl Measure {
+    pub(super) fn call(&self) -> Option<&AggregateFunction> {
+        match &self.expr {
+            Expr::AggregateFunction(call) => Some(call),
+            _ => None,
+        }
+    }
+
+    pub fn state(&self) -> State<'_> {
+        let Some(AggregateFunction { func, params }) = self.call() else { return State::Fixed };
+        match (func.name(), params.args.as_slice()) {
+            ("min" | "max", _) => State::Fixed,
+            (_, [value]) if params.distinct && params.filter.is_none() && params.order_by.is_empty() => {
+                State::Distinct(value)
+            }
+            _ if params.distinct => State::List,
+            ("median", _) => State::Median,
+            ("array_agg" | "string_agg" | "percentile_cont", _) => State::List,
+            _ => State::Fixed,
+        }
+    }
+
+    /// Whether its answers over parts of a group give the group's answer, so that it can be
+    /// computed on the way to a distinct measure.
+    pub(super) fn rides_along(&self, functions: &[&str]) -> bool {
+        self.state() == State::Fixed
+            && self.call().is_some_and(|call| functions.contains(&call.func.name()) && call.params.order_by.is_empty())
+    }
+}
+
+impl Aggregate {
+    /// The value by which DataFusion's own plan would split every group: it does so when all
+    /// distinct measures share one argument and the others are sums or extremes.
+    pub(super) fn lone_distinct(&self) -> Option<&Expr> {
+        let value = self.measures.iter().find_map(|measure| match measure.state() {
+            State::Distinct(value) => Some(value),
+            _ => None,
+        })?;
+        let fits = |measure: &Measure| {
+            measure.state() == State::Distinct(value) || measure.rides_along(&["sum", "min", "max"])
+        };
+        (self.combine && self.measures.iter().all(fits)).then_some(value)
+    }
+}

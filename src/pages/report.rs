@@ -1,0 +1,156 @@
+//! The report page, step by step.
+
+use itertools::Itertools;
+
+use super::charts::{Bars, RankPlot, Series, on_one_scale, rank_plot};
+use crate::{
+    report::{
+        StepName, Strategy,
+        keys::{KeyDistribution, StepKeys},
+        partitions::{Partition, PartitionsReport, Run, sum_stages},
+        plan::{Candidate, Decision},
+    },
+    store::Reports,
+    words::{self, times},
+};
+
+const KEYS_SHOWN: usize = 6;
+
+pub struct Report {
+    pub steps: Vec<Step>,
+    pub runs: Vec<Run>,
+}
+
+pub struct Step {
+    pub name: StepName,
+    pub decision: Option<Decision>,
+    pub rows: Vec<Bars>,
+    pub times: Vec<Bars>,
+    /// The step was mitigated, and no run shows its times without that.
+    pub lacks_times_before: bool,
+    pub inputs: Vec<Input>,
+    pub weighed: Vec<Weighed>,
+}
+
+pub struct Input {
+    pub keys: KeyDistribution,
+    pub plot: Option<RankPlot>,
+}
+
+pub struct Weighed {
+    pub candidate: Candidate,
+    pub is_chosen: bool,
+    pub measured: Option<String>,
+    pub slowest: Option<String>,
+}
+
+fn milliseconds(time: f64) -> String {
+    let decimals = if time < 1.0 { 2 } else { usize::from(time < 100.0) };
+    format!("{time:.decimals$} ms")
+}
+
+impl Report {
+    pub fn of(reports: &Reports) -> Self {
+        let decision = |index: usize| reports.plan.steps.get(index).map(|step| step.decision.clone());
+        let steps = reports
+            .keys
+            .steps
+            .iter()
+            .enumerate()
+            .map(|(index, keys)| Step::of(keys, decision(index), &reports.partitions));
+        Self { steps: steps.collect(), runs: reports.partitions.runs.clone() }
+    }
+
+    pub fn milliseconds(&self, time: &f64) -> String {
+        milliseconds(*time)
+    }
+}
+
+/// The heaviest key in a partition, if it makes up a good part of it.
+fn hot_key_in(keys: &StepKeys, partition: usize) -> Option<String> {
+    let of_join = keys
+        .join
+        .iter()
+        .flat_map(|join| &join.hot_keys)
+        .map(|hot| (&hot.key, hot.partition, hot.left_rows + hot.right_rows + hot.output_rows));
+    let of_input = keys.inputs[0].hot_keys.iter().map(|hot| (&hot.key, hot.partition, hot.rows));
+    let (key, _, rows) = of_join.chain(of_input).find(|&(_, own, _)| own == partition)?;
+    let held: u64 = keys.inputs.iter().filter_map(|input| input.partition_rows.get(partition)).sum();
+    (rows * 4 > held).then(|| key.to_string())
+}
+
+impl Step {
+    fn of(keys: &StepKeys, decision: Option<Decision>, report: &PartitionsReport) -> Self {
+        let number = keys.name.number;
+        let partitions = |run: &Run| sum_stages(run.stages.iter().filter(|stage| stage.name.number == number));
+        let (mut rows, mut times, mut weighed) = (Vec::new(), Vec::new(), Vec::new());
+        if let Some(decision) = &decision {
+            let before = (Strategy::None, report.unmitigated(number), &decision.predicted_unmitigated_rows);
+            let after = (decision.strategy, report.runs.first(), &decision.predicted_rows);
+            let both = if decision.strategy == Strategy::None { vec![after] } else { vec![before, after] };
+            for (strategy, run, predicted) in both {
+                let heading = match (strategy, decision.strategy) {
+                    (_, Strategy::None) => "Plain shuffle".into(),
+                    (Strategy::None, _) => "Before: plain shuffle".into(),
+                    _ => format!("After: {strategy}"),
+                };
+                let series = |values: Vec<f64>| {
+                    let busiest =
+                        values.iter().position_max_by(|a, b| a.total_cmp(b)).filter(|_| strategy == Strategy::None);
+                    Series {
+                        heading: heading.clone(),
+                        is_predicted: run.is_none(),
+                        hot: busiest.and_then(|busiest| Some((busiest, hot_key_in(keys, busiest)?))),
+                        values,
+                    }
+                };
+                let measured = |of: fn(&Partition) -> f64| run.map(|run| partitions(run).iter().map(of).collect_vec());
+                rows.push(series(
+                    measured(|partition| partition.load() as f64)
+                        .unwrap_or_else(|| predicted.iter().map(|&rows| rows as f64).collect()),
+                ));
+                times.extend(measured(|partition| partition.time_ms).map(series));
+            }
+            for candidate in &decision.candidates {
+                let load = report
+                    .runs
+                    .iter()
+                    .filter_map(|run| run.step(number))
+                    .find(|step| step.strategy == candidate.strategy);
+                weighed.push(Weighed {
+                    candidate: candidate.clone(),
+                    is_chosen: candidate.strategy == decision.strategy,
+                    measured: load.map(|load| words::times(load.imbalance)),
+                    slowest: load.map(|load| milliseconds(load.time_ms.max)),
+                });
+            }
+        }
+        let input = |input: &KeyDistribution| Input {
+            plot: rank_plot(&input.rank_frequency, input.even_share),
+            keys: KeyDistribution {
+                hot_keys: input.hot_keys.iter().take(KEYS_SHOWN).cloned().collect(),
+                ..input.clone()
+            },
+        };
+        Self {
+            name: keys.name.clone(),
+            decision,
+            lacks_times_before: times.len() == 1 && rows.len() == 2,
+            rows: on_one_scale(rows, |rows| words::counted(rows.round() as u64, "row")),
+            times: on_one_scale(times, milliseconds),
+            inputs: keys.inputs.iter().map(input).collect(),
+            weighed,
+        }
+    }
+}
+
+impl Weighed {
+    pub fn predicted(&self) -> Option<String> {
+        let rows = times(self.candidate.predicted_imbalance?);
+        Some(
+            self.candidate
+                .predicted_state_imbalance
+                .map_or(rows.clone(), |state| format!("{rows} in rows, {} in values", times(state))),
+        )
+    }
+}

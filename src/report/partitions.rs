@@ -1,0 +1,127 @@
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::{StepName, Strategy, rounded};
+use crate::error::Error;
+
+/// Everything here is measured.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
+pub struct PartitionsReport {
+    /// The job's own run, then one for each `compare` entry.
+    pub runs: Vec<Run>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
+pub struct Run {
+    /// `main`, or the compared strategy.
+    pub run: String,
+    /// Running the steps and writing the result. Profiling is left out, since runs share it.
+    pub wall_ms: f64,
+    pub profile_ms: f64,
+    /// Whether the rows are the same multiset as the main run's.
+    pub same_result: bool,
+    /// Why a compared strategy did not run.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub error: Option<Error>,
+    /// Each step, with its stages added up by partition number.
+    pub steps: Vec<StepLoad>,
+    pub stages: Vec<Stage>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct StepLoad {
+    #[serde(flatten)]
+    pub name: StepName,
+    pub strategy: Strategy,
+    pub imbalance: f64,
+    /// The largest partition's input bytes over the mean.
+    pub bytes_imbalance: f64,
+    /// The slowest partition's time over the mean.
+    pub time_imbalance: f64,
+    pub copied_rows: u64,
+    pub time_ms: Quartiles,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct Stage {
+    #[serde(flatten)]
+    pub name: StepName,
+    pub stage: String,
+    pub strategy: Strategy,
+    /// The whole step's, as its stages share partition numbers.
+    pub imbalance: f64,
+    /// Input rows that are copies, or are read for a second time.
+    pub copied_rows: u64,
+    /// The rows of a broadcast side, counted once.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub broadcast_rows: Option<u64>,
+    pub time_ms: Quartiles,
+    pub partitions: Vec<Partition>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
+pub struct Partition {
+    pub partition: usize,
+    pub input_rows: u64,
+    pub input_bytes: u64,
+    pub output_rows: u64,
+    /// Time in the stage's operators. Scans, shuffles and writing are left out.
+    pub time_ms: f64,
+    /// On a cluster, the executor that ran it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub executor: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct Quartiles {
+    pub min: f64,
+    pub p25: f64,
+    pub median: f64,
+    pub p75: f64,
+    pub max: f64,
+}
+
+impl Quartiles {
+    pub fn of_times(partitions: &[Partition]) -> Self {
+        let mut times: Vec<f64> = partitions.iter().map(|partition| partition.time_ms).collect();
+        times.sort_by(f64::total_cmp);
+        let at =
+            |quarter: usize| times.get(times.len().saturating_sub(1) * quarter / 4).map_or(0.0, |&time| rounded(time));
+        Self { min: at(0), p25: at(1), median: at(2), p75: at(3), max: at(4) }
+    }
+}
+
+impl Partition {
+    pub fn load(&self) -> u64 {
+        self.input_rows + self.output_rows
+    }
+}
+
+/// Adds up the stages of one step by partition number.
+pub fn sum_stages<'a>(stages: impl IntoIterator<Item = &'a Stage>) -> Vec<Partition> {
+    let mut sums: Vec<Partition> = Vec::new();
+    for part in stages.into_iter().flat_map(|stage| &stage.partitions) {
+        while sums.len() <= part.partition {
+            sums.push(Partition { partition: sums.len(), ..Partition::default() });
+        }
+        let sum = &mut sums[part.partition];
+        sum.input_rows += part.input_rows;
+        sum.input_bytes += part.input_bytes;
+        sum.output_rows += part.output_rows;
+        sum.time_ms += part.time_ms;
+    }
+    sums
+}
+
+impl Run {
+    pub fn step(&self, number: usize) -> Option<&StepLoad> {
+        self.steps.iter().find(|step| step.name.number == number)
+    }
+}
+
+impl PartitionsReport {
+    /// A run in which the step ran without mitigation.
+    pub fn unmitigated(&self, number: usize) -> Option<&Run> {
+        self.runs.iter().find(|run| run.step(number).is_some_and(|step| step.strategy == Strategy::None))
+    }
+}

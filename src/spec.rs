@@ -1,0 +1,322 @@
+//! The job spec, as users write it. Specs are stored, so fields are only ever added, with defaults.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::{
+    error::{Code, Error, FieldError, Result},
+    mitigation::drop_keys::{DropKeys, MOST_HOTTEST},
+    report::{Strategy, display_as_json},
+    words,
+};
+
+const MOST_NAME_CHARS: usize = 200;
+
+/// Either `from` with `join`, `aggregate` or both; or `sql`.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct JobSpec {
+    /// A label.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+    /// A dataset's name or id: the left side of the join.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub from: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub join: Option<JoinSpec>,
+    /// Applies to the join's output, if there is a join.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub aggregate: Option<AggregateSpec>,
+    /// One query over datasets by name.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sql: Option<String>,
+    /// For `sql` only: `auto` (the default) or `none`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub strategy: Option<Strategy>,
+    /// The parallelism being planned for, whatever this machine's cores.
+    #[serde(default = "default_partitions")]
+    #[schema(minimum = 1, default = 64)]
+    pub partitions: usize,
+    /// The largest side that may be broadcast, in decoded bytes. 0 rules broadcast out.
+    #[serde(default = "default_broadcast_limit")]
+    #[schema(default = 134_217_728)]
+    pub broadcast_limit: u64,
+    /// Other strategies to run on the same input. Each applies to the steps that know it. Their
+    /// results are checked against the main one, then discarded.
+    #[serde(default)]
+    pub compare: Vec<Strategy>,
+    /// Profile and plan only. Steps before the last still run, to give the next its keys.
+    #[serde(default)]
+    pub dry_run: bool,
+    /// The same seed and data give the same plan and salts. Drawn at random when left out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub seed: Option<u64>,
+}
+
+pub fn default_partitions() -> usize {
+    64
+}
+
+fn default_broadcast_limit() -> u64 {
+    128 << 20
+}
+
+fn yes() -> bool {
+    true
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct JoinSpec {
+    /// A dataset's name or id: the right side.
+    pub with: String,
+    pub on: Vec<JoinColumn>,
+    #[serde(default)]
+    pub r#type: JoinType,
+    /// Any but `two_phase`.
+    #[serde(default)]
+    pub strategy: Strategy,
+    /// Overrides the number of pieces that a hot key is cut into.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(minimum = 1)]
+    pub salts: Option<usize>,
+    /// Applies to both sides.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub drop_keys: Option<DropKeys>,
+}
+
+/// A column that both sides have, or a pair of columns.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(untagged, deny_unknown_fields, expecting = "expected a column name, or an object with `left` and `right`")]
+pub enum JoinColumn {
+    Shared(String),
+    Pair { left: String, right: String },
+}
+
+impl JoinColumn {
+    pub fn names(&self) -> [&str; 2] {
+        match self {
+            Self::Shared(name) => [name, name],
+            Self::Pair { left, right } => [left, right],
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum JoinType {
+    #[default]
+    Inner,
+    Left,
+    Right,
+    Full,
+    Semi,
+    Anti,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct AggregateSpec {
+    /// With none, the whole input is one group.
+    #[serde(default)]
+    pub group_by: Vec<String>,
+    /// With none, the result is the distinct keys.
+    #[serde(default)]
+    pub measures: Vec<MeasureSpec>,
+    /// `auto`, `none`, `repartition` or `two_phase`.
+    #[serde(default)]
+    pub strategy: Strategy,
+    /// `false` shuffles raw rows, as Spark's `groupByKey` does.
+    #[serde(default = "yes")]
+    #[schema(default = true)]
+    pub combine: bool,
+    /// Overrides the number of pieces that a hot group is cut into.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(minimum = 1)]
+    pub salts: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub drop_keys: Option<DropKeys>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct MeasureSpec {
+    pub r#fn: Function,
+    /// Only `count` can do without; it then counts rows.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub column: Option<String>,
+    /// The output column; by default `fn_column`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub r#as: Option<String>,
+}
+
+impl MeasureSpec {
+    pub fn output_name(&self) -> String {
+        match (&self.r#as, &self.column) {
+            (Some(name), _) => name.clone(),
+            (None, Some(column)) => format!("{}_{column}", self.r#fn),
+            (None, None) => self.r#fn.to_string(),
+        }
+    }
+}
+
+/// All skip nulls. `stddev` is the sample's, `median` is exact, and lists come sorted.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Function {
+    Count,
+    CountDistinct,
+    Sum,
+    Min,
+    Max,
+    Avg,
+    Stddev,
+    Median,
+    CollectList,
+    CollectSet,
+}
+
+display_as_json!(JoinType, Function);
+
+/// Collects a spec's faults, so that one answer can name them all.
+#[derive(Default)]
+pub struct Faults(Vec<FieldError>);
+
+impl Faults {
+    pub fn add(&mut self, pointer: impl Into<String>, detail: impl Into<String>) {
+        self.0.push(FieldError { pointer: pointer.into(), detail: detail.into() });
+    }
+
+    fn unless(&mut self, holds: bool, pointer: &str, detail: &str) {
+        if !holds {
+            self.add(pointer, detail);
+        }
+    }
+
+    pub fn check(&mut self) -> Result<()> {
+        if self.0.is_empty() { Ok(()) } else { Err(Error::invalid_spec(std::mem::take(&mut self.0))) }
+    }
+
+    fn strategy(&mut self, pointer: &str, strategy: Strategy, known: &[Strategy]) {
+        let names = itertools::join(known, ", ");
+        self.unless(
+            known.contains(&strategy),
+            pointer,
+            &format!("{strategy} does not apply here; use one of {names}."),
+        );
+    }
+
+    fn count(&mut self, pointer: &str, count: usize, most: usize) {
+        let name = pointer.rsplit('/').next().unwrap_or(pointer);
+        self.unless(
+            (1..=most).contains(&count),
+            pointer,
+            &format!("`{name}` must be from 1 to {}.", words::count(most as u64)),
+        );
+    }
+
+    fn step(&mut self, step: &str, salts: Option<usize>, drop_keys: &Option<DropKeys>, max_salts: usize) {
+        self.count(&format!("{step}/salts"), salts.unwrap_or(1), max_salts);
+        let hottest = drop_keys.as_ref().map_or(0, |drop_keys| drop_keys.hottest);
+        self.unless(
+            hottest <= MOST_HOTTEST,
+            &format!("{step}/drop_keys/hottest"),
+            &format!("`hottest` must be at most {MOST_HOTTEST}."),
+        );
+    }
+}
+
+impl JobSpec {
+    pub fn parse(body: &[u8]) -> Result<Self> {
+        let json: serde_json::Value = serde_json::from_slice(body)
+            .map_err(|error| Code::MalformedRequest.because(format!("The body is not JSON: {error}.")))?;
+        if !json.is_object() {
+            return Err(Error::at("", "A job spec is a JSON object."));
+        }
+        serde_path_to_error::deserialize(json).map_err(|error| {
+            let segments = error.path().iter().map(|segment| match segment {
+                serde_path_to_error::Segment::Seq { index } => format!("/{index}"),
+                other => format!("/{}", other.to_string().replace('~', "~0").replace('/', "~1")),
+            });
+            let pointer: String = segments.collect();
+            let place = if pointer.is_empty() { "the top" } else { &pointer };
+            Error::at(&pointer, format!("At {place}: {}.", words::shorten(&error.inner().to_string(), 400)))
+        })
+    }
+
+    /// The checks that need no dataset.
+    pub fn check_shape(&self, max_partitions: usize, max_salts: usize) -> Result<()> {
+        let mut faults = Faults::default();
+        faults.count("/partitions", self.partitions, max_partitions);
+        let name_chars = self.name.as_ref().map_or(0, |name| name.chars().count());
+        faults.unless(
+            name_chars <= MOST_NAME_CHARS,
+            "/name",
+            &format!("`name` may have {MOST_NAME_CHARS} characters."),
+        );
+
+        let mut comparable: Vec<Strategy> = Vec::new();
+        if self.sql.is_some() {
+            let alone = self.from.is_none() && self.join.is_none() && self.aggregate.is_none();
+            faults.unless(
+                alone,
+                "/sql",
+                "`sql` takes the place of `from`, `join` and `aggregate`; give one or the other.",
+            );
+            faults.strategy("/strategy", self.strategy.unwrap_or_default(), Strategy::FOR_SQL);
+            comparable.extend(Strategy::FOR_SQL);
+        } else {
+            faults.unless(self.from.is_some(), "/from", "Name a dataset in `from`, or give `sql`.");
+            faults.unless(self.join.is_some() || self.aggregate.is_some(), "", "Give `join`, `aggregate` or both.");
+            faults.unless(
+                self.strategy.is_none(),
+                "/strategy",
+                "This `strategy` is for `sql`; put it inside `join` or `aggregate`.",
+            );
+        }
+        if let Some(join) = &self.join {
+            faults.unless(!join.on.is_empty(), "/join/on", "`on` needs at least one column.");
+            faults.strategy("/join/strategy", join.strategy, Strategy::FOR_JOINS);
+            let ruled_out = join.strategy == Strategy::Broadcast && self.broadcast_limit == 0;
+            faults.unless(
+                !ruled_out,
+                "/join/strategy",
+                "A `broadcast_limit` of 0 rules broadcast out; raise it, or use grid.",
+            );
+            faults.step("/join", join.salts, &join.drop_keys, max_salts);
+            comparable.extend(Strategy::FOR_JOINS);
+        }
+        if let Some(aggregate) = &self.aggregate {
+            let keyed = !aggregate.group_by.is_empty();
+            faults.unless(
+                keyed || !aggregate.measures.is_empty(),
+                "/aggregate",
+                "Give `group_by`, `measures` or both.",
+            );
+            faults.unless(
+                keyed || aggregate.drop_keys.is_none(),
+                "/aggregate/drop_keys",
+                "`drop_keys` needs `group_by`.",
+            );
+            faults.strategy(
+                "/aggregate/strategy",
+                aggregate.strategy,
+                if keyed { Strategy::FOR_AGGREGATES } else { Strategy::FOR_SQL },
+            );
+            faults.step("/aggregate", aggregate.salts, &aggregate.drop_keys, max_salts);
+            comparable.extend(
+                Strategy::FOR_AGGREGATES.iter().filter(|strategy| !comparable.contains(strategy)).collect::<Vec<_>>(),
+            );
+        }
+        for (index, &strategy) in self.compare.iter().enumerate().take(32) {
+            let pointer = format!("/compare/{index}");
+            faults.strategy(&pointer, strategy, &comparable);
+            faults.unless(
+                !self.compare[..index].contains(&strategy),
+                &pointer,
+                &format!("{strategy} is listed twice."),
+            );
+        }
+        faults.check()
+    }
+}

@@ -1,0 +1,22 @@
+//! Tests of the real binary, through HTTP. They share one test binary, since each would take as
+//! long to link as the service itself.
+
+mod access;
+mod aggregates;
+mod app;
+mod balance;
+mod binary_files;
+mod cluster;
+mod datasets;
+mod durability;
+mod files;
+mod jobs;
+mod joins;
+mod limits;
+mod reference;
+mod registered;
+mod spark;
+mod sql;
+#[path = "../../benches/tpch/data.rs"]
+mod tpch;
+mod types;
