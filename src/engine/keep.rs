@@ -15,7 +15,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use tokio::task::JoinSet;
 
 use super::{
-    Engine,
+    Engine, lone_writers,
     memory::KEPT_ROWS,
     operators::{
         decoded_bytes,
@@ -48,9 +48,10 @@ impl Engine {
                 memory: None,
             });
         }
-        let context = self.context();
+        let (plan, context) = (lone_writers::apply(plan)?, self.context());
         let memory = Arc::new(MemoryConsumer::new(KEPT_ROWS).register(context.memory_pool()));
-        let overflow = Write { folder: self.resources.scratch.clone(), buffer_bytes: self.write_buffer() };
+        let overflow =
+            Write { folder: self.resources.scratch.clone(), buffer_bytes: self.write_buffer(), will_sync: false };
         let mut tasks = JoinSet::new();
         for rows in execute_stream_partitioned(plan.clone(), context.clone())? {
             let (memory, overflow, context) = (memory.clone(), overflow.clone(), context.clone());

@@ -8,6 +8,7 @@ pub mod functions;
 mod ipc;
 mod keep;
 pub mod key_set;
+mod lone_writers;
 mod memory;
 pub mod operators;
 pub mod plan;
@@ -99,9 +100,10 @@ pub fn session_config() -> SessionConfig {
 impl Engine {
     /// `row_bytes` is the decoded width of the widest input.
     pub fn new(resources: Resources, partitions: usize, row_bytes: usize) -> Result<Self> {
-        // A shuffle fills one batch for each partition outside the memory pool.
+        // Each thread of a shuffle fills one batch for each partition, outside the memory pool.
         let row_bytes = row_bytes.max(16);
-        let batch_rows = (resources.memory / 16 / partitions.max(16) / row_bytes).clamp(64, 8192);
+        let batch_rows =
+            (resources.memory / 8 / (resources.threads * partitions).max(32) / row_bytes).clamp(64, 16_384);
         // Merging spills takes what memory it finds, and would leave none for the next sort.
         let merged_at_once = (resources.memory / 32 / resources.threads / (batch_rows * row_bytes)).clamp(4, 128);
         let scans = match resources.cluster {
@@ -171,6 +173,7 @@ impl Engine {
         if let Some(cluster) = &self.resources.cluster {
             return cluster.collect(plan, self.config(), &self.readings).await;
         }
+        let plan = lone_writers::apply(plan)?;
         let run = async { Ok(physical_plan::collect(plan.clone(), self.context()).await?) };
         self.watch(&plan, run).await
     }
@@ -183,13 +186,13 @@ impl Engine {
     /// Runs a plan and writes its rows as Parquet, one file for each task.
     pub async fn write(&self, plan: Plan, folder: &Location) -> Result<Table> {
         let schema = plan.schema();
-        let write = Write { folder: folder.clone(), buffer_bytes: self.write_buffer() };
+        let write = Write { folder: folder.clone(), buffer_bytes: self.write_buffer(), will_sync: true };
         let receipts = self.collect(Operator::Write(write).over(plan)?).await?;
         Ok(Table::from_written(schema, folder, Write::files(&receipts)?))
     }
 
     fn write_buffer(&self) -> usize {
-        (self.resources.memory / 16 / self.resources.threads).clamp(1 << 20, 32 << 20)
+        (self.resources.memory / 16 / self.resources.threads).clamp(1 << 20, table::ROW_GROUP_BYTES)
     }
 
     /// Keeps `readings` current while `work` runs `plan`.

@@ -26,8 +26,9 @@ use serde::{Deserialize, Serialize};
 use super::{operators::write::WrittenFile, plan::Plan, storage::Location};
 use crate::error::Result;
 
-/// A scan of less than this is not worth a task of its own.
-const SMALLEST_SPLIT_BYTES: u64 = 256 << 10;
+/// A row group is the least that a scan task takes, so small ones split a table evenly.
+pub const ROW_GROUP_ROWS: usize = 128 * 1024;
+pub const ROW_GROUP_BYTES: usize = 16 << 20;
 
 /// Stored as JSON with each dataset and result, so fields are only ever added, with defaults.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -125,7 +126,9 @@ impl Table {
             files.push(scanned);
         }
         let whole = vec![FileGroup::new(files)];
-        let splits = splits.min((self.stored_bytes() / SMALLEST_SPLIT_BYTES) as usize).max(1);
+        // A task reads whole row groups, so more tasks than those would find nothing.
+        let row_groups = (self.rows.div_ceil(ROW_GROUP_ROWS as u64)).max(self.stored_bytes() / ROW_GROUP_BYTES as u64);
+        let splits = splits.min((row_groups as usize).max(self.files.len()));
         let groups = FileGroupPartitioner::new()
             .with_target_partitions(splits)
             .with_repartition_file_min_size(0)

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{error::Result, report::Strategy};
 
-const SMALLEST_LISTED: f64 = 1.0 / 50.0;
+const SMALLEST_LISTED: f64 = 0.1;
 /// Pieces this much smaller than a partition level out wherever they hash.
 const PIECES_PER_EVEN_SHARE: f64 = 64.0;
 

@@ -22,7 +22,7 @@ use crate::{
 
 const ALIASES: [&str; 2] = ["l.", "r."];
 const SIDES: [&str; 2] = ["left", "right"];
-const SMALLEST_LISTED: f64 = 1.0 / 50.0;
+const SMALLEST_LISTED: f64 = 0.1;
 const SALT_COMMENT: &str = "A salt is a hash of the row and never rand(), so a retried task routes each row as before.\nRows that are equal in every column share a salt.";
 
 /// One side of a join. `keys` are columns, as SQL.

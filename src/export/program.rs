@@ -214,7 +214,9 @@ impl Body {
         let (from, select) = match self {
             Self::Values { .. } => return spark_sql(self.sql("").split_inclusive('\n')),
             Self::Union(parts) => {
-                return parts[1..].iter().fold(parts[0].python(), |all, part| format!("{all}.union({})", part.python()));
+                return parts[1..]
+                    .iter()
+                    .fold(parts[0].python(), |all, part| format!("{all}.union({})", part.python()));
             }
             Self::Select(from, select) => (from, select),
         };

@@ -8,13 +8,12 @@ use datafusion::{
 };
 
 use crate::{
-    engine::operators::write::{WrittenFile, parquet_settings},
+    engine::{
+        operators::write::{WrittenFile, parquet_settings},
+        table::ROW_GROUP_BYTES,
+    },
     error::Result,
 };
-
-/// A row group is the least that a scan task takes, so small ones split a dataset evenly.
-const ROW_GROUP_ROWS: usize = 128 * 1024;
-const ROW_GROUP_BYTES: usize = 16 << 20;
 
 /// Writes what `batches` yields to `target`, and syncs it.
 pub fn write(
@@ -48,9 +47,7 @@ pub fn write(
 fn encode(target: &Path, schema: &SchemaRef, batches: mpsc::Receiver<RecordBatch>) -> Result<(File, WrittenFile)> {
     let mut batches = batches.into_iter().peekable();
     let empty = RecordBatch::new_empty(schema.clone());
-    let settings = parquet_settings(batches.peek().unwrap_or(&empty))
-        .set_max_row_group_row_count(Some(ROW_GROUP_ROWS))
-        .set_max_row_group_bytes(Some(ROW_GROUP_BYTES));
+    let settings = parquet_settings(batches.peek().unwrap_or(&empty)).set_max_row_group_bytes(Some(ROW_GROUP_BYTES));
     let mut writer = ArrowWriter::try_new(File::create(target)?, schema.clone(), Some(settings.build()))?;
     let mut written = WrittenFile::new(target.file_name().unwrap_or_default().to_string_lossy().into(), schema);
     for batch in batches {

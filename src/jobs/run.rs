@@ -65,6 +65,9 @@ impl Attempt<'_> {
             state.warnings.extend(warning);
             state.measured.push(run);
         }
+        if self.service.cluster.is_some() {
+            self.service.files.prune(&result).await?;
+        }
         self.service.files.sync(&result).await?;
         Ok(Some(result))
     }

@@ -147,7 +147,7 @@ impl Window {
         let smallest = survey.sketch.rows() as f64 / terms.partitions as f64 * SMALLEST_PLACED;
         let (keys, small): (Vec<usize>, Vec<usize>) =
             profile.ranked(0).into_iter().partition(|&key| counts[key] as f64 >= smallest);
-        let sampled = profile.sampled_keys(&profile.sides).keys;
+        let sampled = profile.sampled_keys().keys;
         let per_row = sampled.iter().map(|(rows, _)| load(rows[0] as f64).total()).sum::<f64>()
             / sampled.iter().map(|(rows, _)| rows[0]).sum::<u64>().max(1) as f64;
         let mut rows = vec![0.0; terms.partitions];

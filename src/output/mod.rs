@@ -11,18 +11,19 @@ use datafusion::{
     parquet::{arrow::ArrowWriter, basic::Compression, file::properties::WriterProperties},
     physical_plan::limit::GlobalLimitExec,
 };
-use futures::{Stream, TryStreamExt};
+use futures::{Stream, StreamExt, TryStreamExt};
 use serde::Deserialize;
 use tokio::sync::mpsc;
 use utoipa::ToSchema;
 
 use crate::{
-    engine::{Engine, table::Table},
+    engine::{
+        Engine,
+        table::{ROW_GROUP_BYTES, Table},
+    },
     error::Result,
     service::Service,
 };
-
-const ROW_GROUP_BYTES: usize = 16 << 20;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -130,6 +131,10 @@ impl Service {
             let (bytes, is_last) = if ended { return None } else { receiver.recv().await.unwrap_or_else(broken) };
             Some((bytes, (receiver, is_last)))
         });
-        Ok(futures::StreamExt::chain(futures::stream::iter([Ok(first?)]), rest))
+        // The compression layer polls a body once more after its end.
+        Ok(futures::stream::iter([Ok(first?)])
+            .chain(rest)
+            .inspect_err(|error| tracing::error!(%error, "a download broke off"))
+            .fuse())
     }
 }

@@ -5,7 +5,7 @@ use itertools::Itertools;
 use super::charts::{Bars, RankPlot, Series, on_one_scale, rank_plot};
 use crate::{
     report::{
-        StepName, Strategy,
+        StepKind, StepName, Strategy,
         keys::{KeyDistribution, StepKeys},
         partitions::{Partition, PartitionsReport, Run, sum_stages},
         plan::{Candidate, Decision},
@@ -25,6 +25,8 @@ pub struct Step {
     pub name: StepName,
     pub decision: Option<Decision>,
     pub rows: Vec<Bars>,
+    /// Only for aggregates, whose rows can hide a large state.
+    pub bytes: Vec<Bars>,
     pub times: Vec<Bars>,
     /// The step was mitigated, and no run shows its times without that.
     pub lacks_times_before: bool,
@@ -83,7 +85,7 @@ impl Step {
     fn of(keys: &StepKeys, decision: Option<Decision>, report: &PartitionsReport) -> Self {
         let number = keys.name.number;
         let partitions = |run: &Run| sum_stages(run.stages.iter().filter(|stage| stage.name.number == number));
-        let (mut rows, mut times, mut weighed) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut rows, mut bytes, mut times, mut weighed) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
         if let Some(decision) = &decision {
             let before = (Strategy::None, report.unmitigated(number), &decision.predicted_unmitigated_rows);
             let after = (decision.strategy, report.runs.first(), &decision.predicted_rows);
@@ -110,6 +112,9 @@ impl Step {
                         .unwrap_or_else(|| predicted.iter().map(|&rows| rows as f64).collect()),
                 ));
                 times.extend(measured(|partition| partition.time_ms).map(series));
+                if keys.name.step == StepKind::Aggregate {
+                    bytes.extend(measured(|partition| partition.input_bytes as f64).map(series));
+                }
             }
             for candidate in &decision.candidates {
                 let load = report
@@ -137,6 +142,7 @@ impl Step {
             decision,
             lacks_times_before: times.len() == 1 && rows.len() == 2,
             rows: on_one_scale(rows, |rows| words::counted(rows.round() as u64, "row")),
+            bytes: on_one_scale(bytes, |bytes| words::size(bytes as u64)),
             times: on_one_scale(times, milliseconds),
             inputs: keys.inputs.iter().map(input).collect(),
             weighed,

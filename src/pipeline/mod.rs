@@ -99,7 +99,10 @@ impl Pipeline<'_> {
         async move {
             let (mut inputs, mut sources) = (Vec::new(), Vec::new());
             for input in plan.inputs() {
-                let resolved = self.visit(input, Some(plan)).await?;
+                // A window wants to see the filter above it, past a projection that only drops columns.
+                let is_transparent = matches!((plan, input), (LogicalPlan::Projection(projection), LogicalPlan::Window(_))
+                    if projection.expr.iter().all(|expr| expr.try_as_col().is_some()));
+                let resolved = self.visit(input, if is_transparent { parent } else { Some(plan) }).await?;
                 inputs.push(resolved.plan);
                 sources.extend(resolved._sources);
             }

@@ -73,22 +73,22 @@ impl Profile {
             partition_rows[bucket % self.partitions] += rows;
         }
 
-        let sampled = self.sampled_keys(&self.sides[side..=side]);
-        let known_sizes: Vec<u64> = ranked.iter().filter(|&&key| !self.has_null(key)).map(|&key| counts[key]).collect();
-        let sampled_sizes: Vec<u64> =
-            sampled.keys.iter().filter(|(_, has_null)| !has_null).map(|(rows, _)| rows[0]).collect();
-        let estimate = |known: usize, drawn: usize| {
-            let error = 3.0 * (drawn.max(1) as f64 * (sampled.weight * (sampled.weight - 1)) as f64).sqrt();
-            (known as u64 + drawn as u64 * sampled.weight, error.ceil() as u64)
+        // Known keys are partly nominated from the sample, so the two must not be added together.
+        let known: Vec<u64> = ranked.iter().filter(|&&key| !self.has_null(key)).map(|&key| counts[key]).collect();
+        let sampled: Vec<u64> = sketch.counted.iter().filter(|&(id, _)| id & 1 == 0).map(|(_, &rows)| rows).collect();
+        let estimate = |drawn: usize| {
+            let weight = 1_u64 << sketch.level;
+            let error = 3.0 * (drawn.max(1) as f64 * (weight * (weight - 1)) as f64).sqrt();
+            (drawn as u64 * weight, error.ceil() as u64)
         };
-        let (distinct, distinct_error) = estimate(known_sizes.len(), sampled_sizes.len());
-        let largest = known_sizes.iter().chain(&sampled_sizes).max();
+        let (distinct, distinct_error) = estimate(sampled.len());
+        let largest = known.iter().chain(&sampled).max();
         let size_class = |power: u32| {
             let of_class = |sizes: &[u64]| sizes.iter().filter(|rows| rows.ilog10() == power).count();
             let min_rows = 10_u64.pow(power);
-            let (keys, error) = estimate(of_class(&known_sizes), of_class(&sampled_sizes));
-            let all_known = of_class(&sampled_sizes) == 0 && min_rows > self.complete_above(side);
-            SizeClass { min_rows, max_rows: min_rows * 10 - 1, keys, error: if all_known { 0 } else { error } }
+            let all_known = sketch.level > 0 && min_rows > self.complete_above(side);
+            let (keys, error) = if all_known { (of_class(&known) as u64, 0) } else { estimate(of_class(&sampled)) };
+            SizeClass { min_rows, max_rows: min_rows * 10 - 1, keys: keys.max(of_class(&known) as u64), error }
         };
 
         // Past the sample's reach, the known keys are no longer the most frequent ones.

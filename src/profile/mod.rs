@@ -242,12 +242,11 @@ impl Profile {
         rows
     }
 
-    /// The sampled keys of the given sides. The first of them fills the first slot, and so on.
-    pub fn sampled_keys(&self, sides: &[Side]) -> SampledKeys {
-        let level = sides.iter().map(|side| side.survey.sketch.level).max().unwrap_or(0);
+    pub fn sampled_keys(&self) -> SampledKeys {
+        let level = self.sides.iter().map(|side| side.survey.sketch.level).max().unwrap_or(0);
         let known: HashSet<u64> = self.ids.iter().copied().collect();
         let mut keys: HashMap<u64, [u64; 2]> = HashMap::new();
-        for (slot, side) in sides.iter().enumerate() {
+        for (slot, side) in self.sides.iter().enumerate() {
             for (&id, &rows) in
                 side.survey.sketch.counted.iter().filter(|&(id, _)| *id <= u64::MAX >> level && !known.contains(id))
             {

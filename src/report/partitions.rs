@@ -65,7 +65,7 @@ pub struct Partition {
     pub input_rows: u64,
     pub input_bytes: u64,
     pub output_rows: u64,
-    /// Time in the stage's operators. Scans, shuffles and writing are left out.
+    /// CPU time in the stage's operators. Scans, shuffles and writing are left out.
     pub time_ms: f64,
     /// On a cluster, the executor that ran it.
     #[serde(default, skip_serializing_if = "Option::is_none")]

@@ -10,7 +10,7 @@ use std::{
 };
 
 use anyhow::{Context, bail};
-use object_store::buffered::BufWriter;
+use object_store::{ObjectStoreExt, buffered::BufWriter};
 use tokio::io::AsyncWriteExt;
 
 use super::{is_id, new_id};
@@ -138,6 +138,18 @@ impl Files {
             upload.shutdown().await?;
         }
         self.sync(table).await
+    }
+
+    /// Removes the files that lost tasks left in a table's folder.
+    pub async fn prune(&self, table: &Table) -> Result<()> {
+        let store = self.stores.of(&table.folder)?;
+        let own: HashSet<&str> = table.files.iter().map(|file| file.name.as_str()).collect();
+        for file in store.list_with_delimiter(Some(&table.folder.object_path()?)).await?.objects {
+            if file.location.filename().is_some_and(|name| !own.contains(name)) {
+                store.delete(&file.location).await?;
+            }
+        }
+        Ok(())
     }
 
     /// Makes a table outlast a power cut. S3 has done so by the time it acknowledges a write.

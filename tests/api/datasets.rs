@@ -73,6 +73,16 @@ async fn a_key_distribution_is_exact_for_few_keys() {
 }
 
 #[tokio::test]
+async fn an_estimate_keeps_to_its_bound_when_many_keys_repeat() {
+    let app = App::start();
+    app.upload_keys("t", "1..60000,1..20000").await;
+    let keys = app.get("/v1/datasets/t/keys?column=k").await.json(200);
+    let class = &keys["histogram"][0];
+    assert!((number(&keys["distinct"]) - 60_000.0).abs() <= number(&keys["distinct_error"]), "{}", keys["distinct"]);
+    assert!((number(&class["keys"]) - 60_000.0).abs() <= number(&class["error"]), "{class}");
+}
+
+#[tokio::test]
 async fn hot_keys_are_found_among_many_wherever_they_sit() {
     let app = App::start();
     app.upload_keys("t", "-1×4000,1..300000,-2×3000,300001..600000,-3×2000").await;

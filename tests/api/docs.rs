@@ -24,11 +24,25 @@ async fn every_example_in_the_openapi_document_works() {
     for example in body("/v1/jobs", "application/json")["examples"].as_object().unwrap().values() {
         jobs.push(app.run(example["value"].clone()).await);
     }
-    for (path, operations) in paths.as_object().unwrap().iter().filter(|(_, operations)| operations.get("get").is_some()) {
+    for (path, operations) in
+        paths.as_object().unwrap().iter().filter(|(_, operations)| operations.get("get").is_some())
+    {
         let mut url = path.replace("{id}", jobs[0]["id"].as_str().unwrap());
-        for parameter in operations["get"]["parameters"].as_array().into_iter().flatten().filter(|parameter| parameter["required"] == true && parameter["name"] != "id") {
-            let (name, example) = (parameter["name"].as_str().unwrap(), parameter["example"].get(0).unwrap_or(&parameter["example"]).as_str().unwrap());
-            url = if parameter["in"] == "path" { url.replace(&format!("{{{name}}}"), example) } else { format!("{url}?{name}={example}") };
+        for parameter in operations["get"]["parameters"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .filter(|parameter| parameter["required"] == true && parameter["name"] != "id")
+        {
+            let (name, example) = (
+                parameter["name"].as_str().unwrap(),
+                parameter["example"].get(0).unwrap_or(&parameter["example"]).as_str().unwrap(),
+            );
+            url = if parameter["in"] == "path" {
+                url.replace(&format!("{{{name}}}"), example)
+            } else {
+                format!("{url}?{name}={example}")
+            };
         }
         assert_eq!(Reply::to(app.request(Method::GET, &url)).await.status, 200, "{url}");
     }
@@ -43,9 +57,16 @@ fn the_readme_walk_through_is_true() {
     }
     let app = App::start();
     let block = include_str!("../../README.md").split("```console\n").nth(1).unwrap().split("```").next().unwrap();
-    let (commands, shown): (Vec<&str>, Vec<&str>) = block.lines().partition(|line| line.starts_with("$ ") || line.starts_with("    "));
-    let script = commands.iter().map(|line| line.trim_start_matches("$ ")).collect::<Vec<_>>().join("\n").replace("localhost:8080", &app.process.address);
-    let output = Command::new("sh").args(["-ec", &script]).env("no_proxy", "*").current_dir(app.folder.path()).output().unwrap();
+    let (commands, shown): (Vec<&str>, Vec<&str>) =
+        block.lines().partition(|line| line.starts_with("$ ") || line.starts_with("    "));
+    let script = commands
+        .iter()
+        .map(|line| line.trim_start_matches("$ "))
+        .collect::<Vec<_>>()
+        .join("\n")
+        .replace("localhost:8080", &app.process.address);
+    let output =
+        Command::new("sh").args(["-ec", &script]).env("no_proxy", "*").current_dir(app.folder.path()).output().unwrap();
     assert!(output.status.success() && !shown.is_empty(), "{output:?}");
     let pieces: Vec<&str> = shown.iter().flat_map(|line| line.split('…')).collect();
     assert_mentions(&String::from_utf8(output.stdout).unwrap().into(), &pieces);
@@ -54,7 +75,12 @@ fn the_readme_walk_through_is_true() {
 #[test]
 fn the_demo_runs_from_any_directory_and_leaves_nothing() {
     let folder = tempfile::tempdir().unwrap();
-    let output = unskew().args(["demo", "--exit", "--listen", "127.0.0.1:0"]).current_dir(&folder).env("TMPDIR", folder.path()).output().unwrap();
+    let output = unskew()
+        .args(["demo", "--exit", "--listen", "127.0.0.1:0"])
+        .current_dir(&folder)
+        .env("TMPDIR", folder.path())
+        .output()
+        .unwrap();
     assert!(output.status.success(), "{output:?}");
     let printed = String::from_utf8(output.stdout).unwrap();
     assert_mentions(&printed.as_str().into(), &["Key 1042 holds 50%", "auto: grid", "split_union", "/report", "/docs"]);

@@ -169,7 +169,7 @@ async fn a_write_that_fails_for_space_fails_only_its_own_work() {
     app.try_upload("big", noise).await.problem(507, "disk_full", &["disk is full"]);
     app.upload_keys("t", "1×700").await;
     app.fail(
-        json!({"sql": "select random(), random(), random() from t a join t b using (k)"}),
+        json!({"sql": "select random() a, random() b, random() c from t a join t b using (k)"}),
         "disk_full",
         &["Free space"],
     )

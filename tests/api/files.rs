@@ -112,6 +112,17 @@ async fn what_was_decided_is_said() {
 }
 
 #[tokio::test]
+async fn a_row_that_is_not_data_is_kept_and_pointed_out() {
+    let app = App::start();
+    let (dataset, _) = app.read("", "item,weight,n\n,kg,\na,1,1\nb,2,#DIV/0!\nTotal,3,1\n").await;
+    assert_eq!(columns(&dataset), ["item:text", "weight:text", "n:int64"]);
+    assert_mentions(
+        &dataset["warnings"],
+        &["`kg` at line 2", "line 5, looks like a total", "`#DIV/0!` was read as null"],
+    );
+}
+
+#[tokio::test]
 async fn dialects_give_the_same_dataset() {
     let app = App::start();
     for text in [
@@ -122,6 +133,8 @@ async fn dialects_give_the_same_dataset() {
         "sep=:\nid:name:price\n1:a b:1.5\n2:c:2.25\n",
         "Sales report\nExported by finance, today\n\nid,name,price\n1,a b,1.5\n2,c,2.25\n",
         "Sales report,,\r\n,,\r\nid,name,price\r\n1,a b,1.5\r\n2,c,2.25\r\n\u{1a}",
+        "id,name,price,\n1,a b,1.5,\n2,c,2.25,\n",
+        "id, name, price\n1, a b, 1.5\n2, c, 2.25\n",
         " id , name ,price\n1,a b,1.5,\n2,c,2.25,\n",
         "\"id\",\"name\",\"price\"\n\"1\",\"a b\",\"1.5\"\n\"2\",\"c\",\"2.25\"",
         "[\n {\"id\": 1, \"name\": \"a\\u0020b\", \"price\": 1.5},\n {\"price\": 2.25, \"name\": \"c\", \"id\": 2}\n]",

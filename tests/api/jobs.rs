@@ -67,6 +67,11 @@ async fn results_come_in_four_formats() {
     assert_eq!(parquet[0].num_rows(), 5);
     assert_eq!(parquet[0].columns(), arrow[0].columns());
 
+    let compressed =
+        Reply::to(app.request(Method::GET, job["links"]["result"].as_str().unwrap()).header("Accept-Encoding", "gzip"))
+            .await;
+    assert_eq!(std::io::read_to_string(flate2::read::GzDecoder::new(&compressed.bytes[..])).unwrap(), csv);
+
     let empty = app.run(json!({"sql": "select k from t where k > 9"})).await;
     assert_eq!(app.of_job(&empty, "result").await.text(), "k\n");
 }

@@ -8,6 +8,7 @@ mod balance;
 mod binary_files;
 mod cluster;
 mod datasets;
+mod docs;
 mod durability;
 mod files;
 mod jobs;

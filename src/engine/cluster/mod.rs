@@ -28,8 +28,8 @@ pub const MOST_MESSAGE_BYTES: usize = 256 << 20;
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a job waits for a scheduler or an executor to turn up.
 const PATIENCE: Duration = Duration::from_secs(10);
-/// Ballista re-runs lost tasks itself. A plan is sent again only if its finished output is lost.
-const MOST_SUBMISSIONS: usize = 4;
+/// A plan is sent again whenever an executor is lost while it runs.
+const MOST_SUBMISSIONS: usize = 5;
 
 pub struct Cluster {
     address: String,

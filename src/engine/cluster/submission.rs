@@ -97,6 +97,7 @@ impl<'a> Submission<'a> {
 
     pub async fn finish(mut self, readings: &Readings) -> Result<Vec<RecordBatch>, Failure> {
         let outputs = self.wait(readings).await?;
+        self.tasks_done().await?;
         let stages = self
             .scheduler
             .get_job_metrics(GetJobMetricsParams { job_id: self.job_id.clone() })
@@ -132,7 +133,7 @@ impl<'a> Submission<'a> {
             }
             if last_look.elapsed() > PROGRESS_INTERVAL {
                 self.cluster.until_ready().await.map_err(Failure::Final)?;
-                readings.set_tasks_done(self.tasks_done().await.unwrap_or(0.0));
+                readings.set_tasks_done(self.tasks_done().await?);
                 last_look = Instant::now();
             }
             tokio::time::sleep(STATUS_INTERVAL).await;
@@ -140,13 +141,23 @@ impl<'a> Submission<'a> {
     }
 
     /// The mean over the stages of the share of their tasks that are done.
-    async fn tasks_done(&self) -> Option<f64> {
-        let answer = self.cluster.ask(&format!("job/{}/stages", self.job_id)).await.ok()?;
-        let stages = answer["stages"].as_array().filter(|stages| !stages.is_empty())?;
-        let shares = stages.iter().filter_map(|stage| stage["tasks"].as_array()).map(|tasks| {
-            tasks.iter().filter(|task| task["status"] == "Successful").count() as f64 / tasks.len().max(1) as f64
-        });
-        Some(shares.sum::<f64>() / stages.len() as f64)
+    ///
+    /// Fails once any task has: when Ballista 55 runs a task again, it can keep the output of both
+    /// runs, and so double rows. Only a plan that went through without a loss is trusted.
+    async fn tasks_done(&self) -> Result<f64, Failure> {
+        let answer = self.cluster.ask(&format!("job/{}/stages", self.job_id)).await.map_err(Failure::Lost)?;
+        let stages = answer["stages"].as_array().ok_or_else(|| lost("the scheduler lists no stages"))?;
+        let mut done = 0.0;
+        for stage in stages {
+            let tasks = stage["tasks"].as_array().map_or(&[][..], Vec::as_slice);
+            // A stage that is rolled back forgets its tasks, but the one whose output was lost does not.
+            if let Some(failure) = tasks.iter().find_map(|task| task["status"].get("Failed")) {
+                return Err(lost(failure));
+            }
+            done +=
+                tasks.iter().filter(|task| task["status"] == "Successful").count() as f64 / tasks.len().max(1) as f64;
+        }
+        Ok(done / stages.len().max(1) as f64)
     }
 }
 

@@ -8,13 +8,13 @@ use std::sync::{Arc, LazyLock};
 
 use datafusion::{
     arrow::{
-        array::{ArrayRef, AsArray, Int64Array},
-        buffer::ScalarBuffer,
+        array::{Array, ArrayRef, AsArray, BooleanArray, Float64Array, Int64Array, ListArray},
+        buffer::{OffsetBuffer, ScalarBuffer},
         datatypes::{DataType, Field, FieldRef, Float64Type, Int64Type},
     },
-    common::{Result, ScalarValue, utils::SingleRowListArrayBuilder},
+    common::{Result, not_impl_err},
     logical_expr::{
-        Accumulator, AggregateUDF, AggregateUDFImpl, Signature, Volatility,
+        Accumulator, AggregateUDF, AggregateUDFImpl, EmitTo, GroupsAccumulator, Signature, Volatility,
         function::{AccumulatorArgs, StateFieldsArgs},
     },
 };
@@ -39,7 +39,15 @@ impl AggregateUDFImpl for MergedMedian {
     }
 
     fn accumulator(&self, _: AccumulatorArgs) -> Result<Box<dyn Accumulator>> {
-        Ok(Box::<Runs>::default())
+        not_impl_err!("merged_median is for grouped rows only")
+    }
+
+    fn groups_accumulator_supported(&self, _: AccumulatorArgs) -> bool {
+        true
+    }
+
+    fn create_groups_accumulator(&self, _: AccumulatorArgs) -> Result<Box<dyn GroupsAccumulator>> {
+        Ok(Box::<Groups>::default())
     }
 
     fn state_fields(&self, args: StateFieldsArgs) -> Result<Vec<FieldRef>> {
@@ -114,47 +122,85 @@ impl Runs {
         }
         f64::from_bits(sortable(low) as u64)
     }
+
+    /// All its values as one run.
+    fn merged(mut self) -> Run {
+        self.sort();
+        match self.sorted.len() {
+            1 => self.sorted.remove(0),
+            _ => Run::new(itertools::kmerge(self.sorted.iter().map(Run::counted))),
+        }
+    }
+
+    fn median(mut self) -> Option<f64> {
+        self.sort();
+        let count = self.at_most(i64::MAX);
+        (count > 0).then(|| match count % 2 {
+            1 => self.select(count / 2 + 1),
+            _ => self.select(count / 2).midpoint(self.select(count / 2 + 1)),
+        })
+    }
 }
 
-impl Accumulator for Runs {
-    fn update_batch(&mut self, arguments: &[ArrayRef]) -> Result<()> {
-        let values = arguments[0].as_primitive::<Float64Type>().iter().flatten();
-        self.unsorted.extend(values.map(|value| sortable(value.to_bits() as i64)));
-        Ok(())
-    }
+/// DataFusion's adapter for one accumulator to a group would copy every run on its way in.
+#[derive(Default)]
+struct Groups(Vec<Runs>);
 
-    fn state(&mut self) -> Result<Vec<ScalarValue>> {
-        self.sort();
-        let run = match self.sorted.as_slice() {
-            [only] => Run { values: only.values.clone(), ranks: only.ranks.clone() },
-            runs => Run::new(itertools::kmerge(runs.iter().map(Run::counted))),
-        };
-        let list = |values| SingleRowListArrayBuilder::new(Arc::new(Int64Array::new(values, None))).build_list_scalar();
-        Ok(vec![list(run.values), list(run.ranks)])
-    }
-
-    fn merge_batch(&mut self, states: &[ArrayRef]) -> Result<()> {
-        let buffer = |list: ArrayRef| list.as_primitive::<Int64Type>().values().clone();
-        for (values, ranks) in
-            states[0].as_list::<i32>().iter().flatten().zip(states[1].as_list::<i32>().iter().flatten())
-        {
-            self.sorted.push(Run { values: buffer(values), ranks: buffer(ranks) });
+impl GroupsAccumulator for Groups {
+    fn update_batch(
+        &mut self,
+        arguments: &[ArrayRef],
+        groups: &[usize],
+        filter: Option<&BooleanArray>,
+        total: usize,
+    ) -> Result<()> {
+        self.0.resize_with(total, Runs::default);
+        for (row, (value, &group)) in arguments[0].as_primitive::<Float64Type>().iter().zip(groups).enumerate() {
+            let passes = filter.is_none_or(|filter| filter.is_valid(row) && filter.value(row));
+            self.0[group].unsorted.extend(value.filter(|_| passes).map(|value| sortable(value.to_bits() as i64)));
         }
         Ok(())
     }
 
-    fn evaluate(&mut self) -> Result<ScalarValue> {
-        self.sort();
-        let count = self.at_most(i64::MAX);
-        let median = (count > 0).then(|| match count % 2 {
-            1 => self.select(count / 2 + 1),
-            _ => self.select(count / 2).midpoint(self.select(count / 2 + 1)),
-        });
-        Ok(ScalarValue::Float64(median))
+    fn state(&mut self, emit: EmitTo) -> Result<Vec<ArrayRef>> {
+        let runs: Vec<Run> = emit.take_needed(&mut self.0).into_iter().map(Runs::merged).collect();
+        let list = |part: fn(&Run) -> &ScalarBuffer<i64>| {
+            let values = Int64Array::from(runs.iter().map(|run| &part(run)[..]).collect::<Vec<_>>().concat());
+            let offsets = OffsetBuffer::from_lengths(runs.iter().map(|run| run.values.len()));
+            Arc::new(ListArray::new(
+                Arc::new(Field::new_list_field(DataType::Int64, true)),
+                offsets,
+                Arc::new(values),
+                None,
+            )) as ArrayRef
+        };
+        Ok(vec![list(|run| &run.values), list(|run| &run.ranks)])
+    }
+
+    fn convert_to_state(&self, arguments: &[ArrayRef], filter: Option<&BooleanArray>) -> Result<Vec<ArrayRef>> {
+        let (mut own, rows) = (Self::default(), arguments[0].len());
+        own.update_batch(arguments, &(0..rows).collect::<Vec<_>>(), filter, rows)?;
+        own.state(EmitTo::All)
+    }
+
+    fn merge_batch(&mut self, states: &[ArrayRef], groups: &[usize], total: usize) -> Result<()> {
+        self.0.resize_with(total, Runs::default);
+        for (row, &group) in groups.iter().enumerate() {
+            let [values, ranks] = [0, 1]
+                .map(|part| states[part].as_list::<i32>().value(row).as_primitive::<Int64Type>().values().clone());
+            self.0[group].sorted.push(Run { values, ranks });
+        }
+        Ok(())
+    }
+
+    fn evaluate(&mut self, emit: EmitTo) -> Result<ArrayRef> {
+        Ok(Arc::new(emit.take_needed(&mut self.0).into_iter().map(Runs::median).collect::<Float64Array>()))
     }
 
     fn size(&self) -> usize {
-        let sorted: usize = self.sorted.iter().map(|run| run.values.len() * 2).sum();
-        size_of::<Self>() + (self.unsorted.capacity() + sorted) * size_of::<i64>()
+        let values = |group: &Runs| {
+            group.unsorted.capacity() + group.sorted.iter().map(|run| run.values.len() * 2).sum::<usize>()
+        };
+        self.0.iter().map(|group| size_of::<Runs>() + values(group) * size_of::<i64>()).sum()
     }
 }

@@ -5,7 +5,6 @@ use std::{
     future::ready,
     sync::{Arc, Mutex, OnceLock},
     task::{Context, Poll},
-    time::Instant,
 };
 
 use datafusion::{
@@ -155,12 +154,20 @@ fn counted(batches: impl Stream<Item = Result<RecordBatch>> + Send + 'static, ro
     batches.inspect_ok(move |batch| rows.add(batch.num_rows())).boxed()
 }
 
-/// Counts time inside `poll` only, so waiting for a thread or for input is left out.
+fn thread_cpu_nanos() -> usize {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: `time` outlives the call.
+    unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) };
+    time.tv_sec as usize * 1_000_000_000 + time.tv_nsec as usize
+}
+
+/// Counts CPU time inside `poll`. By the clock, whichever partition was running when another
+/// process took the core would look like the straggler.
 fn timed(mut batches: Batches, nanos: Count) -> Batches {
     let poll = move |context: &mut Context<'_>| {
-        let start = Instant::now();
+        let start = thread_cpu_nanos();
         let polled = batches.poll_next_unpin(context);
-        nanos.add(start.elapsed().as_nanos() as usize);
+        nanos.add(thread_cpu_nanos() - start);
         polled
     };
     stream::poll_fn(poll).boxed()

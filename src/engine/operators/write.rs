@@ -1,7 +1,8 @@
 //! Writes each partition to a Parquet file of its own, wherever the partition runs.
 
-use std::sync::Arc;
+use std::{io::Write as _, sync::Arc};
 
+use bytes::Bytes;
 use datafusion::{
     arrow::{
         array::{AsArray, RecordBatch, StringArray},
@@ -10,25 +11,52 @@ use datafusion::{
     common::{DataFusionError, Result},
     execution::{SendableRecordBatchStream, TaskContext},
     parquet::{
-        arrow::AsyncArrowWriter,
+        self,
+        arrow::{AsyncArrowWriter, async_writer::AsyncFileWriter},
         basic::Compression,
         file::properties::{EnabledStatistics, WriterProperties, WriterPropertiesBuilder},
         schema::types::ColumnPath,
     },
 };
-use futures::TryStreamExt;
+use futures::{TryStreamExt, future::BoxFuture};
 use hashbrown::HashSet;
 use object_store::buffered::BufWriter;
 use serde::{Deserialize, Serialize};
 
 use super::{Task, decoded_bytes};
-use crate::engine::{key_set::shuffle_hashes, storage::Location};
+use crate::engine::{key_set::shuffle_hashes, storage::Location, table::ROW_GROUP_ROWS};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Write {
     pub folder: Location,
     /// A row group is closed when it reaches this size.
     pub buffer_bytes: usize,
+    pub will_sync: bool,
+}
+
+/// `object_store` would copy every byte once more on the way to a local file.
+struct LocalFile {
+    file: std::fs::File,
+    will_sync: bool,
+}
+
+impl AsyncFileWriter for LocalFile {
+    fn write(&mut self, bytes: Bytes) -> BoxFuture<'_, parquet::errors::Result<()>> {
+        let written = self.file.write_all(&bytes);
+        // Starts the disk now, so that the final sync has little left to wait for.
+        #[cfg(target_os = "linux")]
+        if self.will_sync {
+            // SAFETY: the descriptor is open, and no memory is passed.
+            unsafe {
+                libc::sync_file_range(std::os::fd::AsRawFd::as_raw_fd(&self.file), 0, 0, libc::SYNC_FILE_RANGE_WRITE)
+            };
+        }
+        Box::pin(std::future::ready(written.map_err(Into::into)))
+    }
+
+    fn complete(&mut self) -> BoxFuture<'_, parquet::errors::Result<()>> {
+        Box::pin(std::future::ready(Ok(())))
+    }
 }
 
 /// Only the files that finished tasks report belong to a table, so a retry adds no rows.
@@ -61,6 +89,7 @@ impl WrittenFile {
 pub fn parquet_settings(first: &RecordBatch) -> WriterPropertiesBuilder {
     let mut settings = WriterProperties::builder()
         .set_compression(Compression::SNAPPY)
+        .set_max_row_group_row_count(Some(ROW_GROUP_ROWS))
         .set_statistics_enabled(EnabledStatistics::Chunk);
     for (field, column) in first.schema().fields().iter().zip(first.columns()) {
         let hashes = shuffle_hashes(std::slice::from_ref(column)).unwrap_or_default();
@@ -103,10 +132,21 @@ impl Write {
         let Some(first) = input.try_next().await? else { return Ok(None) };
 
         let mut file = WrittenFile::new(format!("{}.parquet", uuid::Uuid::now_v7()), &schema);
-        let store = context.runtime_env().object_store(self.folder.url()?)?;
-        let upload = BufWriter::new(store, self.folder.join(&file.name).object_path()?).with_max_concurrency(2);
-        let settings = parquet_settings(&first).set_max_row_group_bytes(Some(self.buffer_bytes)).build();
-        let mut writer = AsyncArrowWriter::try_new(upload, schema, Some(settings))?;
+        let target: Box<dyn AsyncFileWriter> = match self.folder.local_path() {
+            Some(folder) => {
+                std::fs::create_dir_all(&folder)?;
+                Box::new(LocalFile { file: std::fs::File::create(folder.join(&file.name))?, will_sync: self.will_sync })
+            }
+            None => {
+                let store = context.runtime_env().object_store(self.folder.url()?)?;
+                Box::new(BufWriter::new(store, self.folder.join(&file.name).object_path()?).with_max_concurrency(2))
+            }
+        };
+        // These files are only ever read whole, so statistics would prune nothing.
+        let settings = parquet_settings(&first)
+            .set_statistics_enabled(EnabledStatistics::None)
+            .set_max_row_group_bytes(Some(self.buffer_bytes));
+        let mut writer = AsyncArrowWriter::try_new(target, schema, Some(settings.build()))?;
         let mut next = Some(first);
         while let Some(batch) = next {
             file.count(&batch);

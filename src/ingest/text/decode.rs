@@ -41,8 +41,10 @@ impl Charset {
             None if odd > start.len() / 16 && odd > even * 4 => Some(UTF_16LE),
             None if even > start.len() / 16 && even > odd * 4 => Some(UTF_16BE),
             None => {
-                let controls =
-                    start.iter().filter(|&&byte| byte < b' ' && !b"\t\r\n\x01\x02\x03\x1a\x1f".contains(&byte)).count();
+                let controls = start
+                    .iter()
+                    .filter(|&&byte| byte < b' ' && !b"\t\r\n\x01\x02\x03\x1a\x1b\x1f".contains(&byte))
+                    .count();
                 if controls > 1 && controls * 50 > start.len() && upload.options.delimiter.is_none() {
                     return Err(unreadable(format!(
                         "{} is binary, and not Parquet, Arrow IPC or xlsx. Text may be CSV, TSV or JSON, plain or in gzip or zstd.",

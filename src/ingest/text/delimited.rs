@@ -7,6 +7,8 @@ use crate::{
     words::counted,
 };
 
+const TOTALS: [&str; 7] = ["total", "totals", "grand total", "sum", "合计", "总计", "合計"];
+
 /// How often something happened, and where first.
 #[derive(Default)]
 struct Tally {
@@ -38,10 +40,21 @@ pub struct Table<'a> {
     skipped: Tally,
     blank_nulls: Tally,
     short: Tally,
+    /// Where the last row read is, if it looks like a sum of the others.
+    total_row: Option<String>,
 }
 
 fn is_blank(cell: &Cell, text: &[u8]) -> bool {
     cell.kind != CellKind::Quoted && text[cell.start as usize..cell.end as usize].iter().all(u8::is_ascii_whitespace)
+}
+
+fn skip_space(cell: &mut Cell, text: &[u8]) {
+    if cell.kind == CellKind::Bare && text[cell.start as usize] == b' ' {
+        cell.start += 1;
+        if cell.start == cell.end {
+            cell.kind = CellKind::Null;
+        }
+    }
 }
 
 impl<'a> Table<'a> {
@@ -57,6 +70,7 @@ impl<'a> Table<'a> {
             skipped,
             blank_nulls,
             short,
+            total_row: None,
         };
         table.next_part()?;
         Ok(table)
@@ -75,6 +89,7 @@ impl<'a> Table<'a> {
     /// Takes the names from a part's first record, or checks them against an earlier part's.
     fn start_part(&mut self, records: &Records, cells: &[Cell], text: &[u8]) -> Result<()> {
         self.limits.check_columns(cells.len())?;
+        let cells = &cells[..cells.len() - usize::from(self.dialect.terminated && cells.len() > 1)];
         let name = |(index, cell): (usize, &Cell)| match self.dialect.header {
             true => String::from_utf8_lossy(&text[cell.start as usize..cell.end as usize]).into_owned(),
             false => names::numbered(index),
@@ -104,6 +119,9 @@ impl<'a> Table<'a> {
             let before = text.len();
             if !records.read(text, &mut cells)? {
                 return Ok(false);
+            }
+            if self.dialect.spaced {
+                cells[1..].iter_mut().for_each(|cell| skip_space(cell, text));
             }
             let place = || records.part.line(records.line);
             let width = self.names.len();
@@ -158,7 +176,11 @@ impl<'a> Rows<'a> for Table<'a> {
             }
             if !lines.is_empty() {
                 let text = String::from_utf8(text).map_err(|error| Code::Internal.because(error.to_string()))?;
-                return Ok(Some(Chunk { part, text, columns, lines }));
+                let chunk = Chunk { part, text, columns, lines };
+                let label = chunk.column(0).last().map(|(text, _)| text.trim().trim_end_matches(':').to_lowercase());
+                let is_total = label.is_some_and(|label| TOTALS.contains(&label.as_str()));
+                self.total_row = chunk.lines.last().filter(|_| is_total).map(|&line| part.line(line));
+                return Ok(Some(chunk));
             }
         }
         Ok(None)
@@ -170,6 +192,7 @@ impl<'a> Rows<'a> for Table<'a> {
 
     fn warnings(&self) -> Vec<String> {
         let warnings = [
+            self.total_row.as_ref().map(|place| format!("The last row, at {place}, looks like a total. It was kept, and counts like any other row.")),
             self.skipped.warning(|rows, first| format!("Skipped {rows} with every field empty, the first at {first}. To keep a row of nulls, write \\N in it.")),
             self.blank_nulls.warning(|rows, first| format!("The file has one column, so blank lines were read as null: {rows}, the first at {first}.")),
             self.short.warning(|rows, first| format!("Filled {rows} that had too few fields with nulls, the first at {first}.")),

@@ -23,6 +23,10 @@ pub struct Dialect {
     pub quotes: bool,
     pub skip_lines: usize,
     pub header: bool,
+    /// Every line ends with a delimiter.
+    pub terminated: bool,
+    /// Every delimiter is followed by a space.
+    pub spaced: bool,
 }
 
 struct Row {
@@ -113,7 +117,25 @@ impl Dialect {
         let rows = &rows[titles..];
         let header = options.header.unwrap_or_else(|| guess_header(rows, delimiter, warnings));
         let title_lines = if titles > 0 { rows[0].line } else { 0 };
-        Ok(Self { delimiter, quotes: quotes(delimiter), skip_lines: known_skip + title_lines, header })
+        let terminated =
+            header && rows.iter().all(|row| row.fields.len() > 1 && row.fields.last().is_some_and(String::is_empty));
+        let mut later_fields =
+            rows.iter().flat_map(|row| &row.fields[1..]).filter(|field| !field.is_empty()).peekable();
+        let spaced = options.delimiter.is_none()
+            && rows.len() > 1
+            && later_fields.peek().is_some()
+            && later_fields.all(|field| field.starts_with(' '));
+        if spaced {
+            warnings.push("A space follows every delimiter, and was taken as part of it. Giving the `delimiter` option keeps the spaces.".into());
+        }
+        Ok(Self {
+            delimiter,
+            quotes: quotes(delimiter),
+            skip_lines: known_skip + title_lines,
+            header,
+            terminated,
+            spaced,
+        })
     }
 }
 

@@ -19,8 +19,9 @@ use crate::{
     words::quoted,
 };
 
-/// A column that turns out to be text after this many typed values earns a warning.
+/// Typed values before the first that is not.
 const SURPRISING_AFTER: u64 = 10;
+const VALUES_GLANCED_AT: usize = 200;
 
 /// A value and where it is, for a message.
 #[derive(Clone)]
@@ -41,6 +42,8 @@ struct Evidence<'a> {
     values: u64,
     /// The value that refuted the last reading.
     refuted_by: Option<Example>,
+    /// Most of the column is typed, so that it is text earns a warning.
+    is_surprising: bool,
     /// The first value on which two readings disagree.
     disputed: Option<Example>,
 }
@@ -81,6 +84,10 @@ impl<'a> Evidence<'a> {
             let example = || Some(Example { value: text.into(), place: chunk.part.line(chunk.lines[row]) });
             if self.readings.is_empty() {
                 self.refuted_by = example();
+                let nearby = chunk.column(index).take(VALUES_GLANCED_AT).filter(|(text, _)| !text.is_empty());
+                let numbers = nearby
+                    .counts_by(|(text, cell)| cell != CellKind::Text && numbers::float(text.trim(), false).is_some());
+                self.is_surprising = self.values > SURPRISING_AFTER || numbers.get(&true) > numbers.get(&false);
             } else if !agree && self.disputed.is_none() {
                 self.disputed = example();
             }
@@ -132,7 +139,14 @@ impl<'a> Survey<'a> {
         for name in &names::clean(raw_names).0[self.columns.len()..] {
             let asked = self.rules.options.type_of(name);
             let readings = self.rules.readings(asked.as_ref());
-            self.columns.push(Evidence { asked, readings, values: 0, refuted_by: None, disputed: None });
+            self.columns.push(Evidence {
+                asked,
+                readings,
+                values: 0,
+                refuted_by: None,
+                is_surprising: false,
+                disputed: None,
+            });
         }
     }
 
@@ -156,10 +170,13 @@ impl<'a> Survey<'a> {
             let reading = match (&column.asked, &column.refuted_by, column.readings.first()) {
                 (Some(DataType::Utf8), ..) => untyped(Kind::Text),
                 (Some(asked), Some(example), _) => {
-                    return Err(unreadable(format!("Column {name} was to be {}, but has {example}.", type_name(asked))));
+                    return Err(unreadable(format!(
+                        "Column {name} was to be {}, but has {example}.",
+                        type_name(asked)
+                    )));
                 }
                 (None, Some(example), _) => {
-                    verdict.warnings.extend(text_warning(&name, example, column.values));
+                    verdict.warnings.extend(text_warning(&name, example, column.is_surprising));
                     untyped(Kind::Text)
                 }
                 (None, None, _) if column.values == 0 => untyped(Kind::Empty),
@@ -217,14 +234,14 @@ impl<'a> Survey<'a> {
     }
 }
 
-fn text_warning(name: &str, example: &Example, values: u64) -> Option<String> {
+fn text_warning(name: &str, example: &Example, is_surprising: bool) -> Option<String> {
     if dates::has_short_year(&example.value) {
         return Some(format!(
             "Column {name} is text: {example} may be a date, but its year has two digits. The `date_format` option reads it as one."
         ));
     }
     let looks_numeric = example.value.parse::<f64>().is_ok() && example.value.len() > 15;
-    (looks_numeric || values > SURPRISING_AFTER).then(|| {
+    (looks_numeric || is_surprising).then(|| {
         format!("Column {name} is text, to keep {example} as it is. The `null` or `type` option can make it typed.")
     })
 }

@@ -17,7 +17,8 @@ use crate::{
 /// Hive and MySQL write null so, in columns of any type.
 pub const ESCAPED_NULL: &str = r"\N";
 /// Null among numbers, dates or booleans. Among text they are text: NA is Namibia.
-pub const MISSING: [&str; 7] = ["NA", "N/A", "n/a", "#N/A", "NULL", "null", "None"];
+pub const MISSING: &[&str] =
+    &["NA", "N/A", "n/a", "NULL", "null", "None", "#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?"];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Grain {

@@ -49,15 +49,17 @@ impl Measure {
 
 impl Aggregate {
     /// The value by which DataFusion's own plan would split every group: it does so when all
-    /// distinct measures share one argument and the others are sums or extremes.
+    /// distinct measures share one argument and the others are sums or extremes. Beside a set, counts
+    /// are taken along too, since DataFusion is ten times slower at keeping a set for each group.
     pub(super) fn lone_distinct(&self) -> Option<&Expr> {
         let value = self.measures.iter().find_map(|measure| match measure.state() {
             State::Distinct(value) => Some(value),
             _ => None,
         })?;
-        let fits = |measure: &Measure| {
-            measure.state() == State::Distinct(value) || measure.rides_along(&["sum", "min", "max"])
-        };
+        let has_set =
+            self.measures.iter().any(|measure| measure.call().is_some_and(|call| call.func.name() == "array_agg"));
+        let riders: &[&str] = if has_set { &["count", "sum", "min", "max"] } else { &["sum", "min", "max"] };
+        let fits = |measure: &Measure| measure.state() == State::Distinct(value) || measure.rides_along(riders);
         (self.combine && self.measures.iter().all(fits)).then_some(value)
     }
 }

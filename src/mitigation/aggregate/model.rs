@@ -27,7 +27,7 @@ impl<'a> Model<'a> {
     /// `distinct_values` bounds the distinct values of the distinct measures' arguments.
     pub fn new(aggregate: &'a Aggregate, profile: &'a Profile, distinct_values: Option<u64>) -> Self {
         let other_rows = profile.other_rows(0);
-        let sampled = profile.sampled_keys(&profile.sides);
+        let sampled = profile.sampled_keys();
         let other_groups_per_row =
             sampled.keys.len() as f64 / sampled.keys.iter().map(|(rows, _)| rows[0]).sum::<u64>().max(1) as f64;
         let values = aggregate.measures.iter().filter_map(|measure| match measure.state() {

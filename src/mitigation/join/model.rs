@@ -72,7 +72,7 @@ impl<'a> Model<'a> {
         keys.sort_by(|a, b| b.load.total().total_cmp(&a.load.total()));
 
         let [left, right] = [0, 1].map(|side| profile.other_rows(side));
-        let sampled = profile.sampled_keys(&profile.sides);
+        let sampled = profile.sampled_keys();
         let mut sample = Load::default();
         sampled.keys.iter().for_each(|&(rows, has_null)| sample += join.known_key(0, rows, has_null).load);
         let output_per_row = sample.output / (sample.left + sample.right).max(1.0);

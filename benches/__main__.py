@@ -1,0 +1,36 @@
+import argparse
+import tempfile
+from pathlib import Path
+
+from benches import ingest, queries, serving, spark_export, tpch
+from benches.measure import Bench
+
+SECTIONS = {
+    "joins": queries.joins,
+    "aggregates": queries.aggregates,
+    "balance": queries.balance,
+    "scaling": queries.scaling,
+    "memory": queries.memory,
+    "cluster": queries.on_cluster,
+    "export": spark_export.run,
+    "ingest": ingest.run,
+    "serving": serving.run,
+    "tpch": tpch.run,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="benches/run", description="Needs Linux, Java 17 and 15 GB of disk.")
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; all by default")
+    parser.add_argument("--rows", type=int, default=10_000_000, help="rows of the left table")
+    parser.add_argument("--runs", type=int, default=3, help="timed runs after one warm-up; the median counts")
+    parser.add_argument("--without", nargs="*", default=[], help="peers or strategies to leave out")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(SECTIONS):
+        parser.error(f"no such section: {', '.join(unknown)}")
+    for section in arguments.sections or SECTIONS:
+        with tempfile.TemporaryDirectory(prefix="unskew-bench-") as folder:
+            SECTIONS[section](Bench(Path(folder), arguments.rows, arguments.runs, arguments.without))
+
+
+main()

@@ -1,0 +1,132 @@
+"""Joins and aggregates: against the peers, and at other sizes, limits and engines."""
+
+import shutil
+from collections.abc import Callable
+
+from benches import peers
+from benches.measure import Bench, Timing, geomean, table, time_jobs
+from benches.workloads import AGGREGATES, JOINS, Loaded, load
+from checks.service import JOIN_STRATEGIES, Json, cluster, serve
+
+Results = dict[str, dict[str, Timing]]
+
+
+def ours(loaded: Loaded, specs: list[Json], *flags: str, check: bool = True) -> Timing:
+    """A new process each time, so that its peak memory is this work's."""
+    with serve(loaded.data, *flags) as service:
+        return time_jobs(service, specs, check)
+
+
+def side_by_side(bench: Bench, spark: peers.Spark | None, loaded: Loaded, task: str, specs: Json) -> dict[str, Timing]:
+    timings = {name: ours(loaded, own) for name, own in specs.items() if name not in bench.without}
+    for engine in peers.NAMES:
+        if engine not in bench.without:
+            timings[engine] = peers.run(engine, spark, task, loaded.left, loaded.right, bench.folder, bench.runs)
+    assert len({timing.checksum for timing in timings.values()}) == 1, f"the results of {task} differ: {timings}"
+    return timings
+
+
+def compare(what: str, results: Results) -> None:
+    engines = list(next(iter(results.values())))
+
+    def show(title: str, value: Callable[[Timing], float | None], mean: bool = False) -> None:
+        shown = [engine for engine in engines if all(value(row[engine]) for row in results.values())]
+        rows: list[list[object]] = [[name, *(value(row[engine]) for engine in shown)] for name, row in results.items()]
+        if mean:
+            rows.append(["geometric mean", *(geomean(row[e].seconds for row in results.values()) for e in shown)])
+        table(f"{what}: {title}", ["", *shown], rows)
+
+    show("wall time, s", lambda timing: timing.seconds, mean=True)
+    show("slowest partition, ms", lambda timing: timing.slowest_ms)
+    show("peak memory, MiB", lambda timing: timing.peak_mib)
+    rows = []
+    for name, row in results.items():
+        auto, none = row["auto"], row["none"]
+        times = [none.step["time_imbalance"], auto.step["time_imbalance"]]
+        rows.append([name, auto.step["strategy"], *times, auto.run["profile_ms"]])
+    table(f"{what}: slowest partition over the mean", ["", "auto picks", "none", "auto", "profiling, ms"], rows)
+
+
+def joins(bench: Bench) -> None:
+    spark, results = None if "Spark" in bench.without else peers.Spark(bench.folder), {}
+    for shape, kind in JOINS.items():
+        loaded = load(bench.folder, shape, bench.rows, bench.runs + 1)
+        specs = {strategy: loaded.joins(kind, strategy) for strategy in ("auto", "none")}
+        # The forced strategies are here for their partitions, and get one run.
+        specs |= {strategy: loaded.joins(kind, strategy)[:1] for strategy in JOIN_STRATEGIES[1:]}
+        results[shape] = side_by_side(bench, spark, loaded, kind, specs)
+        shutil.rmtree(loaded.data)
+    compare("Joins", results)
+    if spark:
+        spark.session.stop()
+
+
+def aggregates(bench: Bench) -> None:
+    spark, results = None if "Spark" in bench.without else peers.Spark(bench.folder), {}
+    loaded = load(bench.folder, "one hot", bench.rows, bench.runs + 1)
+    for function in AGGREGATES:
+        specs = {strategy: loaded.aggregates(function, strategy) for strategy in ("auto", "none")}
+        specs["two_phase"] = loaded.aggregates(function, "two_phase")[:1]
+        results[function] = side_by_side(bench, spark, loaded, function, specs)
+    compare("Aggregates", results)
+    if spark:
+        spark.session.stop()
+
+
+def balance(bench: Bench) -> None:
+    sizes = [(bench.rows // 5, 64), (bench.rows, 64), (bench.rows, 1000)]
+    rows = []
+    for shape, kind in JOINS.items():
+        loaded = {size: load(bench.folder, shape, size, 1) for size in {size for size, _ in sizes}}
+        for size, partitions in sizes:
+            timing = ours(loaded[size], loaded[size].joins(kind, partitions=partitions, broadcast_limit=0), check=False)
+            plain = timing.plan["candidates"][0]["predicted_imbalance"]
+            copied = f"{timing.step['copied_rows'] / (size * 1.2):.2%}"
+            imbalances = [plain, timing.plan["predicted_imbalance"], timing.step["imbalance"]]
+            rows.append([shape, size, partitions, timing.step["strategy"], *imbalances, copied, timing.seconds])
+        for own in loaded.values():
+            shutil.rmtree(own.data)
+    header = ["", "left rows", "partitions", "auto picks", "none, predicted", "predicted", "measured", "copied", "s"]
+    table("Imbalance under auto, with broadcast_limit 0", header, rows)
+
+
+def scaling(bench: Bench) -> None:
+    sizes, rows = [bench.rows // 10, bench.rows], []
+    for shape in ("uniform", "one hot"):
+        seconds = []
+        for size in sizes:
+            loaded = load(bench.folder, shape, size, bench.runs + 1)
+            seconds.append(ours(loaded, loaded.joins("inner"), check=False).seconds)
+            shutil.rmtree(loaded.data)
+        rows.append([shape, *seconds, seconds[1] / seconds[0]])
+    table("Ten times the rows, under auto", ["", *(f"{size:,} rows, s" for size in sizes), "ratio"], rows)
+
+
+def memory(bench: Bench) -> None:
+    loaded = load(bench.folder, "one hot", bench.rows * 6, 1)
+    rows = []
+    work = {
+        "join, auto": loaded.joins("inner"),
+        "count_distinct by key": loaded.aggregates("count_distinct", "auto"),
+    }
+    for name, specs in work.items():
+        free, limited = ours(loaded, specs), ours(loaded, specs, "--memory-limit", "256MiB")
+        assert free.checksum == limited.checksum
+        rows.append([name, limited.seconds, limited.peak_mib, free.seconds, free.peak_mib])
+    header = ["", "256 MiB limit, s", "peak MiB", "default limit, s", "peak MiB"]
+    table(f"One hot key, {bench.rows * 6:,} left rows", header, rows)
+
+
+def on_cluster(bench: Bench) -> None:
+    rows = []
+    with cluster(executors=2, slots=1) as address:
+        for shape, kind in JOINS.items():
+            loaded = load(bench.folder, shape, bench.rows, 1)
+            specs = (loaded.joins(kind, strategy, broadcast_limit=0) for strategy in ("none", "auto"))
+            both = [ours(loaded, own, "--cluster", address) for own in specs]
+            assert both[0].checksum == both[1].checksum
+            values = ((timing.step["imbalance"], timing.slowest_ms, timing.seconds) for timing in both)
+            rows.append([shape, *(value for pair in zip(*values, strict=True) for value in pair)])
+            shutil.rmtree(loaded.data)
+    header = [f"{what}, {strategy}" for what in ("imbalance", "slowest ms", "wall s") for strategy in ("none", "auto")]
+    table("Two executors with one slot each", ["", *header], rows)
