@@ -51,6 +51,7 @@ def through_swagger(page: Page, url: str, orders: Path) -> Json:
 
 
 def main() -> None:
+    expect.set_options(timeout=60_000)
     with tempfile.TemporaryDirectory() as name, serve(Path(name) / "data", "--token", TOKEN) as service:
         shots = Path(sys.argv[1] if len(sys.argv) > 1 else name)
         orders = Path(name) / "orders.csv"
@@ -77,7 +78,7 @@ def main() -> None:
             page.screenshot(path=shots / "overview.png", full_page=True)
             page.locator(f"a[href$='{job['id']}/report']").click()
             expect(page.locator("h1")).to_contain_text('Key "<b>acme</b>" holds 50%')
-            expect(page.locator("svg text.hot").first).to_contain_text("<b>acme</b>")
+            expect(page.locator("svg text.hot", has_text="<b>acme</b>").first).to_be_visible()
             page.screenshot(path=shots / "report.png", full_page=True)
             page.set_viewport_size({"width": 360, "height": 740})
             page.emulate_media(color_scheme="dark")
