@@ -7,7 +7,7 @@ from pathlib import Path
 import duckdb
 
 from benches.measure import Bench, peak_mib, table
-from benches.peers import in_own_process, timed
+from benches.peers import own_process, timed
 from checks.service import serve
 
 # About 100 bytes a row.
@@ -28,9 +28,10 @@ def on_duckdb(source: Path, runs: int) -> tuple[float, float]:
 
 def run(bench: Bench) -> None:
     plain, late, rows = bench.folder / "plain.csv", bench.folder / "late.csv", []
-    duckdb.execute(f"set enable_progress_bar = false; copy ({ROWS.format(bench.rows * 21 // 10)}) to '{plain}'")
+    duckdb.execute(f"set enable_progress_bar = false; copy ({ROWS.format(bench.rows * 23 // 10)}) to '{plain}'")
     size = plain.stat().st_size
-    rows.append(["DuckDB", *in_own_process(on_duckdb, plain, 1)])
+    with own_process() as process:
+        rows.append(["DuckDB", *process.submit(on_duckdb, plain, 1).result()])
     for name, path in (("unskew", plain), ("unskew, with a type that changes in the last row", late)):
         if path == late:
             with plain.rename(late).open("a") as file:

@@ -1,9 +1,10 @@
 """What the sections share: timing unskew, reading peak memory, and printing tables."""
 
+import os
 import statistics
 import time
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import duckdb
@@ -25,10 +26,15 @@ class Timing:
     peak_mib: float
     checksum: object
     slowest_ms: float | None = None
+    result_mib: float | None = None
     # unskew's report of the last step, its plan, and its run.
     step: Json = field(default_factory=dict)
     plan: Json = field(default_factory=dict)
     run: Json = field(default_factory=dict)
+
+
+# Times one run, given its number and whether to read the result back.
+Contender = Callable[[int, bool], Timing]
 
 
 def peak_mib(pid: int | str = "self") -> float:
@@ -50,25 +56,49 @@ def checksum(path: Path) -> object:
         return database.execute(f"select count(*), sum(hash({', '.join(values)})) from {files}").fetchone()
 
 
-def time_jobs(service: Service, specs: Sequence[Json], check: bool = True) -> Timing:
-    """Times each spec from POST to `succeeded`. With several, the first is a warm-up."""
-    timings: list[Timing] = []
-    for spec in specs:
-        start = time.perf_counter()
-        job = service.run(spec)
-        timing = Timing(time.perf_counter() - start, peak_mib(service.pid), None)
-        timing.run = service.report(job, "partitions")["runs"][0]
-        if timing.run["steps"]:
-            timing.step, timing.plan = timing.run["steps"][-1], service.report(job, "plan")["steps"][-1]
-            timing.slowest_ms = timing.step["time_ms"]["max"]
-        timings.append(timing)
-        if check and len(timings) == len(specs):
-            timing.checksum = checksum(service.data / "results" / job["id"])
-        service.call("DELETE", job["links"]["self"])
-    counted = sorted(timings[1:] or timings, key=lambda timing: timing.seconds)
-    median = counted[len(counted) // 2]
-    median.peak_mib, median.checksum = timings[-1].peak_mib, timings[-1].checksum
-    return median
+def with_result(timing: Timing, result: Path) -> Timing:
+    size = sum(file.stat().st_size for file in (result.glob("*.parquet") if result.is_dir() else [result]))
+    return replace(timing, checksum=checksum(result), result_mib=size / 2**20)
+
+
+def time_job(service: Service, spec: Json, check: bool) -> Timing:
+    """From POST to `succeeded`."""
+    start = time.perf_counter()
+    job = service.run(spec)
+    timing = Timing(time.perf_counter() - start, peak_mib(service.pid), None)
+    timing.run = service.report(job, "partitions")["runs"][0]
+    if timing.run["steps"]:
+        timing.step, timing.plan = timing.run["steps"][-1], service.report(job, "plan")["steps"][-1]
+        timing.slowest_ms = timing.step["time_ms"]["max"]
+    if check:
+        timing = with_result(timing, service.data / "results" / job["id"])
+    service.call("DELETE", job["links"]["self"])
+    return timing
+
+
+def in_turns(contenders: Mapping[str, Contender], rounds: int, check: bool = True) -> dict[str, Timing]:
+    """Each one's median. They take turns, so a machine whose speed drifts slows all alike.
+
+    With several rounds, the first is a warm-up.
+    """
+    timings: dict[str, list[Timing]] = {name: [] for name in contenders}
+    for number in range(rounds):
+        for name, run in contenders.items():
+            # Nobody waits for the disk to take what the one before wrote.
+            os.sync()
+            timings[name].append(run(number, check and number == rounds - 1))
+    return {name: median(own[1:] or own) for name, own in timings.items()}
+
+
+def median(timings: Sequence[Timing]) -> Timing:
+    """The run of median wall time, with the median of each of the other times."""
+    middle, last = sorted(timings, key=lambda timing: timing.seconds)[len(timings) // 2], timings[-1]
+    middle = replace(middle, peak_mib=last.peak_mib, checksum=last.checksum, result_mib=last.result_mib)
+    if middle.slowest_ms is not None:
+        middle.slowest_ms = statistics.median_high(timing.slowest_ms or 0 for timing in timings)
+    if middle.step:
+        middle.step["time_imbalance"] = statistics.median_high(timing.step["time_imbalance"] for timing in timings)
+    return middle
 
 
 def geomean(values: Iterable[float]) -> float:

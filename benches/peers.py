@@ -1,22 +1,27 @@
 """The same work on other engines, each in a process of its own so that its memory can be read."""
 
+import functools
 import multiprocessing
 import shutil
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import requests
 
-from benches.measure import Timing, checksum, peak_mib
+from benches.measure import Contender, Timing, peak_mib, with_result
 from checks.service import Json
 
-T = TypeVar("T")
-
-NAMES = ["DuckDB", "Polars", "Spark"]
+DUCKDB_OPTIONS = {
+    "DuckDB": "",
+    # The quickest that we found. It packs integers as unskew does.
+    "DuckDB, tuned": ", parquet_version v2, dictionary_size_limit 0",
+}
+NAMES = [*DUCKDB_OPTIONS, "Polars", "Spark"]
 
 
 def sql_of(task: str, engine: str) -> str:
@@ -34,25 +39,20 @@ def sql_of(task: str, engine: str) -> str:
 
 def timed(work: Callable[[], object], runs: int) -> float:
     """The median after one warm-up."""
-    times = []
-    for _ in range(runs + 1):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return statistics.median_high(times[1:])
+    return statistics.median_high([time_once(work) for _ in range(runs + 1)][1:])
 
 
-def on_duckdb(task: str, left: Path, right: Path, out: Path, runs: int) -> tuple[float, float]:
+def on_duckdb(task: str, left: Path, right: Path, out: Path, options: str) -> Callable[[], object]:
     import duckdb
 
     database = duckdb.connect(config={"preserve_insertion_order": False})
     database.execute("set enable_progress_bar = false")
     database.sql(f"create view l as from '{left}'; create view r as from '{right}'")
-    copy = f"copy ({sql_of(task, 'DuckDB')}) to '{out}' (format parquet, compression snappy)"
-    return timed(lambda: database.sql(copy), runs), peak_mib()
+    copy = f"copy ({sql_of(task, 'DuckDB')}) to '{out}' (format parquet, compression snappy{options})"
+    return lambda: database.sql(copy)
 
 
-def on_polars(task: str, left: Path, right: Path, out: Path, runs: int) -> tuple[float, float]:
+def on_polars(task: str, left: Path, right: Path, out: Path) -> Callable[[], object]:
     import polars as pl
 
     value = pl.col("v")
@@ -67,12 +67,29 @@ def on_polars(task: str, left: Path, right: Path, out: Path, runs: int) -> tuple
     else:
         how: Any = task
         query = pl.scan_parquet(left).join(pl.scan_parquet(right), on="k", how=how, coalesce=True)
-    return timed(lambda: query.sink_parquet(out, compression="snappy", maintain_order=False), runs), peak_mib()
+    # unskew writes no statistics either.
+    return lambda: query.sink_parquet(out, compression="snappy", statistics=False, maintain_order=False)
 
 
-def in_own_process(function: Callable[..., T], *arguments: object) -> T:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
+@functools.cache
+def prepared(engine: str, task: str, left: Path, right: Path, out: Path) -> Callable[[], object]:
+    if engine in DUCKDB_OPTIONS:
+        return on_duckdb(task, left, right, out, DUCKDB_OPTIONS[engine])
+    return on_polars(task, left, right, out)
+
+
+def time_once(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def time_in_process(engine: str, task: str, left: Path, right: Path, out: Path) -> Timing:
+    return Timing(time_once(prepared(engine, task, left, right, out)), peak_mib(), None)
+
+
+def own_process() -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
 
 
 class Spark:
@@ -104,17 +121,24 @@ class Spark:
         java: Any = self.session.sparkContext._jvm
         return peak_mib(java.ProcessHandle.current().pid())
 
+    def time(self, task: str, left: Path, right: Path, out: Path) -> Timing:
+        self.use({"l": left, "r": right})
+        seconds = time_once(lambda: self.write(sql_of(task, "Spark"), out))
+        slowest = max(float(metrics["executorRunTime"]) for metrics in self.last_tasks())
+        return Timing(seconds, self.peak_mib(), None, slowest)
 
-def run(engine: str, spark: Spark | None, task: str, left: Path, right: Path, folder: Path, runs: int) -> Timing:
-    out = folder / "peer-result"
-    if engine == "Spark" and spark:
-        spark.use({"l": left, "r": right})
-        seconds = timed(lambda: spark.write(sql_of(task, engine), out), 1)
-        slowest = max(float(metrics["executorRunTime"]) for metrics in spark.last_tasks())
-        timing = Timing(seconds, spark.peak_mib(), checksum(out), slowest)
-        shutil.rmtree(out)
-    else:
-        seconds, peak = in_own_process(on_duckdb if engine == "DuckDB" else on_polars, task, left, right, out, runs)
-        timing = Timing(seconds, peak, checksum(out))
-        out.unlink()
-    return timing
+
+@contextmanager
+def peer(engine: str, spark: Spark | None, task: str, left: Path, right: Path, folder: Path) -> Iterator[Contender]:
+    work = task, left, right, folder / "peer-result"
+
+    def run(_number: int, check: bool) -> Timing:
+        on_spark = spark.time(*work) if spark and engine == "Spark" else None
+        timing, out = on_spark or process.submit(time_in_process, engine, *work).result(), work[-1]
+        timing = with_result(timing, out) if check else timing
+        # Replacing a file can make the file system wait for the disk.
+        (shutil.rmtree if out.is_dir() else Path.unlink)(out)
+        return timing
+
+    with own_process() as process:
+        yield run

@@ -1,27 +1,35 @@
 """Joins and aggregates: against the peers, and at other sizes, limits and engines."""
 
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 
 from benches import peers
-from benches.measure import Bench, Timing, geomean, table, time_jobs
+from benches.measure import Bench, Contender, Timing, geomean, in_turns, table, time_job
 from benches.workloads import AGGREGATES, JOINS, Loaded, load
 from checks.service import JOIN_STRATEGIES, Json, cluster, serve
 
 Results = dict[str, dict[str, Timing]]
 
 
+@contextmanager
+def unskew(loaded: Loaded, specs: list[Json], *flags: str) -> Iterator[Contender]:
+    """A process of its own, so that its peak memory is this work's and it has no profile cached."""
+    with loaded.own_data() as data, serve(data, *flags) as service:
+        yield lambda number, check: time_job(service, specs[number], check)
+
+
 def ours(loaded: Loaded, specs: list[Json], *flags: str, check: bool = True) -> Timing:
-    """A new process each time, so that its peak memory is this work's."""
-    with serve(loaded.data, *flags) as service:
-        return time_jobs(service, specs, check)
+    with unskew(loaded, specs, *flags) as run:
+        return in_turns({"unskew": run}, len(specs), check)["unskew"]
 
 
 def side_by_side(bench: Bench, spark: peers.Spark | None, loaded: Loaded, task: str, specs: Json) -> dict[str, Timing]:
-    timings = {name: ours(loaded, own) for name, own in specs.items() if name not in bench.without}
-    for engine in peers.NAMES:
-        if engine not in bench.without:
-            timings[engine] = peers.run(engine, spark, task, loaded.left, loaded.right, bench.folder, bench.runs)
+    everyone = {name: unskew(loaded, own) for name, own in specs.items()}
+    everyone |= {name: peers.peer(name, spark, task, loaded.left, loaded.right, bench.folder) for name in peers.NAMES}
+    with ExitStack() as stack:
+        started = {name: stack.enter_context(own) for name, own in everyone.items() if name not in bench.without}
+        timings = in_turns(started, bench.runs + 1)
     assert len({timing.checksum for timing in timings.values()}) == 1, f"the results of {task} differ: {timings}"
     return timings
 
@@ -39,6 +47,7 @@ def compare(what: str, results: Results) -> None:
     show("wall time, s", lambda timing: timing.seconds, mean=True)
     show("slowest partition, ms", lambda timing: timing.slowest_ms)
     show("peak memory, MiB", lambda timing: timing.peak_mib)
+    show("result, MiB", lambda timing: timing.result_mib)
     rows = []
     for name, row in results.items():
         auto, none = row["auto"], row["none"]
@@ -51,9 +60,7 @@ def joins(bench: Bench) -> None:
     spark, results = None if "Spark" in bench.without else peers.Spark(bench.folder), {}
     for shape, kind in JOINS.items():
         loaded = load(bench.folder, shape, bench.rows, bench.runs + 1)
-        specs = {strategy: loaded.joins(kind, strategy) for strategy in ("auto", "none")}
-        # The forced strategies are here for their partitions, and get one run.
-        specs |= {strategy: loaded.joins(kind, strategy)[:1] for strategy in JOIN_STRATEGIES[1:]}
+        specs = {strategy: loaded.joins(kind, strategy) for strategy in ("auto", *JOIN_STRATEGIES)}
         results[shape] = side_by_side(bench, spark, loaded, kind, specs)
         shutil.rmtree(loaded.data)
     compare("Joins", results)
@@ -65,8 +72,7 @@ def aggregates(bench: Bench) -> None:
     spark, results = None if "Spark" in bench.without else peers.Spark(bench.folder), {}
     loaded = load(bench.folder, "one hot", bench.rows, bench.runs + 1)
     for function in AGGREGATES:
-        specs = {strategy: loaded.aggregates(function, strategy) for strategy in ("auto", "none")}
-        specs["two_phase"] = loaded.aggregates(function, "two_phase")[:1]
+        specs = {strategy: loaded.aggregates(function, strategy) for strategy in ("auto", "none", "two_phase")}
         results[function] = side_by_side(bench, spark, loaded, function, specs)
     compare("Aggregates", results)
     if spark:
@@ -92,13 +98,14 @@ def balance(bench: Bench) -> None:
 
 def scaling(bench: Bench) -> None:
     sizes, rows = [bench.rows // 10, bench.rows], []
-    for shape in ("uniform", "one hot"):
-        seconds = []
-        for size in sizes:
-            loaded = load(bench.folder, shape, size, bench.runs + 1)
-            seconds.append(ours(loaded, loaded.joins("inner"), check=False).seconds)
-            shutil.rmtree(loaded.data)
+    for shape, kind in JOINS.items():
+        loaded = [load(bench.folder, shape, size, bench.runs + 1) for size in sizes]
+        with unskew(loaded[0], loaded[0].joins(kind)) as small, unskew(loaded[1], loaded[1].joins(kind)) as large:
+            timings = in_turns({"small": small, "large": large}, bench.runs + 1, check=False)
+        seconds = [timing.seconds for timing in timings.values()]
         rows.append([shape, *seconds, seconds[1] / seconds[0]])
+        for own in loaded:
+            shutil.rmtree(own.data)
     table("Ten times the rows, under auto", ["", *(f"{size:,} rows, s" for size in sizes), "ratio"], rows)
 
 

@@ -23,6 +23,8 @@ SKEW_JOIN = {
 def run(bench: Bench) -> None:
     spark, out, rows = Spark(bench.folder), bench.folder / "out", []
     spark.session.conf.set("spark.sql.autoBroadcastJoinThreshold", "-1")
+    # Spark splits a partition only between map tasks, of which two cores would give it two.
+    spark.session.conf.set("spark.sql.files.maxPartitionBytes", "2m")
     for shape, kind in JOINS.items():
         loaded = load(bench.folder, shape, bench.rows, 1)
         with serve(loaded.data) as service:

@@ -1,6 +1,11 @@
 """Seven skewed joins and four skewed aggregates, over sparse 64-bit keys."""
 
 import math
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -58,6 +63,16 @@ class Loaded:
     # The stored files, which the peers read too.
     left: Path
     right: Path
+
+    @contextmanager
+    def own_data(self) -> Iterator[Path]:
+        """Another data directory with the same datasets, whose files it shares."""
+
+        def link_or_copy(source: str, target: str) -> None:
+            (os.link if source.endswith(".parquet") else shutil.copy)(source, target)
+
+        with tempfile.TemporaryDirectory(dir=self.data.parent) as folder:
+            yield shutil.copytree(self.data, Path(folder) / "data", copy_function=link_or_copy)
 
     def joins(self, kind: str, strategy: str = "auto", **more: Json) -> list[Json]:
         join = {"on": ["k"], "type": kind, "strategy": strategy}
