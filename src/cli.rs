@@ -72,6 +72,7 @@ pub fn main() -> ExitCode {
 
 fn run(command: Command) -> anyhow::Result<()> {
     process::prepare();
+    process::release_memory_in_background()?;
     let (io, work) = (process::runtime("io").build()?, process::work_runtime()?);
     let outcome = io.block_on(async {
         match command {

@@ -1,22 +1,18 @@
 //! Holds a plan's rows so that they can be profiled and then used without being computed twice.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use datafusion::{
     arrow::array::RecordBatch,
     datasource::memory::MemorySourceConfig,
-    execution::{
-        SendableRecordBatchStream,
-        memory_pool::{MemoryConsumer, MemoryReservation},
-    },
-    physical_plan::{execute_stream_partitioned, stream::RecordBatchStreamAdapter},
+    execution::memory_pool::{MemoryConsumer, MemoryReservation},
+    physical_plan::execute_stream_partitioned,
 };
-use futures::{StreamExt, TryStreamExt, stream};
 use tokio::task::JoinSet;
 
 use super::{
     Engine, lone_writers,
-    memory::KEPT_ROWS,
+    memory::{KEPT_ROWS, hold_while_room},
     operators::{
         decoded_bytes,
         write::{Write, WrittenFile},
@@ -52,28 +48,22 @@ impl Engine {
         let memory = Arc::new(MemoryConsumer::new(KEPT_ROWS).register(context.memory_pool()));
         let overflow =
             Write { folder: self.resources.scratch.clone(), buffer_bytes: self.write_buffer(), will_sync: false };
-        let mut tasks = JoinSet::new();
-        for rows in execute_stream_partitioned(plan.clone(), context.clone())? {
+        let tasks = execute_stream_partitioned(plan.clone(), context.clone())?.into_iter().map(|rows| {
             let (memory, overflow, context) = (memory.clone(), overflow.clone(), context.clone());
-            tasks.spawn(async move {
+            async move {
                 let (held, rest) = hold_while_room(rows, &memory).await?;
                 let file = match rest {
                     Some(rest) => overflow.write_file(rest, &context).await?,
                     None => None,
                 };
-                Result::<_>::Ok((held, file))
-            });
-        }
-        let (mut batches, mut files): (Vec<RecordBatch>, Vec<WrittenFile>) = Default::default();
-        self.watch(&plan, async {
-            while let Some(task) = tasks.join_next().await {
-                let (held, file) = task??;
-                batches.extend(held);
-                files.extend(file);
+                Ok((held, file))
             }
-            Ok(())
-        })
-        .await?;
+        });
+        let (mut batches, mut files): (Vec<RecordBatch>, Vec<WrittenFile>) = Default::default();
+        for (held, file) in self.watch(&plan, run_all(tasks)).await? {
+            batches.extend(held);
+            files.extend(file);
+        }
 
         let spilled = Table::from_written(plan.schema(), &overflow.folder, files);
         let rows = spilled.rows + batches.iter().map(|batch| batch.num_rows() as u64).sum::<u64>();
@@ -87,21 +77,32 @@ impl Engine {
         }
         Ok(Kept { plan: plan::union(parts)?, rows, bytes, memory: Some(memory) })
     }
+
+    /// A scan's rows in memory, in its own partitions and order, unless they turn out not to fit.
+    pub async fn hold(&self, scan: Plan) -> Result<Option<(Plan, Arc<MemoryReservation>)>> {
+        let context = self.context();
+        let memory = Arc::new(MemoryConsumer::new(KEPT_ROWS).register(context.memory_pool()));
+        let tasks = execute_stream_partitioned(scan.clone(), context)?.into_iter().map(|rows| {
+            let memory = memory.clone();
+            async move {
+                let (held, rest) = hold_while_room(rows, &memory).await?;
+                Ok(rest.is_none().then_some(held))
+            }
+        });
+        let Some(partitions) = run_all(tasks).await?.into_iter().collect::<Option<Vec<_>>>() else { return Ok(None) };
+        Ok(Some((MemorySourceConfig::try_new_exec(&partitions, scan.schema(), None)?, memory)))
+    }
 }
 
-/// The batches that fit in `memory`, and the rest of the stream if some did not.
-async fn hold_while_room(
-    mut rows: SendableRecordBatchStream,
-    memory: &MemoryReservation,
-) -> Result<(Vec<RecordBatch>, Option<SendableRecordBatchStream>)> {
-    let mut held = Vec::new();
-    while let Some(batch) = rows.try_next().await? {
-        if memory.try_grow(batch.get_array_memory_size()).is_err() {
-            let schema = rows.schema();
-            let rest = stream::iter([Ok(batch)]).chain(rows);
-            return Ok((held, Some(Box::pin(RecordBatchStreamAdapter::new(schema, rest)))));
-        }
-        held.push(batch);
+/// Runs the tasks side by side, and gives their outcomes in order. The first error stops them all.
+async fn run_all<T: Send + 'static>(
+    tasks: impl Iterator<Item = impl Future<Output = Result<T>> + Send + 'static>,
+) -> Result<Vec<T>> {
+    let mut running: JoinSet<_> = tasks.enumerate().map(|(number, task)| async move { (number, task.await) }).collect();
+    let mut outcomes = BTreeMap::new();
+    while let Some(task) = running.join_next().await {
+        let (number, outcome) = task?;
+        outcomes.insert(number, outcome?);
     }
-    Ok((held, None))
+    Ok(outcomes.into_values().collect())
 }

@@ -4,16 +4,17 @@ use std::sync::OnceLock;
 
 use datafusion::{
     arrow::{
-        array::{Array, ArrayRef, AsArray, RecordBatch, make_comparator},
+        array::{Array, ArrayRef, AsArray, Int64Array, RecordBatch, make_comparator},
         buffer::NullBuffer,
         compute::SortOptions,
-        datatypes::{Int64Type, Schema},
+        datatypes::Schema,
     },
     common::{Result, hash_utils::create_hashes},
     physical_plan::repartition::REPARTITION_RANDOM_STATE,
 };
-use hashbrown::HashTable;
 use serde::{Deserialize, Serialize};
+
+use super::hash_index::{self, HashIndex};
 
 /// A shuffle sends each row to its hash modulo the partition count.
 pub fn shuffle_hashes(keys: &[ArrayRef]) -> Result<Vec<u64>> {
@@ -47,15 +48,20 @@ pub fn key_nulls(keys: &[ArrayRef]) -> Option<NullBuffer> {
 /// The shuffle hash will not do: it skips nulls, so `(a, null)` and `(null, a)` can share one.
 pub fn key_ids(keys: &[ArrayRef], shuffle_hashes: &[u64]) -> Vec<u64> {
     const OFFSET: u64 = 0x9e37_79b9_7f4a_7c15;
-    let name = |hash: u64| mix(hash.wrapping_add(OFFSET)) & !1;
-    let mut ids: Vec<u64> = shuffle_hashes.iter().copied().map(name).collect();
+    // The hash is well mixed already, and one multiplication carries all of it to the top bits.
+    let mut ids: Vec<u64> =
+        shuffle_hashes.iter().map(|hash| hash.wrapping_add(OFFSET).wrapping_mul(OFFSET) & !1).collect();
     let Some(nulls) = key_nulls(keys) else { return ids };
     let null_rows = !nulls.inner();
+    if keys.len() == 1 {
+        null_rows.set_indices().for_each(|row| ids[row] = OFFSET | 1);
+        return ids;
+    }
     for key in keys {
         let nulls = key.logical_nulls();
         for row in null_rows.set_indices() {
             let is_null = nulls.as_ref().is_some_and(|nulls| nulls.is_null(row));
-            ids[row] = name(ids[row] ^ if is_null { OFFSET } else { 0 }) | 1;
+            ids[row] = mix(ids[row].wrapping_add(if is_null { OFFSET } else { 0 })) | 1;
         }
     }
     ids
@@ -72,11 +78,11 @@ pub struct KeySet {
     #[serde(with = "super::ipc")]
     keys: RecordBatch,
     #[serde(skip)]
-    index: OnceLock<HashTable<(u64, u32)>>,
+    index: OnceLock<(HashIndex, Vec<u64>)>,
 }
 
 impl KeySet {
-    pub const ABSENT: u32 = u32::MAX;
+    pub const ABSENT: u32 = hash_index::ABSENT;
 
     pub fn new(keys: RecordBatch) -> Self {
         Self { keys, index: OnceLock::new() }
@@ -84,37 +90,39 @@ impl KeySet {
 
     /// For each row, its key's position in the set, or [`Self::ABSENT`].
     pub fn positions(&self, keys: &[ArrayRef], shuffle_hashes: &[u64]) -> Result<Vec<u32>> {
-        let own = self.keys.columns();
+        let (own, (index, own_hashes)) = (self.keys.columns(), self.index()?);
         if let ([own], [keys]) = (own, keys)
-            && let (Some(own), Some(keys)) = (own.as_primitive_opt::<Int64Type>(), keys.as_primitive_opt::<Int64Type>())
-            && own.null_count() + keys.null_count() == 0
+            && let (Some(own), Some(keys)) = (own.as_primitive_opt(), keys.as_primitive_opt())
         {
-            let (own, keys) = (own.values(), keys.values());
-            return self.find(shuffle_hashes, |position, row| own[position] == keys[row]);
+            return Ok(integer_positions(index, own, keys, shuffle_hashes));
         }
         let comparators = own.iter().zip(keys).map(|(own, key)| make_comparator(own, key, SortOptions::default()));
         let comparators = comparators.collect::<Result<Vec<_>, _>>()?;
-        self.find(shuffle_hashes, |position, row| comparators.iter().all(|compare| compare(position, row).is_eq()))
+        Ok(index.find_all(shuffle_hashes, |position, row| {
+            own_hashes[position] == shuffle_hashes[row]
+                && comparators.iter().all(|compare| compare(position, row).is_eq())
+        }))
     }
 
-    fn find(&self, hashes: &[u64], equal: impl Fn(usize, usize) -> bool) -> Result<Vec<u32>> {
-        let index = self.index()?;
-        let position = |(row, &hash): (usize, &u64)| {
-            let found = index.find(hash, |&(own, position)| own == hash && equal(position as usize, row));
-            found.map_or(Self::ABSENT, |&(_, position)| position)
-        };
-        Ok(hashes.iter().enumerate().map(position).collect())
-    }
-
-    fn index(&self) -> Result<&HashTable<(u64, u32)>> {
+    fn index(&self) -> Result<&(HashIndex, Vec<u64>)> {
         if let Some(index) = self.index.get() {
             return Ok(index);
         }
-        // Most lookups miss, and a sparse table rejects them at the first probe.
-        let mut index = HashTable::with_capacity(self.keys.num_rows() * 4);
-        for (hash, position) in shuffle_hashes(self.keys.columns())?.into_iter().zip(0..) {
-            index.insert_unique(hash, (hash, position), |&(hash, _)| hash);
-        }
-        Ok(self.index.get_or_init(|| index))
+        let hashes = shuffle_hashes(self.keys.columns())?;
+        Ok(self.index.get_or_init(|| (HashIndex::new(&hashes), hashes)))
     }
+}
+
+/// The most common kind of key, compared without a call or a branch.
+fn integer_positions(index: &HashIndex, own: &Int64Array, keys: &Int64Array, hashes: &[u64]) -> Vec<u32> {
+    let null_position = own.nulls().and_then(|nulls| nulls.iter().position(|is_valid| !is_valid));
+    let null_position = null_position.map_or(KeySet::ABSENT, |position| position as u32);
+    let (own_values, values): (&[i64], &[i64]) = (own.values(), keys.values());
+    // A null's slot holds some number, which must not match.
+    let mut positions = index
+        .find_all(hashes, |position, row| (own_values[position] == values[row]) & (position as u32 != null_position));
+    if let Some(nulls) = keys.nulls() {
+        (!nulls.inner()).set_indices().for_each(|row| positions[row] = null_position);
+    }
+    positions
 }

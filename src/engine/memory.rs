@@ -6,13 +6,19 @@ use std::{
 };
 
 use datafusion::{
+    arrow::array::RecordBatch,
     common::{Result, resources_err},
-    execution::memory_pool::{MemoryLimit, MemoryPool, MemoryReservation},
+    execution::{
+        SendableRecordBatchStream,
+        memory_pool::{MemoryLimit, MemoryPool, MemoryReservation},
+    },
+    physical_plan::stream::RecordBatchStreamAdapter,
 };
+use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::words;
 
-/// The consumer name of intermediate tables held in memory.
+/// The consumer name of rows that are held in memory for a later stage.
 pub const KEPT_ROWS: &str = "KeptRows";
 
 /// DataFusion's greedy pool lets shuffle buffers take everything before a hash table is built,
@@ -83,4 +89,21 @@ impl fmt::Display for Pool {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "the job's {}", words::size(self.limit as u64))
     }
+}
+
+/// The batches that fit in `memory`, and the rest of the stream if some did not.
+pub async fn hold_while_room(
+    mut rows: SendableRecordBatchStream,
+    memory: &MemoryReservation,
+) -> Result<(Vec<RecordBatch>, Option<SendableRecordBatchStream>)> {
+    let mut held = Vec::new();
+    while let Some(batch) = rows.try_next().await? {
+        if memory.try_grow(batch.get_array_memory_size()).is_err() {
+            let schema = rows.schema();
+            let rest = stream::iter([Ok(batch)]).chain(rows);
+            return Ok((held, Some(Box::pin(RecordBatchStreamAdapter::new(schema, rest)))));
+        }
+        held.push(batch);
+    }
+    Ok((held, None))
 }

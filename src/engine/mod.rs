@@ -4,7 +4,9 @@
 //! [`Engine::keep`] know where a plan runs.
 
 pub mod cluster;
+pub mod encoding;
 pub mod functions;
+mod hash_index;
 mod ipc;
 mod keep;
 pub mod key_set;
@@ -52,6 +54,8 @@ use self::{
 use crate::error::Result;
 
 const READING_INTERVAL: Duration = Duration::from_millis(200);
+/// Just under a power of two: with its alignment, a column of 16,384 would take the next size of block.
+const MOST_BATCH_ROWS: usize = 16_000;
 /// Every scan of a profile sends a sketch back, so their number bounds the service's memory.
 const MOST_CLUSTER_SCANS: usize = 128;
 
@@ -103,7 +107,7 @@ impl Engine {
         // Each thread of a shuffle fills one batch for each partition, outside the memory pool.
         let row_bytes = row_bytes.max(16);
         let batch_rows =
-            (resources.memory / 8 / (resources.threads * partitions).max(32) / row_bytes).clamp(64, 16_384);
+            (resources.memory / 8 / (resources.threads * partitions).max(32) / row_bytes).clamp(64, MOST_BATCH_ROWS);
         // Merging spills takes what memory it finds, and would leave none for the next sort.
         let merged_at_once = (resources.memory / 32 / resources.threads / (batch_rows * row_bytes)).clamp(4, 128);
         let scans = match resources.cluster {

@@ -8,10 +8,7 @@ use datafusion::{
 };
 
 use crate::{
-    engine::{
-        operators::write::{WrittenFile, parquet_settings},
-        table::ROW_GROUP_BYTES,
-    },
+    engine::{encoding, operators::write::WrittenFile, table::ROW_GROUP_BYTES},
     error::Result,
 };
 
@@ -47,7 +44,8 @@ pub fn write(
 fn encode(target: &Path, schema: &SchemaRef, batches: mpsc::Receiver<RecordBatch>) -> Result<(File, WrittenFile)> {
     let mut batches = batches.into_iter().peekable();
     let empty = RecordBatch::new_empty(schema.clone());
-    let settings = parquet_settings(batches.peek().unwrap_or(&empty)).set_max_row_group_bytes(Some(ROW_GROUP_BYTES));
+    let settings =
+        encoding::for_dataset(batches.peek().unwrap_or(&empty)).set_max_row_group_bytes(Some(ROW_GROUP_BYTES));
     let mut writer = ArrowWriter::try_new(File::create(target)?, schema.clone(), Some(settings.build()))?;
     let mut written = WrittenFile::new(target.file_name().unwrap_or_default().to_string_lossy().into(), schema);
     for batch in batches {

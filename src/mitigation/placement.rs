@@ -12,6 +12,10 @@ use crate::engine::operators::route::Draw;
 /// The level that is tried first, over a perfectly even one. The slack saves copies.
 const FIRST_SLACK: f64 = 0.005;
 
+/// The load of one run of rows, as a share of a partition's. A cell is off by a run or two.
+const RUN_SHARE: f64 = 0.001;
+const LONGEST_RUN: f64 = 1024.0;
+
 /// How a key may be cut without changing the answer.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Freedom {
@@ -65,6 +69,13 @@ impl Layout {
     pub fn splits(&self, side: usize) -> bool {
         let own = if side == 0 { self.bands.len() > 1 } else { self.cells() > self.bands.len() };
         own || (self.scattered && self.cells() > 1)
+    }
+
+    /// How many rows of one side of `key` may go to a cell together.
+    pub fn run_rows(&self, key: Load, side: usize, even_share: f64) -> u32 {
+        let is_copied = !self.scattered && self.splits(1 - side);
+        let load_per_row = 1.0 + key.output / key.input(side).max(1.0);
+        if is_copied { 1 } else { (even_share * RUN_SHARE / load_per_row).clamp(1.0, LONGEST_RUN) as u32 }
     }
 
     /// What each cell gets of a key's load.
@@ -196,4 +207,20 @@ fn cut_to_fit(key: Load, freedom: Freedom, rooms: Vec<(usize, f64)>) -> Option<L
         }
     }
     (unplaced < 1e-9).then(|| Layout::new(key, freedom, cells))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Were only the rows of a band with one cell to go in runs, that band would get most of them.
+    #[test]
+    fn a_side_that_is_copied_to_any_band_goes_row_by_row() {
+        let key = Load { left: 3e4, right: 2e4, output: 6e8 };
+        let uneven_bands = Layout::equal_cells(key, Freedom::Both, 0..3);
+        assert_eq!(uneven_bands.bands.iter().map(Vec::len).collect::<Vec<_>>(), [2, 1]);
+        assert_eq!([0, 1].map(|side| uneven_bands.run_rows(key, side, 2e8)), [1, 1]);
+        let left_only = Layout::equal_cells(key, Freedom::Split(0), 0..3);
+        assert_eq!([0, 1].map(|side| left_only.run_rows(key, side, 2e8)), [9, 1]);
+    }
 }

@@ -34,13 +34,10 @@ use super::{
     aggregate::{Aggregate, State},
     choose,
     placement::{Freedom, Layout, place},
-    wiring::{Salting, Wiring, landing_salts},
+    wiring::{Salting, Wiring},
 };
 use crate::{
-    engine::{
-        operators::route::{Others, Spread},
-        plan::{self, Measure, Plan, column},
-    },
+    engine::plan::{self, Measure, Plan, column},
     error::Result,
     profile::{Profile, Source},
     report::Strategy,
@@ -234,17 +231,8 @@ impl Placed {
         keys: &[String],
         side: usize,
     ) -> Result<Plan> {
-        let landing = landing_salts(wiring.partitions)?;
-        let spreads = self
-            .layouts
-            .iter()
-            .map(|layout| Spread { draws: layout.draws(side, |target| landing[target]), flagged: false });
-        let salting = Salting {
-            listed: profile.key_set(self.keys.iter().copied())?,
-            spreads: spreads.collect(),
-            others: Others::Hashed(landing),
-            flag: None,
-        };
+        let salting =
+            Salting::placed(profile.key_set(self.keys.iter().copied())?, &self.layouts, side, wiring.partitions)?;
         wiring.shuffle_placed(stage, wiring.salt(stage, input, keys, SALT, salting)?, SALT, keys)
     }
 }

@@ -7,6 +7,7 @@ use datafusion::{
     physical_plan::{ExecutionPlanProperties, Partitioning, coalesce_partitions::CoalescePartitionsExec},
 };
 
+use super::placement::Layout;
 use crate::{
     engine::{
         Engine, Pace,
@@ -50,6 +51,19 @@ pub struct Salting {
     pub flag: Option<String>,
 }
 
+impl Salting {
+    /// Sends one side of each listed key to its layout's partitions, and other keys where they hash.
+    pub fn placed(listed: KeySet, layouts: &[Layout], side: usize, partitions: usize) -> Result<Self> {
+        let landing = landing_salts(partitions)?;
+        let spread = |layout: &Layout| Spread {
+            draws: layout.draws(side, |target| landing[target]),
+            run_rows: 1,
+            flagged: false,
+        };
+        Ok(Self { listed, spreads: layouts.iter().map(spread).collect(), others: Others::Hashed(landing), flag: None })
+    }
+}
+
 impl Wiring<'_> {
     pub fn stage(&mut self, name: &str, partitions: usize) -> usize {
         let id = self.first_stage + self.stages.len();
@@ -78,7 +92,11 @@ impl Wiring<'_> {
 
     fn hash(&self, stage: usize, input: Plan, by: &[String]) -> Result<Plan> {
         let by = plan::physical_columns(by, &input.schema())?;
-        plan::repartition(self.engine.pace(input, Pace::OneByOne), Partitioning::Hash(by, self.partitions_of(stage)))
+        let shuffled = plan::repartition(
+            self.engine.pace(input, Pace::OneByOne),
+            Partitioning::Hash(by, self.partitions_of(stage)),
+        )?;
+        Ok(if self.engine.resources.cluster.is_some() { shuffled } else { Operator::Gather.over(shuffled)? })
     }
 
     /// Starts a stage on rows that are already where they belong.

@@ -33,6 +33,10 @@ impl<T> Recent<T> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    pub fn has(&self, name: Option<String>) -> bool {
+        name.is_some_and(|name| self.entries().contains(&name))
+    }
+
     /// What has no name is computed every time.
     pub async fn get_or(&self, name: Option<String>, compute: impl Future<Output = Result<T>>) -> Result<Arc<T>> {
         if let Some(found) = name.as_ref().and_then(|name| self.entries().get(name).cloned()) {

@@ -21,6 +21,7 @@ use datafusion::{
     physical_plan::aggregates::AggregateMode,
     prelude::lit,
 };
+use futures::future::try_join_all;
 use hashbrown::{HashMap, HashSet};
 use itertools::Itertools;
 
@@ -77,34 +78,43 @@ pub struct Profile {
 
 impl Profiler<'_> {
     pub async fn profile(&self, sources: &[&Source]) -> Result<Profile> {
-        let surveys = futures::future::try_join_all(sources.iter().map(|source| self.survey(source))).await?;
-        self.confirm(sources, surveys).await
+        // Decoding the keys costs more than either pass.
+        let held = try_join_all(sources.iter().map(|source| self.hold_keys(source))).await?;
+        let sources: Vec<&Source> =
+            held.iter().zip(sources).map(|(held, source)| held.as_ref().unwrap_or(source)).collect();
+        let surveys = try_join_all(sources.iter().map(|source| self.survey(source))).await?;
+        self.confirm(&sources, surveys).await
+    }
+
+    async fn hold_keys(&self, source: &Source) -> Result<Option<Source>> {
+        let is_surveyed = self.cache.surveys.has(survey_name(source, &self.whole(source)));
+        if is_surveyed { Ok(None) } else { source.keys_in_memory(self.engine).await }
     }
 
     pub async fn survey(&self, source: &Source) -> Result<Arc<Survey>> {
-        self.survey_part(source, self.partitions * BUCKETS_PER_PARTITION, None, source.rows).await
+        self.survey_with(source, self.whole(source)).await
     }
 
     /// A profile whose known keys are the heaviest of one partition, which holds `rows`.
     pub async fn profile_partition(&self, source: &Source, partition: usize, rows: u64) -> Result<Profile> {
-        let survey = self.survey_part(source, self.partitions, Some(partition as u32), rows).await?;
+        let survey = self.survey_with(source, self.sketcher(self.partitions, Some(partition as u32), rows)).await?;
         self.confirm(&[source], vec![survey]).await
     }
 
-    async fn survey_part(
-        &self,
-        source: &Source,
-        buckets: usize,
-        only_bucket: Option<u32>,
-        rows: u64,
-    ) -> Result<Arc<Survey>> {
+    fn whole(&self, source: &Source) -> Sketcher {
+        self.sketcher(self.partitions * BUCKETS_PER_PARTITION, None, source.rows)
+    }
+
+    fn sketcher(&self, buckets: usize, only_bucket: Option<u32>, rows: u64) -> Sketcher {
         // At 512 draws for each partition, a key of 2% of an even share is drawn ten times.
         let draws = (self.partitions as u64 * 512).clamp(1 << 18, 1 << 21);
-        let sketcher =
-            Sketcher { partitioner: self.partitioner.clone(), buckets, stride: (rows / draws).max(1), only_bucket };
-        let name = source.identity().map(|identity| format!("{identity} {sketcher:?}"));
+        Sketcher { partitioner: self.partitioner.clone(), buckets, stride: (rows / draws).max(1), only_bucket }
+    }
+
+    async fn survey_with(&self, source: &Source, sketcher: Sketcher) -> Result<Arc<Survey>> {
+        let name = survey_name(source, &sketcher);
         let survey = async {
-            let stride = sketcher.stride;
+            let Sketcher { stride, buckets, .. } = sketcher;
             let batches = self.engine.collect(Operator::Sketch(sketcher).over(source.read_keys()?)?).await?;
             // Wide keys are held by value later, so fewer of them are nominated.
             let room = self.engine.resources.memory / 64 / source.row_bytes().max(16) as usize;
@@ -117,7 +127,7 @@ impl Profiler<'_> {
     async fn confirm(&self, sources: &[&Source], surveys: Vec<Arc<Survey>>) -> Result<Profile> {
         let ids: Vec<u64> =
             surveys.iter().flat_map(|survey| &survey.candidates).copied().sorted_unstable().dedup().collect();
-        let counted = futures::future::try_join_all(sources.iter().map(|source| self.count(source, &ids))).await?;
+        let counted = try_join_all(sources.iter().map(|source| self.count(source, &ids))).await?;
 
         let schema = sources[0].key_schema()?;
         let converter =
@@ -170,6 +180,10 @@ impl Profiler<'_> {
         };
         self.cache.counts.get_or(name, counts).await
     }
+}
+
+fn survey_name(source: &Source, sketcher: &Sketcher) -> Option<String> {
+    source.identity().map(|identity| format!("{identity} {sketcher:?}"))
 }
 
 impl Survey {

@@ -43,10 +43,8 @@ pub struct Source {
     plan: Plan,
     /// Applied to every read.
     filter: Option<Arc<Pick>>,
-    /// Names the files, when the input is a dataset as it is stored.
-    files: Option<String>,
-    /// The keys in terms of those files' columns.
-    stored_keys: String,
+    /// When the input is a dataset as it is stored.
+    stored_keys: Option<StoredKeys>,
     _memory: Option<Arc<MemoryReservation>>,
 }
 
@@ -73,41 +71,39 @@ impl Source {
         let plan = engine.plan(&named).await?;
         let labels = keys.iter().map(label).collect();
         let stored = stored_input(&named, key_names.iter().map(|name| plan::column(name)).collect())?;
-        let (plan, rows, bytes, files, stored_keys, _memory) = match stored {
-            Some(stored) => (plan, stored.rows, stored.bytes, Some(stored.files), stored.keys, None),
+        let (plan, rows, bytes, stored_keys, _memory) = match stored {
+            Some(stored) => (plan, stored.rows, stored.bytes, Some(stored.keys), None),
             None => {
                 let kept = engine.keep(plan).await?;
-                (kept.plan, kept.rows, kept.bytes, None, String::new(), kept.memory)
+                (kept.plan, kept.rows, kept.bytes, None, kept.memory)
             }
         };
-        Ok(Self {
-            name,
-            labels,
-            keys: key_names,
-            columns,
-            rows,
-            bytes,
-            plan,
-            filter: None,
-            files,
-            stored_keys,
-            _memory,
-        })
+        Ok(Self { name, labels, keys: key_names, columns, rows, bytes, plan, filter: None, stored_keys, _memory })
     }
 
     /// The same rows, keyed by one of their columns.
     pub fn keyed_by(&self, column: &str) -> Self {
-        Self { keys: vec![column.into()], files: None, ..self.clone() }
+        Self { keys: vec![column.into()], stored_keys: None, ..self.clone() }
     }
 
     /// Only the rows that pass `filter`. `rows` and `bytes` become upper bounds.
     pub fn filtered(&self, filter: Pick) -> Self {
-        Self { filter: Some(Arc::new(filter)), files: None, ..self.clone() }
+        Self { filter: Some(Arc::new(filter)), stored_keys: None, ..self.clone() }
     }
 
     /// Equal for two sources only if they hold the same keys.
     pub fn identity(&self) -> Option<String> {
-        self.files.as_ref().map(|files| format!("{files} {}", self.stored_keys))
+        self.stored_keys.as_ref().map(|keys| keys.identity.clone())
+    }
+
+    /// The keys alone, decoded once into memory, if they are a dataset's and there is room.
+    pub async fn keys_in_memory(&self, engine: &Engine) -> Result<Option<Self>> {
+        let room = (engine.resources.memory / 8) as u64;
+        if engine.resources.cluster.is_some() || self.stored_keys.as_ref().is_none_or(|keys| keys.bytes > room) {
+            return Ok(None);
+        }
+        let held = engine.hold(self.read_keys()?).await?;
+        Ok(held.map(|(plan, memory)| Self { plan, _memory: Some(memory), ..self.clone() }))
     }
 
     pub fn row_bytes(&self) -> u64 {
@@ -176,8 +172,15 @@ fn label(key: &Expr) -> String {
 struct StoredInput {
     rows: u64,
     bytes: u64,
-    files: String,
-    keys: String,
+    keys: StoredKeys,
+}
+
+#[derive(Clone)]
+struct StoredKeys {
+    /// Names the files, and the keys in terms of their columns.
+    identity: String,
+    /// The decoded size of the columns that the keys are made from.
+    bytes: u64,
 }
 
 /// Describes `input` if it yields one row, always the same, for each row of a dataset.
@@ -190,14 +193,16 @@ fn stored_input(input: &LogicalPlan, keys: Vec<Expr>) -> Result<Option<StoredInp
         LogicalPlan::TableScan(scan) if scan.fetch.is_none() => {
             let provider = source_as_provider(&scan.source)?;
             let Some(table) = provider.downcast_ref::<Table>() else { return Ok(None) };
-            let read =
-                scan.projected_schema.fields().iter().filter_map(|field| table.schema.index_of(field.name()).ok());
+            let bytes_of = |name: &String| table.schema.index_of(name).map_or(0, |column| table.column_bytes[column]);
             let keys = keys.into_iter().map(|key| replace_columns(key, |column| Some(plan::column(&column.name))));
+            let keys = keys.collect::<Result<Vec<_>>>()?;
             return Ok(Some(StoredInput {
                 rows: table.rows,
-                bytes: read.map(|column| table.column_bytes[column]).sum(),
-                files: table.identity(),
-                keys: format!("{:?}", keys.collect::<Result<Vec<_>>>()?),
+                bytes: scan.projected_schema.fields().iter().map(|field| bytes_of(field.name())).sum(),
+                keys: StoredKeys {
+                    identity: format!("{} {keys:?}", table.identity()),
+                    bytes: keys.iter().flat_map(Expr::column_refs).map(|column| bytes_of(&column.name)).sum(),
+                },
             }));
         }
         _ => return Ok(None),

@@ -69,7 +69,7 @@ pub fn imbalance(run: &Value, workers: usize) -> f64 {
 async fn auto_balances_every_workload_as_predicted() {
     let app = App::start();
     for name in WORKLOADS {
-        let job = app.run(workload(&app, name).await).await;
+        let job = app.run(with(workload(&app, name).await, json!({"compare": ["none"]}))).await;
         let (plan, run) =
             (&app.report(&job, "plan").await["steps"][0], &app.report(&job, "partitions").await["runs"][0]);
         let measured = imbalance(run, 64);
@@ -155,6 +155,18 @@ async fn the_same_seed_routes_every_row_the_same_way() {
         seen.push((app.report(&job, "plan").await, rows));
     }
     assert_eq!(seen[0], seen[1]);
+}
+
+#[tokio::test]
+async fn keys_too_large_to_hold_give_the_same_profile() {
+    let mut profiles = Vec::new();
+    for limit in ["64MiB", "4GiB"] {
+        let app = App::with(&["--memory-limit", limit]);
+        workload(&app, "zipf").await;
+        profiles.push(app.get("/v1/datasets/zipf_left/keys?column=k").await.json(200));
+    }
+    assert_eq!(profiles[0]["rows"], LEFT_ROWS);
+    assert_eq!(profiles[0], profiles[1]);
 }
 
 #[tokio::test]

@@ -52,6 +52,12 @@ async fn null_is_neither_hot_nor_lost() {
 }
 
 #[tokio::test]
+async fn zero_is_not_taken_for_a_hot_null() {
+    expect("null×900,0,0,0,1..100", "0..100", &[("inner", 103), ("anti", 900)]).await;
+    expect("0×900,null,null,1..100", "null,0..100", &[("inner", 1000), ("full", 1003)]).await;
+}
+
+#[tokio::test]
 async fn a_full_join_is_neither_refused_nor_doubled() {
     expect("1×1000,2,null", "1,3,null", &[("full", 1004)]).await;
 }

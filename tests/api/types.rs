@@ -79,3 +79,21 @@ async fn any_column_name_can_be_a_key() {
         assert_eq!(app.answer(spec).await, [json!([1, 1, 9]), json!([2, 1, 1])], "{name}");
     }
 }
+
+#[tokio::test]
+async fn values_survive_an_encoding_that_was_chosen_for_other_rows() {
+    let app = App::start();
+    let ordinary: String = (0..40_000).map(|row| format!("1,{row},2020-01-01,,a\n")).collect();
+    let odd = format!("2,{},0001-01-01,5,b\n2,{},9999-12-31,-5,\n2,,,,c\n", i64::MIN, i64::MAX);
+    app.upload("l", format!("k,n,day,late,text\n{ordinary}{odd}")).await;
+    app.upload("r", "k\n1\n2\n").await;
+    let rows = app.rows(&app.run(with(join("l", "r", "semi", "none"), json!({"partitions": 1}))).await).await;
+    let (odd, ordinary): (Vec<_>, Vec<_>) = rows.into_iter().partition(|row| row[0] == 2);
+    let expected = vec![
+        json!([2, i64::MIN, "0001-01-01", 5, "b"]),
+        json!([2, i64::MAX, "9999-12-31", -5, null]),
+        json!([2, null, null, null, "c"]),
+    ];
+    assert_eq!(sorted(odd), sorted(expected));
+    assert_eq!(sorted(ordinary), sorted((0..40_000).map(|row| json!([1, row, "2020-01-01", null, "a"])).collect()));
+}

@@ -3,6 +3,7 @@
 //! They share one `ExecutionPlan`, and serialize as JSON, so one codec carries them all to a
 //! cluster. Joins, aggregates and shuffles are DataFusion's own.
 
+mod gather;
 pub mod meter;
 pub mod pick;
 pub mod route;
@@ -42,6 +43,7 @@ use super::{
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Operator {
+    Gather,
     Meter(Meter),
     Pick(Arc<Pick>),
     Route(Arc<Route>),
@@ -58,7 +60,7 @@ impl Operator {
             Self::Route(route) => route.schema(&input.schema()),
             Self::Sketch(_) => Sketcher::schema(),
             Self::Write(_) => Write::schema(),
-            Self::Pick(_) | Self::Slice(_) => input.schema(),
+            Self::Gather | Self::Pick(_) | Self::Slice(_) => input.schema(),
         };
         let count = input.output_partitioning().partition_count();
         let partitioning = match &self {
@@ -114,6 +116,7 @@ pub struct OperatorExec {
 impl DisplayAs for OperatorExec {
     fn fmt_as(&self, _: DisplayFormatType, formatter: &mut fmt::Formatter) -> fmt::Result {
         match &self.operator {
+            Operator::Gather => formatter.write_str("Gather"),
             Operator::Meter(meter) => write!(formatter, "Meter: {meter:?}"),
             Operator::Pick(_) => formatter.write_str("Pick"),
             Operator::Route(route) => write!(formatter, "Route: {}", route.column),
@@ -153,6 +156,7 @@ impl ExecutionPlan for OperatorExec {
         let input = self.input.execute(partition, context.clone())?;
         let task = Task { partition, schema: self.schema(), context, metrics: self.metrics.clone() };
         let batches = match self.operator.clone() {
+            Operator::Gather => gather::run(input, &task),
             Operator::Meter(meter) => meter.run(input, &task, self),
             Operator::Pick(pick) => input.map(move |batch| pick.apply(&batch?)).boxed(),
             Operator::Route(route) => route.run(input, &task),

@@ -8,10 +8,12 @@ use datafusion::{
     },
     common::Result,
 };
-use hashbrown::HashTable;
 use serde::{Deserialize, Serialize};
 
-use crate::engine::key_set::{KeySet, columns_of, key_ids, key_nulls, shuffle_hashes};
+use crate::engine::{
+    hash_index::HashIndex,
+    key_set::{KeySet, columns_of, key_ids, key_nulls, shuffle_hashes},
+};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Pick {
@@ -32,43 +34,32 @@ pub enum Rule {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(from = "Vec<u64>", into = "Vec<u64>")]
-pub struct IdSet(HashTable<u64>);
+pub struct IdSet {
+    ids: Vec<u64>,
+    index: HashIndex,
+}
 
 impl From<Vec<u64>> for IdSet {
     fn from(ids: Vec<u64>) -> Self {
-        let mut table = HashTable::with_capacity(ids.len() * 4);
-        for id in ids {
-            table.insert_unique(Self::slot(id), id, |&id| Self::slot(id));
-        }
-        Self(table)
+        Self { index: HashIndex::new(&ids), ids }
     }
 }
 
 impl From<IdSet> for Vec<u64> {
     fn from(set: IdSet) -> Self {
-        set.0.into_iter().collect()
+        set.ids
     }
 }
 
-impl IdSet {
-    /// Sampled ids share their top bits and their lowest bit, which the table would rely on.
-    pub fn slot(id: u64) -> u64 {
-        id.rotate_right(12)
-    }
-
-    fn contains(&self, id: u64) -> bool {
-        self.0.find(Self::slot(id), |&own| own == id).is_some()
-    }
+fn found(positions: &[u32]) -> BooleanBuffer {
+    BooleanBuffer::collect_bool(positions.len(), |row| positions[row] != KeySet::ABSENT)
 }
 
 impl Pick {
     pub(super) fn apply(&self, batch: &RecordBatch) -> Result<RecordBatch> {
         let keys = columns_of(batch, &self.keys)?;
         let hashes = shuffle_hashes(&keys)?;
-        let member = |set: &KeySet| -> Result<BooleanBuffer> {
-            let positions = set.positions(&keys, &hashes)?;
-            Ok(BooleanBuffer::collect_bool(positions.len(), |row| positions[row] != KeySet::ABSENT))
-        };
+        let member = |set: &KeySet| set.positions(&keys, &hashes).map(|positions| found(&positions));
         let kept = match &self.rule {
             Rule::Only(set) => member(set)?,
             Rule::Except { listed, nulls } => {
@@ -80,7 +71,7 @@ impl Pick {
             }
             Rule::OnlyIds(set) => {
                 let ids = key_ids(&keys, &hashes);
-                BooleanBuffer::collect_bool(ids.len(), |row| set.contains(ids[row]))
+                found(&set.index.find_all(&ids, |position, row| set.ids[position] == ids[row]))
             }
         };
         Ok(filter_record_batch(batch, &BooleanArray::new(kept, None))?)

@@ -4,13 +4,13 @@
 //! scan. Scans are fixed ranges of fixed files, so a retried task routes every row as before, and
 //! identical rows still spread.
 
-use std::sync::Arc;
+use std::{hint::select_unpredictable, sync::Arc};
 
 use datafusion::{
     arrow::{
-        array::{ArrayRef, BooleanArray, RecordBatch, UInt32Array},
+        array::{BooleanArray, RecordBatch, UInt32Array},
         buffer::BooleanBuffer,
-        compute::take_record_batch,
+        compute::take_arrays,
         datatypes::{DataType, Field, Schema, SchemaRef},
     },
     common::Result,
@@ -71,13 +71,16 @@ impl Draw {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Spread {
     pub draws: Vec<Draw>,
+    /// This many successive rows of the key draw alike. In their partition they then lie together,
+    /// which makes them quicker to shuffle, join and compress. It is 1 if any option copies.
+    pub run_rows: u32,
     /// The value of the [`Route::flag`] column.
     pub flagged: bool,
 }
 
 impl From<Draw> for Spread {
     fn from(draw: Draw) -> Self {
-        Self { draws: vec![draw], flagged: false }
+        Self { draws: vec![draw], run_rows: 1, flagged: false }
     }
 }
 
@@ -124,11 +127,56 @@ impl Route {
             copies: task.counter(self.stage, quantity::COPIED_ROWS),
             route: self,
             input,
-            positions: Vec::new(),
+            cursors: Vec::new(),
             unrouted: None,
         };
-        stream::try_unfold(router, |mut router| async move { Ok(router.next().await?.map(|batch| (batch, router))) })
-            .boxed()
+        let routed = stream::try_unfold(router, |mut router| async move {
+            Result::<_>::Ok(router.next().await?.map(|batches| (stream::iter(batches).map(Ok), router)))
+        });
+        routed.try_flatten().boxed()
+    }
+
+    /// What happens to the key at this position. Past the listed keys come all others.
+    fn spread(&self, key: usize) -> Option<&Spread> {
+        match &self.others {
+            Others::Spread(others) => self.spreads.get(key).or(Some(others)),
+            Others::Hashed(_) => self.spreads.get(key),
+        }
+    }
+}
+
+/// Where a key stands in its draws.
+#[derive(Clone, Copy, Default)]
+struct Cursor {
+    position: u32,
+    /// The rows that will still get `salt` without a new draw.
+    rows_left: u32,
+    salt: u32,
+}
+
+/// Rows beyond the first of each input row, as that row's number and a salt.
+#[derive(Default)]
+struct Copies {
+    rows: Vec<u32>,
+    salts: Vec<u32>,
+}
+
+impl Cursor {
+    /// Draws for `row`. A draw that copies holds for that row alone.
+    fn advance(&mut self, spread: Option<&Spread>, row: usize, copies: &mut Copies) {
+        self.rows_left = u32::MAX;
+        let Some(spread) = spread else { return };
+        self.position = self.position.wrapping_add(GOLDEN_STEP);
+        let mut salts = spread.draws.iter().flat_map(|draw| draw.salts(self.position)).copied();
+        let first = salts.next().unwrap_or_default();
+        copies.salts.extend(salts);
+        self.salt = first;
+        if copies.salts.len() > copies.rows.len() {
+            copies.rows.resize(copies.salts.len(), row as u32);
+            self.rows_left = 1;
+        } else if spread.draws.iter().any(|draw| draw.options.len() > 1) {
+            self.rows_left = spread.run_rows;
+        }
     }
 }
 
@@ -138,14 +186,14 @@ struct Router {
     schema: SchemaRef,
     batch_rows: usize,
     copies: Count,
-    /// How far each listed key, and last all others, has stepped through its draws.
-    positions: Vec<u32>,
+    /// One for each listed key, and a last one for all others.
+    cursors: Vec<Cursor>,
     /// The rest of a batch whose copies filled an output batch.
     unrouted: Option<RecordBatch>,
 }
 
 impl Router {
-    async fn next(&mut self) -> Result<Option<RecordBatch>> {
+    async fn next(&mut self) -> Result<Option<Vec<RecordBatch>>> {
         let batch = match self.unrouted.take() {
             Some(batch) => Some(batch),
             None => self.input.try_next().await?,
@@ -153,60 +201,58 @@ impl Router {
         batch.map(|batch| self.route(&batch)).transpose()
     }
 
-    fn route(&mut self, batch: &RecordBatch) -> Result<RecordBatch> {
+    /// The rows themselves, whose columns are passed on as they are, and then their copies.
+    fn route(&mut self, batch: &RecordBatch) -> Result<Vec<RecordBatch>> {
         let route = &*self.route;
         let keys = columns_of(batch, &route.keys)?;
         let hashes = shuffle_hashes(&keys)?;
         let listed = route.listed.positions(&keys, &hashes)?;
-        if self.positions.is_empty() {
+        let others = route.spreads.len();
+        if self.cursors.is_empty() {
             // Tasks start at different points, or the first row of each would pick the same salt.
             let start = hashes.iter().fold(route.seed, |start, hash| start.wrapping_add(*hash));
-            self.positions = (0..=route.spreads.len() as u64).map(|key| mix(start ^ mix(key)) as u32).collect();
+            let cursor = |key: u64| Cursor { position: mix(start ^ mix(key)) as u32, ..Cursor::default() };
+            self.cursors = (0..=others as u64).map(cursor).collect();
         }
 
-        let most_rows = batch.num_rows().max(self.batch_rows) * 2;
-        let mut salts: Vec<u32> = Vec::with_capacity(batch.num_rows());
-        let mut rows: Vec<u32> = Vec::with_capacity(batch.num_rows());
-        let mut routed = 0;
-        while routed < batch.num_rows() && salts.len() < most_rows {
-            let key = (listed[routed] as usize).min(route.spreads.len());
-            match (route.spreads.get(key), &route.others) {
-                (Some(spread), _) | (None, Others::Spread(spread)) => {
-                    let position = &mut self.positions[key];
-                    *position = position.wrapping_add(GOLDEN_STEP);
-                    for draw in &spread.draws {
-                        for &salt in draw.salts(*position) {
-                            salts.push(salt);
-                            rows.push(routed as u32);
-                        }
-                    }
-                }
-                (None, Others::Hashed(landing)) => {
-                    salts.push(landing[bucket(hashes[routed], landing.len())]);
-                    rows.push(routed as u32);
-                }
+        let (mut salts, hashed): (Vec<u32>, _) = match &route.others {
+            Others::Hashed(landing) => {
+                (hashes.iter().map(|&hash| landing[bucket(hash, landing.len())]).collect(), others)
             }
-            routed += 1;
-        }
-        if routed < batch.num_rows() {
-            self.unrouted = Some(batch.slice(routed, batch.num_rows() - routed));
-        }
-        self.copies.add(rows.len() - routed);
-
-        let flags = route.flag.is_some().then(|| {
-            let flagged = |row: usize| {
-                route.spreads.get(listed[rows[row] as usize] as usize).is_some_and(|spread| spread.flagged)
-            };
-            Arc::new(BooleanArray::new(BooleanBuffer::collect_bool(rows.len(), flagged), None)) as ArrayRef
-        });
-        let copied = if rows.len() == routed {
-            batch.slice(0, routed)
-        } else {
-            take_record_batch(batch, &UInt32Array::from(rows))?
+            Others::Spread(_) => (vec![0; hashes.len()], usize::MAX),
         };
-        let mut columns = copied.columns().to_vec();
+        let (mut copies, mut routed, cursors) = (Copies::default(), salts.len(), self.cursors.as_mut_slice());
+        for (row, (salt, &key)) in salts.iter_mut().zip(&listed).enumerate() {
+            let key = (key as usize).min(others);
+            let cursor = &mut cursors[key];
+            if cursor.rows_left == 0 {
+                if copies.rows.len() >= self.batch_rows {
+                    routed = row;
+                    self.unrouted = Some(batch.slice(row, batch.num_rows() - row));
+                    break;
+                }
+                cursor.advance(route.spread(key), row, &mut copies);
+            }
+            cursor.rows_left -= 1;
+            *salt = select_unpredictable(key == hashed, *salt, cursor.salt);
+        }
+        salts.truncate(routed);
+        self.copies.add(copies.rows.len());
+
+        let mut columns = batch.slice(0, routed).columns().to_vec();
+        let salt_column = columns.len();
         columns.push(Arc::new(UInt32Array::from(salts)));
-        columns.extend(flags);
-        Ok(RecordBatch::try_new(self.schema.clone(), columns)?)
+        if route.flag.is_some() {
+            let flagged: Vec<bool> = route.spreads.iter().map(|spread| spread.flagged).chain([false]).collect();
+            let flags = BooleanBuffer::collect_bool(routed, |row| flagged[(listed[row] as usize).min(others)]);
+            columns.push(Arc::new(BooleanArray::new(flags, None)));
+        }
+        let mut batches = vec![RecordBatch::try_new(self.schema.clone(), columns)?];
+        if !copies.rows.is_empty() {
+            let mut columns = take_arrays(batches[0].columns(), &UInt32Array::from(copies.rows), None)?;
+            columns[salt_column] = Arc::new(UInt32Array::from(copies.salts));
+            batches.push(RecordBatch::try_new(self.schema.clone(), columns)?);
+        }
+        Ok(batches)
     }
 }

@@ -21,14 +21,13 @@ use crate::{
     engine::{
         functions::MERGED_MEDIAN,
         key_set::KeySet,
-        operators::route::{Others, Spread},
         plan::{self, Measure, Plan},
     },
     error::Result,
     mitigation::{
         Load, Offer, Proposal, Terms,
         placement::{Freedom, Layout, place},
-        wiring::{Salting, Wiring, landing_salts, pick},
+        wiring::{Salting, Wiring, pick},
     },
     words::counted,
 };
@@ -125,16 +124,7 @@ fn hot_branch(
             Some(value) => aggregate.by_value(wiring, rows, value, &lane.measures, &name, partitions)?,
             None => {
                 let stage = wiring.stage(&format!("{name}, salted"), partitions);
-                let landing = landing_salts(partitions)?;
-                let spreads = layouts
-                    .iter()
-                    .map(|layout| Spread { draws: layout.draws(0, |target| landing[target]), flagged: false });
-                let salting = Salting {
-                    listed: hot.clone(),
-                    spreads: spreads.collect(),
-                    others: Others::Hashed(landing),
-                    flag: None,
-                };
+                let salting = Salting::placed(hot.clone(), layouts, 0, partitions)?;
                 let schema = DFSchema::try_from(rows.schema())?;
                 let measures: Vec<Measure> =
                     lane.measures.iter().map(|measure| mergeable(measure, &schema)).try_collect()?;

@@ -85,6 +85,7 @@ impl Cells<'_> {
     pub fn salt(&self, wiring: &Wiring, stage: usize, side: usize, input: Plan, salts: &[u32]) -> Result<Plan> {
         let spread = |(key, layout): (&KnownKey, &Layout)| Spread {
             draws: layout.draws(side, |target| salts[target]),
+            run_rows: layout.run_rows(key.load, side, self.model.even_share()),
             flagged: self.needs_flag(key, layout),
         };
         let salting = Salting {

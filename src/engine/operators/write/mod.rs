@@ -1,8 +1,9 @@
 //! Writes each partition to a Parquet file of its own, wherever the partition runs.
 
-use std::{io::Write as _, sync::Arc};
+mod target;
 
-use bytes::Bytes;
+use std::sync::Arc;
+
 use datafusion::{
     arrow::{
         array::{AsArray, RecordBatch, StringArray},
@@ -10,21 +11,14 @@ use datafusion::{
     },
     common::{DataFusionError, Result},
     execution::{SendableRecordBatchStream, TaskContext},
-    parquet::{
-        self,
-        arrow::{AsyncArrowWriter, async_writer::AsyncFileWriter},
-        basic::Compression,
-        file::properties::{EnabledStatistics, WriterProperties, WriterPropertiesBuilder},
-        schema::types::ColumnPath,
-    },
+    parquet::arrow::ArrowWriter,
 };
-use futures::{TryStreamExt, future::BoxFuture};
-use hashbrown::HashSet;
-use object_store::buffered::BufWriter;
+use futures::TryStreamExt;
 use serde::{Deserialize, Serialize};
 
+use self::target::Target;
 use super::{Task, decoded_bytes};
-use crate::engine::{key_set::shuffle_hashes, storage::Location, table::ROW_GROUP_ROWS};
+use crate::engine::{encoding, storage::Location};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Write {
@@ -32,31 +26,6 @@ pub struct Write {
     /// A row group is closed when it reaches this size.
     pub buffer_bytes: usize,
     pub will_sync: bool,
-}
-
-/// `object_store` would copy every byte once more on the way to a local file.
-struct LocalFile {
-    file: std::fs::File,
-    will_sync: bool,
-}
-
-impl AsyncFileWriter for LocalFile {
-    fn write(&mut self, bytes: Bytes) -> BoxFuture<'_, parquet::errors::Result<()>> {
-        let written = self.file.write_all(&bytes);
-        // Starts the disk now, so that the final sync has little left to wait for.
-        #[cfg(target_os = "linux")]
-        if self.will_sync {
-            // SAFETY: the descriptor is open, and no memory is passed.
-            unsafe {
-                libc::sync_file_range(std::os::fd::AsRawFd::as_raw_fd(&self.file), 0, 0, libc::SYNC_FILE_RANGE_WRITE)
-            };
-        }
-        Box::pin(std::future::ready(written.map_err(Into::into)))
-    }
-
-    fn complete(&mut self) -> BoxFuture<'_, parquet::errors::Result<()>> {
-        Box::pin(std::future::ready(Ok(())))
-    }
 }
 
 /// Only the files that finished tasks report belong to a table, so a retry adds no rows.
@@ -82,22 +51,6 @@ impl WrittenFile {
             self.column_nulls[index] += column.logical_null_count() as u64;
         }
     }
-}
-
-/// Snappy, and dictionaries only for columns whose first rows repeat: building one that is then
-/// abandoned costs more than all the rest of the encoding.
-pub fn parquet_settings(first: &RecordBatch) -> WriterPropertiesBuilder {
-    let mut settings = WriterProperties::builder()
-        .set_compression(Compression::SNAPPY)
-        .set_max_row_group_row_count(Some(ROW_GROUP_ROWS))
-        .set_statistics_enabled(EnabledStatistics::Chunk);
-    for (field, column) in first.schema().fields().iter().zip(first.columns()) {
-        let hashes = shuffle_hashes(std::slice::from_ref(column)).unwrap_or_default();
-        if hashes.iter().collect::<HashSet<_>>().len() * 4 > first.num_rows() {
-            settings = settings.set_column_dictionary_enabled(ColumnPath::from(field.name().as_str()), false);
-        }
-    }
-    settings
 }
 
 impl Write {
@@ -132,28 +85,18 @@ impl Write {
         let Some(first) = input.try_next().await? else { return Ok(None) };
 
         let mut file = WrittenFile::new(format!("{}.parquet", uuid::Uuid::now_v7()), &schema);
-        let target: Box<dyn AsyncFileWriter> = match self.folder.local_path() {
-            Some(folder) => {
-                std::fs::create_dir_all(&folder)?;
-                Box::new(LocalFile { file: std::fs::File::create(folder.join(&file.name))?, will_sync: self.will_sync })
-            }
-            None => {
-                let store = context.runtime_env().object_store(self.folder.url()?)?;
-                Box::new(BufWriter::new(store, self.folder.join(&file.name).object_path()?).with_max_concurrency(2))
-            }
-        };
-        // These files are only ever read whole, so statistics would prune nothing.
-        let settings = parquet_settings(&first)
-            .set_statistics_enabled(EnabledStatistics::None)
-            .set_max_row_group_bytes(Some(self.buffer_bytes));
-        let mut writer = AsyncArrowWriter::try_new(target, schema, Some(settings.build()))?;
+        let target = Target::create(&self.folder, &file.name, self.will_sync, context)?;
+        let settings = encoding::for_result(&first).set_max_row_group_bytes(Some(self.buffer_bytes));
+        let mut writer = ArrowWriter::try_new(target, schema, Some(settings.build()))?;
         let mut next = Some(first);
         while let Some(batch) = next {
             file.count(&batch);
-            writer.write(&batch).await?;
+            writer.write(&batch)?;
+            writer.inner_mut().send().await?;
             next = input.try_next().await?;
         }
-        writer.finish().await?;
+        writer.finish()?;
+        writer.inner_mut().close().await?;
         file.bytes = writer.bytes_written() as u64;
         Ok(Some(file))
     }
