@@ -23,7 +23,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="benches/run", description="Needs Linux, Java 17 and 15 GB of disk.")
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; all by default")
     parser.add_argument("--rows", type=int, default=10_000_000, help="rows of the left table")
-    parser.add_argument("--runs", type=int, default=3, help="timed runs after one warm-up; the median counts")
+    parser.add_argument("--runs", type=int, default=5, help="timed runs after one warm-up; the median counts")
     parser.add_argument("--without", nargs="*", default=[], help="peers or strategies to leave out")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):

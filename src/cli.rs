@@ -6,6 +6,7 @@ use clap::{Parser, Subcommand, ValueEnum};
 use tracing_subscriber::EnvFilter;
 
 use crate::{
+    allocator,
     config::Config,
     demo, http,
     nodes::{ExecutorFlags, SchedulerFlags},
@@ -49,6 +50,16 @@ enum Command {
     Openapi,
 }
 
+impl Command {
+    fn memory_limit(&self) -> Option<u64> {
+        match self {
+            Self::Serve(config) | Self::Demo { config, .. } => config.memory_limit,
+            Self::Executor(flags) => flags.memory_limit,
+            Self::Scheduler(_) | Self::Openapi => None,
+        }
+    }
+}
+
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
     let level = if matches!(cli.command, Command::Serve(_)) { "warn,unskew=info" } else { "warn" };
@@ -72,7 +83,7 @@ pub fn main() -> ExitCode {
 
 fn run(command: Command) -> anyhow::Result<()> {
     process::prepare();
-    process::release_memory_in_background()?;
+    allocator::release_in_background(command.memory_limit().unwrap_or_else(process::default_memory_limit))?;
     let (io, work) = (process::runtime("io").build()?, process::work_runtime()?);
     let outcome = io.block_on(async {
         match command {

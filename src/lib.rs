@@ -8,6 +8,7 @@
 //! `mitigation` choose and build a rewrite, which the `engine` runs here or on a cluster. What was
 //! found and measured becomes a `report`.
 
+mod allocator;
 mod cli;
 mod config;
 mod datasets;

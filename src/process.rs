@@ -1,12 +1,11 @@
 //! What the service asks of the operating system.
 
-use std::{io, time::Duration};
+use std::io;
 
 use tokio::runtime::{Builder, Runtime};
 
 /// DataFusion plans by recursion, and a debug build's frames are large. Unused stack costs nothing.
 const STACK_BYTES: usize = 64 << 20;
-const RELEASE_INTERVAL: Duration = Duration::from_secs(60);
 
 pub fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
@@ -51,23 +50,6 @@ pub fn prepare() {
         }
         libc::signal(libc::SIGXFSZ, libc::SIG_IGN);
     }
-}
-
-/// Gives freed memory back to the system from a thread of its own. Left to itself, mimalloc does so
-/// in whichever partition next allocates, which then looks like a straggler, and never when idle.
-pub fn release_memory_in_background() -> io::Result<()> {
-    /// `mi_option_purge_delay`, which the bindings leave out.
-    const PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
-    // SAFETY: no memory is passed.
-    unsafe { libmimalloc_sys::mi_option_set(PURGE_DELAY, RELEASE_INTERVAL.as_millis() as libc::c_long * 10) };
-    let release = || {
-        loop {
-            std::thread::sleep(RELEASE_INTERVAL);
-            // SAFETY: it frees only what nothing uses, and any thread may call it.
-            unsafe { libmimalloc_sys::mi_collect(true) };
-        }
-    };
-    std::thread::Builder::new().name("release memory".into()).spawn(release).map(drop)
 }
 
 /// Listens from the moment of the call, and resolves on SIGTERM or Ctrl-C.

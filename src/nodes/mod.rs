@@ -133,7 +133,7 @@ pub struct ExecutorFlags {
     slots: Option<usize>,
     /// Memory for all tasks, divided evenly among the slots [default: half of the machine's or cgroup's]
     #[arg(long, env = "UNSKEW_MEMORY_LIMIT", value_parser = config::memory)]
-    memory_limit: Option<u64>,
+    pub memory_limit: Option<u64>,
     /// Where shuffle files and spills go [default: the system's temporary folder]
     #[arg(long, env = "UNSKEW_WORK_DIR")]
     work_dir: Option<PathBuf>,
