@@ -84,3 +84,17 @@ async fn auto_splits_only_groups_whose_state_is_large() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_partition_is_charged_only_for_the_values_of_its_own_groups() {
+    let app = App::start();
+    app.upload_keys("t", "0×5000,1..400").await;
+    let aggregate = json!({"group_by": ["k"], "measures": [{"fn": "median", "column": "t_row"}], "strategy": "none"});
+    let job = app.run(json!({"from": "t", "aggregate": aggregate, "partitions": 16})).await;
+    let stage = &app.report(&job, "partitions").await["runs"][0]["stages"][0];
+    let bytes: Vec<f64> =
+        items(&stage["partitions"]).iter().map(|partition| number(&partition["input_bytes"])).collect();
+    // Each value takes 8 bytes, and each group 12 more for its key and its list's offset.
+    assert!((48_012.0..48_500.0).contains(&bytes.iter().sum::<f64>()), "{bytes:?}");
+    assert_eq!(bytes.iter().filter(|&&bytes| bytes > 40_000.0).count(), 1, "{bytes:?}");
+}

@@ -7,16 +7,14 @@ mod gather;
 pub mod meter;
 pub mod pick;
 pub mod route;
+mod size;
 pub mod sketch;
 pub mod write;
 
 use std::{fmt, sync::Arc};
 
 use datafusion::{
-    arrow::{
-        array::{Array, ArrayRef, RecordBatch},
-        datatypes::SchemaRef,
-    },
+    arrow::{array::RecordBatch, datatypes::SchemaRef},
     common::{Result, Statistics, stats::Precision},
     execution::{SendableRecordBatchStream, TaskContext},
     physical_plan::{
@@ -29,6 +27,7 @@ use datafusion::{
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
+pub use self::size::decoded_bytes;
 use self::{
     meter::{Meter, Unread},
     pick::Pick,
@@ -92,11 +91,6 @@ impl Task {
     fn counter(&self, stage: usize, quantity: &str) -> Count {
         MetricBuilder::new(&self.metrics).counter(metric_name(stage, quantity), self.partition)
     }
-}
-
-/// The bytes that an array's own rows take, whatever larger buffer it is a slice of.
-pub fn decoded_bytes(array: &ArrayRef) -> u64 {
-    array.to_data().get_slice_memory_size().unwrap_or_else(|_| array.get_buffer_memory_size()) as u64
 }
 
 fn slices(batch: RecordBatch, rows: usize) -> impl Iterator<Item = Result<RecordBatch>> {
