@@ -93,6 +93,7 @@ impl KeySet {
         let (own, (index, own_hashes)) = (self.keys.columns(), self.index()?);
         if let ([own], [keys]) = (own, keys)
             && let (Some(own), Some(keys)) = (own.as_primitive_opt(), keys.as_primitive_opt())
+            && Int64Array::null_count(own) <= 1
         {
             return Ok(integer_positions(index, own, keys, shuffle_hashes));
         }
@@ -113,7 +114,7 @@ impl KeySet {
     }
 }
 
-/// The most common kind of key, compared without a call or a branch.
+/// The most common kind of key, compared without a call or a branch. `own` has at most one null.
 fn integer_positions(index: &HashIndex, own: &Int64Array, keys: &Int64Array, hashes: &[u64]) -> Vec<u32> {
     let null_position = own.nulls().and_then(|nulls| nulls.iter().position(|is_valid| !is_valid));
     let null_position = null_position.map_or(KeySet::ABSENT, |position| position as u32);
