@@ -19,6 +19,7 @@ pub mod sealed;
 pub mod spark_hash;
 pub mod storage;
 pub mod table;
+pub mod types;
 mod waves;
 
 use std::{

@@ -8,7 +8,7 @@ use std::{io::Write, sync::Arc};
 use bytes::Bytes;
 use datafusion::{
     arrow::{array::RecordBatch, datatypes::SchemaRef, ipc::writer::StreamWriter},
-    parquet::{arrow::ArrowWriter, basic::Compression, file::properties::WriterProperties},
+    parquet::arrow::ArrowWriter,
     physical_plan::limit::GlobalLimitExec,
 };
 use futures::{Stream, StreamExt, TryStreamExt};
@@ -18,7 +18,7 @@ use utoipa::ToSchema;
 
 use crate::{
     engine::{
-        Engine,
+        Engine, encoding,
         table::{ROW_GROUP_BYTES, Table},
     },
     error::Result,
@@ -75,9 +75,7 @@ impl Encoder {
             }
             Format::Jsonl => Self::Jsonl(Vec::new()),
             Format::Parquet => {
-                let settings = WriterProperties::builder()
-                    .set_compression(Compression::SNAPPY)
-                    .set_max_row_group_bytes(Some(ROW_GROUP_BYTES));
+                let settings = encoding::for_download(schema).set_max_row_group_bytes(Some(ROW_GROUP_BYTES));
                 Self::Parquet(Box::new(ArrowWriter::try_new(Vec::new(), schema.clone(), Some(settings.build()))?))
             }
             Format::Arrow => Self::Arrow(Box::new(StreamWriter::try_new(Vec::new(), schema)?)),
