@@ -1,8 +1,8 @@
 //! Makes column names usable: trimmed, present and different.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
-use crate::words::{quoted, unused_name};
+use crate::words::quoted;
 
 const NAMED_IN_WARNING: usize = 10;
 
@@ -18,9 +18,15 @@ pub fn clean(raw: &[String]) -> (Vec<String>, Option<String>) {
         .collect();
     let written: HashSet<&str> = trimmed.iter().copied().collect();
     let (mut names, mut used, mut changes) = (Vec::new(), HashSet::new(), Vec::new());
+    // Counting from 1 for each would take quadratic time where all columns have one name.
+    let mut last_numbers: HashMap<String, usize> = HashMap::new();
     for (index, &own) in trimmed.iter().enumerate() {
         let wanted = if own.is_empty() { numbered(index) } else { own.to_owned() };
-        let name = unused_name(&wanted, |name| used.contains(name) || (name != own && written.contains(name)));
+        let (mut name, number) = (wanted.clone(), last_numbers.entry(wanted.clone()).or_insert(1));
+        while used.contains(&name) || (name != own && written.contains(name.as_str())) {
+            *number += 1;
+            name = format!("{wanted}_{number}");
+        }
         if name != own {
             let was = if own.is_empty() { "has no name".into() } else { format!("repeats {}", quoted(own)) };
             changes.push(format!("column {} {was} and is now {}", index + 1, quoted(&name)));
