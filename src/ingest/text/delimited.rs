@@ -1,5 +1,7 @@
 //! Reads the records of delimited parts as the rows of one table.
 
+use std::ops::Range;
+
 use super::{Cell, CellKind, Chunk, Rows, Texts, chunk_has_room, dialect::Dialect, records::Records};
 use crate::{
     error::{Code, Result},
@@ -37,6 +39,8 @@ pub struct Table<'a> {
     names: Vec<String>,
     /// The part's header has yet to be read.
     at_part_start: bool,
+    /// Blank lines that have yet to become rows. There may be more than a chunk holds.
+    null_lines: Range<u64>,
     skipped: Tally,
     blank_nulls: Tally,
     short: Tally,
@@ -67,6 +71,7 @@ impl<'a> Table<'a> {
             records: None,
             names: Vec::new(),
             at_part_start: true,
+            null_lines: 0..0,
             skipped,
             blank_nulls,
             short,
@@ -116,17 +121,26 @@ impl<'a> Table<'a> {
     ) -> Result<bool> {
         let mut cells = Vec::new();
         while chunk_has_room(lines.len(), text.len(), columns.len()) {
-            let before = text.len();
-            if !records.read(text, &mut cells)? {
-                return Ok(false);
+            if let Some(line) = self.null_lines.next() {
+                columns.resize(1, Vec::new());
+                columns[0].push(Cell::default());
+                lines.push(line);
+                continue;
             }
+            let Some(blank_lines) = records.advance()? else { return Ok(false) };
+            // With one column, a blank line is how a null is written.
+            let is_one_column = self.names.len() == 1 && !self.at_part_start;
+            if is_one_column && !blank_lines.is_empty() {
+                self.blank_nulls.add(blank_lines.end - blank_lines.start, || records.part.line(blank_lines.start));
+                self.null_lines = blank_lines;
+                continue;
+            }
+            let before = text.len();
+            records.read(text, &mut cells)?;
             if self.dialect.spaced {
                 cells[1..].iter_mut().for_each(|cell| skip_space(cell, text));
             }
             let place = || records.part.line(records.line);
-            let width = self.names.len();
-            // With one column, a blank line is how a null is written.
-            let is_one_column = width == 1 && !self.at_part_start;
             if !is_one_column && cells.iter().all(|cell| is_blank(cell, text)) {
                 self.skipped.add((cells.len() > 1).into(), place);
                 text.truncate(before);
@@ -140,11 +154,6 @@ impl<'a> Table<'a> {
             }
             let width = self.names.len();
             columns.resize(width, Vec::new());
-            if is_one_column && records.blank_lines > 0 {
-                self.blank_nulls.add(records.blank_lines, || records.part.line(records.line - records.blank_lines));
-                lines.extend(records.line - records.blank_lines..records.line);
-                columns[0].resize(lines.len(), Cell::default());
-            }
             // One empty field too many is a delimiter that ends the line.
             if cells.len() > width + usize::from(cells.last().is_some_and(|cell| cell.kind == CellKind::Null)) {
                 return Err(unreadable(format!(

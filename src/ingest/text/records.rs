@@ -1,7 +1,7 @@
 //! Splits delimited text into records with `csv-core`, and adds what that leaves out: which fields
 //! were quoted, on which line a record starts, and errors for quotes that do not pair up.
 
-use std::io::Read;
+use std::{io::Read, ops::Range};
 
 use csv_core::{ReadRecordResult, Reader, ReaderBuilder};
 
@@ -41,9 +41,8 @@ pub struct Records<'a> {
     unquoted: Vec<u8>,
     ends: Vec<usize>,
     next_line: u64,
-    /// The line of the last record read, and the blank lines just above it.
+    /// The line of the last record read.
     pub line: u64,
-    pub blank_lines: u64,
 }
 
 impl<'a> Records<'a> {
@@ -64,7 +63,6 @@ impl<'a> Records<'a> {
             ends,
             next_line: 1,
             line: 0,
-            blank_lines: 0,
         };
         while records.next_line <= dialect.skip_lines as u64 {
             match memchr::memchr2(b'\r', b'\n', &records.buffer[records.start..]) {
@@ -85,14 +83,12 @@ impl<'a> Records<'a> {
         Ok(records)
     }
 
-    /// Steps over the `\r` or `\n` at the start, and says whether it ended a line.
-    fn pass_line_end(&mut self) -> bool {
+    /// Steps over the `\r` or `\n` at the start.
+    fn pass_line_end(&mut self) {
         let is_return = self.buffer[self.start] == b'\r';
-        let ends_line = is_return || !self.after_return;
-        self.next_line += u64::from(ends_line);
+        self.next_line += u64::from(is_return || !self.after_return);
         self.after_return = is_return;
         self.start += 1;
-        ends_line
     }
 
     /// Reads more, keeping the record in progress whole. At the end, adds a last line end.
@@ -110,17 +106,21 @@ impl<'a> Records<'a> {
         Ok(true)
     }
 
-    /// Appends the next record's text to `text` and puts its fields in `cells`.
-    pub fn read(&mut self, text: &mut Vec<u8>, cells: &mut Vec<Cell>) -> Result<bool> {
-        self.blank_lines = 0;
+    /// Steps to the next record, and gives the blank lines above it. `None` if there is no record.
+    pub fn advance(&mut self) -> Result<Option<Range<u64>>> {
+        let first = self.next_line;
         loop {
             match self.buffer.get(self.start).copied() {
-                Some(b'\r' | b'\n') => self.blank_lines += u64::from(self.pass_line_end()),
-                Some(_) => break,
+                Some(b'\r' | b'\n') => self.pass_line_end(),
+                Some(_) => return Ok(Some(first..self.next_line)),
                 None if self.refill()? => {}
-                None => return Ok(false),
+                None => return Ok(None),
             }
         }
+    }
+
+    /// Appends the text of the record that was stepped to, and puts its fields in `cells`.
+    pub fn read(&mut self, text: &mut Vec<u8>, cells: &mut Vec<Cell>) -> Result<()> {
         self.line = self.next_line;
         let (length, bytes, fields) = self.parse()?;
         let raw = &self.buffer[self.start..self.start + length];
@@ -152,7 +152,7 @@ impl<'a> Records<'a> {
         self.next_line += if has_quotes { count_lines(raw) } else { 1 };
         self.after_return = raw.last() == Some(&b'\r');
         self.start += length;
-        Ok(true)
+        Ok(())
     }
 
     /// The next record's raw length, unquoted length and field count.
