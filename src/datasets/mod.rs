@@ -55,16 +55,16 @@ impl Service {
         scratch: Scratch,
     ) -> Result<DatasetRecord> {
         uninterrupted(async move {
-            let (target, limits) = (scratch.local.join("data.parquet"), self.config.limits.of_ingest());
+            let limits = self.config.limits.of_ingest();
             let converted = {
-                let (_turn, target) = (self.conversions.acquire().await, target.clone());
-                self.work.spawn_blocking(move || ingest::convert(parts, &options, limits, &target)).await??
+                let (_turn, folder) = (self.conversions.acquire().await, scratch.local.clone());
+                self.work.spawn_blocking(move || ingest::convert(parts, &options, limits, &folder)).await??
             };
             let id = store::new_id(ID_PREFIX);
-            let table = Table::from_written(converted.schema, &self.files.dataset(&id), vec![converted.file]);
+            let table = Table::from_written(converted.schema, &self.files.dataset(&id), converted.files);
             let folder = table.folder.clone();
             let stored = async {
-                self.files.publish(&target, &table).await?;
+                self.files.publish(&scratch.local, &table).await?;
                 self.record_dataset(id, name, table, converted.source, converted.warnings).await
             };
             let stored = stored.await;

@@ -13,11 +13,9 @@ use tokio::task::JoinSet;
 use super::{
     Engine, lone_writers,
     memory::{KEPT_ROWS, hold_while_room},
-    operators::{
-        decoded_bytes,
-        write::{Write, WrittenFile},
-    },
+    operators::write::{Write, WrittenFile},
     plan::{self, Plan},
+    size::decoded_bytes,
     table::Table,
 };
 use crate::error::Result;

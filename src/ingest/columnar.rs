@@ -23,7 +23,7 @@ use itertools::Itertools;
 
 use super::{Converted, Part, Provenance, Upload, names, options::Format, sniff, unreadable, writer};
 use crate::{
-    engine::operators::decoded_bytes,
+    engine::size::decoded_bytes,
     error::{Error, Result},
     query::type_name,
     words::quoted,
@@ -81,9 +81,9 @@ pub fn convert(upload: &Upload, format: Format) -> Result<Converted> {
         });
         Ok::<_, Error>(batches)
     });
-    let file = writer::write(upload.target, &schema, batches.flatten_ok().map(Result::flatten));
+    let files = writer::write(upload.folder, &schema, batches.flatten_ok().map(Result::flatten));
     // Arrow has types, such as unions, that Parquet cannot hold.
-    let file = file.map_err(|error| {
+    let files = files.map_err(|error| {
         if error.detail.contains("NYI") {
             unreadable(format!("The file has a column that Parquet cannot hold ({error})."))
         } else {
@@ -92,7 +92,7 @@ pub fn convert(upload: &Upload, format: Format) -> Result<Converted> {
     })?;
     Ok(Converted {
         schema,
-        file,
+        files,
         source: Provenance { format, ..Provenance::default() },
         warnings: warning.into_iter().collect(),
     })

@@ -1,4 +1,4 @@
-//! Converts uploaded files to one Parquet file, once.
+//! Converts uploaded files to Parquet, once.
 //!
 //! ```text
 //! bytes ─ sniff ─┬─ decompress ─ decode ─ delimited or JSON cells ─ types ─┬─ Parquet
@@ -79,7 +79,7 @@ pub struct Provenance {
 
 pub struct Converted {
     pub schema: SchemaRef,
-    pub file: WrittenFile,
+    pub files: Vec<WrittenFile>,
     pub source: Provenance,
     pub warnings: Vec<String>,
 }
@@ -89,8 +89,8 @@ struct Upload<'a> {
     parts: Vec<Part>,
     options: &'a Options,
     limits: Limits,
-    /// The Parquet file to write. Its folder is also scratch space.
-    target: &'a Path,
+    /// Where the Parquet files go. It is also scratch space.
+    folder: &'a Path,
 }
 
 fn unreadable(detail: impl Into<String>) -> Error {
@@ -129,10 +129,10 @@ impl Limits {
     }
 }
 
-/// Writes the rows of `parts` to `target`, and syncs it.
-pub fn convert(parts: Vec<Part>, options: &Options, limits: Limits, target: &Path) -> Result<Converted> {
+/// Writes the rows of `parts` to files in `folder`, and syncs them.
+pub fn convert(parts: Vec<Part>, options: &Options, limits: Limits, folder: &Path) -> Result<Converted> {
     // The readers of binary formats trust offsets in the file, and can panic on a damaged one.
-    let converted = catch_unwind(AssertUnwindSafe(|| convert_parts(Upload { parts, options, limits, target })));
+    let converted = catch_unwind(AssertUnwindSafe(|| convert_parts(Upload { parts, options, limits, folder })));
     converted.unwrap_or_else(|_| Err(unreadable("The file is damaged: its own offsets or lengths do not add up.")))
 }
 

@@ -1,26 +1,25 @@
 //! Encodes batches to Parquet on a second thread while the first goes on parsing.
 
-use std::{fs::File, path::Path, sync::mpsc};
+use std::{fs::File, path::Path, sync::mpsc, thread};
 
-use datafusion::{
-    arrow::{array::RecordBatch, datatypes::SchemaRef},
-    parquet::arrow::ArrowWriter,
-};
+use datafusion::arrow::{array::RecordBatch, datatypes::SchemaRef};
 
 use crate::{
-    engine::{encoding, operators::write::WrittenFile, table::ROW_GROUP_BYTES},
+    engine::{encoding, operators::write::WrittenFile, row_groups::RowGroups, table::ROW_GROUP_BYTES},
     error::Result,
+    process::STACK_BYTES,
 };
 
-/// Writes what `batches` yields to `target`, and syncs it.
+/// Writes what `batches` yields to files in `folder`, and syncs them.
 pub fn write(
-    target: &Path,
+    folder: &Path,
     schema: &SchemaRef,
     batches: impl Iterator<Item = Result<RecordBatch>>,
-) -> Result<WrittenFile> {
+) -> Result<Vec<WrittenFile>> {
     let (sender, receiver) = mpsc::sync_channel(2);
-    std::thread::scope(|scope| {
-        let encoder = scope.spawn(|| encode(target, schema, receiver));
+    thread::scope(|scope| {
+        let encoder =
+            thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, || encode(folder, schema, receiver))?;
         let mut outcome = Ok(());
         for batch in batches {
             match batch.map(|batch| sender.send(batch)) {
@@ -35,24 +34,29 @@ pub fn write(
         }
         drop(sender);
         let written = encoder.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
-        let (file, written) = outcome.and(written)?;
-        file.sync_all()?;
-        Ok(written)
+        let files = outcome.and(written)?;
+        files.into_iter().map(|(file, written)| Ok(file.sync_all().map(|()| written)?)).collect()
     })
 }
 
-fn encode(target: &Path, schema: &SchemaRef, batches: mpsc::Receiver<RecordBatch>) -> Result<(File, WrittenFile)> {
-    let mut batches = batches.into_iter().peekable();
+/// There is always one file, and more only for a long table of many columns.
+fn encode(folder: &Path, schema: &SchemaRef, batches: mpsc::Receiver<RecordBatch>) -> Result<Vec<(File, WrittenFile)>> {
+    let (mut batches, mut files) = (batches.into_iter().peekable(), Vec::new());
     let empty = RecordBatch::new_empty(schema.clone());
-    let settings =
-        encoding::for_dataset(batches.peek().unwrap_or(&empty)).set_max_row_group_bytes(Some(ROW_GROUP_BYTES));
-    let mut writer = ArrowWriter::try_new(File::create(target)?, schema.clone(), Some(settings.build()))?;
-    let mut written = WrittenFile::new(target.file_name().unwrap_or_default().to_string_lossy().into(), schema);
-    for batch in batches {
-        written.count(&batch);
-        writer.write(&batch)?;
+    while files.is_empty() || batches.peek().is_some() {
+        let name = if files.is_empty() { "data.parquet".into() } else { format!("data-{}.parquet", files.len()) };
+        let settings = encoding::for_dataset(batches.peek().unwrap_or(&empty));
+        let mut groups = RowGroups::new(File::create(folder.join(&name))?, schema, settings, ROW_GROUP_BYTES)?;
+        let mut written = WrittenFile::new(name, schema);
+        while !groups.has_full_footer()
+            && let Some(batch) = batches.next()
+        {
+            written.count(&batch);
+            groups.write(&batch)?;
+        }
+        let file = groups.writer.into_inner()?;
+        written.bytes = file.metadata()?.len();
+        files.push((file, written));
     }
-    let file = writer.into_inner()?;
-    written.bytes = file.metadata()?.len();
-    Ok((file, written))
+    Ok(files)
 }

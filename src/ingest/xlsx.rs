@@ -36,7 +36,7 @@ pub fn convert(upload: &Upload) -> Result<Converted> {
         let mut workbook: Workbook = calamine::open_workbook(&part.path).map_err(damaged)?;
         let (name, columns) = choose_sheet(&mut workbook, upload.options.sheet.as_deref(), &mut warnings)?;
         upload.limits.check_columns(columns.clone().count())?;
-        let path = upload.target.with_file_name(format!("sheet-{index}.csv"));
+        let path = upload.folder.join(format!("sheet-{index}.csv"));
         write_csv(
             &mut workbook,
             &name,

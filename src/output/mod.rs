@@ -8,7 +8,6 @@ use std::{io::Write, sync::Arc};
 use bytes::Bytes;
 use datafusion::{
     arrow::{array::RecordBatch, datatypes::SchemaRef, ipc::writer::StreamWriter},
-    parquet::arrow::ArrowWriter,
     physical_plan::limit::GlobalLimitExec,
 };
 use futures::{Stream, StreamExt, TryStreamExt};
@@ -19,6 +18,7 @@ use utoipa::ToSchema;
 use crate::{
     engine::{
         Engine, encoding,
+        row_groups::RowGroups,
         table::{ROW_GROUP_BYTES, Table},
     },
     error::Result,
@@ -57,7 +57,7 @@ pub struct Shape {
 enum Encoder {
     Csv(Vec<u8>, bool),
     Jsonl(Vec<u8>),
-    Parquet(Box<ArrowWriter<Vec<u8>>>),
+    Parquet(Box<RowGroups<Vec<u8>>>),
     Arrow(Box<StreamWriter<Vec<u8>>>),
 }
 
@@ -74,10 +74,12 @@ impl Encoder {
                 Self::Csv(header, shape.neutralize_formulas)
             }
             Format::Jsonl => Self::Jsonl(Vec::new()),
-            Format::Parquet => {
-                let settings = encoding::for_download(schema).set_max_row_group_bytes(Some(ROW_GROUP_BYTES));
-                Self::Parquet(Box::new(ArrowWriter::try_new(Vec::new(), schema.clone(), Some(settings.build()))?))
-            }
+            Format::Parquet => Self::Parquet(Box::new(RowGroups::new(
+                Vec::new(),
+                schema,
+                encoding::for_download(schema),
+                ROW_GROUP_BYTES,
+            )?)),
             Format::Arrow => Self::Arrow(Box::new(StreamWriter::try_new(Vec::new(), schema)?)),
         })
     }
@@ -87,15 +89,15 @@ impl Encoder {
         match (&mut *self, batch) {
             (Self::Csv(out, neutralize), Some(batch)) => csv::write_batch(out, batch, *neutralize)?,
             (Self::Jsonl(out), Some(batch)) => json::write_lines(out, batch)?,
-            (Self::Parquet(writer), Some(batch)) => writer.write(batch)?,
+            (Self::Parquet(groups), Some(batch)) => groups.write(batch)?,
             (Self::Arrow(writer), Some(batch)) => writer.write(batch)?,
-            (Self::Parquet(writer), None) => drop(writer.finish()?),
+            (Self::Parquet(groups), None) => drop(groups.writer.finish()?),
             (Self::Arrow(writer), None) => writer.finish()?,
             (Self::Csv(..) | Self::Jsonl(_), None) => {}
         }
         let out = match self {
             Self::Csv(out, _) | Self::Jsonl(out) => out,
-            Self::Parquet(writer) => writer.inner_mut(),
+            Self::Parquet(groups) => groups.writer.inner_mut(),
             Self::Arrow(writer) => writer.get_mut(),
         };
         out.flush()?;

@@ -126,16 +126,18 @@ impl Files {
         })
     }
 
-    /// Moves a finished local file into `table`'s folder, durably.
-    pub async fn publish(&self, file: &Path, table: &Table) -> Result<()> {
-        let target = table.folder.join(&table.files[0].name);
-        if let Some(target) = target.local_path() {
-            tokio::fs::create_dir_all(target.parent().unwrap_or(&target)).await?;
-            tokio::fs::rename(file, target).await?;
-        } else {
-            let mut upload = BufWriter::new(self.stores.of(&target)?, target.object_path()?);
-            tokio::io::copy(&mut tokio::fs::File::open(file).await?, &mut upload).await?;
-            upload.shutdown().await?;
+    /// Moves `table`'s finished files from a local folder into its own, durably.
+    pub async fn publish(&self, from: &Path, table: &Table) -> Result<()> {
+        for file in &table.files {
+            let (source, target) = (from.join(&file.name), table.folder.join(&file.name));
+            if let Some(target) = target.local_path() {
+                tokio::fs::create_dir_all(target.parent().unwrap_or(&target)).await?;
+                tokio::fs::rename(source, target).await?;
+            } else {
+                let mut upload = BufWriter::new(self.stores.of(&target)?, target.object_path()?);
+                tokio::io::copy(&mut tokio::fs::File::open(source).await?, &mut upload).await?;
+                upload.shutdown().await?;
+            }
         }
         self.sync(table).await
     }

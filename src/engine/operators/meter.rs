@@ -22,8 +22,8 @@ use futures::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Operator, OperatorExec, Task, decoded_bytes};
-use crate::engine::{plan::Plan, readings::quantity};
+use super::{Operator, OperatorExec, Task};
+use crate::engine::{plan::Plan, readings::quantity, size::decoded_bytes};
 
 /// Set in executor processes, so that reports can name them.
 pub static EXECUTOR_NAME: OnceLock<String> = OnceLock::new();

@@ -7,7 +7,6 @@ mod gather;
 pub mod meter;
 pub mod pick;
 pub mod route;
-mod size;
 pub mod sketch;
 pub mod write;
 
@@ -27,7 +26,6 @@ use datafusion::{
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
-pub use self::size::decoded_bytes;
 use self::{
     meter::{Meter, Unread},
     pick::Pick,

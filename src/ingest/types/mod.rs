@@ -82,7 +82,7 @@ fn write<'a>(
         Ok(chunk) => convert(chunk),
         Err(error) => Some(Err(error)),
     });
-    let file = writer::write(upload.target, &schema, batches)?;
+    let files = writer::write(upload.folder, &schema, batches)?;
     if !fits {
         return Ok(None);
     }
@@ -91,5 +91,5 @@ fn write<'a>(
     let of_columns = verdict.warnings.into_iter().chain(of_columns).take(MOST_COLUMN_WARNINGS);
     let warnings = renamed.into_iter().chain(rows.warnings()).chain(of_columns).collect();
     let null_markers = columns.iter().flat_map(Column::null_markers).sorted().dedup().collect();
-    Ok(Some(Converted { schema, file, source: Provenance { null_markers, ..Provenance::default() }, warnings }))
+    Ok(Some(Converted { schema, files, source: Provenance { null_markers, ..Provenance::default() }, warnings }))
 }

@@ -11,19 +11,18 @@ use datafusion::{
     },
     common::{DataFusionError, Result},
     execution::{SendableRecordBatchStream, TaskContext},
-    parquet::arrow::ArrowWriter,
 };
 use futures::TryStreamExt;
 use serde::{Deserialize, Serialize};
 
 use self::target::Target;
-use super::{Task, decoded_bytes};
-use crate::engine::{encoding, storage::Location};
+use super::Task;
+use crate::engine::{encoding, row_groups::RowGroups, size, storage::Location};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Write {
     pub folder: Location,
-    /// A row group is closed when it reaches this size.
+    /// A row group is closed when it reaches this size, decoded.
     pub buffer_bytes: usize,
     pub will_sync: bool,
 }
@@ -47,7 +46,7 @@ impl WrittenFile {
     pub fn count(&mut self, batch: &RecordBatch) {
         self.rows += batch.num_rows() as u64;
         for (index, column) in batch.columns().iter().enumerate() {
-            self.column_bytes[index] += decoded_bytes(column);
+            self.column_bytes[index] += size::decoded_bytes(column);
             self.column_nulls[index] += column.logical_null_count() as u64;
         }
     }
@@ -86,18 +85,17 @@ impl Write {
 
         let mut file = WrittenFile::new(format!("{}.parquet", uuid::Uuid::now_v7()), &schema);
         let target = Target::create(&self.folder, &file.name, self.will_sync, context)?;
-        let settings = encoding::for_result(&first).set_max_row_group_bytes(Some(self.buffer_bytes));
-        let mut writer = ArrowWriter::try_new(target, schema, Some(settings.build()))?;
+        let mut groups = RowGroups::new(target, &schema, encoding::for_result(&first), self.buffer_bytes)?;
         let mut next = Some(first);
         while let Some(batch) = next {
             file.count(&batch);
-            writer.write(&batch)?;
-            writer.inner_mut().send().await?;
+            groups.write(&batch)?;
+            groups.writer.inner_mut().send().await?;
             next = input.try_next().await?;
         }
-        writer.finish()?;
-        writer.inner_mut().close().await?;
-        file.bytes = writer.bytes_written() as u64;
+        groups.writer.finish()?;
+        groups.writer.inner_mut().close().await?;
+        file.bytes = groups.writer.bytes_written() as u64;
         Ok(Some(file))
     }
 }
