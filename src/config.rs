@@ -7,6 +7,8 @@ use clap::{Args, builder::BoolishValueParser};
 use crate::ingest;
 
 const LEAST_MEMORY: u64 = 64 << 20;
+/// DuckDB writes Parquet pages of up to 100 MB.
+const LEAST_HELD_BYTES: u64 = 128 << 20;
 
 #[derive(Args, Clone)]
 pub struct Config {
@@ -55,10 +57,13 @@ pub struct Limits {
     /// The most that an upload may decompress to
     #[arg(long, env = "UNSKEW_MAX_DECOMPRESSED_SIZE", default_value = "256GiB", value_parser = size)]
     pub max_decompressed_size: u64,
+    /// How many times its own size an upload may decode to, once that is over 256MiB
+    #[arg(long, env = "UNSKEW_MAX_EXPANSION", default_value_t = 10_000, value_parser = positive)]
+    pub max_expansion: usize,
     /// The most columns in a dataset
     #[arg(long, env = "UNSKEW_MAX_COLUMNS", default_value_t = 10_000, value_parser = positive)]
     pub max_columns: usize,
-    /// The largest field in a text file, at most 256MiB. A row may be four times as large
+    /// The largest field in a file, at most 256MiB. A row may be four times as large
     #[arg(long, env = "UNSKEW_MAX_FIELD_SIZE", default_value = "16MiB", value_parser = field_size)]
     pub max_field_size: u64,
     /// How deep the JSON of a row may nest
@@ -88,12 +93,14 @@ pub struct Limits {
 }
 
 impl Limits {
-    pub fn of_ingest(&self) -> ingest::Limits {
+    pub fn of_ingest(&self, memory_limit: u64) -> ingest::Limits {
         ingest::Limits {
             decompressed_bytes: self.max_decompressed_size,
+            expansion: self.max_expansion as u64,
             columns: self.max_columns,
             field_bytes: self.max_field_size as usize,
             json_depth: self.max_json_depth,
+            held_bytes: (memory_limit / 4).max(LEAST_HELD_BYTES),
         }
     }
 }

@@ -11,6 +11,7 @@ use crate::{
     config::Config,
     engine::{Resources, cluster::Cluster, storage::Location},
     error::{Code, Result},
+    ingest,
     jobs::Board,
     process,
     profile::Cache,
@@ -71,6 +72,10 @@ impl Service {
             stopping: CancellationToken::new(),
             work,
         }))
+    }
+
+    pub fn ingest_limits(&self) -> ingest::Limits {
+        self.config.limits.of_ingest(self.memory_limit)
     }
 
     /// A job's share is fixed, so that its plan does not depend on what else is running.

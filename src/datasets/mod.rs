@@ -55,7 +55,7 @@ impl Service {
         scratch: Scratch,
     ) -> Result<DatasetRecord> {
         uninterrupted(async move {
-            let limits = self.config.limits.of_ingest();
+            let limits = self.ingest_limits();
             let converted = {
                 let (_turn, folder) = (self.conversions.acquire().await, scratch.local.clone());
                 self.work.spawn_blocking(move || ingest::convert(parts, &options, limits, &folder)).await??

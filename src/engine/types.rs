@@ -1,6 +1,14 @@
-//! The shape of nested types.
+//! The shape of nested types, and which types can be stored.
 
-use datafusion::arrow::datatypes::{DataType, Fields};
+use datafusion::arrow::{
+    array::timezone::Tz,
+    datatypes::{DataType, Fields},
+};
+
+use crate::words::quoted;
+
+/// Arrow writes a deeper schema, but does not read it back.
+pub const MOST_DEPTH: usize = 60;
 
 /// The types one level down.
 fn children(data_type: &DataType) -> Vec<&DataType> {
@@ -29,4 +37,24 @@ fn descend(data_type: &DataType) -> impl Iterator<Item = (usize, &DataType)> {
 /// How many columns Parquet makes of these.
 pub fn leaf_count(fields: &Fields) -> usize {
     fields.iter().flat_map(|field| descend(field.data_type())).filter(|(_, inner)| children(inner).is_empty()).count()
+}
+
+pub fn is_too_deep(data_type: &DataType) -> bool {
+    descend(data_type).any(|(depth, _)| depth > MOST_DEPTH)
+}
+
+/// What in this type cannot be stored and shown again. It completes "The column has".
+pub fn flaw(data_type: &DataType) -> Option<String> {
+    descend(data_type).find_map(|(depth, inner)| match inner {
+        _ if depth > MOST_DEPTH => Some(format!("values that nest more than {MOST_DEPTH} deep, which is the limit")),
+        DataType::Timestamp(_, Some(zone)) if zone.parse::<Tz>().is_err() => Some(format!(
+            "the time zone {}, which is neither a name such as Europe/Oslo nor an offset such as +01:00",
+            quoted(zone)
+        )),
+        DataType::Union(..) => Some("a union type, which Parquet cannot hold".into()),
+        DataType::Struct(fields) if fields.is_empty() => {
+            Some("a struct without fields, which Parquet cannot hold".into())
+        }
+        _ => None,
+    })
 }

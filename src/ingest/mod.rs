@@ -9,6 +9,7 @@
 //! All of it streams, and all of it blocks.
 
 mod columnar;
+mod limits;
 mod names;
 pub mod options;
 mod sniff;
@@ -26,21 +27,16 @@ use datafusion::arrow::datatypes::SchemaRef;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use self::options::{Format, Options};
-pub use self::{columnar::plain_type, sniff::is_marker_file};
+pub use self::{columnar::plain_type, limits::Limits, sniff::is_marker_file};
+use self::{
+    limits::Budget,
+    options::{Format, Options},
+};
 use crate::{
     engine::operators::write::WrittenFile,
     error::{Code, Error, Result},
     words::quoted,
 };
-
-#[derive(Clone, Copy, Debug)]
-pub struct Limits {
-    pub decompressed_bytes: u64,
-    pub columns: usize,
-    pub field_bytes: usize,
-    pub json_depth: usize,
-}
 
 /// One uploaded file.
 #[derive(Clone, Debug)]
@@ -89,6 +85,7 @@ struct Upload<'a> {
     parts: Vec<Part>,
     options: &'a Options,
     limits: Limits,
+    sent_bytes: u64,
     /// Where the Parquet files go. It is also scratch space.
     folder: &'a Path,
 }
@@ -112,34 +109,29 @@ impl Part {
     }
 }
 
-impl Limits {
-    fn check_columns(&self, count: usize) -> Result<()> {
-        if count <= self.columns {
-            return Ok(());
-        }
-        Err(Code::LimitExceeded
-            .because(format!("The file has more than {} columns, which is the limit (--max-columns).", self.columns)))
+impl Upload<'_> {
+    /// For one pass over the parts.
+    fn budget(&self) -> Budget {
+        Budget::new(self.limits, self.sent_bytes)
     }
+}
 
-    fn too_large_decompressed(&self) -> Error {
-        let limit = crate::words::size(self.decompressed_bytes);
-        Code::LimitExceeded.because(format!(
-            "Decompressed, the upload is larger than {limit}, which is the limit (--max-decompressed-size)."
-        ))
-    }
+/// The readers of binary formats trust offsets in the file, and can panic on a damaged one.
+fn guarded<T>(read: impl FnOnce() -> Result<T>) -> Result<T> {
+    catch_unwind(AssertUnwindSafe(read))
+        .unwrap_or_else(|_| Err(unreadable("The file is damaged: its own offsets or lengths do not add up.")))
 }
 
 /// Writes the rows of `parts` to files in `folder`, and syncs them.
 pub fn convert(parts: Vec<Part>, options: &Options, limits: Limits, folder: &Path) -> Result<Converted> {
-    // The readers of binary formats trust offsets in the file, and can panic on a damaged one.
-    let converted = catch_unwind(AssertUnwindSafe(|| convert_parts(Upload { parts, options, limits, folder })));
-    converted.unwrap_or_else(|_| Err(unreadable("The file is damaged: its own offsets or lengths do not add up.")))
+    let sent_bytes = parts.iter().map(|part| Ok(part.path.metadata()?.len())).sum::<Result<u64>>()?;
+    guarded(|| convert_parts(Upload { parts, options, limits, sent_bytes, folder }))
 }
 
 fn convert_parts(mut upload: Upload) -> Result<Converted> {
     let mut found = Vec::new();
     for part in std::mem::take(&mut upload.parts) {
-        if let Some(content) = sniff::content(&part, upload.options)? {
+        if let Some(content) = sniff::content(&part, &upload)? {
             found.push(content);
             upload.parts.push(part);
         }

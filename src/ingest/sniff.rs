@@ -3,17 +3,9 @@
 use std::{
     fs::File,
     io::{self, BufReader, Read},
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering},
-    },
 };
 
-use super::{
-    Limits, Part,
-    options::{Format, Options},
-    unreadable,
-};
+use super::{Part, Upload, limits::Budget, options::Format, unreadable};
 use crate::error::Result;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -62,13 +54,12 @@ pub fn compression(part: &Part) -> Result<Option<&'static str>> {
 }
 
 /// `None` for a file with nothing in it.
-pub fn content(part: &Part, options: &Options) -> Result<Option<Content>> {
-    let unlimited = Limits { decompressed_bytes: u64::MAX, columns: 0, field_bytes: 0, json_depth: 0 };
-    let start = head(open(part, &Budget::new(unlimited))?, 16)?;
+pub fn content(part: &Part, upload: &Upload) -> Result<Option<Content>> {
+    let start = head(open(part, &upload.budget())?, 16)?;
     if let Some((_, what)) = UNSUPPORTED.iter().find(|(magic, _)| start.starts_with(magic)) {
         return Err(unreadable(format!("{} is {what}.", part.title())));
     }
-    let content = match (options.format, start.as_slice()) {
+    let content = match (upload.options.format, start.as_slice()) {
         (_, []) => return Ok(None),
         // A CSV may start with a column PAR1; Parquet goes on with a byte that is not text.
         (Some(Format::Parquet), _) | (None, [b'P', b'A', b'R', b'1', 0x15 | 0x19 | 0x26 | 0, ..]) => Content::Parquet,
@@ -83,24 +74,6 @@ pub fn content(part: &Part, options: &Options) -> Result<Option<Content>> {
             part.title()
         ))),
         _ => Ok(Some(content)),
-    }
-}
-
-/// The decompressed bytes that one pass over an upload's parts may still read.
-#[derive(Clone)]
-pub struct Budget {
-    limits: Limits,
-    used: Arc<AtomicU64>,
-}
-
-impl Budget {
-    pub fn new(limits: Limits) -> Self {
-        Self { limits, used: Arc::default() }
-    }
-
-    pub fn spend(&self, bytes: u64) -> Result<()> {
-        let used = self.used.fetch_add(bytes, Ordering::Relaxed).saturating_add(bytes);
-        if used > self.limits.decompressed_bytes { Err(self.limits.too_large_decompressed()) } else { Ok(()) }
     }
 }
 

@@ -10,8 +10,8 @@ use itertools::Itertools;
 
 use super::{
     Converted, Part, Provenance, Upload,
+    limits::Budget,
     options::{Format, Options},
-    sniff::Budget,
     text, unreadable,
 };
 use crate::{
@@ -28,7 +28,7 @@ fn damaged(cause: impl std::fmt::Display) -> Error {
 }
 
 pub fn convert(upload: &Upload) -> Result<Converted> {
-    let budget = Budget::new(upload.limits);
+    let budget = upload.budget();
     let (mut parts, mut warnings, mut sheet) = (Vec::new(), Vec::new(), None);
     for (index, part) in upload.parts.iter().enumerate() {
         let archive = zip::ZipArchive::new(File::open(&part.path)?).map_err(damaged)?;
@@ -37,13 +37,7 @@ pub fn convert(upload: &Upload) -> Result<Converted> {
         let (name, columns) = choose_sheet(&mut workbook, upload.options.sheet.as_deref(), &mut warnings)?;
         upload.limits.check_columns(columns.clone().count())?;
         let path = upload.folder.join(format!("sheet-{index}.csv"));
-        write_csv(
-            &mut workbook,
-            &name,
-            columns,
-            &mut BufWriter::new(File::create(&path)?),
-            &Budget::new(upload.limits),
-        )?;
+        write_csv(&mut workbook, &name, columns, &mut BufWriter::new(File::create(&path)?), &upload.budget())?;
         parts.push(Part { path, name: part.name.clone() });
         sheet.get_or_insert(name);
     }

@@ -7,11 +7,7 @@ use encoding_rs::{Decoder, DecoderResult, Encoding, GB18030, GBK, SHIFT_JIS, UTF
 
 use crate::{
     error::{Error, Result},
-    ingest::{
-        Part, Upload,
-        sniff::{self, Budget},
-        unreadable,
-    },
+    ingest::{Part, Upload, sniff, unreadable},
     words::quoted,
 };
 
@@ -31,7 +27,7 @@ pub struct Charset {
 impl Charset {
     pub fn from_start(upload: &Upload) -> Result<Self> {
         let part = &upload.parts[0];
-        let start = sniff::head(sniff::open(part, &Budget::new(upload.limits))?, 4096)?;
+        let start = sniff::head(sniff::open(part, &upload.budget())?, 4096)?;
         let zeros = |offset: usize| start.iter().skip(offset).step_by(2).filter(|&&byte| byte == 0).count();
         let (even, odd) = (zeros(0), zeros(1));
         let marked = Encoding::for_bom(&start).map(|(encoding, _)| encoding);
@@ -61,7 +57,7 @@ impl Charset {
     /// file is then damaged or mixed, and any one encoding would misread some of it.
     pub fn from_whole(upload: &Upload) -> Result<Option<Self>> {
         let (mut evidence, mut example, mut utf8_lines, mut other_lines) = (Vec::new(), None, 0, 0);
-        let budget = Budget::new(upload.limits);
+        let budget = upload.budget();
         for part in &upload.parts {
             let (mut reader, mut line) = (BufReader::new(sniff::open(part, &budget)?), Vec::new());
             while evidence.len() < EVIDENCE_BYTES

@@ -12,10 +12,7 @@ use itertools::Itertools;
 use serde::{Deserialize, Deserializer, de};
 use serde_json::value::RawValue;
 
-use super::{
-    Cell, CellKind, Chunk, Rows, Texts, chunk_has_room,
-    records::{FIELDS_PER_RECORD_LIMIT, field_too_large},
-};
+use super::{Cell, CellKind, Chunk, Rows, Texts, chunk_has_room, records::field_too_large};
 use crate::{
     error::{Code, Error, Result},
     ingest::{Limits, Part, options::Format, unreadable},
@@ -89,7 +86,7 @@ impl Splitter<'_> {
                     self.part.line(line),
                     limits.json_depth
                 )));
-            } else if object.len() > limits.field_bytes * FIELDS_PER_RECORD_LIMIT {
+            } else if object.len() > limits.row_bytes() {
                 return Err(field_too_large(self.part, line, limits));
             } else if depth == 0 {
                 return Ok(Some(line));

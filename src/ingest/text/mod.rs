@@ -11,12 +11,7 @@ use std::io::Read;
 use encoding_rs::Encoding;
 
 use self::{decode::Charset, dialect::Dialect};
-use super::{
-    Converted, Part, Provenance, Upload,
-    options::Format,
-    sniff::{self, Budget},
-    types, unreadable,
-};
+use super::{Converted, Part, Provenance, Upload, limits::Budget, options::Format, sniff, types, unreadable};
 use crate::error::Result;
 
 const SAMPLE_BYTES: u64 = 1 << 20;
@@ -86,7 +81,7 @@ struct Texts<'a> {
 
 impl<'a> Texts<'a> {
     fn new(upload: &'a Upload, encoding: &'static Encoding) -> Self {
-        Self { parts: upload.parts.iter(), encoding, budget: Budget::new(upload.limits) }
+        Self { parts: upload.parts.iter(), encoding, budget: upload.budget() }
     }
 
     fn next(&mut self) -> Result<Option<(&'a Part, Box<dyn Read>)>> {

@@ -7,14 +7,11 @@ use csv_core::{ReadRecordResult, Reader, ReaderBuilder};
 
 use super::{Cell, CellKind, dialect::Dialect};
 use crate::{
-    error::{Code, Error, Result},
+    error::{Error, Result},
     ingest::{Limits, Part, unreadable},
-    words,
 };
 
 const READ_BYTES: u64 = 1 << 18;
-/// A record may be this many times the field limit.
-pub const FIELDS_PER_RECORD_LIMIT: usize = 4;
 
 /// Counts line ends of any style.
 pub fn count_lines(text: &[u8]) -> u64 {
@@ -23,8 +20,7 @@ pub fn count_lines(text: &[u8]) -> u64 {
 }
 
 pub fn field_too_large(part: &Part, line: u64, limits: Limits) -> Error {
-    let (place, limit) = (part.line(line), words::size(limits.field_bytes as u64));
-    Code::LimitExceeded.because(format!("The row at {place} has a field over {limit}, or is four times that in all (--max-field-size). An unclosed quote can cause this."))
+    limits.field_too_large(&format!("The row at {}", part.line(line)), " An unclosed quote can cause this.")
 }
 
 pub struct Records<'a> {
@@ -181,7 +177,7 @@ impl<'a> Records<'a> {
                 }
                 ReadRecordResult::InputEmpty => {}
             }
-            if length > self.limits.field_bytes * FIELDS_PER_RECORD_LIMIT {
+            if length > self.limits.row_bytes() {
                 return Err(field_too_large(self.part, self.line, self.limits));
             }
         }

@@ -1,35 +1,35 @@
 //! Parquet and Arrow IPC. Every value is read, so damage shows at upload and not in a job.
 
-use std::{fs::File, io::BufReader, sync::Arc};
+mod ipc;
+mod pages;
+mod parquet;
+mod runs;
+mod thrift;
 
-use datafusion::{
-    arrow::{
-        array::{AsArray, RecordBatch, RecordBatchReader},
-        compute::{CastOptions, cast_with_options},
-        datatypes::{DataType, Field, Schema, SchemaRef, TimeUnit, TimestampMicrosecondType, TimestampNanosecondType},
-        ipc::reader::{FileReader, StreamReader},
-    },
-    datasource::physical_plan::parquet::Int96Coercer,
-    parquet::{
-        arrow::{
-            ProjectionMask,
-            arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder},
-        },
-        basic::Type,
-        errors::ParquetError,
-    },
+use std::{fs::File, sync::Arc};
+
+use datafusion::arrow::{
+    array::{AsArray, RecordBatch},
+    compute::{CastOptions, cast_with_options},
+    datatypes::{DataType, Field, Schema, SchemaRef, TimeUnit, TimestampMicrosecondType, TimestampNanosecondType},
 };
 use itertools::Itertools;
 
-use super::{Converted, Part, Provenance, Upload, names, options::Format, sniff, unreadable, writer};
+use self::parquet::ParquetFile;
+use super::{
+    Converted, Limits, Part, Provenance, Upload, limits::too_deep, names, options::Format, unreadable, writer,
+};
 use crate::{
-    engine::size::decoded_bytes,
+    engine::{size, types},
     error::{Error, Result},
     query::type_name,
-    words::quoted,
+    words::{self, quoted},
 };
 
-const BATCH_BYTES: i64 = 8 << 20;
+const BATCH_BYTES: u64 = 8 << 20;
+const MOST_BATCH_ROWS: usize = 8192;
+
+type Batches = Box<dyn Iterator<Item = Result<RecordBatch>>>;
 
 /// One type for each kind of value, so that equal keys hash alike whatever wrote them.
 pub fn plain_type(data_type: &DataType) -> DataType {
@@ -49,40 +49,78 @@ pub fn plain_type(data_type: &DataType) -> DataType {
     }
 }
 
-fn damaged(part: &Part, format: Format, cause: impl std::fmt::Display) -> Error {
-    unreadable(format!("{} is not whole {format:?}: it is cut off or damaged ({cause}).", part.title()))
+fn damaged(title: &str, format: Format, cause: impl std::fmt::Display) -> Error {
+    unreadable(format!("{title} is not whole {format:?}: it is cut off or damaged ({cause})."))
+}
+
+fn check_schema(title: &str, schema: &Schema, limits: Limits) -> Result<()> {
+    for field in schema.fields() {
+        if types::is_too_deep(field.data_type()) {
+            return Err(too_deep(title));
+        }
+        if let Some(flaw) = types::flaw(field.data_type()) {
+            return Err(unreadable(format!("{title} has a column {} with {flaw}.", quoted(field.name()))));
+        }
+    }
+    limits.check_columns(types::leaf_count(schema.fields()))
+}
+
+fn open_parquet(part: &Part, limits: Limits, int96_unit: TimeUnit) -> Result<ParquetFile<File>> {
+    ParquetFile::open(File::open(&part.path)?, part.title(), limits, int96_unit)
+}
+
+/// A batch in pieces that stay small once dictionaries and runs are written out, with their bytes.
+fn pieces(batch: RecordBatch) -> impl Iterator<Item = (RecordBatch, u64)> {
+    let rows = batch.num_rows();
+    (0..rows)
+        .step_by(MOST_BATCH_ROWS)
+        .flat_map(move |start| size::pieces(batch.slice(start, MOST_BATCH_ROWS.min(rows - start)), BATCH_BYTES))
+}
+
+/// A piece of several rows is at most [`BATCH_BYTES`], so mostly there is nothing to look at.
+fn check_fields(piece: &RecordBatch, bytes: u64, part: &Part, limits: Limits) -> Result<()> {
+    let most = limits.field_bytes as u64 + size::OFFSET_BYTES;
+    let mut columns = piece.columns().iter().zip(piece.schema_ref().fields()).filter(|_| bytes > most);
+    let row = || format!("A row of {}", part.name.as_deref().map_or("the file".into(), quoted));
+    if let Some((column, field)) = columns.find(|(column, _)| size::widest_value(column) > most) {
+        let bytes = words::size(size::widest_value(column) - size::OFFSET_BYTES);
+        return Err(
+            limits.field_too_large(&row(), &format!(" Column {} has a value of {bytes}.", quoted(field.name())))
+        );
+    }
+    if bytes > limits.row_bytes() as u64 && piece.num_rows() == 1 {
+        Err(limits.field_too_large(&row(), ""))
+    } else {
+        Ok(())
+    }
 }
 
 pub fn convert(upload: &Upload, format: Format) -> Result<Converted> {
-    let int96_unit = if format == Format::Parquet { int96_unit(&upload.parts)? } else { TimeUnit::Microsecond };
-    let open = |part: &Part| -> Result<Box<dyn RecordBatchReader>> {
-        let file = File::open(&part.path)?;
-        let fail = |cause: &dyn std::fmt::Display| damaged(part, format, cause);
-        Ok(match format {
-            Format::Parquet => {
-                Box::new(parquet(file, int96_unit).and_then(|reader| reader.build()).map_err(|cause| fail(&cause))?)
-            }
-            _ if sniff::head(File::open(&part.path)?, 6)? == b"ARROW1" => {
-                Box::new(FileReader::try_new_buffered(file, None).map_err(|cause| fail(&cause))?)
-            }
-            _ => Box::new(StreamReader::try_new(BufReader::new(file), None).map_err(|cause| fail(&cause))?),
-        })
+    let int96_unit = if format == Format::Parquet { int96_unit(upload)? } else { TimeUnit::Microsecond };
+    let open = |part: &Part| -> Result<(SchemaRef, Batches)> {
+        if format == Format::Parquet {
+            let file = open_parquet(part, upload.limits, int96_unit)?;
+            return Ok((file.schema(), Box::new(file.batches())));
+        }
+        let (reader, title) = (ipc::open(part, upload.limits)?, part.title());
+        Ok((reader.schema(), Box::new(reader.map(move |batch| batch.map_err(|cause| damaged(&title, format, cause))))))
     };
-    let schemas: Vec<SchemaRef> = upload.parts.iter().map(|part| Ok::<_, Error>(open(part)?.schema())).try_collect()?;
+    let schemas: Vec<SchemaRef> = upload.parts.iter().map(|part| Ok::<_, Error>(open(part)?.0)).try_collect()?;
     let (schema, warning) = common_schema(upload, &schemas)?;
 
-    let budget = sniff::Budget::new(upload.limits);
+    let budget = upload.budget();
     let batches = upload.parts.iter().map(|part| {
         let (schema, budget) = (&schema, &budget);
-        let batches = open(part)?.map(move |batch| {
-            let batch = conform(&batch.map_err(|cause| damaged(part, format, cause))?, schema)?;
-            budget.spend(batch.columns().iter().map(decoded_bytes).sum())?;
-            Ok(batch)
+        let batches = open(part)?.1.map_ok(pieces).flatten_ok().map(move |piece| {
+            let (piece, bytes) = piece?;
+            check_fields(&piece, bytes, part, upload.limits)?;
+            budget.spend(bytes)?;
+            conform(&piece, schema)
         });
         Ok::<_, Error>(batches)
     });
     let files = writer::write(upload.folder, &schema, batches.flatten_ok().map(Result::flatten));
-    // Arrow has types, such as unions, that Parquet cannot hold.
+    // Arrow has types, such as intervals of nanoseconds, that Parquet cannot hold.
     let files = files.map_err(|error| {
         if error.detail.contains("NYI") {
             unreadable(format!("The file has a column that Parquet cannot hold ({error})."))
@@ -101,7 +139,6 @@ pub fn convert(upload: &Upload, format: Format) -> Result<Converted> {
 fn common_schema(upload: &Upload, schemas: &[SchemaRef]) -> Result<(SchemaRef, Option<String>)> {
     let column_names = |schema: &Schema| schema.fields().iter().map(|field| field.name().clone()).collect_vec();
     let raw = column_names(&schemas[0]);
-    upload.limits.check_columns(raw.len())?;
     if raw.is_empty() {
         return Err(unreadable("The file has no columns."));
     }
@@ -157,42 +194,16 @@ fn conform(batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch> {
     Ok(RecordBatch::try_new(schema.clone(), columns.try_collect()?)?)
 }
 
-fn parquet(file: File, int96_unit: TimeUnit) -> Result<ParquetRecordBatchReaderBuilder<File>, ParquetError> {
-    let mut metadata = ArrowReaderMetadata::load(&file, ArrowReaderOptions::new())?;
-    if let Some(schema) = Int96Coercer::new(metadata.parquet_schema(), metadata.schema(), &int96_unit).coerce() {
-        metadata = ArrowReaderMetadata::try_new(
-            metadata.metadata().clone(),
-            ArrowReaderOptions::new().with_schema(Arc::new(schema)),
-        )?;
-    }
-    let row_bytes = metadata.metadata().row_groups().iter().map(|group| {
-        let unencoded: i64 = group.columns().iter().filter_map(|column| column.unencoded_byte_array_data_bytes()).sum();
-        unencoded.max(group.total_byte_size()) / group.num_rows().max(1)
-    });
-    let batch_rows = (BATCH_BYTES / row_bytes.max().unwrap_or(1).max(1)).clamp(1, 8192);
-    Ok(ParquetRecordBatchReaderBuilder::new_with_metadata(file, metadata).with_batch_size(batch_rows as usize))
-}
-
 /// INT96 holds nanoseconds over any year, and 64 bits hold only one or the other. Spark writes
 /// microseconds and dates such as 9999-12-31; Impala and Hive write nanoseconds.
-fn int96_unit(parts: &[Part]) -> Result<TimeUnit> {
-    let (mut has_nanoseconds, mut out_of_range) = (false, false);
-    for part in parts {
-        let fail = |cause: &dyn std::fmt::Display| damaged(part, Format::Parquet, cause);
-        let read = |unit| {
-            let reader = parquet(File::open(&part.path)?, unit)?;
-            let columns = reader.parquet_schema().columns();
-            let int96 = columns
-                .iter()
-                .positions(|column| column.physical_type() == Type::INT96 && column.path().parts().len() == 1)
-                .collect_vec();
-            let mask = ProjectionMask::leaves(reader.parquet_schema(), int96.iter().copied());
-            (!int96.is_empty()).then(|| reader.with_projection(mask).build()).transpose()
-        };
-        let [coarse, fine] = [TimeUnit::Microsecond, TimeUnit::Nanosecond]
-            .map(|unit| read(unit).map_err(|cause: ParquetError| fail(&cause)));
-        for (coarse, fine) in coarse?.into_iter().flatten().zip(fine?.into_iter().flatten()) {
-            let (coarse, fine) = (coarse.map_err(|cause| fail(&cause))?, fine.map_err(|cause| fail(&cause))?);
+fn int96_unit(upload: &Upload) -> Result<TimeUnit> {
+    let (mut has_nanoseconds, mut out_of_range, budget) = (false, false, upload.budget());
+    for part in &upload.parts {
+        let read = |unit| Ok::<_, Error>(open_parquet(part, upload.limits, unit)?.int96_batches());
+        let Some(coarse) = read(TimeUnit::Microsecond)? else { continue };
+        for (coarse, fine) in coarse.zip(read(TimeUnit::Nanosecond)?.into_iter().flatten()) {
+            let (coarse, fine) = (coarse?, fine?);
+            budget.spend(size::batch_bytes(&coarse))?;
             for (coarse, fine) in coarse.columns().iter().zip(fine.columns()) {
                 let (Some(coarse), Some(fine)) = (
                     coarse.as_primitive_opt::<TimestampMicrosecondType>(),

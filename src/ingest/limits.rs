@@ -1,0 +1,101 @@
+//! What an upload may hold, and the errors that name each limit.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering},
+};
+
+use crate::{
+    engine::types::MOST_DEPTH,
+    error::{Code, Error, Result},
+    words,
+};
+
+/// A row may be this many times the field limit.
+const FIELDS_PER_ROW: usize = 4;
+/// However small the upload, it may decode to this much.
+const FREE_EXPANSION_BYTES: u64 = 256 << 20;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    pub decompressed_bytes: u64,
+    /// Decoded bytes for each byte that was sent.
+    pub expansion: u64,
+    pub columns: usize,
+    pub field_bytes: usize,
+    pub json_depth: usize,
+    /// What a reader may have to hold at once, where the file and not the reader decides that.
+    pub held_bytes: u64,
+}
+
+fn exceeded(detail: String) -> Error {
+    Code::LimitExceeded.because(detail)
+}
+
+impl Limits {
+    pub fn row_bytes(&self) -> usize {
+        self.field_bytes * FIELDS_PER_ROW
+    }
+
+    pub fn check_columns(&self, count: usize) -> Result<()> {
+        if count <= self.columns {
+            return Ok(());
+        }
+        Err(exceeded(format!("The file has more than {} columns, which is the limit (--max-columns).", self.columns)))
+    }
+
+    /// `what` is the subject of a sentence, and `cure` a sentence.
+    pub fn check_held(&self, bytes: u64, what: impl FnOnce() -> String, cure: &str) -> Result<()> {
+        if bytes <= self.held_bytes {
+            return Ok(());
+        }
+        Err(exceeded(format!(
+            "{} would take more than {} of memory at once, which is the limit under this --memory-limit. {cure}",
+            what(),
+            words::size(self.held_bytes)
+        )))
+    }
+
+    /// `row` is the subject of a sentence.
+    pub fn field_too_large(&self, row: &str, hint: &str) -> Error {
+        let limit = words::size(self.field_bytes as u64);
+        exceeded(format!("{row} has a field over {limit}, or is four times that in all (--max-field-size).{hint}"))
+    }
+}
+
+pub fn too_deep(title: &str) -> Error {
+    exceeded(format!("{title} has a column that nests more than {MOST_DEPTH} deep, which is the limit."))
+}
+
+/// The decoded bytes that one pass over an upload's parts may still read.
+#[derive(Clone)]
+pub struct Budget {
+    limits: Limits,
+    sent_bytes: u64,
+    used: Arc<AtomicU64>,
+}
+
+impl Budget {
+    pub fn new(limits: Limits, sent_bytes: u64) -> Self {
+        Self { limits, sent_bytes, used: Arc::default() }
+    }
+
+    pub fn spend(&self, bytes: u64) -> Result<()> {
+        let used = self.used.fetch_add(bytes, Ordering::Relaxed).saturating_add(bytes);
+        let Limits { decompressed_bytes, expansion, .. } = self.limits;
+        if used > decompressed_bytes {
+            return Err(exceeded(format!(
+                "Decompressed, the upload is larger than {}, which is the limit (--max-decompressed-size).",
+                words::size(decompressed_bytes)
+            )));
+        }
+        if used > self.sent_bytes.saturating_mul(expansion).max(FREE_EXPANSION_BYTES) {
+            return Err(exceeded(format!(
+                "The upload is {}, and decodes to more than {} times that, which is the limit (--max-expansion).",
+                words::size(self.sent_bytes),
+                words::count(expansion)
+            )));
+        }
+        Ok(())
+    }
+}
