@@ -2,14 +2,14 @@
 
 use std::{
     fs::File,
-    io::{BufReader, BufWriter, Write},
+    io::{BufReader, BufWriter, Read, Write},
 };
 
 use calamine::{DataRef, Reader, SheetType, SheetVisible, Xlsx};
 use itertools::Itertools;
 
 use super::{
-    Converted, Part, Provenance, Upload,
+    Converted, Limits, Part, Provenance, Upload,
     limits::Budget,
     options::{Format, Options},
     text, unreadable,
@@ -18,6 +18,10 @@ use crate::{
     error::{Code, Error, Result},
     words::quoted,
 };
+
+const HELD_ENTRIES: [&str; 4] = ["sharedstrings.xml", "styles.xml", "workbook.xml", ".rels"];
+/// Empty rows, merged ranges and links stand between and after the cells.
+const LONGEST_MARKUP: usize = 64 << 20;
 
 type Workbook = Xlsx<BufReader<File>>;
 
@@ -31,8 +35,7 @@ pub fn convert(upload: &Upload) -> Result<Converted> {
     let budget = upload.budget();
     let (mut parts, mut warnings, mut sheet) = (Vec::new(), Vec::new(), None);
     for (index, part) in upload.parts.iter().enumerate() {
-        let archive = zip::ZipArchive::new(File::open(&part.path)?).map_err(damaged)?;
-        budget.spend(archive.decompressed_size().unwrap_or(0).try_into().unwrap_or(u64::MAX))?;
+        weigh(part, upload.limits, &budget)?;
         let mut workbook: Workbook = calamine::open_workbook(&part.path).map_err(damaged)?;
         let (name, columns) = choose_sheet(&mut workbook, upload.options.sheet.as_deref(), &mut warnings)?;
         upload.limits.check_columns(columns.clone().count())?;
@@ -52,6 +55,30 @@ pub fn convert(upload: &Upload) -> Result<Converted> {
     converted.source = Provenance { format: Format::Xlsx, sheet, encoding: None, delimiter: None, ..converted.source };
     converted.warnings.splice(0..0, warnings);
     Ok(converted)
+}
+
+/// Unpacks every entry once, since a zip can claim any sizes. The workbook's reader streams the
+/// sheets a cell at a time, and holds the other XML, such as the shared strings, whole.
+fn weigh(part: &Part, limits: Limits, budget: &Budget) -> Result<()> {
+    let mut archive = zip::ZipArchive::new(File::open(&part.path)?).map_err(damaged)?;
+    let (mut held_bytes, mut block) = (0, vec![0; 1 << 16]);
+    for index in 0..archive.len() {
+        let mut entry = archive.by_index(index).map_err(damaged)?;
+        let name = String::from_utf8_lossy(entry.name_raw()).to_lowercase();
+        let is_held = HELD_ENTRIES.iter().any(|ending| name.ends_with(ending));
+        let (is_sheet, mut since_last_cell) = (!is_held && name.contains("sheet"), 0);
+        while let length @ 1.. = entry.read(&mut block).map_err(damaged)? {
+            budget.spend(length as u64)?;
+            held_bytes += if is_held { length as u64 } else { 0 };
+            limits.check_held(held_bytes, || "The workbook's shared strings and styles".into(), "Save it as CSV.")?;
+            since_last_cell =
+                memchr::memmem::rfind(&block[..length], b"c>").map_or(since_last_cell + length, |end| length - end);
+            if is_sheet && since_last_cell > limits.row_bytes().max(LONGEST_MARKUP) {
+                return Err(limits.field_too_large("A row of the workbook", ""));
+            }
+        }
+    }
+    Ok(())
 }
 
 type Columns = std::ops::RangeInclusive<u32>;
