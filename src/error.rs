@@ -51,6 +51,7 @@ codes! {
     OutOfMemory => 422, "The work does not fit the memory limit";
     TimedOut => 422, "The job ran out of time";
     NotExportable => 422, "The job cannot be said in Spark";
+    StoreDenied => 424, "The object store refuses access";
     QueueFull => 429, "The queue is full";
     Crashed => 500, "The job keeps taking the service down";
     Internal => 500, "Internal error";
@@ -107,16 +108,26 @@ impl Error {
         Self::invalid_spec(vec![FieldError { pointer: pointer.into(), detail: detail.into() }])
     }
 
-    /// A full disk reaches us as text inside other libraries' errors, so it is told by its words.
-    fn from_library(fallback: Code, error: &dyn fmt::Display) -> Self {
-        let text = error.to_string();
+    /// The same error, unless its text shows that storage is at fault. A full disk and a store's
+    /// refusal reach us as text inside other libraries' errors, so they are told by their words.
+    pub fn or_storage_fault(self) -> Self {
         let full = ["No space left on device", "Disk quota exceeded", "disk is full", "File too large"];
-        if full.iter().any(|words| text.contains(words)) {
-            Code::DiskFull
-                .because("The data directory's disk is full. Free space, or delete datasets and jobs, and try again.")
-        } else {
-            fallback.because(text)
+        if full.iter().any(|words| self.detail.contains(words)) {
+            return Code::DiskFull
+                .because("The data directory's disk is full. Free space, or delete datasets and jobs, and try again.");
         }
+        let is_answer = |status: &&str| self.detail.contains(&format!("non-2xx status code: {status}"));
+        let Some(status) = ["401 Unauthorized", "403 Forbidden"].into_iter().find(is_answer) else { return self };
+        let request = self.detail.split_once("Error performing ").and_then(|(_, rest)| rest.split_once(" in "));
+        let request = request.map(|(request, _)| request.rsplit("Error performing ").next().unwrap_or(request));
+        Code::StoreDenied.because(format!(
+            "The object store answered {status} to {}. Check the AWS_* keys or role that unskew runs with, and the bucket's policy.",
+            request.map_or("a request", |request| request.split('?').next().unwrap_or(request))
+        ))
+    }
+
+    fn from_library(fallback: Code, error: &dyn fmt::Display) -> Self {
+        fallback.because(error.to_string()).or_storage_fault()
     }
 }
 

@@ -137,7 +137,7 @@ impl Service {
         let store = self.files.stores.of(&folder)?;
         let footer = async |(mut file, object): (File, ObjectMeta)| {
             let not_parquet = |cause: &dyn std::fmt::Display| {
-                unreadable(format!("{} is not whole Parquet ({cause}).", quoted(&file.name)))
+                unreadable(format!("{} is not whole Parquet ({cause}).", quoted(&file.name))).or_storage_fault()
             };
             let metadata = DFParquetMetadata::new(store.as_ref(), &object)
                 .fetch_metadata()

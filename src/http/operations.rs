@@ -13,6 +13,8 @@ use crate::{
     store::Status,
 };
 
+/// An S3 client would go on trying for minutes.
+const STORE_PATIENCE: Duration = Duration::from_secs(4);
 const SECONDS: [f64; 12] = [0.001, 0.005, 0.025, 0.1, 0.5, 2.0, 10.0, 30.0, 120.0, 600.0, 3600.0, 21_600.0];
 
 static METRICS: LazyLock<Option<PrometheusHandle>> =
@@ -45,12 +47,20 @@ pub async fn health() -> Json<Health> {
 
 /// Check that jobs can run
 ///
-/// It is a 503 when the database or the data directory fails, or the cluster has no scheduler or
-/// no executor.
+/// It is a 503 when the database, the data directory or the object store fails, or the cluster has
+/// no scheduler or no executor.
 #[utoipa::path(get, path = "/readyz", tag = "operations", responses((status = OK, description = "They can.", body = Health)))]
 pub async fn readiness(service: App) -> Result<Json<Health>> {
     let storage = service.store.instance().await.and_then(|_| service.files.scratch());
-    storage.map_err(|error| Code::Unavailable.because(format!("The data directory does not work: {error}")))?;
+    let scratch =
+        storage.map_err(|error| Code::Unavailable.because(format!("The data directory does not work: {error}")))?;
+    let fault = match tokio::time::timeout(STORE_PATIENCE, service.files.check_store(&scratch)).await {
+        Ok(outcome) => outcome.err().map(|error| error.detail),
+        Err(_) => Some("it does not answer.".into()),
+    };
+    if let Some(fault) = fault {
+        return Err(Code::Unavailable.because(format!("The store (--store) does not work: {fault}")));
+    }
     if let Some(cluster) = &service.cluster {
         cluster.check().await?;
     }

@@ -126,6 +126,16 @@ impl Files {
         })
     }
 
+    /// Fails unless new tables can be written to their object store and read back.
+    pub async fn check_store(&self, scratch: &Scratch) -> Result<()> {
+        if scratch.shared.local_path().is_none() {
+            let (store, probe) = (self.stores.of(&scratch.shared)?, scratch.shared.join("probe").object_path()?);
+            store.put(&probe, "ready".into()).await?;
+            store.get(&probe).await?.bytes().await?;
+        }
+        Ok(())
+    }
+
     /// Moves `table`'s finished files from a local folder into its own, durably.
     pub async fn publish(&self, from: &Path, table: &Table) -> Result<()> {
         for file in &table.files {

@@ -50,7 +50,7 @@ pub fn plain_type(data_type: &DataType) -> DataType {
 }
 
 fn damaged(title: &str, format: Format, cause: impl std::fmt::Display) -> Error {
-    unreadable(format!("{title} is not whole {format:?}: it is cut off or damaged ({cause})."))
+    unreadable(format!("{title} is not whole {format:?}: it is cut off or damaged ({cause}).")).or_storage_fault()
 }
 
 fn check_schema(title: &str, schema: &Schema, limits: Limits) -> Result<()> {
