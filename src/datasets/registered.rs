@@ -82,14 +82,16 @@ impl Service {
     async fn list(&self, text: &str) -> Result<(Location, Vec<(File, ObjectMeta)>)> {
         let location = self.allowed(text)?;
         let (store, path) = (self.files.stores.of(&location)?, location.object_path()?);
-        let (folder, found) = match store.head(&path).await {
+        let (folder, mut found) = match store.head(&path).await {
             Ok(only) if only.size > 0 => {
-                (Location { path: location.path.rsplit_once('/').unwrap_or_default().0.into(), ..location }, vec![only])
+                let parent = location.path.rsplit_once('/').unwrap_or_default().0.into();
+                (Location { path: parent, ..location }, futures::stream::iter([Ok(only)]).boxed())
             }
-            _ => (location, store.list(Some(&path)).take(2 * MOST_FILES + 2).try_collect().await?),
+            _ => (location, store.list(Some(&path))),
         };
         let mut files = Vec::new();
-        for object in found {
+        // Markers can outnumber the data files many times over, so only those are counted.
+        while let Some(object) = found.try_next().await? {
             let place = Location { store: folder.store.clone(), path: object.location.to_string() };
             let name = place.below(&folder).unwrap_or_default().to_owned();
             let is_hidden =
@@ -108,9 +110,9 @@ impl Service {
                     object,
                 ));
             }
-        }
-        if files.len() > MOST_FILES {
-            return Err(Code::LimitExceeded.because(format!("A registered dataset may have {MOST_FILES} files.")));
+            if files.len() > MOST_FILES {
+                return Err(Code::LimitExceeded.because(format!("A registered dataset may have {MOST_FILES} files.")));
+            }
         }
         files.sort_by(|a, b| a.0.name.cmp(&b.0.name));
         Ok((folder, files))
