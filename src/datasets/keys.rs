@@ -124,7 +124,7 @@ impl Service {
             let _turn = service.profiles.acquire().await;
             service.check_unchanged(&dataset).await?;
             let (scratch, input) = (service.files.scratch()?, dataset.input());
-            let engine = Engine::new(service.side_resources(&scratch), 1, input.table.row_bytes())?;
+            let engine = Engine::new(service.side_resources(&scratch), 1, input.table.row_width())?;
             let keys = request
                 .column
                 .iter()

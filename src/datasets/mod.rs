@@ -2,6 +2,7 @@
 
 pub mod keys;
 mod registered;
+mod stored_file;
 
 use std::sync::Arc;
 

@@ -3,27 +3,24 @@
 use std::sync::Arc;
 
 use datafusion::{
-    arrow::{
-        array::RecordBatch,
-        datatypes::{DataType, Field, Schema, TimeUnit},
-    },
-    datasource::physical_plan::parquet::{Int96Coercer, metadata::DFParquetMetadata},
+    arrow::datatypes::{DataType, Field, Schema, TimeUnit},
+    datasource::physical_plan::parquet::Int96Coercer,
     parquet::arrow::parquet_to_arrow_schema,
 };
 use futures::{StreamExt, TryStreamExt};
 use itertools::Itertools;
 use object_store::{ObjectMeta, ObjectStoreExt};
 
-use super::ID_PREFIX;
+use super::{ID_PREFIX, stored_file::StoredFile};
 use crate::{
     engine::{
-        Engine,
         operators::write::WrittenFile,
+        size,
         storage::Location,
         table::{File, Table},
     },
     error::{Code, Error, Result},
-    ingest::{Provenance, is_marker_file, options::Format, plain_type},
+    ingest::{ParquetFile, Provenance, guarded, is_marker_file, options::Format, plain_type},
     service::{Service, uninterrupted},
     store::{self, DatasetRecord},
     words::{counted, quoted},
@@ -35,6 +32,13 @@ const PARALLEL_READS: usize = 16;
 const SAMPLED_FILES: usize = 16;
 const SAMPLED_BATCHES: usize = 4;
 const HIVE_NULL: &str = "__HIVE_DEFAULT_PARTITION__";
+
+/// What one file's footer says, and the sizes of its first rows if they were read.
+struct Outline {
+    fields: Vec<Field>,
+    rows: u64,
+    sample: Option<WrittenFile>,
+}
 
 fn unreadable(detail: String) -> Error {
     Code::UnreadableFile.because(detail)
@@ -136,33 +140,19 @@ impl Service {
     /// Reads every footer, and a few rows.
     async fn describe(&self, location: &str) -> Result<Table> {
         let (folder, listed) = self.list(location).await?;
-        let store = self.files.stores.of(&folder)?;
-        let footer = async |(mut file, object): (File, ObjectMeta)| {
-            let not_parquet = |cause: &dyn std::fmt::Display| {
-                unreadable(format!("{} is not whole Parquet ({cause}).", quoted(&file.name))).or_storage_fault()
-            };
-            let metadata = DFParquetMetadata::new(store.as_ref(), &object)
-                .fetch_metadata()
-                .await
-                .map_err(|cause| not_parquet(&cause))?;
-            let footer = metadata.file_metadata();
-            let schema = parquet_to_arrow_schema(footer.schema_descr(), None).map_err(|cause| not_parquet(&cause))?;
-            let schema =
-                Int96Coercer::new(footer.schema_descr(), &schema, &TimeUnit::Microsecond).coerce().unwrap_or(schema);
-            let fields = schema
-                .fields()
-                .iter()
-                .map(|field| Field::new(field.name(), plain_type(field.data_type()), true))
-                .collect_vec();
+        let sample_step = listed.len().div_ceil(SAMPLED_FILES);
+        let footer = async |(number, (mut file, object)): (usize, (File, ObjectMeta))| {
+            let Outline { fields, rows, sample } =
+                self.outline(&folder, &file, object, number % sample_step == 0).await?;
             let (in_folders, values): (Vec<String>, _) = folder_columns(&file.name).into_iter().unzip();
             file.folder_values = values;
-            Ok::<_, Error>((file, footer.num_rows() as u64, (fields, in_folders)))
+            Ok::<_, Error>((file, rows, (fields, in_folders), sample))
         };
-        let mut footers = futures::stream::iter(listed).map(footer).buffered(PARALLEL_READS).boxed();
-        let (first, mut rows, columns) =
+        let mut footers = futures::stream::iter(listed).enumerate().map(footer).buffered(PARALLEL_READS).boxed();
+        let (first, mut rows, columns, sample) =
             footers.try_next().await?.ok_or_else(|| unreadable(format!("{} has no data files.", quoted(location))))?;
-        let mut files = vec![first];
-        while let Some((file, own_rows, own_columns)) = footers.try_next().await? {
+        let (mut files, mut samples) = (vec![first], Vec::from_iter(sample));
+        while let Some((file, own_rows, own_columns, sample)) = footers.try_next().await? {
             if own_columns != columns {
                 return Err(unreadable(format!(
                     "{} and {} differ in their columns, types or partition folders.",
@@ -172,15 +162,24 @@ impl Service {
             }
             rows += own_rows;
             files.push(file);
+            samples.extend(sample);
         }
+        drop(footers);
+        // Footers give only encoded sizes, which can be a thousand times too small.
+        let sampled = Table::from_written(Arc::new(Schema::new(columns.0.clone())), &folder, samples);
+        let scaled = |&bytes: &u64| (bytes as f64 / sampled.rows.max(1) as f64 * rows as f64) as u64;
+        let (mut column_bytes, mut column_widest) =
+            (sampled.column_bytes.iter().map(scaled).collect_vec(), sampled.column_widest.clone());
 
         let (mut fields, in_folders) = columns;
         for (index, name) in in_folders.into_iter().enumerate() {
-            fields.push(Field::new(
-                name,
-                folder_type(files.iter().filter_map(|file| file.folder_values[index].as_ref())),
-                true,
-            ));
+            let values = files.iter().filter_map(|file| file.folder_values[index].as_ref());
+            let data_type = folder_type(values.clone());
+            let longest = || values.map(String::len).max().unwrap_or(0) as u64 + size::OFFSET_BYTES;
+            let bytes = size::fixed_bytes(&data_type).unwrap_or_else(longest);
+            column_bytes.push(bytes.saturating_mul(rows));
+            column_widest.push(bytes);
+            fields.push(Field::new(name, data_type, true));
         }
         if let Some(repeated) = fields.iter().map(Field::name).duplicates().next() {
             return Err(unreadable(format!(
@@ -188,34 +187,41 @@ impl Service {
                 quoted(repeated)
             )));
         }
-        let zeros = vec![0; fields.len()];
-        let table = Table {
+        Ok(Table {
             folder,
             files,
-            schema: Arc::new(Schema::new(fields)),
             rows,
-            column_bytes: zeros.clone(),
-            column_nulls: zeros,
-        };
-        Ok(Table { column_bytes: self.estimate_column_bytes(&table).await?, ..table })
+            column_bytes,
+            column_nulls: vec![0; fields.len()],
+            column_widest,
+            schema: Arc::new(Schema::new(fields)),
+        })
     }
 
-    /// Footers give only encoded sizes, which can be a thousand times too small.
-    async fn estimate_column_bytes(&self, table: &Table) -> Result<Vec<u64>> {
-        let scratch = self.files.scratch()?;
-        let engine = Engine::new(self.side_resources(&scratch), 1, 4096)?;
-        let mut sample = WrittenFile::new(String::new(), &table.schema);
-        for file in table.files.iter().step_by(table.files.len().div_ceil(SAMPLED_FILES)) {
-            let one = Table { folder: table.folder.clone(), files: vec![file.clone()], ..table.without_files() };
-            let batches: Vec<RecordBatch> =
-                engine.stream_here(one.scan_all(1)?)?.take(SAMPLED_BATCHES).try_collect().await?;
-            batches.iter().for_each(|batch| sample.count(batch));
-        }
-        Ok(sample
-            .column_bytes
-            .iter()
-            .map(|&bytes| (bytes as f64 / sample.rows.max(1) as f64 * table.rows as f64) as u64)
-            .collect())
+    async fn outline(&self, folder: &Location, file: &File, object: ObjectMeta, is_sampled: bool) -> Result<Outline> {
+        let stored = StoredFile { store: self.files.stores.of(folder)?, object, runtime: self.work.clone() };
+        let (title, limits) = (quoted(&file.name), self.ingest_limits());
+        // Rows are read from as few files at once as uploads are.
+        let _turn = if is_sampled { self.conversions.acquire().await.ok() } else { None };
+        let read = move || {
+            let parquet = ParquetFile::open(stored, title, limits, TimeUnit::Microsecond)?;
+            let footer = parquet.footer().file_metadata();
+            // Without the embedded Arrow schema, which files of one table need not share.
+            let schema = parquet_to_arrow_schema(footer.schema_descr(), None)?;
+            let schema =
+                Int96Coercer::new(footer.schema_descr(), &schema, &TimeUnit::Microsecond).coerce().unwrap_or(schema);
+            let fields =
+                schema.fields().iter().map(|field| Field::new(field.name(), plain_type(field.data_type()), true));
+            let mut outline = Outline { fields: fields.collect(), rows: footer.num_rows() as u64, sample: None };
+            if is_sampled {
+                let sample = outline.sample.insert(WrittenFile::new(String::new(), &schema));
+                for batch in parquet.batches().take(SAMPLED_BATCHES) {
+                    sample.count(&batch?);
+                }
+            }
+            Ok(outline)
+        };
+        self.work.spawn_blocking(move || guarded(read)).await?
     }
 
     /// Fails if a registered dataset's files are no longer the ones that were registered.

@@ -3,6 +3,7 @@
 //! Everything above this module builds the same plans for both. Only [`Engine::collect`] and
 //! [`Engine::keep`] know where a plan runs.
 
+pub mod batches;
 pub mod cluster;
 pub mod encoding;
 pub mod functions;
@@ -47,6 +48,7 @@ use datafusion::{
 
 pub use self::waves::Pace;
 use self::{
+    batches::Width,
     cluster::Cluster,
     operators::{Operator, write::Write},
     plan::Plan,
@@ -57,8 +59,6 @@ use self::{
 use crate::error::Result;
 
 const READING_INTERVAL: Duration = Duration::from_millis(200);
-/// Just under a power of two: with its alignment, a column of 16,384 would take the next size of block.
-const MOST_BATCH_ROWS: usize = 16_000;
 /// Every scan of a profile sends a sketch back, so their number bounds the service's memory.
 const MOST_CLUSTER_SCANS: usize = 128;
 
@@ -105,14 +105,12 @@ pub fn session_config() -> SessionConfig {
 }
 
 impl Engine {
-    /// `row_bytes` is the decoded width of the widest input.
-    pub fn new(resources: Resources, partitions: usize, row_bytes: usize) -> Result<Self> {
-        // Each thread of a shuffle fills one batch for each partition, outside the memory pool.
-        let row_bytes = row_bytes.max(16);
-        let batch_rows =
-            (resources.memory / 8 / (resources.threads * partitions).max(32) / row_bytes).clamp(64, MOST_BATCH_ROWS);
+    /// `row` is the widest that any part of the work has.
+    pub fn new(resources: Resources, partitions: usize, row: Width) -> Result<Self> {
+        let batch_rows = row.batch_rows(&resources, partitions);
+        let batch_bytes = batch_rows.saturating_mul(row.cost() as usize);
         // Merging spills takes what memory it finds, and would leave none for the next sort.
-        let merged_at_once = (resources.memory / 32 / resources.threads / (batch_rows * row_bytes)).clamp(4, 128);
+        let merged_at_once = (resources.memory / 32 / resources.threads / batch_bytes).clamp(4, 128);
         let scans = match resources.cluster {
             Some(_) => partitions.min(MOST_CLUSTER_SCANS),
             None => resources.threads,

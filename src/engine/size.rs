@@ -18,6 +18,7 @@ pub fn decoded_bytes(array: &ArrayRef) -> u64 {
         DataType::Map(..) => listed_bytes(array.as_map().offsets(), &(Arc::new(array.as_map().entries().clone()) as _)),
         DataType::FixedSizeList(..) => decoded_bytes(array.as_fixed_size_list().values()),
         DataType::Struct(_) => array.as_struct().columns().iter().map(decoded_bytes).sum(),
+        DataType::Dictionary(..) | DataType::Utf8View | DataType::BinaryView => expanded_bytes(array, 0..array.len()),
         _ => return array.to_data().get_slice_memory_size().unwrap_or_else(|_| array.get_buffer_memory_size()) as u64,
     };
     values + array.nulls().map_or(0, |nulls| nulls.len().div_ceil(8) as u64)

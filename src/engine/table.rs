@@ -23,7 +23,7 @@ use datafusion::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{operators::write::WrittenFile, plan::Plan, storage::Location};
+use super::{batches::Width, operators::write::WrittenFile, plan::Plan, storage::Location};
 use crate::error::Result;
 
 /// A row group is the least that a scan task takes, so small ones split a table evenly.
@@ -42,6 +42,9 @@ pub struct Table {
     /// The size of each column in memory.
     pub column_bytes: Vec<u64>,
     pub column_nulls: Vec<u64>,
+    /// The size of each column's largest value. Older tables lack it.
+    #[serde(default)]
+    pub column_widest: Vec<u64>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Hash, Serialize, Deserialize)]
@@ -66,6 +69,9 @@ impl Table {
             rows: written.iter().map(|file| file.rows).sum(),
             column_bytes: totals(|file| &file.column_bytes),
             column_nulls: totals(|file| &file.column_nulls),
+            column_widest: (0..schema.fields().len())
+                .map(|column| written.iter().map(|file| file.column_widest[column]).max().unwrap_or(0))
+                .collect(),
             files: written
                 .into_iter()
                 .map(|file| File { name: file.name, bytes: file.bytes, ..File::default() })
@@ -93,8 +99,13 @@ impl Table {
         self.column_bytes.iter().sum()
     }
 
-    pub fn row_bytes(&self) -> usize {
-        (self.decoded_bytes() / self.rows.max(1)) as usize
+    pub fn column_width(&self, column: usize) -> Width {
+        let mean = self.column_bytes[column].div_ceil(self.rows.max(1));
+        Width { mean, widest: mean.max(self.column_widest.get(column).copied().unwrap_or(0)), columns: 1 }
+    }
+
+    pub fn row_width(&self) -> Width {
+        (0..self.column_bytes.len()).map(|column| self.column_width(column)).sum()
     }
 
     pub fn logical_scan(self: &Arc<Self>, name: &str) -> Result<LogicalPlan> {

@@ -27,7 +27,11 @@ use datafusion::arrow::datatypes::SchemaRef;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-pub use self::{columnar::plain_type, limits::Limits, sniff::is_marker_file};
+pub use self::{
+    columnar::{ParquetFile, plain_type},
+    limits::Limits,
+    sniff::is_marker_file,
+};
 use self::{
     limits::Budget,
     options::{Format, Options},
@@ -117,7 +121,7 @@ impl Upload<'_> {
 }
 
 /// The readers of binary formats trust offsets in the file, and can panic on a damaged one.
-fn guarded<T>(read: impl FnOnce() -> Result<T>) -> Result<T> {
+pub fn guarded<T>(read: impl FnOnce() -> Result<T>) -> Result<T> {
     catch_unwind(AssertUnwindSafe(read))
         .unwrap_or_else(|_| Err(unreadable("The file is damaged: its own offsets or lengths do not add up.")))
 }

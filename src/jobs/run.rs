@@ -6,7 +6,7 @@ use itertools::Itertools;
 
 use super::{board::Live, same_rows::same_rows};
 use crate::{
-    engine::{Engine, plan, storage::Location, table::Table},
+    engine::{Engine, batches::Width, plan, storage::Location, table::Table},
     error::Result,
     mitigation::Terms,
     pipeline::{Phase, Pipeline, Settings, Trace, Wishes, count_steps},
@@ -23,7 +23,7 @@ struct Attempt<'a> {
     query: Query,
     live: &'a Live,
     scratch: Scratch,
-    row_bytes: usize,
+    row: Width,
 }
 
 impl Service {
@@ -36,9 +36,9 @@ impl Service {
         let query = query::compile(&job.spec, &inputs).await?;
         live.state().inputs =
             inputs.into_iter().map(|input| Input { table: Arc::new(input.table.without_files()), ..input }).collect();
-        let row_bytes = datasets.iter().map(|dataset| dataset.table.row_bytes()).sum();
+        let row = query::row_width(&query.plan)?;
         let attempt =
-            Attempt { service: &self, spec: &job.spec, query, live: &live, scratch: self.files.scratch()?, row_bytes };
+            Attempt { service: &self, spec: &job.spec, query, live: &live, scratch: self.files.scratch()?, row };
         let outcome = attempt.run_all(&self.files.result(&job.id)).await;
         // Files that changed midway are the cause of whatever came of it.
         check_datasets().await?;
@@ -84,7 +84,7 @@ impl Attempt<'_> {
     }
 
     fn engine(&self) -> Result<Engine> {
-        Engine::new(self.service.job_resources(&self.scratch), self.spec.partitions, self.row_bytes)
+        Engine::new(self.service.job_resources(&self.scratch), self.spec.partitions, self.row)
     }
 
     /// `None` for a dry run.

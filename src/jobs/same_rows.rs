@@ -134,7 +134,7 @@ mod tests {
     };
 
     use super::*;
-    use crate::engine::{Resources, storage::Location};
+    use crate::engine::{Resources, batches::Width, storage::Location};
 
     async fn same(first: &[(&str, f64)], second: &[(&str, f64)]) -> bool {
         let folder = tempfile::tempdir().unwrap();
@@ -147,7 +147,7 @@ mod tests {
             spill_dir: folder.path().into(),
             scratch: scratch.clone(),
         };
-        let engine = Engine::new(resources, 1, 16).unwrap();
+        let engine = Engine::new(resources, 1, Width::default()).unwrap();
         let mut tables = Vec::new();
         for rows in [first, second] {
             let keys: ArrayRef = Arc::new(StringArray::from_iter_values(rows.iter().map(|row| row.0)));

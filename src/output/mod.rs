@@ -110,7 +110,7 @@ impl Service {
     /// a short one.
     pub async fn stream_table(&self, table: &Table, shape: Shape) -> Result<impl Stream<Item = Result<Bytes>> + use<>> {
         let scratch = self.files.scratch()?;
-        let engine = Engine::new(self.side_resources(&scratch), 1, table.row_bytes())?;
+        let engine = Engine::new(self.side_resources(&scratch), 1, table.row_width())?;
         let mut batches = engine.stream_here(Arc::new(GlobalLimitExec::new(table.scan_all(1)?, 0, shape.limit)))?;
         let mut encoder = Encoder::new(shape, &batches.schema())?;
         let (sender, mut receiver) = mpsc::channel(2);

@@ -2,7 +2,9 @@
 
 mod compare;
 mod from_spec;
+mod lineage;
 pub mod sql;
+mod width;
 
 use std::sync::Arc;
 
@@ -14,6 +16,7 @@ use datafusion::{
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+pub use self::width::row_width;
 use crate::{
     engine::{session_config, table::Table},
     error::Result,

@@ -15,7 +15,7 @@ use datafusion::arrow::{
 };
 use itertools::Itertools;
 
-use self::parquet::ParquetFile;
+pub use self::parquet::ParquetFile;
 use super::{
     Converted, Limits, Part, Provenance, Upload, limits::too_deep, names, options::Format, unreadable, writer,
 };

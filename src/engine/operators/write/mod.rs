@@ -35,12 +35,13 @@ pub struct WrittenFile {
     pub rows: u64,
     pub column_bytes: Vec<u64>,
     pub column_nulls: Vec<u64>,
+    pub column_widest: Vec<u64>,
 }
 
 impl WrittenFile {
     pub fn new(name: String, schema: &Schema) -> Self {
         let zeros = vec![0; schema.fields().len()];
-        Self { name, bytes: 0, rows: 0, column_bytes: zeros.clone(), column_nulls: zeros }
+        Self { name, bytes: 0, rows: 0, column_bytes: zeros.clone(), column_nulls: zeros.clone(), column_widest: zeros }
     }
 
     pub fn count(&mut self, batch: &RecordBatch) {
@@ -48,6 +49,7 @@ impl WrittenFile {
         for (index, column) in batch.columns().iter().enumerate() {
             self.column_bytes[index] += size::decoded_bytes(column);
             self.column_nulls[index] += column.logical_null_count() as u64;
+            self.column_widest[index] = self.column_widest[index].max(size::widest_value(column));
         }
     }
 }
