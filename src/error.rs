@@ -51,6 +51,7 @@ codes! {
     OutOfMemory => 422, "The work does not fit the memory limit";
     TimedOut => 422, "The job ran out of time";
     NotExportable => 422, "The job cannot be said in Spark";
+    UnreadableRecord => 422, "What was stored cannot be read";
     StoreDenied => 424, "The object store refuses access";
     QueueFull => 429, "The queue is full";
     Crashed => 500, "The job keeps taking the service down";

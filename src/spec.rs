@@ -13,7 +13,7 @@ use crate::{
 const MOST_NAME_CHARS: usize = 200;
 
 /// Either `from` with `join`, `aggregate` or both; or `sql`.
-#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct JobSpec {
     /// A label.

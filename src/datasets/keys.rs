@@ -118,11 +118,12 @@ impl Service {
                 "`partition` must be below `partitions`, which is {partitions}. Spark's default is 200."
             )));
         }
+        dataset.check_readable()?;
         let partitioner = request.partitioner(&dataset)?;
         let service = self.clone();
         self.compute(async move {
             let _turn = service.profiles.acquire().await;
-            service.check_unchanged(&dataset).await?;
+            service.check_usable(&dataset).await?;
             let (scratch, input) = (service.files.scratch()?, dataset.input());
             let engine = Engine::new(service.side_resources(&scratch), 1, input.table.row_width())?;
             let keys = request

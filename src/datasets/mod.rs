@@ -85,7 +85,7 @@ impl Service {
         source: Provenance,
         warnings: Vec<String>,
     ) -> Result<DatasetRecord> {
-        let record = DatasetRecord { seq: 0, id, name, table, source, warnings, created_at: store::now() };
+        let record = DatasetRecord { seq: 0, id, name, table, source, warnings, created_at: store::now(), fault: None };
         self.store.add_dataset(&record).await?;
         tracing::info!(dataset = record.id, rows = record.table.rows, "dataset added");
         metrics::counter!("unskew_datasets_added_total").increment(1);
@@ -96,7 +96,10 @@ impl Service {
         uninterrupted(async move {
             let record = self.dataset(&id_or_name).await?;
             self.store.delete_dataset(&record).await?;
-            if !record.is_registered() {
+            if record.fault.is_some() {
+                // Its own word for where its files are cannot be trusted.
+                self.files.discard(&self.files.dataset(&record.id)).await;
+            } else if !record.is_registered() {
                 self.files.discard(&record.table.folder).await;
             }
             Ok(())

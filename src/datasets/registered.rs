@@ -224,8 +224,9 @@ impl Service {
         self.work.spawn_blocking(move || guarded(read)).await?
     }
 
-    /// Fails if a registered dataset's files are no longer the ones that were registered.
-    pub async fn check_unchanged(&self, dataset: &DatasetRecord) -> Result<()> {
+    /// Fails if the record is unreadable, or a registered dataset's files are no longer the same.
+    pub async fn check_usable(&self, dataset: &DatasetRecord) -> Result<()> {
+        dataset.check_readable()?;
         let Some(location) = &dataset.source.location else { return Ok(()) };
         let changed = |how: String| {
             Code::DatasetChanged.because(format!(

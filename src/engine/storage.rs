@@ -16,7 +16,7 @@ use crate::error::{Code, Result};
 const LOCAL: &str = "file://";
 
 /// A folder or file in a store.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Location {
     /// `file://` or `s3://bucket`.
     pub store: String,

@@ -60,6 +60,11 @@ pub struct File {
 }
 
 impl Table {
+    /// No columns, no rows and no place.
+    pub fn empty() -> Self {
+        Self::from_written(Arc::new(Schema::empty()), &Location::default(), Vec::new())
+    }
+
     pub fn from_written(schema: SchemaRef, folder: &Location, written: Vec<WrittenFile>) -> Self {
         let totals = |of: fn(&WrittenFile) -> &[u64]| {
             (0..schema.fields().len()).map(|column| written.iter().map(|file| of(file)[column]).sum()).collect()
@@ -88,7 +93,7 @@ impl Table {
     }
 
     pub fn without_files(&self) -> Self {
-        Self { folder: Location { store: String::new(), path: String::new() }, files: Vec::new(), ..self.clone() }
+        Self { folder: Location::default(), files: Vec::new(), ..self.clone() }
     }
 
     pub fn stored_bytes(&self) -> u64 {

@@ -37,7 +37,8 @@ pub struct Dataset {
 
 impl From<DatasetRecord> for Dataset {
     fn from(record: DatasetRecord) -> Self {
-        let DatasetRecord { id, name, table, source, warnings, created_at, .. } = record;
+        let DatasetRecord { id, name, table, source, mut warnings, created_at, fault, .. } = record;
+        warnings.extend(fault.map(|fault| fault.detail));
         Self {
             id,
             name,
@@ -126,7 +127,7 @@ pub async fn preview_dataset(
         )));
     }
     let dataset = service.dataset(&path.dataset).await?;
-    service.check_unchanged(&dataset).await?;
+    service.check_usable(&dataset).await?;
     let shape = Shape { format: Format::Jsonl, limit: Some(limit), neutralize_formulas: false };
     let lines = service.stream_table(&dataset.table, shape).await?.map_ok(Vec::from).try_concat().await?;
     let rows = serde_json::Deserializer::from_slice(&lines).into_iter().collect::<Result<_, _>>()?;

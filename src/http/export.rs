@@ -33,6 +33,7 @@ pub async fn export_job(
     Query(request): Query<ExportRequest>,
 ) -> Result<impl IntoResponse> {
     let job = ended_job(&service, &path.id).await?;
+    job.fault.clone().map_or(Ok(()), Err)?;
     let reports = service.store.reports(&job.id).await?;
     if job.summary.is_none() && reports.plan.steps.is_empty() {
         return Err(

@@ -90,7 +90,7 @@ impl Job {
             started_at: record.started_at,
             finished_at: record.finished_at,
             error: record.error,
-            warnings: record.warnings,
+            warnings: record.warnings.into_iter().chain(record.fault.map(|fault| fault.detail)).collect(),
             summary: record.summary,
         }
     }

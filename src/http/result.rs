@@ -47,7 +47,9 @@ pub async fn job_result(
         }
         (Some(table), _) => table,
         (None, Status::Succeeded) => {
-            return Err(Code::NotAvailable.because("A dry run has no result. Submit the job again without `dry_run`."));
+            let dry_run =
+                || Code::NotAvailable.because("A dry run has no result. Submit the job again without `dry_run`.");
+            return Err(job.fault.unwrap_or_else(dry_run));
         }
         (None, status) => {
             let cause = job.error.map(|error| format!(" {error}")).unwrap_or_default();

@@ -75,6 +75,7 @@ impl Service {
             }
         }
         faults.check()?;
+        found.iter().try_for_each(DatasetRecord::check_readable)?;
         Ok(found.into_iter().unique_by(|record| record.seq).collect())
     }
 
@@ -114,12 +115,17 @@ impl Service {
         let job = self.clone().cancel_job(id).await?;
         uninterrupted(async move {
             self.store.delete_job(&job.id).await?;
-            if let Some(result) = &job.result {
-                self.files.discard(&result.folder).await;
-            }
+            self.discard_result(job).await;
             Ok(())
         })
         .await
+    }
+
+    async fn discard_result(&self, job: JobRecord) {
+        let of_unreadable = job.fault.map(|_| self.files.result(&job.id));
+        if let Some(folder) = job.result.map(|result| result.folder).or(of_unreadable) {
+            self.files.discard(&folder).await;
+        }
     }
 
     /// What a job has found so far, ended or not.

@@ -28,9 +28,10 @@ struct Attempt<'a> {
 
 impl Service {
     pub(super) async fn run_job(self: Arc<Self>, job: JobRecord, live: Arc<Live>) -> Result<Option<Table>> {
+        job.fault.clone().map_or(Ok(()), Err)?;
         let datasets = self.store.datasets_of_job(&job.id).await?;
         let check_datasets =
-            || futures::future::try_join_all(datasets.iter().map(|dataset| self.check_unchanged(dataset)));
+            || futures::future::try_join_all(datasets.iter().map(|dataset| self.check_usable(dataset)));
         check_datasets().await?;
         let inputs = datasets.iter().map(DatasetRecord::input).collect_vec();
         let query = query::compile(&job.spec, &inputs).await?;

@@ -112,8 +112,8 @@ impl Service {
             };
             match self.store.expire_results(cutoff).await {
                 Ok(jobs) => {
-                    for result in jobs.into_iter().filter_map(|job| job.result) {
-                        self.files.discard(&result.folder).await;
+                    for job in jobs {
+                        self.discard_result(job).await;
                     }
                 }
                 Err(error) => tracing::error!(%error, "cannot expire results"),

@@ -1,9 +1,9 @@
 use std::sync::Arc;
 
 use chrono::{DateTime, Utc};
-use sqlx::{FromRow, types::Json};
+use sqlx::{FromRow, Row, sqlite::SqliteRow, types::Json};
 
-use super::{Page, Store};
+use super::{Page, Store, lenient::Lenient};
 use crate::{
     engine::table::Table,
     error::{Code, Error, Result},
@@ -12,24 +12,46 @@ use crate::{
     words::quoted,
 };
 
-#[derive(Clone, FromRow)]
+#[derive(Clone)]
 pub struct DatasetRecord {
     pub seq: i64,
     pub id: String,
     pub name: String,
-    #[sqlx(json, rename = "table_json")]
     pub table: Table,
-    #[sqlx(json, rename = "source_json")]
     pub source: Provenance,
-    #[sqlx(json, rename = "warnings_json")]
     pub warnings: Vec<String>,
     pub created_at: DateTime<Utc>,
+    /// Set if the record cannot be read. It can then only be listed and deleted.
+    pub fault: Option<Error>,
+}
+
+impl FromRow<'_, SqliteRow> for DatasetRecord {
+    fn from_row(row: &SqliteRow) -> sqlx::Result<Self> {
+        let (name, mut columns): (String, _) = (row.try_get("name")?, Lenient::new(row));
+        Ok(Self {
+            seq: row.try_get("seq")?,
+            id: row.try_get("id")?,
+            table: columns.json("table_json").unwrap_or_else(Table::empty),
+            source: columns.json("source_json").unwrap_or_default(),
+            warnings: columns.json("warnings_json").unwrap_or_default(),
+            created_at: row.try_get("created_at")?,
+            fault: columns.fault.map(|fault| {
+                Code::UnreadableRecord
+                    .because(format!("Dataset {} is of no use: {fault}. Delete it, and add it again.", quoted(&name)))
+            }),
+            name,
+        })
+    }
 }
 
 impl DatasetRecord {
     /// Its files are someone else's, and are never deleted.
     pub fn is_registered(&self) -> bool {
         self.source.location.is_some()
+    }
+
+    pub fn check_readable(&self) -> Result<()> {
+        self.fault.clone().map_or(Ok(()), Err)
     }
 
     pub fn input(&self) -> Input {

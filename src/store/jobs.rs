@@ -3,10 +3,10 @@
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use sqlx::{FromRow, SqliteExecutor, types::Json};
+use sqlx::{FromRow, Row, SqliteExecutor, sqlite::SqliteRow, types::Json};
 use utoipa::ToSchema;
 
-use super::{Page, Store, new_id, now};
+use super::{Page, Store, lenient::Lenient, new_id, now};
 use crate::{
     engine::table::Table,
     error::{Code, Error, Result},
@@ -41,28 +41,51 @@ impl Status {
     }
 }
 
-#[derive(Clone, FromRow)]
+#[derive(Clone)]
 pub struct JobRecord {
     pub seq: i64,
     pub id: String,
     pub status: Status,
-    #[sqlx(json, rename = "spec_json")]
     pub spec: JobSpec,
-    #[sqlx(json(nullable), rename = "request_json")]
     request: Option<Value>,
     pub attempts: u32,
     pub created_at: DateTime<Utc>,
     pub started_at: Option<DateTime<Utc>>,
     pub finished_at: Option<DateTime<Utc>>,
-    #[sqlx(json(nullable), rename = "error_json")]
     pub error: Option<Error>,
-    #[sqlx(json, rename = "warnings_json")]
     pub warnings: Vec<String>,
-    #[sqlx(json(nullable), rename = "summary_json")]
     pub summary: Option<Summary>,
-    #[sqlx(json(nullable), rename = "result_json")]
     pub result: Option<Table>,
     pub result_expired: bool,
+    /// Set if a part of the record cannot be read. That part is then empty.
+    pub fault: Option<Error>,
+}
+
+impl FromRow<'_, SqliteRow> for JobRecord {
+    fn from_row(row: &SqliteRow) -> sqlx::Result<Self> {
+        let mut columns = Lenient::new(row);
+        Ok(Self {
+            seq: row.try_get("seq")?,
+            id: row.try_get("id")?,
+            status: row.try_get("status")?,
+            spec: columns.json("spec_json").unwrap_or_default(),
+            request: columns.json("request_json"),
+            attempts: row.try_get("attempts")?,
+            created_at: row.try_get("created_at")?,
+            started_at: row.try_get("started_at")?,
+            finished_at: row.try_get("finished_at")?,
+            error: columns.json("error_json"),
+            warnings: columns.json("warnings_json").unwrap_or_default(),
+            summary: columns.json("summary_json"),
+            result: columns.json("result_json"),
+            result_expired: row.try_get("result_expired")?,
+            fault: columns.fault.map(unreadable),
+        })
+    }
+}
+
+fn unreadable(fault: String) -> Error {
+    Code::UnreadableRecord.because(format!("A part of this job is lost: {fault}. Delete it, and submit it again."))
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -180,11 +203,10 @@ impl Store {
     }
 
     pub async fn reports(&self, job: &str) -> Result<Reports> {
-        let found: Option<Json<Reports>> = sqlx::query_scalar("SELECT reports_json FROM job_reports WHERE job_id = ?")
-            .bind(job)
-            .fetch_optional(&self.reader)
-            .await?;
-        Ok(found.unwrap_or_default().0)
+        let found = sqlx::query("SELECT reports_json FROM job_reports WHERE job_id = ?").bind(job);
+        let Some(row) = found.fetch_optional(&self.reader).await? else { return Ok(Reports::default()) };
+        let mut columns = Lenient::new(&row);
+        columns.json("reports_json").ok_or_else(|| unreadable(columns.fault.unwrap_or_default()))
     }
 
     /// Takes the oldest waiting job. One that was running in a crash is older than all others, and

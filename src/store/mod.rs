@@ -6,6 +6,7 @@
 mod datasets;
 mod files;
 mod jobs;
+mod lenient;
 
 use std::{collections::HashSet, time::Duration};
 
