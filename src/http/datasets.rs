@@ -1,8 +1,13 @@
-use axum::{Json, extract::Path, http::StatusCode};
+use axum::{
+    Json,
+    body::Body,
+    extract::Path,
+    http::{StatusCode, header},
+    response::IntoResponse,
+};
 use chrono::{DateTime, Utc};
-use futures::TryStreamExt;
+use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
-use serde_json::value::RawValue;
 use utoipa::{IntoParams, ToSchema};
 
 use super::{
@@ -109,7 +114,7 @@ pub struct Preview {
     columns: Vec<ColumnInfo>,
     /// Raw, so that long numbers keep their digits.
     #[schema(value_type = Vec<Object>)]
-    rows: Vec<Box<RawValue>>,
+    rows: [(); 0],
 }
 
 /// Preview a dataset
@@ -119,7 +124,7 @@ pub async fn preview_dataset(
     service: App,
     Path(path): Path<DatasetPath>,
     Query(request): Query<PreviewRequest>,
-) -> Result<Json<Preview>> {
+) -> Result<impl IntoResponse> {
     let limit = request.limit.unwrap_or(20);
     if limit > MOST_LISTED {
         return Err(Code::InvalidParameter.because(format!(
@@ -129,9 +134,21 @@ pub async fn preview_dataset(
     let dataset = service.dataset(&path.dataset).await?;
     service.check_usable(&dataset).await?;
     let shape = Shape { format: Format::Jsonl, limit: Some(limit), neutralize_formulas: false };
-    let lines = service.stream_table(&dataset.table, shape).await?.map_ok(Vec::from).try_concat().await?;
-    let rows = serde_json::Deserializer::from_slice(&lines).into_iter().collect::<Result<_, _>>()?;
-    Ok(Json(Preview { columns: dataset.table.columns(), rows }))
+    let lines = service.stream_table(&dataset.table, shape).await?;
+    // A thousand rows can be gigabytes, so they are streamed into the list that ends the object.
+    let mut opening = serde_json::to_vec(&Preview { columns: dataset.table.columns(), rows: [] })?;
+    let closing = opening.split_off(opening.len() - "]}".len());
+    let mut is_first = true;
+    let rows = lines.map_ok(move |lines| {
+        let mut items = Vec::with_capacity(lines.len());
+        for line in lines.split(|&byte| byte == b'\n').filter(|line| !line.is_empty()) {
+            items.extend((!std::mem::take(&mut is_first)).then_some(b','));
+            items.extend(line);
+        }
+        items
+    });
+    let body = stream::iter([Ok(opening)]).chain(rows).chain(stream::iter([Ok(closing)])).fuse();
+    Ok(([(header::CONTENT_TYPE, "application/json")], Body::from_stream(body)))
 }
 
 /// Show how a key is distributed
