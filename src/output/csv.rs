@@ -10,7 +10,7 @@ use datafusion::arrow::{
 };
 use itertools::Itertools;
 
-use super::json;
+use super::{calendar, json};
 
 /// With `neutralize`, text that a spreadsheet would run as a formula gets a leading apostrophe.
 fn write_text(out: &mut Vec<u8>, text: &str, neutralize: bool) {
@@ -41,7 +41,7 @@ pub fn write_batch(out: &mut Vec<u8>, batch: &RecordBatch, neutralize: bool) -> 
             Ok(if field.data_type().is_nested() {
                 Arc::new(StringArray::from(json::column_as_text(field, column)?))
             } else {
-                column.clone()
+                calendar::as_text(column)?.map_or_else(|| column.clone(), |text| Arc::new(text))
             })
         },
     );

@@ -1,5 +1,6 @@
 //! Streams a table in the format that a client asks for.
 
+mod calendar;
 pub mod csv;
 mod json;
 
