@@ -9,7 +9,7 @@ use tracing::Instrument;
 
 use crate::{
     config::Config,
-    engine::{Resources, cluster::Cluster, storage::Location},
+    engine::{Resources, cluster::Cluster, interrupt, storage::Location},
     error::{Code, Result},
     ingest,
     jobs::Board,
@@ -112,7 +112,9 @@ async fn isolated<T: Send + 'static>(
     runtime: &Handle,
     work: impl Future<Output = Result<T>> + Send + 'static,
 ) -> Result<T> {
-    let task = AbortOnDropHandle::new(runtime.spawn(work.in_current_span()));
+    let stop = CancellationToken::new();
+    let _stop_on_drop = stop.clone().drop_guard();
+    let task = AbortOnDropHandle::new(runtime.spawn(interrupt::scope(stop, work).in_current_span()));
     task.await.unwrap_or_else(|cause| {
         Err(Code::Internal.because(format!("This is a bug in unskew, and nothing else is affected: {cause}.")))
     })

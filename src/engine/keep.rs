@@ -4,19 +4,20 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use datafusion::{
     arrow::array::RecordBatch,
+    common::runtime::JoinSet,
     datasource::memory::MemorySourceConfig,
     execution::memory_pool::{MemoryConsumer, MemoryReservation},
     physical_plan::execute_stream_partitioned,
 };
-use tokio::task::JoinSet;
 
 use super::{
-    Engine, lone_writers,
+    Engine,
     memory::{KEPT_ROWS, hold_while_room},
     operators::write::{Write, WrittenFile},
     plan::{self, Plan},
     size::decoded_bytes,
     table::Table,
+    workarounds,
 };
 use crate::error::Result;
 
@@ -42,7 +43,7 @@ impl Engine {
                 memory: None,
             });
         }
-        let (plan, context) = (lone_writers::apply(plan)?, self.context());
+        let (plan, context) = (workarounds::for_embedded(plan)?, self.context());
         let memory = Arc::new(MemoryConsumer::new(KEPT_ROWS).register(context.memory_pool()));
         let overflow =
             Write { folder: self.resources.scratch.clone(), buffer_bytes: self.write_buffer(), will_sync: false };
@@ -96,7 +97,10 @@ impl Engine {
 async fn run_all<T: Send + 'static>(
     tasks: impl Iterator<Item = impl Future<Output = Result<T>> + Send + 'static>,
 ) -> Result<Vec<T>> {
-    let mut running: JoinSet<_> = tasks.enumerate().map(|(number, task)| async move { (number, task.await) }).collect();
+    let mut running = JoinSet::new();
+    for (number, task) in tasks.enumerate() {
+        running.spawn(async move { (number, task.await) });
+    }
     let mut outcomes = BTreeMap::new();
     while let Some(task) = running.join_next().await {
         let (number, outcome) = task?;

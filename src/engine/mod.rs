@@ -8,10 +8,10 @@ pub mod cluster;
 pub mod encoding;
 pub mod functions;
 mod hash_index;
+pub mod interrupt;
 mod ipc;
 mod keep;
 pub mod key_set;
-mod lone_writers;
 mod memory;
 pub mod operators;
 pub mod plan;
@@ -24,6 +24,7 @@ pub mod storage;
 pub mod table;
 pub mod types;
 mod waves;
+mod workarounds;
 
 use std::{
     path::PathBuf,
@@ -176,9 +177,9 @@ impl Engine {
     /// Runs a plan whose result is small.
     pub async fn collect(&self, plan: Plan) -> Result<Vec<RecordBatch>> {
         if let Some(cluster) = &self.resources.cluster {
-            return cluster.collect(plan, self.config(), &self.readings).await;
+            return cluster.collect(workarounds::for_cluster(plan)?, self.config(), &self.readings).await;
         }
-        let plan = lone_writers::apply(plan)?;
+        let plan = workarounds::for_embedded(plan)?;
         let run = async { Ok(physical_plan::collect(plan.clone(), self.context()).await?) };
         self.watch(&plan, run).await
     }

@@ -52,7 +52,7 @@ macro_rules! plain_node {
         }
     };
 }
-pub(super) use plain_node;
+pub(crate) use plain_node;
 
 pub fn properties(schema: SchemaRef, partitioning: Partitioning) -> Arc<PlanProperties> {
     let equivalences = EquivalenceProperties::new(schema);

@@ -19,6 +19,7 @@ use datafusion::{
     physical_plan::{
         DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties,
         StatisticsArgs,
+        coop::make_cooperative,
         metrics::{Count, ExecutionPlanMetricsSet, MetricBuilder, MetricsSet},
         stream::RecordBatchStreamAdapter,
     },
@@ -34,12 +35,15 @@ use self::{
     write::Write,
 };
 use super::{
+    interrupt,
     plan::{self, Plan},
     readings::metric_name,
 };
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Operator {
+    /// Passes rows on, and gives way to other tasks, which is when an executor can cancel its own.
+    Checkpoint,
     Gather,
     Meter(Meter),
     Pick(Arc<Pick>),
@@ -57,7 +61,7 @@ impl Operator {
             Self::Route(route) => route.schema(&input.schema()),
             Self::Sketch(_) => Sketcher::schema(),
             Self::Write(_) => Write::schema(),
-            Self::Gather | Self::Pick(_) | Self::Slice(_) => input.schema(),
+            Self::Checkpoint | Self::Gather | Self::Pick(_) | Self::Slice(_) => input.schema(),
         };
         let count = input.output_partitioning().partition_count();
         let partitioning = match &self {
@@ -66,7 +70,10 @@ impl Operator {
             }
             _ => Partitioning::UnknownPartitioning(count),
         };
-        let properties = plan::properties(schema, partitioning);
+        let properties = match self {
+            Self::Checkpoint => input.properties().clone(),
+            _ => plan::properties(schema, partitioning),
+        };
         Ok(Arc::new(OperatorExec {
             operator: self,
             input,
@@ -108,6 +115,7 @@ pub struct OperatorExec {
 impl DisplayAs for OperatorExec {
     fn fmt_as(&self, _: DisplayFormatType, formatter: &mut fmt::Formatter) -> fmt::Result {
         match &self.operator {
+            Operator::Checkpoint => formatter.write_str("Checkpoint"),
             Operator::Gather => formatter.write_str("Gather"),
             Operator::Meter(meter) => write!(formatter, "Meter: {meter:?}"),
             Operator::Pick(_) => formatter.write_str("Pick"),
@@ -130,6 +138,10 @@ impl ExecutionPlan for OperatorExec {
         self.operator.clone().over(children.swap_remove(0))
     }
 
+    fn maintains_input_order(&self) -> Vec<bool> {
+        vec![matches!(self.operator, Operator::Checkpoint)]
+    }
+
     fn metrics(&self) -> Option<MetricsSet> {
         Some(self.metrics.clone_inner())
     }
@@ -148,6 +160,7 @@ impl ExecutionPlan for OperatorExec {
         let input = self.input.execute(partition, context.clone())?;
         let task = Task { partition, schema: self.schema(), context, metrics: self.metrics.clone() };
         let batches = match self.operator.clone() {
+            Operator::Checkpoint => make_cooperative(input).boxed(),
             Operator::Gather => gather::run(input, &task),
             Operator::Meter(meter) => meter.run(input, &task, self),
             Operator::Pick(pick) => input.map(move |batch| pick.apply(&batch?)).boxed(),
@@ -156,6 +169,7 @@ impl ExecutionPlan for OperatorExec {
             Operator::Slice(rows) => input.map_ok(move |batch| stream::iter(slices(batch, rows))).try_flatten().boxed(),
             Operator::Write(write) => stream::once(write.run(input, task)).boxed(),
         };
+        let batches = batches.map(|batch| interrupt::check().and(batch));
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
     }
 }

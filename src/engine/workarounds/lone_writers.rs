@@ -19,7 +19,7 @@ use datafusion::{
 };
 use futures::stream;
 
-use super::plan::{self, Plan};
+use crate::engine::plan::{self, Plan};
 
 pub fn apply(plan: Plan) -> Result<Plan> {
     let applied = plan.transform_up(|node| match node.downcast_ref::<RepartitionExec>() {

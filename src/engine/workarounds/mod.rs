@@ -1,0 +1,16 @@
+//! Last changes to a physical plan, each for a fault in DataFusion or Ballista that its file names.
+
+mod checkpoints;
+mod lone_writers;
+
+use datafusion::common::Result;
+
+use super::plan::Plan;
+
+pub fn for_embedded(plan: Plan) -> Result<Plan> {
+    lone_writers::apply(checkpoints::apply(plan)?)
+}
+
+pub fn for_cluster(plan: Plan) -> Result<Plan> {
+    checkpoints::apply(plan)
+}
