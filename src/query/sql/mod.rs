@@ -1,8 +1,11 @@
 //! One read-only SQL query over datasets by name.
 
+mod honoured;
+mod honoured_expr;
 mod lossless;
 mod names;
 mod parse;
+mod standard;
 
 use std::sync::Arc;
 
@@ -75,7 +78,11 @@ pub async fn compile(sql: &str, inputs: &[Input]) -> Result<Query> {
     if columns.is_empty() {
         return Err(invalid("The query selects no columns."));
     }
-    let (plan, warnings) = lossless::rewrite(plan).map_err(explain)?;
+    let (plan, mut warnings) = lossless::rewrite(plan).map_err(explain)?;
+    warnings.extend(
+        text.has_hints()
+            .then(|| "Hints in /*+ … */ are read as comments. unskew chooses each step's strategy itself.".into()),
+    );
     // That rule would make two steps of one group-by. The aggregate step applies it itself.
     let plan =
         optimize(context.state(), &plan, |rule| rule != "single_distinct_aggregation_to_group_by").map_err(explain)?;

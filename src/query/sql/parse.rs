@@ -9,11 +9,16 @@ use datafusion::sql::{
         dialect::GenericDialect,
         keywords::Keyword,
         parser::{Parser, ParserError},
-        tokenizer::{Token, TokenWithSpan, Tokenizer, Word},
+        tokenizer::{Token, TokenWithSpan, Tokenizer, Whitespace, Word},
     },
 };
 
-use super::{invalid, names::Names};
+use super::{
+    honoured::{Honoured, Refusal},
+    invalid,
+    names::Names,
+    standard,
+};
 use crate::{error::Result, words};
 
 const MOST_BYTES: usize = 64 << 10;
@@ -80,13 +85,35 @@ impl Text {
         let mut parser =
             Parser::new(&GenericDialect).with_recursion_limit(MOST_NESTING).with_tokens_with_locations(tokens);
         let mut statements = parser.parse_statements().map_err(|error| self.syntax_error(error))?;
-        let (Some(statement @ ast::Statement::Query(_)), None) = (statements.pop(), statements.pop()) else {
+        let (Some(mut statement @ ast::Statement::Query(_)), None) = (statements.pop(), statements.pop()) else {
             return Err(invalid(ONLY_QUERIES));
         };
         if let ControlFlow::Break(cause) = statement.visit(&mut Limits::default()) {
             return Err(invalid(cause));
         }
+        standard::rewrite(&mut statement);
+        if let ControlFlow::Break(refusal) = statement.visit(&mut Honoured) {
+            return Err(self.refusal(refusal));
+        }
         Ok(Statement::Statement(Box::new(statement)))
+    }
+
+    pub fn has_hints(&self) -> bool {
+        self.0.iter().any(|token| matches!(&token.token, Token::Whitespace(Whitespace::MultiLineComment(text)) if text.starts_with('+')))
+    }
+
+    /// The tree keeps no place for most clauses, so this looks for the longest run of their first tokens.
+    fn refusal(&self, Refusal { clause, instead }: Refusal) -> crate::error::Error {
+        let significant = |tokens: &[TokenWithSpan]| {
+            let tokens = tokens.iter().filter(|token| !matches!(token.token, Token::Whitespace(_)));
+            tokens.map(|token| (token.token.to_string().to_lowercase(), token.span.start)).collect::<Vec<_>>()
+        };
+        let wanted = Tokenizer::new(&GenericDialect, &clause).tokenize_with_location().unwrap_or_default();
+        let (wanted, all) = (significant(&wanted), significant(&self.0));
+        let matching = |start: usize| all[start..].iter().zip(&wanted).take(12).take_while(|(a, b)| a.0 == b.0).count();
+        let start = (0..all.len()).rev().max_by_key(|&start| matching(start)).filter(|&start| matching(start) > 0);
+        let place = start.map(|start| place(all[start].1.line, all[start].1.column)).unwrap_or_default();
+        invalid(format!("{}{place} is not supported. {instead}", words::quoted(&clause)).trim_end())
     }
 
     fn syntax_error(&self, error: ParserError) -> crate::error::Error {
