@@ -5,6 +5,7 @@ mod honoured_expr;
 mod lossless;
 mod names;
 mod parse;
+mod precedence;
 mod standard;
 
 use std::sync::Arc;

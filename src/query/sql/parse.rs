@@ -91,6 +91,7 @@ impl Text {
         if let ControlFlow::Break(cause) = statement.visit(&mut Limits::default()) {
             return Err(invalid(cause));
         }
+        precedence::restore(&mut statement);
         standard::rewrite(&mut statement);
         if let ControlFlow::Break(refusal) = statement.visit(&mut Honoured) {
             return Err(self.refusal(refusal));
