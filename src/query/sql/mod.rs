@@ -6,6 +6,7 @@ mod lossless;
 mod names;
 mod parse;
 mod precedence;
+mod repeats;
 mod standard;
 
 use std::sync::Arc;
@@ -15,7 +16,7 @@ use datafusion::{
     datasource::ViewTable,
     logical_expr::{Expr, LogicalPlanBuilder},
     prelude::{SQLOptions, SessionContext},
-    sql::resolve::resolve_table_references,
+    sql::{parser::Statement, resolve::resolve_table_references},
 };
 
 use self::{names::Names, parse::Text};
@@ -34,7 +35,7 @@ fn invalid(detail: impl Into<String>) -> Error {
 
 /// The tables that a query names, in lower case.
 pub fn table_names(sql: &str) -> Result<Vec<String>> {
-    let statement = Text::new(sql)?.parse(&Names::default())?;
+    let statement = Statement::Statement(Box::new(Text::new(sql)?.parse(&Names::default())?));
     let (tables, _) = resolve_table_references(&statement, false).map_err(|error| invalid(error.message()))?;
     Ok(tables.iter().map(|table| table.to_vec().join(".")).collect())
 }
@@ -66,7 +67,15 @@ pub async fn compile(sql: &str, inputs: &[Input]) -> Result<Query> {
     }
 
     let explain = |error| explain(error, &text);
-    let plan = context.state().statement_to_plan(text.parse(&names)?).await.map_err(explain)?;
+    let (state, mut statement) = (context.state(), text.parse(&names)?);
+    let plan = match state.statement_to_plan(Statement::Statement(Box::new(statement.clone()))).await {
+        Err(error) if is_about_repeats(&error) => {
+            repeats::rename(&mut statement, &names, &text);
+            state.statement_to_plan(Statement::Statement(Box::new(statement))).await.or(Err(error))
+        }
+        outcome => outcome,
+    };
+    let plan = plan.map_err(explain)?;
     let read_only = SQLOptions::new().with_allow_ddl(false).with_allow_dml(false).with_allow_statements(false);
     read_only.verify_plan(&plan).map_err(|_| invalid(parse::ONLY_QUERIES))?;
 
@@ -85,9 +94,15 @@ pub async fn compile(sql: &str, inputs: &[Input]) -> Result<Query> {
             .then(|| "Hints in /*+ … */ are read as comments. unskew chooses each step's strategy itself.".into()),
     );
     // That rule would make two steps of one group-by. The aggregate step applies it itself.
-    let plan =
-        optimize(context.state(), &plan, |rule| rule != "single_distinct_aggregation_to_group_by").map_err(explain)?;
+    let plan = optimize(state, &plan, |rule| rule != "single_distinct_aggregation_to_group_by").map_err(explain)?;
     Ok(Query { plan, columns, warnings })
+}
+
+fn is_about_repeats(error: &DataFusionError) -> bool {
+    let message = error.to_string();
+    ["unique expression names", "would be ambiguous", "Ambiguous reference", "duplicate"]
+        .iter()
+        .any(|words| message.contains(words))
 }
 
 fn explain(error: DataFusionError, text: &Text) -> Error {

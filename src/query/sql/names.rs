@@ -50,6 +50,11 @@ impl Names {
         Self { exact, spellings }
     }
 
+    /// Whether a dataset has a column of this folded name.
+    pub fn is_column(&self, folded: &str) -> bool {
+        self.spellings.contains_key(&folded.to_lowercase())
+    }
+
     pub fn fold(&self, name: &str) -> String {
         if self.exact.contains(name) { name.to_owned() } else { name.to_lowercase() }
     }

@@ -2,22 +2,19 @@
 
 use std::{collections::HashMap, ops::ControlFlow};
 
-use datafusion::sql::{
-    parser::Statement,
-    sqlparser::{
-        ast::{self, Visit, Visitor},
-        dialect::GenericDialect,
-        keywords::Keyword,
-        parser::{Parser, ParserError},
-        tokenizer::{Token, TokenWithSpan, Tokenizer, Whitespace, Word},
-    },
+use datafusion::sql::sqlparser::{
+    ast::{self, Visit, Visitor},
+    dialect::GenericDialect,
+    keywords::Keyword,
+    parser::{Parser, ParserError},
+    tokenizer::{Token, TokenWithSpan, Tokenizer, Whitespace, Word},
 };
 
 use super::{
     honoured::{Honoured, Refusal},
     invalid,
     names::Names,
-    standard,
+    precedence, standard,
 };
 use crate::{error::Result, words};
 
@@ -68,7 +65,7 @@ impl Text {
         found.map(|token| place(token.span.start.line, token.span.start.column)).unwrap_or_default()
     }
 
-    pub fn parse(&self, names: &Names) -> Result<Statement> {
+    pub fn parse(&self, names: &Names) -> Result<ast::Statement> {
         if self.words().filter(|word| matches!(word.keyword, Keyword::SELECT | Keyword::JOIN | Keyword::VALUES)).count()
             > MOST_SELECTS_AND_JOINS
         {
@@ -96,7 +93,7 @@ impl Text {
         if let ControlFlow::Break(refusal) = statement.visit(&mut Honoured) {
             return Err(self.refusal(refusal));
         }
-        Ok(Statement::Statement(Box::new(statement)))
+        Ok(statement)
     }
 
     pub fn has_hints(&self) -> bool {
