@@ -3,6 +3,7 @@
 mod honoured;
 mod honoured_expr;
 mod lossless;
+mod multisets;
 mod names;
 mod parse;
 mod precedence;
@@ -88,7 +89,7 @@ pub async fn compile(sql: &str, inputs: &[Input]) -> Result<Query> {
     if columns.is_empty() {
         return Err(invalid("The query selects no columns."));
     }
-    let (plan, mut warnings) = lossless::rewrite(plan).map_err(explain)?;
+    let (plan, mut warnings) = multisets::rewrite(plan).and_then(lossless::rewrite).map_err(explain)?;
     warnings.extend(
         text.has_hints()
             .then(|| "Hints in /*+ … */ are read as comments. unskew chooses each step's strategy itself.".into()),
