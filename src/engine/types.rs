@@ -58,3 +58,7 @@ pub fn flaw(data_type: &DataType) -> Option<String> {
         _ => None,
     })
 }
+
+pub fn holds_floats(data_type: &DataType) -> bool {
+    descend(data_type).any(|(_, inner)| matches!(inner, DataType::Float32 | DataType::Float64))
+}

@@ -12,7 +12,11 @@ use datafusion::{
 use itertools::Itertools;
 
 use super::unsayable;
-use crate::{engine::spark_hash::SparkType, error::Result, query::type_name};
+use crate::{
+    engine::{functions::unguarded, spark_hash::SparkType},
+    error::Result,
+    query::type_name,
+};
 
 /// DataFusion's name and Spark's.
 const FUNCTIONS: &[(&str, &str)] = &[
@@ -100,6 +104,9 @@ impl Writer<'_> {
 
     /// As an operand: in parentheses unless it is one piece.
     pub fn operand(&self, expr: &Expr) -> Result<String> {
+        if let Some(plain) = unguarded(expr) {
+            return self.operand(&plain);
+        }
         let sql = self.write(expr)?;
         let is_one_piece = matches!(
             expr,
@@ -113,6 +120,10 @@ impl Writer<'_> {
     }
 
     pub fn write(&self, expr: &Expr) -> Result<String> {
+        // Spark has one zero and one NaN, and its ANSI mode fails on overflow.
+        if let Some(plain) = unguarded(expr) {
+            return self.write(&plain);
+        }
         let not = |negated: bool| if negated { "NOT " } else { "" };
         Ok(match expr {
             Expr::Alias(alias) => self.write(&alias.expr)?,
@@ -200,8 +211,6 @@ impl Writer<'_> {
         let text =
             |expr: &Expr| expr.as_literal().and_then(|value| value.try_as_str().flatten()).map(str::to_lowercase);
         Ok(match (name, arguments) {
-            // Spark does the same to its keys.
-            ("canonical_float", [value]) => self.operand(value)?,
             ("exact_text", [value]) => {
                 let value = self.operand(value)?;
                 format!(

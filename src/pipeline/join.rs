@@ -7,7 +7,7 @@ use itertools::Itertools;
 
 use super::{Pipeline, Resolved, TOP_KEYS};
 use crate::{
-    engine::plan,
+    engine::{functions::as_written, plan},
     error::{Code, Result},
     mitigation::join::{Join, Kind, MARK, Model},
     profile::{Source, source::replace_columns},
@@ -90,7 +90,9 @@ impl Pipeline<'_> {
         let on = node
             .on
             .iter()
-            .map(|(left, right)| format!("{} = {}", left.human_display(), right.human_display()))
+            .map(|(left, right)| {
+                format!("{} = {}", as_written(left).human_display(), as_written(right).human_display())
+            })
             .join(" and ");
         let kind = format!("{:?}", join.kind).to_lowercase();
         let label = format!("{} {kind} join {} on {on}", join.sides[0].name, join.sides[1].name);

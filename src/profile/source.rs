@@ -20,7 +20,7 @@ use itertools::Itertools;
 use crate::{
     engine::{
         Engine,
-        functions::{EXACT_TEXT, as_key},
+        functions::{EXACT_TEXT, as_key, as_written},
         operators::{Operator, pick::Pick},
         plan::{self, Plan},
         table::Table,
@@ -69,7 +69,7 @@ impl Source {
         }
         let named = LogicalPlan::Projection(Projection::try_new(exprs, Arc::new(input.clone()))?);
         let plan = engine.plan(&named).await?;
-        let labels = keys.iter().map(label).collect();
+        let labels = keys.iter().map(|key| label(&as_written(key))).collect();
         let stored = stored_input(&named, key_names.iter().map(|name| plan::column(name)).collect())?;
         let (plan, rows, bytes, stored_keys, _memory) = match stored {
             Some(stored) => (plan, stored.rows, stored.bytes, Some(stored.keys), None),

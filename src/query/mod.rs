@@ -1,6 +1,7 @@
 //! Turns a spec or SQL into one optimized logical plan, checking it against the datasets.
 
 mod compare;
+mod edges;
 mod from_spec;
 mod lineage;
 pub mod sql;

@@ -11,7 +11,7 @@ use datafusion::{
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 
 use crate::engine::{
-    functions::{CANONICAL_FLOAT, EXACT_TEXT, MERGED_MEDIAN},
+    functions,
     operators::{Operator, OperatorExec},
     plan::Plan,
 };
@@ -54,13 +54,14 @@ impl PhysicalExtensionCodec for Codec {
     }
 
     fn try_decode_udf(&self, name: &str, _: &[u8]) -> Result<Arc<ScalarUDF>> {
-        let found = [&*CANONICAL_FLOAT, &*EXACT_TEXT].into_iter().find(|function| function.name() == name);
-        found.cloned().ok_or_else(|| plan_datafusion_err!("the cluster has no function {name}"))
+        functions::scalar_named(name).ok_or_else(|| unknown(name))
     }
 
     fn try_decode_udaf(&self, name: &str, _: &[u8]) -> Result<Arc<AggregateUDF>> {
-        (name == MERGED_MEDIAN.name())
-            .then(|| MERGED_MEDIAN.clone())
-            .ok_or_else(|| plan_datafusion_err!("the cluster has no function {name}"))
+        functions::aggregate_named(name).ok_or_else(|| unknown(name))
     }
+}
+
+fn unknown(function: &str) -> DataFusionError {
+    plan_datafusion_err!("the cluster has no function {function}")
 }

@@ -19,6 +19,8 @@ use datafusion::{
     },
 };
 
+use super::keys::{sortable, with_one_nan};
+
 pub static MERGED_MEDIAN: LazyLock<Arc<AggregateUDF>> =
     LazyLock::new(|| Arc::new(MergedMedian(Signature::exact(vec![DataType::Float64], Volatility::Immutable)).into()));
 
@@ -54,11 +56,6 @@ impl AggregateUDFImpl for MergedMedian {
         let list = |part| Field::new(format!("{}[{part}]", args.name), DataType::new_list(DataType::Int64, true), true);
         Ok(vec![Arc::new(list("values")), Arc::new(list("ranks"))])
     }
-}
-
-/// Maps a float's bits to an integer that sorts as the float does, and back.
-fn sortable(bits: i64) -> i64 {
-    bits ^ (((bits >> 63) as u64) >> 1) as i64
 }
 
 /// Distinct values in order, each with how many values are at most it.
@@ -157,7 +154,9 @@ impl GroupsAccumulator for Groups {
         self.0.resize_with(total, Runs::default);
         for (row, (value, &group)) in arguments[0].as_primitive::<Float64Type>().iter().zip(groups).enumerate() {
             let passes = filter.is_none_or(|filter| filter.is_valid(row) && filter.value(row));
-            self.0[group].unsorted.extend(value.filter(|_| passes).map(|value| sortable(value.to_bits() as i64)));
+            self.0[group]
+                .unsorted
+                .extend(value.filter(|_| passes).map(|value| sortable(with_one_nan(value).to_bits() as i64)));
         }
         Ok(())
     }

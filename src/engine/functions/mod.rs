@@ -1,9 +1,40 @@
 //! The functions that plans need beyond DataFusion's own.
 
+mod checked;
 mod keys;
 mod median;
 
+use std::sync::Arc;
+
+use datafusion::{
+    common::tree_node::{Transformed, TransformedResult, TreeNode},
+    logical_expr::{AggregateUDF, Expr, ScalarUDF},
+};
+
 pub use self::{
-    keys::{CANONICAL_FLOAT, EXACT_TEXT, as_key},
+    checked::Checked,
+    keys::{CANONICAL_FLOAT, EXACT_TEXT, FLOAT_RANK, RANKED_FLOAT, as_key},
     median::MERGED_MEDIAN,
 };
+
+/// For the processes of a cluster, which get a function by its name.
+pub fn scalar_named(name: &str) -> Option<Arc<ScalarUDF>> {
+    let of_floats = [&CANONICAL_FLOAT, &EXACT_TEXT, &FLOAT_RANK, &RANKED_FLOAT].map(|function| Arc::clone(function));
+    of_floats.into_iter().chain(Checked::all().map(Arc::new)).find(|function| function.name() == name)
+}
+
+pub fn aggregate_named(name: &str) -> Option<Arc<AggregateUDF>> {
+    [MERGED_MEDIAN.clone()].into_iter().find(|function| function.name() == name)
+}
+
+/// The expression that a call stands in for, if it is one that only guards against edge values.
+pub fn unguarded(expr: &Expr) -> Option<Expr> {
+    let Expr::ScalarFunction(call) = expr else { return None };
+    if call.func == *CANONICAL_FLOAT { call.args.first().cloned() } else { Checked::unchecked(call) }
+}
+
+/// An expression as its author would know it.
+pub fn as_written(expr: &Expr) -> Expr {
+    let step = |expr| Ok(unguarded(&expr).map_or(Transformed::no(expr), Transformed::yes));
+    expr.clone().transform_up(step).data().unwrap_or_else(|_| expr.clone())
+}
