@@ -1,5 +1,8 @@
 use datafusion::{
-    common::Column,
+    common::{
+        Column,
+        tree_node::{Transformed, TransformedResult, TreeNode},
+    },
     logical_expr::{self as logical, Expr, LogicalPlan, utils::grouping_set_to_exprlist},
 };
 use itertools::Itertools;
@@ -39,7 +42,7 @@ impl Pipeline<'_> {
 
         let terms = self.terms(&self.settings.aggregate);
         let (chosen, output) = if matches!(node.group_expr[0], Expr::GroupingSet(_)) {
-            let planned = self.plan_grouping_sets(node, &aggregate).await?;
+            let planned = self.plan_grouping_sets(node, &keys, &aggregate).await?;
             let output = plan::names(&planned);
             (grouping_sets::choose(planned, &model, &terms)?, output)
         } else {
@@ -76,12 +79,22 @@ impl Pipeline<'_> {
         Ok(Some(most))
     }
 
-    async fn plan_grouping_sets(&self, node: &logical::Aggregate, aggregate: &Aggregate) -> Result<plan::Plan> {
+    async fn plan_grouping_sets(
+        &self,
+        node: &logical::Aggregate,
+        keys: &[Expr],
+        aggregate: &Aggregate,
+    ) -> Result<plan::Plan> {
         let source = &aggregate.source;
         let rows = source.read(&source.columns)?;
         let columns = plan::names(&rows).into_iter().map(|name| (name.clone(), Column::new_unqualified(name)));
         let input = seal(&source.name, rows, columns)?;
-        let sets = node.group_expr.iter().map(|set| source.rename(set.clone(), node.input.schema())).try_collect()?;
+        // The source's keys have one zero and one NaN.
+        let as_source_key = |key: Expr| {
+            let position = keys.iter().position(|own| *own == key);
+            Ok(position.map_or(Transformed::no(key), |position| Transformed::yes(plan::column(&source.keys[position]))))
+        };
+        let sets = node.group_expr.iter().map(|set| set.clone().map_children(as_source_key).data()).try_collect()?;
         let measures = aggregate.measures.iter().map(|measure| measure.expr.clone().alias(&measure.name)).collect();
         let grouped = LogicalPlan::Aggregate(logical::Aggregate::try_new(input.into(), sets, measures)?);
         self.engine.plan_sealed(&grouped, self.settings.terms.partitions).await

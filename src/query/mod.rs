@@ -4,6 +4,7 @@ mod compare;
 mod edges;
 mod from_spec;
 mod lineage;
+mod runnable;
 pub mod sql;
 mod width;
 
@@ -37,6 +38,13 @@ pub struct Query {
     /// The result's column names, all different.
     pub columns: Vec<String>,
     pub warnings: Vec<String>,
+}
+
+impl Query {
+    /// The plan in the form in which it runs.
+    pub fn into_runnable(self) -> Result<Self> {
+        Ok(Self { plan: runnable::rewrite(self.plan)?, ..self })
+    }
 }
 
 /// `inputs` must hold every dataset that the spec names.

@@ -94,7 +94,7 @@ async fn a_partition_is_charged_only_for_the_values_of_its_own_groups() {
     let stage = &app.report(&job, "partitions").await["runs"][0]["stages"][0];
     let bytes: Vec<f64> =
         items(&stage["partitions"]).iter().map(|partition| number(&partition["input_bytes"])).collect();
-    // Each value takes 8 bytes, and each group 12 more for its key and its list's offset.
-    assert!((48_012.0..48_500.0).contains(&bytes.iter().sum::<f64>()), "{bytes:?}");
+    // Each value takes 8 bytes, and each group 16 more for its key and its state's offset.
+    assert!((49_616.0..50_100.0).contains(&bytes.iter().sum::<f64>()), "{bytes:?}");
     assert_eq!(bytes.iter().filter(|&&bytes| bytes > 40_000.0).count(), 1, "{bytes:?}");
 }

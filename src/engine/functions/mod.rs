@@ -1,6 +1,7 @@
 //! The functions that plans need beyond DataFusion's own.
 
 mod checked;
+pub mod exact;
 mod keys;
 mod median;
 
@@ -24,7 +25,10 @@ pub fn scalar_named(name: &str) -> Option<Arc<ScalarUDF>> {
 }
 
 pub fn aggregate_named(name: &str) -> Option<Arc<AggregateUDF>> {
-    [MERGED_MEDIAN.clone()].into_iter().find(|function| function.name() == name)
+    exact::replacing(exact::stock_name(name))
+        .into_iter()
+        .chain([MERGED_MEDIAN.clone()])
+        .find(|function| function.name() == name)
 }
 
 /// The expression that a call stands in for, if it is one that only guards against edge values.

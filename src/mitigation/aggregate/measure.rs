@@ -3,7 +3,7 @@
 use datafusion::logical_expr::{Expr, expr::AggregateFunction};
 
 use super::Aggregate;
-use crate::engine::plan::Measure;
+use crate::engine::{functions::exact::stock_name, plan::Measure};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum State<'a> {
@@ -27,7 +27,7 @@ impl Measure {
 
     pub fn state(&self) -> State<'_> {
         let Some(AggregateFunction { func, params }) = self.call() else { return State::Fixed };
-        match (func.name(), params.args.as_slice()) {
+        match (stock_name(func.name()), params.args.as_slice()) {
             ("min" | "max", _) => State::Fixed,
             (_, [value]) if params.distinct && params.filter.is_none() && params.order_by.is_empty() => {
                 State::Distinct(value)
@@ -43,7 +43,9 @@ impl Measure {
     /// computed on the way to a distinct measure.
     pub(super) fn rides_along(&self, functions: &[&str]) -> bool {
         self.state() == State::Fixed
-            && self.call().is_some_and(|call| functions.contains(&call.func.name()) && call.params.order_by.is_empty())
+            && self.call().is_some_and(|call| {
+                functions.contains(&stock_name(call.func.name())) && call.params.order_by.is_empty()
+            })
     }
 }
 

@@ -9,7 +9,10 @@ use datafusion::{
 
 use super::{Aggregate, State};
 use crate::{
-    engine::plan::{self, Measure, Plan, column},
+    engine::{
+        functions::exact,
+        plan::{self, Measure, Plan, column},
+    },
     error::Result,
     mitigation::wiring::Wiring,
 };
@@ -84,7 +87,12 @@ impl Aggregate {
             let (func, argument) = match measure.state() {
                 State::Distinct(_) => (call.func.clone(), VALUE),
                 _ => {
-                    riders.push(measure.clone());
+                    let mut rider = call.clone();
+                    // Sums that were each rounded would add up to another answer than the rows do.
+                    if Some(&call.func) == exact::replacing("sum").as_ref() {
+                        rider.func = exact::replacing("sum_state").unwrap_or(rider.func);
+                    }
+                    riders.push(Measure { expr: Expr::AggregateFunction(rider), name: measure.name.clone() });
                     (if call.func.name() == "count" { sum_udaf() } else { call.func.clone() }, measure.name.as_str())
                 }
             };
