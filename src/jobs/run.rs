@@ -60,7 +60,7 @@ impl Attempt<'_> {
             });
             let warning = match &run.error {
                 Some(error) => Some(format!("The comparison with {strategy} did not run. {error}")),
-                None => (!run.same_result).then(|| format!("{strategy} gave different rows. Unless the query leaves its answer open (LIMIT or ranks with ties, random values), that is a bug.")),
+                None => (!run.same_result).then(|| format!("{strategy} gave different rows. Unless the query leaves its answer open (LIMIT or ranks with ties, random values, approximations), that is a bug.")),
             };
             let mut state = self.live.state();
             state.warnings.extend(warning);

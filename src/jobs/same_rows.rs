@@ -4,9 +4,7 @@ use std::sync::Arc;
 
 use datafusion::{
     arrow::{
-        array::{ArrayRef, AsArray, RecordBatch},
-        compute::cast,
-        datatypes::{DataType, Float64Type},
+        array::ArrayRef,
         row::{RowConverter, Rows, SortField},
         util::display::{ArrayFormatter, FormatOptions},
     },
@@ -16,14 +14,9 @@ use futures::TryStreamExt;
 use itertools::Itertools;
 
 use crate::{
-    engine::{Engine, key_set::mix, plan, table::Table},
+    engine::{Engine, functions::canonical, key_set::mix, table::Table},
     error::Result,
 };
-
-/// Float measures are added up in another order by each strategy.
-const RELATIVE_TOLERANCE: f64 = 1e-9;
-/// A sum that cancels to zero has only rounding error left to compare.
-const ABSOLUTE_TOLERANCE: f64 = 1e-12;
 
 pub async fn same_rows(engine: &Engine, first: &Table, second: &Table) -> Result<bool> {
     if first.rows != second.rows {
@@ -35,27 +28,14 @@ pub async fn same_rows(engine: &Engine, first: &Table, second: &Table) -> Result
         ))))
     };
     let (first_print, second_print) = (fingerprint(first)?, fingerprint(second)?);
-    if first_print.await?? == second_print.await?? {
-        return Ok(true);
-    }
-    let (floats, exact): (Vec<String>, Vec<String>) = first.schema.fields().iter().partition_map(|field| {
-        if field.data_type().is_floating() {
-            itertools::Either::Left(field.name().clone())
-        } else {
-            itertools::Either::Right(field.name().clone())
-        }
-    });
-    if floats.is_empty() {
-        return Ok(false);
-    }
-    let order = [exact.as_slice(), &floats].concat();
-    let sorted = |table: &Table| engine.stream_here(plan::sort(plan::select(table.scan_all(1)?, &order)?, &order)?);
-    agree_in_order(sorted(first)?, sorted(second)?, exact.len()).await
+    Ok(first_print.await?? == second_print.await??)
 }
 
-/// Rows as bytes that are equal only for equal rows. Maps have no such form, and go by their text.
+/// Rows as bytes that are equal only for equal rows, with one zero and one NaN.
+/// Maps have no such form, and go by their text.
 fn encode(columns: &[ArrayRef]) -> Result<Rows> {
     let comparable = |column: &ArrayRef| -> Result<ArrayRef> {
+        let column = &canonical(column.clone())?;
         if RowConverter::supports_fields(&[SortField::new(column.data_type().clone())]) {
             return Ok(column.clone());
         }
@@ -84,52 +64,10 @@ async fn fingerprint(mut batches: SendableRecordBatchStream) -> Result<u128> {
     Ok(sum)
 }
 
-/// Compares two sorted streams of equal length, whose first `exact` columns are not floats.
-async fn agree_in_order(
-    mut first: SendableRecordBatchStream,
-    mut second: SendableRecordBatchStream,
-    exact: usize,
-) -> Result<bool> {
-    let mut pending = RecordBatch::new_empty(second.schema());
-    while let Some(mut batch) = first.try_next().await? {
-        while batch.num_rows() > 0 {
-            if pending.num_rows() == 0 {
-                let Some(next) = second.try_next().await? else { return Ok(false) };
-                pending = next;
-            }
-            let rows = batch.num_rows().min(pending.num_rows());
-            if !agree(&batch.slice(0, rows), &pending.slice(0, rows), exact)? {
-                return Ok(false);
-            }
-            (batch, pending) =
-                (batch.slice(rows, batch.num_rows() - rows), pending.slice(rows, pending.num_rows() - rows));
-        }
-    }
-    Ok(true)
-}
-
-fn agree(first: &RecordBatch, second: &RecordBatch, exact: usize) -> Result<bool> {
-    let mut same = first.columns()[..exact] == second.columns()[..exact];
-    for (first, second) in first.columns()[exact..].iter().zip(&second.columns()[exact..]) {
-        let (first, second) = (cast(first, &DataType::Float64)?, cast(second, &DataType::Float64)?);
-        same &=
-            first.as_primitive::<Float64Type>().iter().zip(second.as_primitive::<Float64Type>()).all(
-                |pair| match pair {
-                    (Some(a), Some(b)) if a.is_finite() && b.is_finite() => {
-                        (a - b).abs() <= (a.abs().max(b.abs()) * RELATIVE_TOLERANCE).max(ABSOLUTE_TOLERANCE)
-                    }
-                    (Some(a), Some(b)) => a == b || (a.is_nan() && b.is_nan()),
-                    (a, b) => a.is_none() && b.is_none(),
-                },
-            );
-    }
-    Ok(same)
-}
-
 #[cfg(test)]
 mod tests {
     use datafusion::{
-        arrow::array::{Float64Array, StringArray},
+        arrow::array::{Float64Array, RecordBatch, StringArray},
         datasource::memory::MemorySourceConfig,
     };
 
@@ -160,9 +98,10 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn order_and_rounding_do_not_matter_but_values_and_repeats_do() {
+    async fn order_and_the_sign_of_zero_do_not_matter_but_values_and_repeats_do() {
         assert!(same(&[("a", 1.0), ("b", 2.0)], &[("b", 2.0), ("a", 1.0)]).await);
-        assert!(same(&[("a", 0.1 + 0.2), ("b", 2.0)], &[("b", 2.0), ("a", 0.3)]).await);
+        assert!(same(&[("a", -0.0), ("b", f64::NAN)], &[("b", -f64::NAN), ("a", 0.0)]).await);
+        assert!(!same(&[("a", 1e-13)], &[("a", 2e-13)]).await);
         assert!(!same(&[("a", 1.0)], &[("a", 1.000_001)]).await);
         assert!(!same(&[("a", 1.0), ("b", 2.0)], &[("a", 2.0), ("b", 1.0)]).await);
         assert!(!same(&[("a", 1.0), ("a", 1.0), ("b", 1.0)], &[("a", 1.0), ("b", 1.0), ("b", 1.0)]).await);

@@ -64,7 +64,7 @@ impl FloatKey {
     }
 }
 
-fn canonical(values: ArrayRef) -> Result<ArrayRef> {
+pub fn canonical(values: ArrayRef) -> Result<ArrayRef> {
     Ok(match values.data_type() {
         DataType::Float32 => {
             let floats = values.as_primitive::<Float32Type>();

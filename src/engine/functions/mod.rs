@@ -14,7 +14,7 @@ use datafusion::{
 
 pub use self::{
     checked::Checked,
-    keys::{CANONICAL_FLOAT, EXACT_TEXT, FLOAT_RANK, RANKED_FLOAT, as_key},
+    keys::{CANONICAL_FLOAT, EXACT_TEXT, FLOAT_RANK, RANKED_FLOAT, as_key, canonical},
     median::MERGED_MEDIAN,
 };
 
