@@ -2,6 +2,7 @@
 
 mod honoured;
 mod honoured_expr;
+mod inlined;
 mod lossless;
 mod multisets;
 mod names;
@@ -79,6 +80,8 @@ pub async fn compile(sql: &str, inputs: &[Input]) -> Result<Query> {
     let plan = plan.map_err(explain)?;
     let read_only = SQLOptions::new().with_allow_ddl(false).with_allow_dml(false).with_allow_statements(false);
     read_only.verify_plan(&plan).map_err(|_| invalid(parse::ONLY_QUERIES))?;
+
+    inlined::check(&plan).map_err(explain)?;
 
     let mut columns: Vec<String> = Vec::new();
     for field in plan.schema().fields() {
