@@ -2,7 +2,7 @@
 
 use datafusion::arrow::{
     array::timezone::Tz,
-    datatypes::{DataType, Fields},
+    datatypes::{DataType, Fields, IntervalUnit},
 };
 
 use crate::words::quoted;
@@ -61,4 +61,9 @@ pub fn flaw(data_type: &DataType) -> Option<String> {
 
 pub fn holds_floats(data_type: &DataType) -> bool {
     descend(data_type).any(|(_, inner)| matches!(inner, DataType::Float32 | DataType::Float64))
+}
+
+/// Parquet's intervals end at milliseconds. SQL's have nanoseconds, and can be computed with but not stored.
+pub fn holds_fine_intervals(data_type: &DataType) -> bool {
+    descend(data_type).any(|(_, inner)| *inner == DataType::Interval(IntervalUnit::MonthDayNano))
 }

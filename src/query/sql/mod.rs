@@ -10,6 +10,7 @@ mod parse;
 mod precedence;
 mod repeats;
 mod standard;
+mod storable;
 
 use std::sync::Arc;
 
@@ -97,6 +98,7 @@ pub async fn compile(sql: &str, inputs: &[Input]) -> Result<Query> {
         text.has_hints()
             .then(|| "Hints in /*+ … */ are read as comments. unskew chooses each step's strategy itself.".into()),
     );
+    storable::check(&plan).map_err(explain)?;
     // That rule would make two steps of one group-by. The aggregate step applies it itself.
     let plan = optimize(state, &plan, |rule| rule != "single_distinct_aggregation_to_group_by").map_err(explain)?;
     Ok(Query { plan, columns, warnings })
