@@ -8,7 +8,9 @@ use tracing_subscriber::EnvFilter;
 use crate::{
     allocator,
     config::Config,
-    demo, http,
+    demo,
+    engine::functions::limit_values_to,
+    http,
     nodes::{ExecutorFlags, SchedulerFlags},
     process,
 };
@@ -83,7 +85,9 @@ pub fn main() -> ExitCode {
 
 fn run(command: Command) -> anyhow::Result<()> {
     process::prepare();
-    allocator::release_in_background(command.memory_limit().unwrap_or_else(process::default_memory_limit))?;
+    let memory_limit = command.memory_limit().unwrap_or_else(process::default_memory_limit);
+    allocator::release_in_background(memory_limit)?;
+    limit_values_to(memory_limit / 4);
     let (io, work) = (process::runtime("io").build()?, process::work_runtime()?);
     let outcome = io.block_on(async {
         match command {

@@ -34,10 +34,10 @@ impl Service {
             || futures::future::try_join_all(datasets.iter().map(|dataset| self.check_usable(dataset)));
         check_datasets().await?;
         let inputs = datasets.iter().map(DatasetRecord::input).collect_vec();
-        let query = query::compile(&job.spec, &inputs).await?.into_runnable()?;
+        let query = query::compile(&job.spec, &inputs).await?;
+        let (row, query) = (query::row_width(&query.plan)?, query.into_runnable()?);
         live.state().inputs =
             inputs.into_iter().map(|input| Input { table: Arc::new(input.table.without_files()), ..input }).collect();
-        let row = query::row_width(&query.plan)?;
         let attempt =
             Attempt { service: &self, spec: &job.spec, query, live: &live, scratch: self.files.scratch()?, row };
         let outcome = attempt.run_all(&self.files.result(&job.id)).await;

@@ -7,6 +7,7 @@
 //! max(f)                         ⇒   ranked_float(max(float_rank(f)))
 //! sum(d) of a wide decimal       ⇒   cast(sum(d as 76 digits) as 38 digits)
 //! order by f                     ⇒   order by canonical_float(f)
+//! repeat(text, n)                ⇒   bounded_repeat(text, n)
 //! ```
 
 use std::sync::Arc;
@@ -27,7 +28,7 @@ use super::{
     compare::convert,
     edges::{guard, make_key},
 };
-use crate::engine::functions::{FLOAT_RANK, RANKED_FLOAT, exact};
+use crate::engine::functions::{Bounded, FLOAT_RANK, RANKED_FLOAT, exact};
 
 /// DataFusion gives a sum ten more digits than its values, up to the most there are.
 const SUM_DIGITS: u8 = 10;
@@ -111,6 +112,10 @@ fn rewrite_call(expr: &mut Expr, schema: &DFSchema) -> Result<Gives> {
                 }
                 WindowFunctionDefinition::WindowUDF(_) => Ok(Gives::Value),
             }
+        }
+        Expr::ScalarFunction(call) => {
+            Bounded::around(&call.func).into_iter().for_each(|bounded| call.func = bounded);
+            Ok(Gives::Value)
         }
         _ => Ok(Gives::Value),
     }

@@ -9,6 +9,7 @@ use datafusion::{
 use super::lineage::{self, Measurer};
 use crate::engine::{
     batches::Width,
+    functions::Growth,
     size::{fixed_bytes, widest_value},
     table::Table,
 };
@@ -31,9 +32,6 @@ const SUMMARIES: [&str; 12] = [
     "starts_with",
     "strpos",
 ];
-/// What these give is as large as all their arguments together.
-const JOINERS: [&str; 7] =
-    ["array_concat", "array_to_string", "concat", "concat_ws", "make_array", "named_struct", "struct"];
 
 /// The widest row of any node.
 pub fn row_width(plan: &LogicalPlan) -> Result<Width> {
@@ -66,16 +64,13 @@ impl Measurer for Widest {
                     Some(&ScalarValue::Int64(Some(count))) => count.max(1) as u64,
                     _ => 1,
                 };
-                match (call.name(), operands) {
-                    (name, _) if SUMMARIES.contains(&name) => number,
-                    ("repeat" | "array_repeat", [value, _]) => value.times(count(1)),
-                    ("lpad" | "rpad", _) => largest.max(Width::exactly(count(1))),
-                    ("array_resize", _) => largest.max(number.times(count(1))),
-                    // At worst every character is replaced.
-                    ("replace" | "regexp_replace", [text, _, new, ..]) => {
-                        Width { mean: text.mean, ..text.times(new.widest) }
-                    }
-                    (name, _) if JOINERS.contains(&name) => all,
+                match (Growth::of(call.name()), operands) {
+                    _ if SUMMARIES.contains(&call.name()) => number,
+                    (Some(Growth::Repeated), [value, _]) => value.times(count(1)),
+                    (Some(Growth::Sized), _) => largest.max(number.times(count(1))),
+                    (Some(Growth::Replaced), [text, _, new, ..]) => Width { mean: text.mean, ..text.times(new.widest) },
+                    (Some(Growth::Joined), _) => all,
+                    _ if call.name().ends_with("struct") => all,
                     _ => largest,
                 }
             }

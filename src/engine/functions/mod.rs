@@ -1,5 +1,6 @@
 //! The functions that plans need beyond DataFusion's own.
 
+mod bounded;
 mod checked;
 pub mod exact;
 mod keys;
@@ -13,6 +14,7 @@ use datafusion::{
 };
 
 pub use self::{
+    bounded::{Bounded, Growth, limit_values_to},
     checked::Checked,
     keys::{CANONICAL_FLOAT, EXACT_TEXT, FLOAT_RANK, RANKED_FLOAT, as_key, canonical},
     median::MERGED_MEDIAN,
@@ -21,7 +23,11 @@ pub use self::{
 /// For the processes of a cluster, which get a function by its name.
 pub fn scalar_named(name: &str) -> Option<Arc<ScalarUDF>> {
     let of_floats = [&CANONICAL_FLOAT, &EXACT_TEXT, &FLOAT_RANK, &RANKED_FLOAT].map(|function| Arc::clone(function));
-    of_floats.into_iter().chain(Checked::all().map(Arc::new)).find(|function| function.name() == name)
+    of_floats
+        .into_iter()
+        .chain(Checked::all().map(Arc::new))
+        .chain(Bounded::named(name))
+        .find(|function| function.name() == name)
 }
 
 pub fn aggregate_named(name: &str) -> Option<Arc<AggregateUDF>> {
@@ -34,6 +40,9 @@ pub fn aggregate_named(name: &str) -> Option<Arc<AggregateUDF>> {
 /// The expression that a call stands in for, if it is one that only guards against edge values.
 pub fn unguarded(expr: &Expr) -> Option<Expr> {
     let Expr::ScalarFunction(call) = expr else { return None };
+    if let Some(bounded) = call.func.inner().downcast_ref::<Bounded>() {
+        return Some(bounded.inner.call(call.args.clone()));
+    }
     if call.func == *CANONICAL_FLOAT { call.args.first().cloned() } else { Checked::unchecked(call) }
 }
 
