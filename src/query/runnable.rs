@@ -28,7 +28,7 @@ use super::{
     compare::convert,
     edges::{guard, make_key},
 };
-use crate::engine::functions::{Bounded, FLOAT_RANK, RANKED_FLOAT, exact};
+use crate::engine::functions::{Bounded, FLOAT_RANK, RANKED_FLOAT, STOPPABLE, exact};
 
 /// DataFusion gives a sum ten more digits than its values, up to the most there are.
 const SUM_DIGITS: u8 = 10;
@@ -55,6 +55,7 @@ fn rewrite_node(node: LogicalPlan) -> Result<LogicalPlan> {
         .data;
     match &mut node {
         LogicalPlan::Sort(sort) => make_keys(&mut sort.expr, &schema)?,
+        LogicalPlan::Join(join) => join.filter = join.filter.take().map(|filter| STOPPABLE.call(vec![filter])),
         LogicalPlan::Aggregate(_) | LogicalPlan::Window(_) => {
             return restore(node.recompute_schema()?, &output, &ranked);
         }

@@ -5,6 +5,7 @@ mod checked;
 pub mod exact;
 mod keys;
 mod median;
+mod stoppable;
 
 use std::sync::Arc;
 
@@ -18,11 +19,13 @@ pub use self::{
     checked::Checked,
     keys::{CANONICAL_FLOAT, EXACT_TEXT, FLOAT_RANK, RANKED_FLOAT, as_key, canonical},
     median::MERGED_MEDIAN,
+    stoppable::STOPPABLE,
 };
 
 /// For the processes of a cluster, which get a function by its name.
 pub fn scalar_named(name: &str) -> Option<Arc<ScalarUDF>> {
-    let of_floats = [&CANONICAL_FLOAT, &EXACT_TEXT, &FLOAT_RANK, &RANKED_FLOAT].map(|function| Arc::clone(function));
+    let single =
+        [&CANONICAL_FLOAT, &EXACT_TEXT, &FLOAT_RANK, &RANKED_FLOAT, &STOPPABLE].map(|function| Arc::clone(function));
     of_floats
         .into_iter()
         .chain(Checked::all().map(Arc::new))
