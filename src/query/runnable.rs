@@ -20,7 +20,7 @@ use datafusion::{
     },
     logical_expr::{
         AggregateUDF, Expr, ExprSchemable, LogicalPlan, Projection, SortExpr, WindowFunctionDefinition,
-        expr_rewriter::NamePreserver, lit, utils::merge_schema,
+        expr::NullTreatment, expr_rewriter::NamePreserver, lit, utils::merge_schema, when,
     },
 };
 
@@ -28,7 +28,7 @@ use super::{
     compare::convert,
     edges::{guard, make_key},
 };
-use crate::engine::functions::{Bounded, FLOAT_RANK, RANKED_FLOAT, STOPPABLE, exact};
+use crate::engine::functions::{Bounded, FLOAT_RANK, RANKED_FLOAT, STOPPABLE, SkippingNulls, exact};
 
 /// DataFusion gives a sum ten more digits than its values, up to the most there are.
 const SUM_DIGITS: u8 = 10;
@@ -107,11 +107,23 @@ fn rewrite_call(expr: &mut Expr, schema: &DFSchema) -> Result<Gives> {
             let params = &mut call.params;
             params.partition_by.iter_mut().try_for_each(|key| make_key(key, schema))?;
             make_keys(&mut params.order_by, schema)?;
+            // A plan loses a window's FILTER and IGNORE NULLS on its way to a cluster, so both are said otherwise.
+            let skips_nulls = params.null_treatment == Some(NullTreatment::IgnoreNulls);
             match &mut call.fun {
                 WindowFunctionDefinition::AggregateUDF(function) => {
+                    if let Some(value) = params.args.first_mut()
+                        && let Some(filter) = params.filter.take_if(|_| skips_nulls || function.name() != "array_agg")
+                    {
+                        *value = when(*filter, value.clone()).end()?;
+                    }
                     rewrite_aggregate(function, &mut params.args, params.distinct, &mut Vec::new(), schema)
                 }
-                WindowFunctionDefinition::WindowUDF(_) => Ok(Gives::Value),
+                WindowFunctionDefinition::WindowUDF(function) => {
+                    if skips_nulls {
+                        (*function, params.null_treatment) = (SkippingNulls::around(function.clone()), None);
+                    }
+                    Ok(Gives::Value)
+                }
             }
         }
         Expr::ScalarFunction(call) => {

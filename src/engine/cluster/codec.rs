@@ -6,7 +6,7 @@ use ballista_core::serde::BallistaPhysicalExtensionCodec;
 use datafusion::{
     common::{DataFusionError, Result, plan_datafusion_err},
     execution::TaskContext,
-    logical_expr::{AggregateUDF, ScalarUDF},
+    logical_expr::{AggregateUDF, ScalarUDF, WindowUDF},
 };
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 
@@ -59,6 +59,10 @@ impl PhysicalExtensionCodec for Codec {
 
     fn try_decode_udaf(&self, name: &str, _: &[u8]) -> Result<Arc<AggregateUDF>> {
         functions::aggregate_named(name).ok_or_else(|| unknown(name))
+    }
+
+    fn try_decode_udwf(&self, name: &str, _: &[u8]) -> Result<Arc<WindowUDF>> {
+        functions::SkippingNulls::named(name).ok_or_else(|| unknown(name))
     }
 }
 

@@ -5,6 +5,7 @@ mod checked;
 pub mod exact;
 mod keys;
 mod median;
+mod skipping_nulls;
 mod stoppable;
 
 use std::sync::Arc;
@@ -19,6 +20,7 @@ pub use self::{
     checked::Checked,
     keys::{CANONICAL_FLOAT, EXACT_TEXT, FLOAT_RANK, RANKED_FLOAT, as_key, canonical},
     median::MERGED_MEDIAN,
+    skipping_nulls::SkippingNulls,
     stoppable::STOPPABLE,
 };
 
@@ -26,7 +28,7 @@ pub use self::{
 pub fn scalar_named(name: &str) -> Option<Arc<ScalarUDF>> {
     let single =
         [&CANONICAL_FLOAT, &EXACT_TEXT, &FLOAT_RANK, &RANKED_FLOAT, &STOPPABLE].map(|function| Arc::clone(function));
-    of_floats
+    single
         .into_iter()
         .chain(Checked::all().map(Arc::new))
         .chain(Bounded::named(name))
