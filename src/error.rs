@@ -51,6 +51,7 @@ codes! {
     OutOfMemory => 422, "The work does not fit the memory limit";
     TimedOut => 422, "The job ran out of time";
     NotExportable => 422, "The job cannot be said in Spark";
+    NotOnCluster => 422, "The query cannot run on a cluster";
     UnreadableRecord => 422, "What was stored cannot be read";
     StoreDenied => 424, "The object store refuses access";
     QueueFull => 429, "The queue is full";

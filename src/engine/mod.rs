@@ -177,7 +177,7 @@ impl Engine {
     /// Runs a plan whose result is small.
     pub async fn collect(&self, plan: Plan) -> Result<Vec<RecordBatch>> {
         if let Some(cluster) = &self.resources.cluster {
-            return cluster.collect(workarounds::for_cluster(plan)?, self.config(), &self.readings).await;
+            return cluster.collect(workarounds::for_cluster(plan)?, &self.context(), &self.readings).await;
         }
         let plan = workarounds::for_embedded(plan)?;
         let run = async { Ok(physical_plan::collect(plan.clone(), self.context()).await?) };

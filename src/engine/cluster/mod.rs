@@ -4,6 +4,7 @@
 //! it only cuts into stages at the shuffles.
 
 mod codec;
+mod encode;
 mod submission;
 
 use std::time::{Duration, Instant};
@@ -13,8 +14,7 @@ use ballista_core::{
     extension::SessionConfigHelperExt,
     serde::protobuf::{ExecuteQueryParams, execute_query_params::Query},
 };
-use datafusion::{arrow::array::RecordBatch, prelude::SessionConfig};
-use datafusion_proto::{physical_plan::AsExecutionPlan, protobuf::PhysicalPlanNode};
+use datafusion::{arrow::array::RecordBatch, execution::TaskContext};
 use serde_json::Value;
 use tonic::transport::Endpoint;
 
@@ -86,8 +86,8 @@ impl Cluster {
     }
 
     /// Runs a plan whose result is small. Dropping the future cancels it on the cluster.
-    pub async fn collect(&self, plan: Plan, config: SessionConfig, readings: &Readings) -> Result<Vec<RecordBatch>> {
-        let mut config = config.with_option_extension(BallistaConfig::default());
+    pub async fn collect(&self, plan: Plan, context: &TaskContext, readings: &Readings) -> Result<Vec<RecordBatch>> {
+        let mut config = context.session_config().clone().with_option_extension(BallistaConfig::default());
         for (name, value) in [
             // So that a task's metrics are one partition's.
             ("ballista.scheduler.max_partitions_per_task", 1),
@@ -98,8 +98,7 @@ impl Cluster {
         ] {
             config.options_mut().set(name, &value.to_string())?;
         }
-        let mut encoded = Vec::new();
-        PhysicalPlanNode::try_from_physical_plan(plan, &Codec::default())?.try_encode(&mut encoded)?;
+        let encoded = encode::faithfully(plan, context)?;
 
         let mut submissions = 0;
         loop {
