@@ -17,8 +17,8 @@ use datafusion::{
     common::{Result, Statistics, stats::Precision},
     execution::{SendableRecordBatchStream, TaskContext},
     physical_plan::{
-        DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties,
-        StatisticsArgs,
+        DisplayAs, DisplayFormatType, Distribution, ExecutionPlan, ExecutionPlanProperties,
+        InputDistributionRequirements, Partitioning, PlanProperties, StatisticsArgs,
         coop::make_cooperative,
         metrics::{Count, ExecutionPlanMetricsSet, MetricBuilder, MetricsSet},
         stream::RecordBatchStreamAdapter,
@@ -51,6 +51,8 @@ pub enum Operator {
     Sketch(Sketcher),
     /// Cuts batches down to this many rows, without copying.
     Slice(usize),
+    /// Passes rows on, and insists on one partition, so that Ballista does not undo a merge below it.
+    Whole,
     Write(Write),
 }
 
@@ -61,7 +63,7 @@ impl Operator {
             Self::Route(route) => route.schema(&input.schema()),
             Self::Sketch(_) => Sketcher::schema(),
             Self::Write(_) => Write::schema(),
-            Self::Checkpoint | Self::Gather | Self::Pick(_) | Self::Slice(_) => input.schema(),
+            Self::Checkpoint | Self::Gather | Self::Pick(_) | Self::Slice(_) | Self::Whole => input.schema(),
         };
         let count = input.output_partitioning().partition_count();
         let partitioning = match &self {
@@ -122,6 +124,7 @@ impl DisplayAs for OperatorExec {
             Operator::Route(route) => write!(formatter, "Route: {}", route.column),
             Operator::Sketch(_) => formatter.write_str("Sketch"),
             Operator::Slice(rows) => write!(formatter, "Slice: {rows}"),
+            Operator::Whole => formatter.write_str("Whole"),
             Operator::Write(write) => write!(formatter, "Write: {}", write.folder),
         }
     }
@@ -136,6 +139,15 @@ impl ExecutionPlan for OperatorExec {
 
     fn with_new_children(self: Arc<Self>, mut children: Vec<Plan>) -> Result<Plan> {
         self.operator.clone().over(children.swap_remove(0))
+    }
+
+    fn input_distribution_requirements(&self) -> InputDistributionRequirements {
+        let is_whole = matches!(self.operator, Operator::Whole);
+        InputDistributionRequirements::new(vec![if is_whole {
+            Distribution::SinglePartition
+        } else {
+            Distribution::UnspecifiedDistribution
+        }])
     }
 
     fn maintains_input_order(&self) -> Vec<bool> {
@@ -160,7 +172,7 @@ impl ExecutionPlan for OperatorExec {
         let input = self.input.execute(partition, context.clone())?;
         let task = Task { partition, schema: self.schema(), context, metrics: self.metrics.clone() };
         let batches = match self.operator.clone() {
-            Operator::Checkpoint => make_cooperative(input).boxed(),
+            Operator::Checkpoint | Operator::Whole => make_cooperative(input).boxed(),
             Operator::Gather => gather::run(input, &task),
             Operator::Meter(meter) => meter.run(input, &task, self),
             Operator::Pick(pick) => input.map(move |batch| pick.apply(&batch?)).boxed(),

@@ -2,6 +2,7 @@
 
 mod checkpoints;
 mod lone_writers;
+mod unmatched_rows;
 
 use datafusion::common::Result;
 
@@ -12,5 +13,5 @@ pub fn for_embedded(plan: Plan) -> Result<Plan> {
 }
 
 pub fn for_cluster(plan: Plan) -> Result<Plan> {
-    checkpoints::apply(plan)
+    checkpoints::apply(unmatched_rows::apply(plan)?)
 }
