@@ -1,6 +1,7 @@
 //! Last changes to a physical plan, each for a fault in DataFusion or Ballista that its file names.
 
 mod checkpoints;
+mod constant_rows;
 mod lone_writers;
 mod unmatched_rows;
 
@@ -13,5 +14,5 @@ pub fn for_embedded(plan: Plan) -> Result<Plan> {
 }
 
 pub fn for_cluster(plan: Plan) -> Result<Plan> {
-    checkpoints::apply(unmatched_rows::apply(plan)?)
+    checkpoints::apply(unmatched_rows::apply(constant_rows::apply(plan)?)?)
 }
