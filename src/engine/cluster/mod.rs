@@ -5,6 +5,7 @@
 
 mod codec;
 mod encode;
+mod stall;
 mod submission;
 
 use std::time::{Duration, Instant};

@@ -17,7 +17,10 @@ use datafusion::{arrow::array::RecordBatch, common::DataFusionError};
 use futures::{StreamExt, TryStreamExt};
 use tonic::transport::Channel;
 
-use super::{Cluster, MOST_MESSAGE_BYTES};
+use super::{
+    ANSWER_TIMEOUT, Cluster, MOST_MESSAGE_BYTES,
+    stall::{self, Tasks, Watch},
+};
 use crate::{
     engine::readings::Readings,
     error::{Code, Error},
@@ -61,6 +64,7 @@ pub struct Submission<'a> {
     cluster: &'a Cluster,
     scheduler: SchedulerGrpcClient<Channel>,
     job_id: String,
+    sent: Instant,
     has_ended: bool,
 }
 
@@ -89,7 +93,7 @@ impl<'a> Submission<'a> {
         insert_version_header(request.metadata_mut());
         match scheduler.execute_query(request).await.map_err(lost)?.into_inner().result {
             Some(execute_query_result::Result::Success(accepted)) => {
-                Ok(Self { cluster, scheduler, job_id: accepted.job_id, has_ended: false })
+                Ok(Self { cluster, scheduler, job_id: accepted.job_id, sent: Instant::now(), has_ended: false })
             }
             refusal => Err(failed(format!("the scheduler refused the plan: {refusal:?}"))),
         }
@@ -97,7 +101,7 @@ impl<'a> Submission<'a> {
 
     pub async fn finish(mut self, readings: &Readings) -> Result<Vec<RecordBatch>, Failure> {
         let outputs = self.wait(readings).await?;
-        self.tasks_done().await?;
+        self.tasks_of(&self.job_id).await?;
         let stages = self
             .scheduler
             .get_job_metrics(GetJobMetricsParams { job_id: self.job_id.clone() })
@@ -115,17 +119,21 @@ impl<'a> Submission<'a> {
     }
 
     async fn wait(&mut self, readings: &Readings) -> Result<Vec<PartitionLocation>, Failure> {
-        let mut last_look = Instant::now();
+        let (mut last_look, mut watch) = (Instant::now(), Watch::new(Instant::now()));
         loop {
             let answer = self
                 .scheduler
                 .get_job_status(GetJobStatusParams { job_id: self.job_id.clone() })
                 .await
                 .map_err(lost)?;
-            let outcome = match answer.into_inner().status.and_then(|status| status.status) {
-                Some(Status::Successful(done)) => Some(Ok(done.partition_location)),
-                Some(Status::Failed(failure)) => Some(Err(failed(failure.error))),
-                _ => None,
+            let (outcome, has_stages) = match answer.into_inner().status.and_then(|status| status.status) {
+                Some(Status::Successful(done)) => (Some(Ok(done.partition_location)), true),
+                Some(Status::Failed(failure)) => (Some(Err(failed(failure.error))), true),
+                Some(Status::Running(_)) => (None, true),
+                Some(Status::Queued(_)) => (None, false),
+                // It learns of a plan a moment after it has accepted it.
+                None if self.sent.elapsed() < ANSWER_TIMEOUT => (None, false),
+                None => return Err(lost("the scheduler no longer knows the plan, as after a restart")),
             };
             if let Some(outcome) = outcome {
                 self.has_ended = true;
@@ -133,31 +141,54 @@ impl<'a> Submission<'a> {
             }
             if last_look.elapsed() > PROGRESS_INTERVAL {
                 self.cluster.until_ready().await.map_err(Failure::Final)?;
-                readings.set_tasks_done(self.tasks_done().await?);
+                let tasks = if has_stages { self.tasks_of(&self.job_id).await? } else { Tasks::default() };
+                readings.set_tasks_done(tasks.share_done);
+                if watch.is_idle(tasks, Instant::now()) {
+                    self.check_slots_are_busy(tasks).await?;
+                    watch.excuse(Instant::now());
+                }
                 last_look = Instant::now();
             }
             tokio::time::sleep(STATUS_INTERVAL).await;
         }
     }
 
-    /// The mean over the stages of the share of their tasks that are done.
-    ///
+    /// A plan with no task running may wait for others, or else nothing will ever come of it.
+    async fn check_slots_are_busy(&self, own: Tasks) -> Result<(), Failure> {
+        let jobs = self.cluster.ask("jobs").await.map_err(Failure::Lost)?;
+        let running = jobs.as_array().into_iter().flatten().filter(|job| job["status"] == "Running");
+        for id in running.filter_map(|job| job["job_id"].as_str()) {
+            // One that has lost a task is about to be sent again.
+            if self.tasks_of(id).await.ok().is_none_or(|tasks| tasks.running > 0) {
+                return Ok(());
+            }
+        }
+        Err(Failure::Final(Code::ClusterUnavailable.because(format!(
+            "The scheduler has stalled: after {}, it has started none for {} seconds, though executors are free. Its log has the cause under the plan's id, {}.",
+            words::counted(own.done as u64, "finished task"),
+            stall::PATIENCE.as_secs(),
+            self.job_id
+        ))))
+    }
+
     /// Fails once any task has: when Ballista 55 runs a task again, it can keep the output of both
     /// runs, and so double rows. Only a plan that went through without a loss is trusted.
-    async fn tasks_done(&self) -> Result<f64, Failure> {
-        let answer = self.cluster.ask(&format!("job/{}/stages", self.job_id)).await.map_err(Failure::Lost)?;
+    async fn tasks_of(&self, job_id: &str) -> Result<Tasks, Failure> {
+        let answer = self.cluster.ask(&format!("job/{job_id}/stages")).await.map_err(Failure::Lost)?;
         let stages = answer["stages"].as_array().ok_or_else(|| lost("the scheduler lists no stages"))?;
-        let mut done = 0.0;
+        let mut all = Tasks::default();
         for stage in stages {
             let tasks = stage["tasks"].as_array().map_or(&[][..], Vec::as_slice);
             // A stage that is rolled back forgets its tasks, but the one whose output was lost does not.
             if let Some(failure) = tasks.iter().find_map(|task| task["status"].get("Failed")) {
                 return Err(lost(failure));
             }
-            done +=
-                tasks.iter().filter(|task| task["status"] == "Successful").count() as f64 / tasks.len().max(1) as f64;
+            let [running, done] =
+                ["Running", "Successful"].map(|status| tasks.iter().filter(|task| task["status"] == status).count());
+            (all.running, all.done) = (all.running + running, all.done + done);
+            all.share_done += done as f64 / (tasks.len().max(1) * stages.len()) as f64;
         }
-        Ok(done / stages.len().max(1) as f64)
+        Ok(all)
     }
 }
 
