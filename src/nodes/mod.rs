@@ -97,6 +97,8 @@ impl SchedulerFlags {
             grpc_server_max_decoding_message_size: MOST_MESSAGE_BYTES as u32,
             grpc_server_max_encoding_message_size: MOST_MESSAGE_BYTES as u32,
             grpc_client_max_message_size: MOST_MESSAGE_BYTES as u32,
+            // Left empty, it lets pages on Ballista's own site read the jobs. No browser sends this origin.
+            cors_allowed_origins: "none".into(),
             override_config_producer: Some(Arc::new(ballista_config)),
             override_session_builder: Some(Arc::new(session)),
             override_physical_codec: Some(Arc::new(Codec::default())),
