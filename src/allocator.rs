@@ -32,7 +32,7 @@ pub fn release_in_background(limit: u64) -> io::Result<()> {
     thread::Builder::new().name("release memory".into()).spawn(release).map(drop)
 }
 
-fn resident_bytes(system: &mut System) -> u64 {
+pub fn resident_bytes(system: &mut System) -> u64 {
     let own = Pid::from_u32(std::process::id());
     let memory = ProcessRefreshKind::nothing().without_tasks().with_memory();
     system.refresh_processes_specifics(ProcessesToUpdate::Some(&[own]), false, memory);

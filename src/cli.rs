@@ -13,6 +13,7 @@ use crate::{
     http,
     nodes::{ExecutorFlags, SchedulerFlags},
     process,
+    query::trial,
 };
 
 /// Finds the hot keys in a join or aggregate, runs the fix, and shows the partitions before and after
@@ -50,6 +51,9 @@ enum Command {
     Executor(ExecutorFlags),
     /// Print the OpenAPI document
     Openapi,
+    /// Plan one query for the service that started this process
+    #[command(name = trial::SUBCOMMAND, hide = true)]
+    PlanSql { memory: u64 },
 }
 
 impl Command {
@@ -57,7 +61,7 @@ impl Command {
         match self {
             Self::Serve(config) | Self::Demo { config, .. } => config.memory_limit,
             Self::Executor(flags) => flags.memory_limit,
-            Self::Scheduler(_) | Self::Openapi => None,
+            Self::Scheduler(_) | Self::Openapi | Self::PlanSql { .. } => None,
         }
     }
 }
@@ -84,6 +88,11 @@ pub fn main() -> ExitCode {
 }
 
 fn run(command: Command) -> anyhow::Result<()> {
+    if let Command::PlanSql { memory } = command {
+        let planner =
+            std::thread::Builder::new().stack_size(process::STACK_BYTES).spawn(move || trial::answer(memory))?;
+        return planner.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+    }
     process::prepare();
     let memory_limit = command.memory_limit().unwrap_or_else(process::default_memory_limit);
     allocator::release_in_background(memory_limit)?;
@@ -97,6 +106,7 @@ fn run(command: Command) -> anyhow::Result<()> {
             Command::Demo { exit, config } => demo::run(config, exit, work.handle()).await,
             Command::Scheduler(flags) => flags.run().await,
             Command::Executor(flags) => flags.run().await,
+            Command::PlanSql { .. } => Ok(()),
             Command::Openapi => {
                 println!("{}", http::document().to_pretty_json()?);
                 Ok(())

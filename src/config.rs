@@ -75,6 +75,9 @@ pub struct Limits {
     /// The most jobs that may wait
     #[arg(long, env = "UNSKEW_MAX_QUEUE", default_value_t = 10_000, value_parser = positive)]
     pub max_queue: usize,
+    /// How long SQL may take to parse and plan, at submission
+    #[arg(long, env = "UNSKEW_PLANNING_TIMEOUT", default_value = "30s", value_parser = duration)]
+    pub planning_timeout: Duration,
     /// How long a job may run, compared strategies included
     #[arg(long, env = "UNSKEW_JOB_TIMEOUT", default_value = "6h", value_parser = duration)]
     pub job_timeout: Duration,

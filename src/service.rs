@@ -15,13 +15,16 @@ use crate::{
     jobs::Board,
     process,
     profile::Cache,
+    query::trial,
     store::{Files, Scratch, Store},
 };
 
-/// Conversions and key distributions that run at once, each. More wait.
+/// Conversions, key distributions and trial plans that run at once, each. More wait.
 const SIDE_TASKS: usize = 2;
 /// The part of the memory limit that jobs share. The rest is for work that needs no job.
 const JOBS_SHARE: f64 = 0.8;
+/// The program's own pages count towards it.
+const LEAST_PLANNING_BYTES: u64 = 320 << 20;
 
 pub struct Service {
     pub config: Config,
@@ -33,6 +36,7 @@ pub struct Service {
     pub board: Board,
     pub conversions: Semaphore,
     pub profiles: Semaphore,
+    pub trials: Semaphore,
     pub stopping: CancellationToken,
     pub work: Handle,
     memory_limit: u64,
@@ -69,6 +73,7 @@ impl Service {
             board: Board::default(),
             conversions: Semaphore::new(SIDE_TASKS),
             profiles: Semaphore::new(SIDE_TASKS),
+            trials: Semaphore::new(SIDE_TASKS),
             stopping: CancellationToken::new(),
             work,
         }))
@@ -76,6 +81,13 @@ impl Service {
 
     pub fn ingest_limits(&self) -> ingest::Limits {
         self.config.limits.of_ingest(self.memory_limit)
+    }
+
+    pub fn planning_limits(&self) -> trial::Limits {
+        trial::Limits {
+            time: self.config.limits.planning_timeout,
+            memory: (self.memory_limit / 8).max(LEAST_PLANNING_BYTES),
+        }
     }
 
     /// A job's share is fixed, so that its plan does not depend on what else is running.

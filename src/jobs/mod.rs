@@ -13,11 +13,17 @@ use tokio::{runtime::Handle, sync::broadcast::error::RecvError};
 pub use self::board::Board;
 use crate::{
     error::{Code, Result},
-    query::{self, sql},
+    query::{self, Input, sql, trial::Trial},
     service::{Service, uninterrupted},
     spec::{Faults, JobSpec},
     store::{DatasetRecord, JobRecord, NewJob, Reports},
 };
+
+/// A plan needs no files, and a registered dataset may have 100,000.
+fn as_inputs(datasets: Vec<DatasetRecord>) -> Result<Vec<Input>> {
+    let distinct = datasets.iter().unique_by(|dataset| dataset.seq);
+    distinct.map(|dataset| dataset.check_readable().map(|()| dataset.input().without_files())).collect()
+}
 
 impl Service {
     /// Checks a spec against its datasets, and queues it.
@@ -31,15 +37,14 @@ impl Service {
             return Ok(job);
         }
         spec.check_shape(self.config.limits.max_partitions, self.config.limits.max_salts)?;
-        let inputs = self.datasets_named_in(&spec).await?.iter().map(DatasetRecord::input).collect_vec();
-        let dataset_ids = inputs.iter().map(|input| input.id.clone()).collect();
+        let (inputs, warnings) = match &spec.sql {
+            Some(text) => self.check_sql(text).await?,
+            None => self.check_spec(&spec).await?,
+        };
         // Small enough to survive a client that reads JSON numbers as floats.
         spec.seed.get_or_insert_with(|| rand::random::<u32>().into());
-
-        // Not on the work runtime, where it would wait behind running jobs.
-        let (runtime, checked) = (Handle::current(), spec.clone());
-        let query = tokio::task::spawn_blocking(move || runtime.block_on(query::compile(&checked, &inputs))).await??;
-        let new = NewJob { spec, dataset_ids, warnings: query.warnings, idempotency };
+        let new =
+            NewJob { spec, dataset_ids: inputs.into_iter().map(|input| input.id).collect(), warnings, idempotency };
         uninterrupted(async move {
             let job = self.store.add_job(&new, self.config.limits.max_queue).await?;
             tracing::info!(job_id = job.id, "job queued");
@@ -49,21 +54,25 @@ impl Service {
         .await
     }
 
-    async fn datasets_named_in(&self, spec: &JobSpec) -> Result<Vec<DatasetRecord>> {
-        let (mut found, mut faults) = (Vec::new(), Faults::default());
-        if let Some(text) = &spec.sql {
-            for table in sql::table_names(text)? {
-                let named = self.store.datasets_by_lower_name(&table).await?;
-                if named.is_empty() {
-                    return Err(sql::unknown_table(
-                        text,
-                        &table,
-                        self.store.recent_dataset_names().await?.iter().map(String::as_str),
-                    ));
-                }
-                found.extend(named);
+    /// The query's datasets, and its warnings. Dropping the future stops the planning.
+    async fn check_sql(&self, text: &str) -> Result<(Vec<Input>, Vec<String>)> {
+        let _turn = self.trials.acquire().await;
+        let (mut trial, mut found) = (Trial::start(self.planning_limits())?, Vec::new());
+        for table in trial.table_names(text).await? {
+            let named = self.store.datasets_by_lower_name(&table).await?;
+            if named.is_empty() {
+                let known = self.store.recent_dataset_names().await?;
+                return Err(sql::unknown_table(text, &table, known.iter().map(String::as_str)));
             }
+            found.extend(named);
         }
+        let inputs = as_inputs(found)?;
+        let warnings = trial.plan(&inputs).await?;
+        Ok((inputs, warnings))
+    }
+
+    async fn check_spec(&self, spec: &JobSpec) -> Result<(Vec<Input>, Vec<String>)> {
+        let (mut found, mut faults) = (Vec::new(), Faults::default());
         for (pointer, name) in
             [("/from", spec.from.as_ref()), ("/join/with", spec.join.as_ref().map(|join| &join.with))]
         {
@@ -75,8 +84,10 @@ impl Service {
             }
         }
         faults.check()?;
-        found.iter().try_for_each(DatasetRecord::check_readable)?;
-        Ok(found.into_iter().unique_by(|record| record.seq).collect())
+        let (runtime, spec, inputs) = (Handle::current(), spec.clone(), as_inputs(found)?);
+        // Not on the work runtime, where it would wait behind running jobs.
+        let compile = move || runtime.block_on(query::compile(&spec, &inputs)).map(|query| (inputs, query.warnings));
+        tokio::task::spawn_blocking(compile).await?
     }
 
     /// The job once it has ended, or as it is after `patience`.

@@ -36,8 +36,7 @@ impl Service {
         let inputs = datasets.iter().map(DatasetRecord::input).collect_vec();
         let query = query::compile(&job.spec, &inputs).await?;
         let (row, query) = (query::row_width(&query.plan)?, query.into_runnable()?);
-        live.state().inputs =
-            inputs.into_iter().map(|input| Input { table: Arc::new(input.table.without_files()), ..input }).collect();
+        live.state().inputs = inputs.into_iter().map(Input::without_files).collect();
         let attempt =
             Attempt { service: &self, spec: &job.spec, query, live: &live, scratch: self.files.scratch()?, row };
         let outcome = attempt.run_all(&self.files.result(&job.id)).await;

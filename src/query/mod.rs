@@ -6,6 +6,7 @@ mod from_spec;
 mod lineage;
 mod runnable;
 pub mod sql;
+pub mod trial;
 mod width;
 
 use std::sync::Arc;
@@ -31,6 +32,12 @@ pub struct Input {
     pub id: String,
     pub name: String,
     pub table: Arc<Table>,
+}
+
+impl Input {
+    pub fn without_files(self) -> Self {
+        Self { table: Arc::new(self.table.without_files()), ..self }
+    }
 }
 
 pub struct Query {

@@ -1,0 +1,128 @@
+//! Plans submitted SQL in a process of its own, which can be killed.
+//!
+//! Neither the parser nor the optimizer can be interrupted, and a short query can keep either busy
+//! for hours or fill the memory. One that has passed here is safe to plan again in the service.
+//!
+//! The two processes take turns, with a line of JSON each:
+//!
+//! ```text
+//! the SQL  →  the tables that it names  →  those datasets  →  the warnings
+//! ```
+
+use std::{
+    io::{self, BufRead, Write},
+    process::{self, Stdio},
+    sync::mpsc,
+    thread,
+    time::Duration,
+};
+
+use serde::{Serialize, de::DeserializeOwned};
+use tokio::{
+    io::{AsyncBufReadExt, AsyncWriteExt, BufReader},
+    process::{Child, ChildStdin, ChildStdout, Command},
+};
+
+use super::{Input, sql};
+use crate::{
+    allocator,
+    error::{Error, Result},
+    words,
+};
+
+pub const SUBCOMMAND: &str = "plan-sql";
+const OUT_OF_MEMORY: i32 = 3;
+const MEMORY_CHECK_INTERVAL: Duration = Duration::from_millis(10);
+
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub time: Duration,
+    pub memory: u64,
+}
+
+/// The service's end. Dropping it kills the process.
+pub struct Trial {
+    child: Child,
+    questions: ChildStdin,
+    answers: BufReader<ChildStdout>,
+    limits: Limits,
+    deadline: tokio::time::Instant,
+}
+
+impl Trial {
+    pub fn start(limits: Limits) -> Result<Self> {
+        // An upgrade may have put another file at the path that this one was started from.
+        let program = if cfg!(target_os = "linux") { "/proc/self/exe".into() } else { std::env::current_exe()? };
+        let mut child = Command::new(program)
+            .arg0("unskew")
+            .args([SUBCOMMAND, &limits.memory.to_string()])
+            .env_clear()
+            // Ctrl-C in a terminal is for the service.
+            .process_group(0)
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .kill_on_drop(true)
+            .spawn()?;
+        let pipes = child.stdin.take().zip(child.stdout.take().map(BufReader::new));
+        let (questions, answers) = pipes.ok_or_else(|| io::Error::other("the planner has no pipes"))?;
+        Ok(Self { child, questions, answers, limits, deadline: tokio::time::Instant::now() + limits.time })
+    }
+
+    /// The tables that a query names, in lower case.
+    pub async fn table_names(&mut self, sql: &str) -> Result<Vec<String>> {
+        self.ask(&sql).await
+    }
+
+    /// Plans the query over these datasets, and gives its warnings.
+    pub async fn plan(mut self, inputs: &[Input]) -> Result<Vec<String>> {
+        self.ask(&inputs).await
+    }
+
+    async fn ask<Answer: DeserializeOwned>(&mut self, question: &impl Serialize) -> Result<Answer> {
+        let (question, mut answer) = (serde_json::to_string(question)? + "\n", String::new());
+        let exchange = async {
+            self.questions.write_all(question.as_bytes()).await?;
+            self.answers.read_line(&mut answer).await
+        };
+        let cause = match tokio::time::timeout_at(self.deadline, exchange).await {
+            Ok(_) if answer.ends_with('\n') => return serde_json::from_str(&answer)?,
+            Err(_) => format!(
+                "takes more than {} to plan, which is the limit (--planning-timeout)",
+                humantime::format_duration(self.limits.time)
+            ),
+            Ok(_) if self.child.wait().await?.code() == Some(OUT_OF_MEMORY) => {
+                format!(
+                    "takes more than {} to plan, which is the limit under this --memory-limit",
+                    words::size(self.limits.memory)
+                )
+            }
+            Ok(_) => {
+                "is beyond the planner's limits: it nests too deep, or holds a constant that cannot be computed".into()
+            }
+        };
+        Err(Error::at("/sql", format!("The query {cause}.")))
+    }
+}
+
+/// The other end. It runs on a thread with a deep stack, and ends when the service hangs up.
+pub fn answer(memory: u64) -> anyhow::Result<()> {
+    let (sender, questions) = mpsc::channel();
+    thread::spawn(move || {
+        let _ = io::stdin().lock().lines().map_while(io::Result::ok).try_for_each(|line| sender.send(line));
+        process::exit(0)
+    });
+    thread::spawn(move || {
+        let mut system = sysinfo::System::new();
+        while allocator::resident_bytes(&mut system) <= memory {
+            thread::sleep(MEMORY_CHECK_INTERVAL);
+        }
+        process::exit(OUT_OF_MEMORY)
+    });
+    let say = |answer: Result<Vec<String>>| writeln!(io::stdout(), "{}", serde_json::json!(answer));
+
+    let text: String = serde_json::from_str(&questions.recv()?)?;
+    say(sql::table_names(&text))?;
+    let inputs: Vec<Input> = serde_json::from_str(&questions.recv()?)?;
+    let query = futures::executor::block_on(sql::compile(&text, &inputs));
+    Ok(say(query.map(|query| query.warnings))?)
+}
