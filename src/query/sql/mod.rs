@@ -4,6 +4,7 @@ mod honoured;
 mod honoured_expr;
 mod inlined;
 mod lossless;
+mod membership;
 mod multisets;
 mod names;
 mod parse;
@@ -15,9 +16,12 @@ mod storable;
 use std::sync::Arc;
 
 use datafusion::{
-    common::{Column, DataFusionError, SchemaError, TableReference},
+    common::{
+        Column, DataFusionError, SchemaError, TableReference,
+        tree_node::{TreeNode, TreeNodeRecursion},
+    },
     datasource::ViewTable,
-    logical_expr::{Expr, LogicalPlanBuilder},
+    logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder},
     prelude::{SQLOptions, SessionContext},
     sql::{parser::Statement, resolve::resolve_table_references},
 };
@@ -98,10 +102,33 @@ pub async fn compile(sql: &str, inputs: &[Input]) -> Result<Query> {
         text.has_hints()
             .then(|| "Hints in /*+ … */ are read as comments. unskew chooses each step's strategy itself.".into()),
     );
+    let plan = membership::rewrite(plan).map_err(explain)?;
     storable::check(&plan).map_err(explain)?;
     // That rule would make two steps of one group-by. The aggregate step applies it itself.
     let plan = optimize(state, &plan, |rule| rule != "single_distinct_aggregation_to_group_by").map_err(explain)?;
+    check_subqueries(&plan)?;
     Ok(Query { plan, columns, warnings })
+}
+
+/// The engine runs a subquery only as a join, or once for its one value.
+fn check_subqueries(optimized: &LogicalPlan) -> Result<()> {
+    let is_left_over = |expr: &Expr| {
+        Ok(matches!(
+            expr,
+            Expr::Exists(_) | Expr::InSubquery(_) | Expr::SetComparison(_) | Expr::OuterReferenceColumn(..)
+        ))
+    };
+    let search = optimized.apply_with_subqueries(|node| {
+        node.apply_expressions(|expr| {
+            Ok(if expr.exists(is_left_over)? { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
+        })
+    })?;
+    match search {
+        TreeNodeRecursion::Stop => Err(invalid(
+            "A subquery cannot be run where it stands, or with the outer columns that it reads. Move IN and EXISTS into WHERE, or write it as a join.",
+        )),
+        _ => Ok(()),
+    }
 }
 
 fn is_about_repeats(error: &DataFusionError) -> bool {
