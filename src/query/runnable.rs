@@ -18,6 +18,7 @@ use datafusion::{
         DFSchema, Result,
         tree_node::{Transformed, TransformedResult, TreeNode},
     },
+    functions_aggregate::min_max::{max_udaf, min_udaf},
     logical_expr::{
         AggregateUDF, Expr, ExprSchemable, LogicalPlan, Projection, SortExpr, WindowFunctionDefinition,
         expr::NullTreatment, expr_rewriter::NamePreserver, lit, utils::merge_schema, when,
@@ -115,6 +116,12 @@ fn rewrite_call(expr: &mut Expr, schema: &DFSchema) -> Result<Gives> {
                         && let Some(filter) = params.filter.take_if(|_| skips_nulls || function.name() != "array_agg")
                     {
                         *value = when(*filter, value.clone()).end()?;
+                    }
+                    // Only the extremes can let go of the rows that leave a frame.
+                    match function.name() {
+                        "bool_and" => *function = min_udaf(),
+                        "bool_or" => *function = max_udaf(),
+                        _ => {}
                     }
                     rewrite_aggregate(function, &mut params.args, params.distinct, &mut Vec::new(), schema)
                 }
