@@ -16,6 +16,7 @@ Json = Any
 
 JOIN_STRATEGIES = ["none", "repartition", "broadcast", "split_union", "salt_replicate", "grid"]
 JOIN_TYPES = ["inner", "left", "right", "full", "semi", "anti"]
+WAIT = {"Prefer": "wait=60"}
 
 # Everything here is on loopback.
 os.environ["no_proxy"] = "*"
@@ -69,10 +70,11 @@ class Service:
             return self.call("POST", f"/v1/datasets?name={name}{options}", data=data).json()
 
     def finish(self, spec: Json) -> Json:
-        wait = {"Prefer": "wait=60"}
-        job = self.call("POST", "/v1/jobs", json=spec, headers=wait).json()
+        return self.wait(self.call("POST", "/v1/jobs", json=spec, headers=WAIT).json())
+
+    def wait(self, job: Json) -> Json:
         while job["finished_at"] is None:
-            job = self.call("GET", job["links"]["self"], headers=wait).json()
+            job = self.call("GET", job["links"]["self"], headers=WAIT).json()
         return job
 
     def run(self, spec: Json) -> Json:
