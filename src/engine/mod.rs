@@ -91,6 +91,7 @@ pub fn session_config() -> SessionConfig {
     options.execution.enable_file_stream_work_stealing = false;
     options.optimizer.repartition_file_scans = false;
     options.optimizer.enable_round_robin_repartition = false;
+    options.optimizer.enable_sort_pushdown = false;
     // A filter that one task fills for another does not cross processes.
     options.optimizer.enable_dynamic_filter_pushdown = false;
     options.optimizer.enable_join_dynamic_filter_pushdown = false;
