@@ -3,6 +3,7 @@
 mod checkpoints;
 mod constant_rows;
 mod lone_writers;
+mod nullable_casts;
 mod unmatched_rows;
 
 use datafusion::common::Result;
@@ -14,5 +15,5 @@ pub fn for_embedded(plan: Plan) -> Result<Plan> {
 }
 
 pub fn for_cluster(plan: Plan) -> Result<Plan> {
-    checkpoints::apply(unmatched_rows::apply(constant_rows::apply(plan)?)?)
+    nullable_casts::apply(checkpoints::apply(unmatched_rows::apply(constant_rows::apply(plan)?)?)?)
 }
