@@ -98,7 +98,7 @@ async fn sql_keeps_its_answer() {
         cluster.app.sql("select id from events where id < 3 order by id desc").await,
         [json!([2]), json!([1]), json!([0])]
     );
-    cluster.app.fail(json!({"sql": "select 1 / (id - 5) from events"}), "query_failed", &["DivideByZero"]).await;
+    cluster.app.fail(json!({"sql": "select 1 / (id - 5) from events"}), "query_failed", &["Divide by zero"]).await;
 }
 
 #[tokio::test]

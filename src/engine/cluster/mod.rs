@@ -3,6 +3,7 @@
 //! Ballista re-plans logical plans as they run, and would undo a forced strategy. A physical plan
 //! it only cuts into stages at the shuffles.
 
+mod cause;
 mod codec;
 mod encode;
 mod stall;

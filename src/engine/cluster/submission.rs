@@ -19,6 +19,7 @@ use tonic::transport::Channel;
 
 use super::{
     ANSWER_TIMEOUT, Cluster, MOST_MESSAGE_BYTES,
+    cause::in_words,
     stall::{self, Tasks, Watch},
 };
 use crate::{
@@ -54,9 +55,9 @@ fn failed(cause: String) -> Failure {
             lost(cause)
         }
         () if cause.contains("Resources exhausted") || cause.contains("ResourcesExhausted") => {
-            Failure::Final(DataFusionError::ResourcesExhausted(words::shorten(&cause, 300)).into())
+            Failure::Final(DataFusionError::ResourcesExhausted(words::shorten(&in_words(&cause), 300)).into())
         }
-        () => Failure::Final(DataFusionError::Execution(words::shorten(&cause, 1000)).into()),
+        () => Failure::Final(DataFusionError::Execution(words::shorten(&in_words(&cause), 1000)).into()),
     }
 }
 
