@@ -14,8 +14,8 @@ use crate::{
     sql::{QUERIES, events_and_users},
 };
 
-struct Cluster {
-    app: App,
+pub struct Cluster {
+    pub app: App,
     executors: Vec<Process>,
     scheduler: Process,
     folder: TempDir,
@@ -23,12 +23,16 @@ struct Cluster {
 
 impl Cluster {
     async fn start(executors: usize) -> Self {
+        Self::with(executors, &[]).await
+    }
+
+    pub async fn with(executors: usize, flags: &[&str]) -> Self {
         let folder = TempDir::new().unwrap();
         let mut command = unskew();
         command.args(["scheduler", "--listen", "127.0.0.1:0"]);
         let scheduler = Process::start(command, &folder.path().join("scheduler.log"));
-        let mut cluster =
-            Self { app: App::with(&["--cluster", &scheduler.address]), executors: Vec::new(), scheduler, folder };
+        let app = App::with(&[&["--cluster", &scheduler.address], flags].concat());
+        let mut cluster = Self { app, executors: Vec::new(), scheduler, folder };
         for number in 0..executors {
             let mut command = unskew();
             command

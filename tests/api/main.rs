@@ -18,6 +18,7 @@ mod reference;
 mod registered;
 mod spark;
 mod sql;
+mod sql_cases;
 #[path = "../../benches/tpch/data.rs"]
 mod tpch;
 mod types;
