@@ -16,6 +16,7 @@ mod joins;
 mod limits;
 mod reference;
 mod registered;
+mod small_bombs;
 mod spark;
 mod sql;
 mod sql_cases;
