@@ -1,7 +1,15 @@
 //! Parquet that is registered where it lies.
 
-use std::{fs, path::Path, sync::Arc};
+use std::{
+    fs,
+    path::Path,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+};
 
+use axum::http::StatusCode;
 use datafusion::arrow::array::{ArrayRef, DictionaryArray, Int64Array, RecordBatch};
 use datafusion::arrow::datatypes::Int32Type;
 use serde_json::json;
@@ -75,4 +83,45 @@ async fn only_allowed_roots_can_be_registered() {
         register(&app, "t", &path).await.problem(403, "location_not_allowed", &["--allow-root"]);
     }
     register(&app, "t", &root.join("mixed")).await.problem(422, "unreadable_file", &["notes.txt"]);
+}
+
+#[tokio::test]
+async fn markers_do_not_cut_a_listing_short() {
+    let root = tempfile::tempdir().unwrap();
+    for part in 0..100 {
+        let folder = root.path().join(format!("day={part}"));
+        write(&folder.join("part-0.parquet"), &["a"]);
+        let first = folder.join("_started_0");
+        fs::write(&first, "").unwrap();
+        (1..2500).for_each(|marker| fs::hard_link(&first, folder.join(format!("_started_{marker}"))).unwrap());
+    }
+    let app = App::with(&["--allow-root", root.path().to_str().unwrap()]);
+    assert_eq!(register(&app, "t", root.path()).await.json(201)["rows"], 100);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_store_that_refuses_is_named_as_the_cause() {
+    let is_open = Arc::new(AtomicBool::new(true));
+    let open = is_open.clone();
+    let store = axum::Router::new().fallback(async move || match open.load(Ordering::Relaxed) {
+        true => (StatusCode::OK, "<ListBucketResult></ListBucketResult>"),
+        false => (StatusCode::FORBIDDEN, "<Error><Code>AccessDenied</Code></Error>"),
+    });
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let mut command = unskew();
+    command.env("AWS_ENDPOINT", format!("http://{}", listener.local_addr().unwrap())).envs([
+        ("AWS_ACCESS_KEY_ID", "test"),
+        ("AWS_SECRET_ACCESS_KEY", "test"),
+        ("AWS_REGION", "us-east-1"),
+        ("no_proxy", "*"),
+    ]);
+    tokio::spawn(axum::serve(listener, store).into_future());
+    let flags = ["--store", "s3://lake/own", "--allow-root", "s3://lake/open"];
+    let app = App::in_folder(tempfile::tempdir().unwrap(), &flags, command);
+
+    is_open.store(false, Ordering::Relaxed);
+    app.try_upload("t", "k\n1\n").await.problem(424, "store_denied", &["403", "AWS_"]);
+    register(&app, "t", Path::new("s3://lake/open/t")).await.problem(424, "store_denied", &["403"]);
+    app.fail(json!({"sql": "select 1"}), "store_denied", &["403"]).await;
+    app.get("/readyz").await.problem(503, "unavailable", &["--store", "403"]);
 }
