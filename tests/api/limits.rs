@@ -114,3 +114,60 @@ async fn work_larger_than_memory_spills() {
     }
     eventually("the spills are gone", async || app.stored("scratch") == 0).await;
 }
+
+/// The processes that the service has started, and not yet reaped.
+fn children(app: &App) -> usize {
+    let parent = format!("\nPPid:\t{}\n", app.process.child.id());
+    let processes = std::fs::read_dir("/proc").unwrap();
+    let statuses = processes.filter_map(|process| std::fs::read_to_string(process.ok()?.path().join("status")).ok());
+    statuses.filter(|status| status.contains(&parent)).count()
+}
+
+/// Constant folding takes hours over this, in little memory.
+fn slow_to_plan() -> serde_json::Value {
+    json!({"sql": "select levenshtein(repeat('a', 3000000), repeat('b', 3000000))"})
+}
+
+#[tokio::test]
+async fn planning_has_a_deadline() {
+    let app = App::with(&["--planning-timeout", "1s"]);
+    app.submit(&slow_to_plan()).await.problem(422, "invalid_spec", &["1s", "--planning-timeout"]);
+    eventually("the planner is gone", async || children(&app) == 0).await;
+}
+
+#[tokio::test]
+async fn planning_stops_when_the_client_leaves() {
+    let (app, spec) = (App::with(&["--planning-timeout", "1h"]), slow_to_plan());
+    tokio::select! {
+        reply = app.submit(&spec) => panic!("{}", reply.text()),
+        () = eventually("the planner runs", async || children(&app) == 1) => {}
+    }
+    eventually("the planner is gone", async || children(&app) == 0).await;
+}
+
+#[tokio::test]
+async fn a_canceled_job_leaves_the_processor_alone() {
+    let app = App::start();
+    app.upload_keys("t", "1×300000").await;
+    let ticks = || {
+        let stat = std::fs::read_to_string(format!("/proc/{}/stat", app.process.child.id())).unwrap();
+        stat.split_whitespace().skip(13).take(2).map(|ticks| ticks.parse::<u64>().unwrap()).sum::<u64>()
+    };
+    let is_idle = async || {
+        let before = ticks();
+        tokio::time::sleep(std::time::Duration::from_millis(500)).await;
+        ticks() - before <= 1
+    };
+    // Each would take hours, and gives no row meanwhile.
+    for sql in [
+        "select count(*) from t a join t b on a.t_row * b.t_row = -1",
+        "select count(*) from t a, t b, t c",
+        "select sum(m) from (select median(t_row) over (order by t_row) as m from t)",
+    ] {
+        let job = app.queue(&json!({"sql": sql})).await;
+        until_executing(&app, &job).await;
+        assert!(!is_idle().await, "{sql}");
+        app.send(Method::POST, job["links"]["cancel"].as_str().unwrap()).await.json(200);
+        eventually(sql, is_idle).await;
+    }
+}
