@@ -192,3 +192,26 @@ async fn a_missing_scheduler_or_executor_is_said() {
     };
     tokio::join!(check("no executors", false), check("No scheduler", true));
 }
+
+#[tokio::test]
+async fn no_web_page_may_read_the_scheduler() {
+    let cluster = Cluster::start(0).await;
+    let request = cluster.app.client.get(format!("http://{}/api/jobs", cluster.scheduler.address));
+    for origin in ["https://nightlies.apache.org", "http://localhost:8080"] {
+        let reply = Reply::to(request.try_clone().unwrap().header("Origin", origin)).await;
+        assert_eq!(reply.status, 200);
+        assert!(reply.headers.get("access-control-allow-origin").is_none_or(|allowed| allowed == "none"), "{origin}");
+    }
+}
+
+#[tokio::test]
+async fn a_job_that_the_scheduler_has_lost_fails_with_the_cause() {
+    let mut cluster = Cluster::start(1).await;
+    let job = cluster.app.queue(&endless(&cluster.app).await).await;
+    until_executing(&cluster.app, &job).await;
+    eventually("the join runs", async || !cluster.running_plans().await.is_empty()).await;
+    cluster.scheduler.kill();
+    let error = cluster.app.finished(&job).await["error"].take();
+    assert_eq!(error["code"], "cluster_unavailable");
+    assert_mentions(&error, &["No scheduler answers"]);
+}
