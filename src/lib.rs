@@ -16,6 +16,8 @@ mod demo;
 mod engine;
 mod error;
 mod export;
+#[cfg(test)]
+mod fuzz;
 mod http;
 mod ingest;
 mod jobs;

@@ -9,6 +9,8 @@
 //! All of it streams, and all of it blocks.
 
 mod columnar;
+#[cfg(test)]
+mod fuzz;
 mod limits;
 mod names;
 pub mod options;
