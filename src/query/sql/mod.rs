@@ -1,5 +1,7 @@
 //! One read-only SQL query over datasets by name.
 
+#[cfg(test)]
+mod fuzz;
 mod honoured;
 mod honoured_expr;
 mod inlined;
