@@ -2,7 +2,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benches import ingest, queries, serving, spark_export, tpch
+from benches import ingest, limits, queries, serving, spark_export, tpch
 from benches.measure import Bench
 
 SECTIONS = {
@@ -11,6 +11,7 @@ SECTIONS = {
     "balance": queries.balance,
     "scaling": queries.scaling,
     "memory": queries.memory,
+    "limits": limits.run,
     "cluster": queries.on_cluster,
     "export": spark_export.run,
     "ingest": ingest.run,
