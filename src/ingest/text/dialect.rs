@@ -145,7 +145,9 @@ fn best_delimiter(trial: impl Fn(u8) -> Vec<Row>, warnings: &mut Vec<String>) ->
         let (width, alike) = usual_width(rows);
         // A wrong delimiter leaves quotes in the fields, or cuts inside them.
         let stray_quotes = rows.iter().flat_map(|row| &row.fields).any(|field| field.matches('"').count() % 2 == 1);
-        (width > 1).then_some((*delimiter, (alike, !stray_quotes)))
+        // It also makes rows of the line breaks inside quotes, so it may have more rows that are alike.
+        let all_alike = alike > 1 && alike == rows.len();
+        (width > 1).then_some((*delimiter, (all_alike, alike, !stray_quotes)))
     });
     let ranked = scored.sorted_by_key(|&(_, score)| Reverse(score)).collect_vec();
     if let [(best, score), (second, same), ..] = ranked[..]
