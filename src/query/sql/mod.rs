@@ -71,7 +71,10 @@ pub async fn compile(sql: &str, inputs: &[Input]) -> Result<Query> {
             folded => Expr::Column(column.clone()).alias_qualified(column.relation, folded),
         };
         let folded: Vec<Expr> = scan.schema().columns().into_iter().map(fold).collect();
-        let view = ViewTable::new(LogicalPlanBuilder::from(scan).project(folded)?.build()?, None);
+        // A projection takes time by the square of its columns.
+        let is_unchanged = folded.iter().all(|column| column.try_as_col().is_some());
+        let rows = if is_unchanged { scan } else { LogicalPlanBuilder::from(scan).project(folded)?.build()? };
+        let view = ViewTable::new(rows, None);
         context.register_table(TableReference::bare(names.fold(&input.name)), Arc::new(view))?;
     }
 
