@@ -6,6 +6,7 @@ mod from_spec;
 mod lineage;
 mod runnable;
 pub mod sql;
+mod totals;
 pub mod trial;
 mod width;
 
@@ -76,7 +77,7 @@ fn optimize(
     plan: &LogicalPlan,
     keep: impl Fn(&str) -> bool,
 ) -> datafusion::common::Result<LogicalPlan> {
-    let rules = state.optimizers().iter().filter(|rule| keep(rule.name())).cloned().collect();
+    let rules = state.optimizers().iter().filter(|rule| keep(rule.name())).cloned().map(totals::guard).collect();
     SessionStateBuilder::new_from_existing(state).with_optimizer_rules(rules).build().optimize(plan)
 }
 
