@@ -7,6 +7,7 @@
 //! max(f)                         ⇒   ranked_float(max(float_rank(f)))
 //! sum(d) of a wide decimal       ⇒   cast(sum(d as 76 digits) as 38 digits)
 //! order by f                     ⇒   order by canonical_float(f)
+//! x in (1, f(y))                 ⇒   x in (1) or x = f(y)
 //! repeat(text, n)                ⇒   bounded_repeat(text, n)
 //! ```
 
@@ -24,6 +25,7 @@ use datafusion::{
         expr::NullTreatment, expr_rewriter::NamePreserver, lit, utils::merge_schema, when,
     },
 };
+use itertools::Itertools;
 
 use super::{
     compare::convert,
@@ -49,7 +51,7 @@ fn rewrite_node(node: LogicalPlan) -> Result<LogicalPlan> {
                     ranked.push(column.clone());
                 }
                 // The optimizer makes comparisons and arithmetic of its own.
-                guard(expr, &schema).map(Transformed::yes)
+                guard(expr, &schema).map(compare_computed_items).map(Transformed::yes)
             })?;
             Ok(rewritten.update_data(|expr| name.restore(expr)))
         })?
@@ -63,6 +65,19 @@ fn rewrite_node(node: LogicalPlan) -> Result<LogicalPlan> {
         _ => {}
     }
     Ok(node)
+}
+
+/// DataFusion tries a list on no rows to see whether it is constant, and a `CASE` can pass for that.
+fn compare_computed_items(expr: Expr) -> Expr {
+    let Expr::InList(test) = &expr else { return expr };
+    let (computed, constant): (Vec<Expr>, Vec<Expr>) = test.list.iter().cloned().partition(Expr::any_column_refs);
+    if computed.is_empty() {
+        return expr;
+    }
+    let listed = (!constant.is_empty()).then(|| test.expr.clone().in_list(constant, false));
+    let equal = computed.into_iter().map(|item| test.expr.as_ref().clone().eq(item));
+    let found = listed.into_iter().chain(equal).tree_reduce(Expr::or).unwrap_or_default();
+    if test.negated { !found } else { found }
 }
 
 /// Gives a node's columns the types that they had.
