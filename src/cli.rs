@@ -8,12 +8,13 @@ use tracing_subscriber::EnvFilter;
 use crate::{
     allocator,
     config::Config,
-    demo,
-    engine::functions::limit_values_to,
-    http,
-    nodes::{ExecutorFlags, SchedulerFlags},
+    demo, http,
+    native::{
+        engine::functions::limit_values_to,
+        nodes::{ExecutorFlags, SchedulerFlags},
+        query::trial,
+    },
     process,
-    query::trial,
 };
 
 /// Finds the hot keys in a join or aggregate, runs the fix, and shows the partitions before and after

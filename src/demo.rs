@@ -13,7 +13,7 @@ use tokio::runtime::Handle;
 use crate::{
     config::Config,
     http::Server,
-    report::{
+    skew::report::{
         partitions::{PartitionsReport, sum_stages},
         summary::Summary,
     },

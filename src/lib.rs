@@ -11,28 +11,20 @@
 mod allocator;
 mod cli;
 mod config;
-mod datasets;
 mod demo;
-mod engine;
 mod error;
-mod export;
 #[cfg(test)]
 mod fuzz;
 mod http;
 mod ingest;
-mod jobs;
-mod mitigation;
-mod nodes;
+mod native;
 mod output;
 mod pages;
-mod pipeline;
 mod process;
-mod profile;
-mod query;
-mod report;
 mod service;
+mod skew;
+mod spark;
 mod spec;
-mod store;
 mod words;
 
 #[doc(hidden)]

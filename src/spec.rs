@@ -5,8 +5,8 @@ use utoipa::ToSchema;
 
 use crate::{
     error::{Code, Error, FieldError, Result},
-    mitigation::drop_keys::{DropKeys, MOST_HOTTEST},
-    report::{Strategy, display_as_json},
+    native::mitigation::drop_keys::{DropKeys, MOST_HOTTEST},
+    skew::report::{Strategy, display_as_json},
     words,
 };
 

@@ -15,13 +15,12 @@ use super::{
     extract::{self, List, MOST_LISTED, Query},
 };
 use crate::{
-    datasets::keys::KeysRequest,
     error::{Code, Result},
     ingest::Provenance,
+    native::query::ColumnInfo,
     output::{Format, Shape},
-    query::ColumnInfo,
-    report::keys::KeyDistribution,
-    store::DatasetRecord,
+    service::{datasets::keys::KeysRequest, store::DatasetRecord},
+    skew::report::keys::KeyDistribution,
 };
 
 /// A dataset never changes.

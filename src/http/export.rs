@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     error::{Code, Result},
-    export::{Format, export},
+    native::export::{Format, export},
 };
 
 #[derive(Deserialize, IntoParams)]

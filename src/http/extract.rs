@@ -11,7 +11,7 @@ use utoipa::ToSchema;
 
 use crate::{
     error::{Code, Error, Result},
-    store::Page,
+    service::store::Page,
     words,
 };
 

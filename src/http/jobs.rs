@@ -19,12 +19,13 @@ use super::{
 };
 use crate::{
     error::{Code, Error, Result},
-    pipeline::Phase,
-    query::ColumnInfo,
-    report::{rounded, summary::Summary},
-    service::Service,
+    native::{pipeline::Phase, query::ColumnInfo},
+    service::{
+        Service,
+        store::{JobRecord, Status},
+    },
+    skew::report::{rounded, summary::Summary},
     spec::JobSpec,
-    store::{JobRecord, Status},
     words,
 };
 

@@ -10,7 +10,7 @@ use utoipa::ToSchema;
 use super::App;
 use crate::{
     error::{Code, Result},
-    store::Status,
+    service::store::Status,
 };
 
 /// An S3 client would go on trying for minutes.

@@ -10,7 +10,7 @@ use super::{
     datasets::Dataset,
     jobs::{Job, JobPath},
 };
-use crate::{error::Result, pages::report::Report, store::Page, words};
+use crate::{error::Result, pages::report::Report, service::store::Page, words};
 
 const LISTED: i64 = 50;
 /// The pages run no script and load nothing, and the browser holds them to that.

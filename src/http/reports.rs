@@ -15,9 +15,8 @@ use super::{
 use crate::{
     error::Result,
     output::{Format, csv},
-    report::{keys::KeysReport, partitions::PartitionsReport, plan::PlanReport},
-    service::Service,
-    store::Reports,
+    service::{Service, store::Reports},
+    skew::report::{keys::KeysReport, partitions::PartitionsReport, plan::PlanReport},
 };
 
 async fn reports(service: &Service, path: &JobPath) -> Result<Reports> {

@@ -10,7 +10,7 @@ use super::{
 use crate::{
     error::{Code, Result},
     output::{Format, Shape},
-    store::Status,
+    service::store::Status,
 };
 
 #[derive(Deserialize, IntoParams)]

@@ -15,8 +15,7 @@ use super::{App, datasets::Dataset, extract::Query, problem};
 use crate::{
     error::{Code, Error, Result},
     ingest::{Part, is_marker_file, options::Options},
-    service::Service,
-    store::DatasetRecord,
+    service::{Service, store::DatasetRecord},
     words::quoted,
 };
 

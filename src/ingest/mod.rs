@@ -39,8 +39,8 @@ use self::{
     options::{Format, Options},
 };
 use crate::{
-    engine::operators::write::WrittenFile,
     error::{Code, Error, Result},
+    native::engine::operators::write::WrittenFile,
     words::quoted,
 };
 

@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use crate::{
-    engine::spark_hash::SparkType,
     error::{Code, Error, Result},
+    spark::hash::SparkType,
     words::{self, quoted},
 };
 

@@ -5,8 +5,8 @@ use std::{fs::File, path::Path, sync::mpsc, thread};
 use datafusion::arrow::{array::RecordBatch, datatypes::SchemaRef};
 
 use crate::{
-    engine::{encoding, operators::write::WrittenFile, row_groups::RowGroups, table::ROW_GROUP_BYTES},
     error::Result,
+    native::engine::{encoding, operators::write::WrittenFile, row_groups::RowGroups, table::ROW_GROUP_BYTES},
     process::STACK_BYTES,
 };
 

@@ -17,12 +17,12 @@ use tokio::sync::mpsc;
 use utoipa::ToSchema;
 
 use crate::{
-    engine::{
+    error::Result,
+    native::engine::{
         Engine, encoding,
         row_groups::RowGroups,
         table::{ROW_GROUP_BYTES, Table},
     },
-    error::Result,
     service::Service,
 };
 

@@ -3,7 +3,7 @@
 
 use itertools::Itertools;
 
-use crate::{report::keys::Rank, words};
+use crate::{skew::report::keys::Rank, words};
 
 /// Beyond this, neighbouring partitions share a bar that shows the largest of them.
 const MOST_BARS: usize = 128;

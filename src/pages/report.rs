@@ -4,13 +4,13 @@ use itertools::Itertools;
 
 use super::charts::{Bars, RankPlot, Series, on_one_scale, rank_plot};
 use crate::{
-    report::{
+    service::store::Reports,
+    skew::report::{
         StepKind, StepName, Strategy,
         keys::{KeyDistribution, StepKeys},
         partitions::{Partition, PartitionsReport, Run, sum_stages},
         plan::{Candidate, Decision},
     },
-    store::Reports,
     words::{self, times},
 };
 

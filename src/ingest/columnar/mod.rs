@@ -20,9 +20,11 @@ use super::{
     Converted, Limits, Part, Provenance, Upload, limits::too_deep, names, options::Format, unreadable, writer,
 };
 use crate::{
-    engine::{size, types},
     error::{Error, Result},
-    query::type_name,
+    native::{
+        engine::{size, types},
+        query::type_name,
+    },
     words::{self, quoted},
 };
 

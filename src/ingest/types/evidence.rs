@@ -15,7 +15,7 @@ use crate::{
         text::{CellKind, Chunk},
         unreadable,
     },
-    query::type_name,
+    native::query::type_name,
     words::quoted,
 };
 

@@ -1,0 +1,215 @@
+//! Runs physical plans on DataFusion, in this process or on a Ballista cluster.
+//!
+//! Everything above this module builds the same plans for both. Only [`Engine::collect`] and
+//! [`Engine::keep`] know where a plan runs.
+
+pub mod batches;
+pub mod cluster;
+pub mod encoding;
+pub mod functions;
+mod hash_index;
+pub mod interrupt;
+mod ipc;
+mod keep;
+pub mod key_set;
+mod memory;
+pub mod operators;
+pub mod plan;
+pub mod readings;
+pub mod row_groups;
+pub mod sealed;
+pub mod size;
+pub mod storage;
+pub mod table;
+pub mod types;
+mod waves;
+mod workarounds;
+
+use std::{
+    path::PathBuf,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
+
+use datafusion::{
+    arrow::array::RecordBatch,
+    execution::{
+        SendableRecordBatchStream, SessionState, SessionStateBuilder, TaskContext,
+        disk_manager::{DiskManagerBuilder, DiskManagerMode},
+        runtime_env::RuntimeEnvBuilder,
+    },
+    logical_expr::LogicalPlan,
+    physical_plan::{self, ExecutionPlanProperties},
+    prelude::SessionConfig,
+};
+
+pub use self::waves::Pace;
+use self::{
+    batches::Width,
+    cluster::Cluster,
+    operators::{Operator, write::Write},
+    plan::Plan,
+    readings::Readings,
+    storage::{Location, Stores},
+    table::Table,
+};
+use crate::error::Result;
+
+const READING_INTERVAL: Duration = Duration::from_millis(200);
+/// Every scan of a profile sends a sketch back, so their number bounds the service's memory.
+const MOST_CLUSTER_SCANS: usize = 128;
+
+/// What one piece of work may use.
+#[derive(Clone)]
+pub struct Resources {
+    pub memory: usize,
+    pub threads: usize,
+    pub stores: Arc<Stores>,
+    pub cluster: Option<Arc<Cluster>>,
+    /// A local folder for spills. The caller creates and removes it.
+    pub spill_dir: PathBuf,
+    /// Where intermediate tables go; executors can reach it. The caller removes it.
+    pub scratch: Location,
+}
+
+pub struct Engine {
+    pub resources: Resources,
+    pub readings: Arc<Readings>,
+    state: SessionState,
+    always_combine: AtomicBool,
+}
+
+/// Settings that planning and execution rely on, on either engine.
+pub fn session_config() -> SessionConfig {
+    let mut config = SessionConfig::new();
+    let options = config.options_mut();
+    // A salt is a row's position in its scan, which must not change when a task is retried.
+    options.execution.enable_file_stream_work_stealing = false;
+    options.optimizer.repartition_file_scans = false;
+    options.optimizer.enable_round_robin_repartition = false;
+    options.optimizer.enable_sort_pushdown = false;
+    // A filter that one task fills for another does not cross processes.
+    options.optimizer.enable_dynamic_filter_pushdown = false;
+    options.optimizer.enable_join_dynamic_filter_pushdown = false;
+    options.optimizer.enable_topk_dynamic_filter_pushdown = false;
+    options.optimizer.enable_aggregate_dynamic_filter_pushdown = false;
+    // A rewritten step may allow nulls where the node it replaces did not.
+    options.execution.skip_physical_aggregate_schema_check = true;
+    // String views share whole pages, which makes a partition's bytes meaningless.
+    options.execution.parquet.schema_force_view_types = false;
+    options.sql_parser.map_string_types_to_utf8view = false;
+    options.execution.enable_recursive_ctes = false;
+    config
+}
+
+impl Engine {
+    /// `row` is the widest that any part of the work has.
+    pub fn new(resources: Resources, partitions: usize, row: Width) -> Result<Self> {
+        let batch_rows = row.batch_rows(&resources, partitions);
+        let batch_bytes = batch_rows.saturating_mul(row.cost() as usize);
+        // Merging spills takes what memory it finds, and would leave none for the next sort.
+        let merged_at_once = (resources.memory / 32 / resources.threads / batch_bytes).clamp(4, 128);
+        let scans = match resources.cluster {
+            Some(_) => partitions.min(MOST_CLUSTER_SCANS),
+            None => resources.threads,
+        };
+        let mut config = session_config().with_batch_size(batch_rows).with_target_partitions(scans);
+        let execution = &mut config.options_mut().execution;
+        execution.sort_spill_reservation_bytes =
+            execution.sort_spill_reservation_bytes.min(resources.memory / 32 / resources.threads);
+        let disk = DiskManagerBuilder::default()
+            .with_mode(DiskManagerMode::Directories(vec![resources.spill_dir.clone()]))
+            .with_max_spill_merge_fan_in(merged_at_once)
+            .with_max_temp_directory_size(u64::MAX);
+        let runtime = RuntimeEnvBuilder::new()
+            .with_memory_pool(Arc::new(memory::Pool::new(resources.memory, resources.threads)))
+            .with_disk_manager_builder(disk)
+            .with_metadata_cache_limit(resources.memory / 32)
+            .with_object_store_registry(resources.stores.clone())
+            .build_arc()?;
+        let state =
+            SessionStateBuilder::new().with_config(config).with_runtime_env(runtime).with_default_features().build();
+        Ok(Self { resources, readings: Arc::default(), state, always_combine: AtomicBool::new(false) })
+    }
+
+    /// DataFusion's own physical plan for a logical plan that is already optimized.
+    pub async fn plan(&self, logical: &LogicalPlan) -> Result<Plan> {
+        sealed::unseal(self.plan_sealed(logical, self.state.config().target_partitions()).await?)
+    }
+
+    /// As [`Self::plan`] with shuffles of `partitions`, leaving sealed inputs as leaves.
+    pub async fn plan_sealed(&self, logical: &LogicalPlan, partitions: usize) -> Result<Plan> {
+        let mut state = self.state.clone();
+        state.config_mut().options_mut().execution.target_partitions = partitions;
+        Ok(state.query_planner().create_physical_plan(logical, &state).await?)
+    }
+
+    /// DataFusion stops combining before a shuffle when the first rows look unique. With a hot
+    /// group further on, that would send all its rows to one partition.
+    pub fn always_combine(&self) {
+        self.always_combine.store(true, Ordering::Relaxed);
+    }
+
+    fn config(&self) -> SessionConfig {
+        let mut config = self.state.config().clone();
+        if self.always_combine.load(Ordering::Relaxed) {
+            config.options_mut().execution.skip_partial_aggregation_probe_ratio_threshold = 1.0;
+        }
+        config
+    }
+
+    fn context(&self) -> Arc<TaskContext> {
+        Arc::new(TaskContext::from(&self.state).with_session_config(self.config()))
+    }
+
+    /// Works through `plan`'s partitions with one task for each thread, as a cluster's slots do.
+    pub fn pace(&self, plan: Plan, pace: Pace) -> Plan {
+        let threads = self.resources.threads;
+        if self.resources.cluster.is_some() || plan.output_partitioning().partition_count() <= threads {
+            return plan;
+        }
+        Arc::new(waves::Waves::new(plan, threads, pace))
+    }
+
+    /// Runs a plan whose result is small.
+    pub async fn collect(&self, plan: Plan) -> Result<Vec<RecordBatch>> {
+        if let Some(cluster) = &self.resources.cluster {
+            return cluster.collect(workarounds::for_cluster(plan)?, &self.context(), &self.readings).await;
+        }
+        let plan = workarounds::for_embedded(plan)?;
+        let run = async { Ok(physical_plan::collect(plan.clone(), self.context()).await?) };
+        self.watch(&plan, run).await
+    }
+
+    /// Runs a plan in this process, whichever engine jobs use.
+    pub fn stream_here(&self, plan: Plan) -> Result<SendableRecordBatchStream> {
+        Ok(physical_plan::execute_stream(plan, self.context())?)
+    }
+
+    /// Runs a plan and writes its rows as Parquet, one file for each task.
+    pub async fn write(&self, plan: Plan, folder: &Location) -> Result<Table> {
+        let schema = plan.schema();
+        let write = Write { folder: folder.clone(), buffer_bytes: self.write_buffer(), will_sync: true };
+        let receipts = self.collect(Operator::Write(write).over(plan)?).await?;
+        Ok(Table::from_written(schema, folder, Write::files(&receipts)?))
+    }
+
+    fn write_buffer(&self) -> usize {
+        (self.resources.memory / 16 / self.resources.threads).clamp(1 << 20, table::ROW_GROUP_BYTES)
+    }
+
+    /// Keeps `readings` current while `work` runs `plan`.
+    async fn watch<T>(&self, plan: &Plan, work: impl Future<Output = Result<T>>) -> Result<T> {
+        tokio::pin!(work);
+        loop {
+            let outcome = tokio::time::timeout(READING_INTERVAL, &mut work).await;
+            self.readings.read_plan(plan);
+            if let Ok(result) = outcome {
+                return result;
+            }
+        }
+    }
+}

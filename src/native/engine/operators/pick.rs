@@ -1,0 +1,79 @@
+//! Filters rows by key. SQL's `IN` will not do: to it a null key is neither in nor out.
+
+use datafusion::{
+    arrow::{
+        array::{BooleanArray, RecordBatch},
+        buffer::BooleanBuffer,
+        compute::filter_record_batch,
+    },
+    common::Result,
+};
+use serde::{Deserialize, Serialize};
+
+use crate::native::engine::{
+    hash_index::HashIndex,
+    key_set::{KeySet, columns_of, key_ids, key_nulls, shuffle_hashes},
+};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Pick {
+    pub keys: Vec<String>,
+    pub rule: Rule,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Rule {
+    Only(KeySet),
+    Except {
+        listed: KeySet,
+        nulls: bool,
+    },
+    /// Keys known so far only by their [`key_ids`].
+    OnlyIds(IdSet),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(from = "Vec<u64>", into = "Vec<u64>")]
+pub struct IdSet {
+    ids: Vec<u64>,
+    index: HashIndex,
+}
+
+impl From<Vec<u64>> for IdSet {
+    fn from(ids: Vec<u64>) -> Self {
+        Self { index: HashIndex::new(&ids), ids }
+    }
+}
+
+impl From<IdSet> for Vec<u64> {
+    fn from(set: IdSet) -> Self {
+        set.ids
+    }
+}
+
+fn found(positions: &[u32]) -> BooleanBuffer {
+    BooleanBuffer::collect_bool(positions.len(), |row| positions[row] != KeySet::ABSENT)
+}
+
+impl Pick {
+    pub(super) fn apply(&self, batch: &RecordBatch) -> Result<RecordBatch> {
+        let keys = columns_of(batch, &self.keys)?;
+        let hashes = shuffle_hashes(&keys)?;
+        let member = |set: &KeySet| set.positions(&keys, &hashes).map(|positions| found(&positions));
+        let kept = match &self.rule {
+            Rule::Only(set) => member(set)?,
+            Rule::Except { listed, nulls } => {
+                let others = !&member(listed)?;
+                match key_nulls(&keys).filter(|_| *nulls) {
+                    Some(nulls) => &others & nulls.inner(),
+                    None => others,
+                }
+            }
+            Rule::OnlyIds(set) => {
+                let ids = key_ids(&keys, &hashes);
+                found(&set.index.find_all(&ids, |position, row| set.ids[position] == ids[row]))
+            }
+        };
+        Ok(filter_record_batch(batch, &BooleanArray::new(kept, None))?)
+    }
+}

@@ -1,0 +1,153 @@
+//! Summarizes the keys of a scan in bounded memory.
+//!
+//! Two samples are taken. Rows drawn at random reveal every frequent key, wherever it sits in the
+//! file. Keys drawn by their hash, each with its exact count, describe the rest: how many there
+//! are, how large, and, since both sides of a join draw the same keys, how they match.
+
+use std::sync::Arc;
+
+use datafusion::{
+    arrow::{
+        array::{ArrayRef, AsArray, ListArray, RecordBatch, UInt64Array},
+        buffer::OffsetBuffer,
+        datatypes::{DataType, Field, Schema, SchemaRef, UInt64Type},
+    },
+    common::Result,
+    execution::SendableRecordBatchStream,
+};
+use futures::TryStreamExt;
+use hashbrown::HashMap;
+use rand::{RngExt, SeedableRng, rngs::SmallRng};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    native::engine::key_set::{bucket, key_ids, key_nulls, shuffle_hashes},
+    spark::hash::{SparkType, spark_hashes},
+};
+
+/// Up to this many distinct keys, the sketch counts them all.
+const MOST_COUNTED_KEYS: usize = 32_768;
+
+/// The rule that sends a key to a partition.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Partitioner {
+    Engine,
+    /// With the Spark type of each key column.
+    Spark(Vec<SparkType>),
+}
+
+impl Partitioner {
+    pub fn assign(&self, keys: &[ArrayRef], shuffle_hashes: &[u64], partitions: usize) -> Result<Vec<u32>> {
+        Ok(match self {
+            Self::Engine => shuffle_hashes.iter().map(|&hash| bucket(hash, partitions) as u32).collect(),
+            Self::Spark(types) => {
+                spark_hashes(keys, types)?.iter().map(|hash| hash.rem_euclid(partitions as i32) as u32).collect()
+            }
+        })
+    }
+}
+
+/// Every input column is a part of the key.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Sketcher {
+    pub partitioner: Partitioner,
+    pub buckets: usize,
+    /// One row in this many is drawn, on average.
+    pub stride: u64,
+    /// Looks only at the keys of this bucket.
+    pub only_bucket: Option<u32>,
+}
+
+#[derive(Debug, Default)]
+pub struct Sketch {
+    pub bucket_rows: Vec<u64>,
+    pub null_rows: u64,
+    /// The ids of the rows drawn.
+    pub drawn: Vec<u64>,
+    /// Exact counts of the keys whose id starts with `level` zero bits.
+    pub counted: HashMap<u64, u64>,
+    pub level: u32,
+}
+
+impl Sketch {
+    pub fn rows(&self) -> u64 {
+        self.bucket_rows.iter().sum()
+    }
+
+    #[inline]
+    fn count(&mut self, id: u64, rows: u64) {
+        if id <= u64::MAX >> self.level {
+            *self.counted.entry(id).or_default() += rows;
+        }
+    }
+
+    fn thin_to(&mut self, level: u32) {
+        while self.level < level || self.counted.len() > MOST_COUNTED_KEYS {
+            self.level += 1;
+            let highest = u64::MAX >> self.level;
+            self.counted.retain(|&id, _| id <= highest);
+        }
+    }
+
+    /// Adds up what the [`Sketcher`]s of several scans sent.
+    pub fn merge(batches: &[RecordBatch], buckets: usize) -> Self {
+        let mut merged = Self { bucket_rows: vec![0; buckets], ..Self::default() };
+        for (batch, row) in batches.iter().flat_map(|batch| (0..batch.num_rows()).map(move |row| (batch, row))) {
+            let [bucket_rows, drawn, ids, counts, totals] = std::array::from_fn(|column| {
+                batch.column(column).as_list::<i32>().value(row).as_primitive::<UInt64Type>().values().clone()
+            });
+            merged.bucket_rows.iter_mut().zip(&bucket_rows).for_each(|(total, rows)| *total += rows);
+            merged.drawn.extend(&drawn);
+            merged.null_rows += totals[0];
+            ids.iter().zip(&counts).for_each(|(&id, &rows)| merged.count(id, rows));
+            merged.thin_to(totals[1] as u32);
+        }
+        merged
+    }
+
+    fn into_batch(self) -> Result<RecordBatch> {
+        let (ids, counts) = self.counted.into_iter().unzip();
+        let lists =
+            [self.bucket_rows, self.drawn, ids, counts, vec![self.null_rows, self.level.into()]].map(|values| {
+                let (item, offsets) =
+                    (Field::new_list_field(DataType::UInt64, true), OffsetBuffer::from_lengths([values.len()]));
+                Arc::new(ListArray::new(Arc::new(item), offsets, Arc::new(UInt64Array::from(values)), None)) as ArrayRef
+            });
+        Ok(RecordBatch::try_new(Sketcher::schema(), lists.into())?)
+    }
+}
+
+impl Sketcher {
+    pub(super) fn schema() -> SchemaRef {
+        let list = |name| Field::new(name, DataType::new_list(DataType::UInt64, true), false);
+        Arc::new(Schema::new(["bucket_rows", "drawn", "ids", "counts", "totals"].map(list).to_vec()))
+    }
+
+    pub(super) async fn run(self, mut input: SendableRecordBatchStream) -> Result<RecordBatch> {
+        let mut sketch = Sketch { bucket_rows: vec![0; self.buckets], ..Sketch::default() };
+        // Random gaps, since a fixed one can keep missing a key that recurs in step with it.
+        // A fixed seed lets every job share the profile.
+        let mut gaps = SmallRng::seed_from_u64(self.stride);
+        let mut next_drawn = 0;
+        while let Some(batch) = input.try_next().await? {
+            let keys = batch.columns();
+            let hashes = shuffle_hashes(keys)?;
+            let buckets = self.partitioner.assign(keys, &hashes, self.buckets)?;
+            buckets.iter().for_each(|&bucket| sketch.bucket_rows[bucket as usize] += 1);
+            sketch.null_rows += key_nulls(keys).map_or(0, |nulls| nulls.null_count() as u64);
+
+            let mut ids = key_ids(keys, &hashes);
+            if let Some(only) = self.only_bucket {
+                ids = ids.into_iter().zip(buckets).filter(|&(_, bucket)| bucket == only).map(|(id, _)| id).collect();
+            }
+            ids.iter().for_each(|&id| sketch.count(id, 1));
+            sketch.thin_to(0);
+            while let Some(&id) = ids.get(next_drawn) {
+                sketch.drawn.push(id);
+                next_drawn += gaps.random_range(1..self.stride * 2) as usize;
+            }
+            next_drawn -= ids.len();
+        }
+        sketch.into_batch()
+    }
+}

@@ -1,0 +1,135 @@
+//! Picks among the proposals for a step, and says why.
+
+use super::{Build, Offer, Proposal, Terms};
+use crate::{
+    error::{Code, Result},
+    skew::report::{
+        Strategy,
+        plan::{Candidate, Decision},
+    },
+    words::{self, times},
+};
+
+/// Up to this imbalance, data is even.
+const EVEN: f64 = 1.08;
+/// So few rows above an even share take less time than any mitigation does.
+const TRIFLING_ROWS: f64 = 200.0;
+/// Small inputs come out uneven by chance. With no key to blame, this many rows are let be.
+const CHANCE_ROWS: f64 = 4096.0;
+
+pub struct Chosen<'a> {
+    pub decision: Decision,
+    pub build: Build<'a>,
+}
+
+/// What a step's profile says, beside the offers.
+pub struct Situation {
+    /// The heaviest key's work, and a clause that names it.
+    pub heaviest: Option<(f64, String)>,
+    /// A clause on why no mitigation can help, whatever the loads.
+    pub leave_alone: Option<String>,
+}
+
+/// The first offer must be `none`'s proposal.
+pub fn choose<'a>(
+    wanted: Strategy,
+    offers: Vec<(Strategy, Offer<'a>)>,
+    situation: &Situation,
+    terms: &Terms,
+) -> Result<Chosen<'a>> {
+    let workers = terms.partitions;
+    let offers: Vec<(Strategy, Offer)> = offers
+        .into_iter()
+        .map(|(strategy, offer)| (strategy, offer.and_then(|proposal| within_memory(proposal, terms))))
+        .collect();
+    let candidates = offers.iter().map(|(strategy, offer)| candidate(*strategy, offer, workers)).collect();
+    let missing = || Code::Internal.because(format!("{wanted} was not offered for this step."));
+    let plain = offers.first().and_then(|(_, offer)| offer.as_ref().ok()).ok_or_else(missing)?.forecast.clone();
+
+    let (share, longest) = (plain.mean_work(workers), plain.longest(workers));
+    let culprit = situation.heaviest.as_ref().filter(|(work, _)| *work > share / 20.0);
+    let even = longest <= share * EVEN || longest - share < if culprit.is_some() { TRIFLING_ROWS } else { CHANCE_ROWS };
+    let eligible = |strategy: Strategy| match strategy {
+        Strategy::None | Strategy::Broadcast => true,
+        _ => !even && situation.leave_alone.is_none(),
+    };
+    let costs = offers
+        .iter()
+        .filter(|(strategy, _)| eligible(*strategy))
+        .filter_map(|(strategy, offer)| Some((*strategy, offer.as_ref().ok()?.cost)));
+    let best = costs.min_by(|a, b| a.1.total_cmp(&b.1)).ok_or_else(missing)?.0;
+
+    let strategy = if wanted == Strategy::Auto { best } else { wanted };
+    let (_, offer) = offers.into_iter().find(|(offered, _)| *offered == strategy).ok_or_else(missing)?;
+    let proposal = offer.map_err(|cause| {
+        Code::StrategyRefused.because(format!("{strategy} cannot run: {cause}. Use {best} instead, or auto."))
+    })?;
+
+    let in_work =
+        |forecast: &super::Forecast| times(forecast.state_imbalance(workers).unwrap_or(forecast.imbalance(workers)));
+    let unit = if plain.state.is_some() { " of the groups' values" } else { "" };
+    let plainly = format!("a plain shuffle would give the busiest partition {} an even share{unit}", in_work(&plain));
+    let problem = match (&situation.leave_alone, culprit) {
+        (Some(why), _) => why.clone(),
+        _ if longest <= share * EVEN => format!("The keys are even: {plainly}"),
+        _ if even => format!(
+            "The input is too small for skew to matter: the busiest partition is only {} above an even share",
+            words::counted((longest - share).ceil() as u64, "row")
+        ),
+        (None, Some((_, culprit))) => format!("{culprit}, and {plainly}"),
+        (None, None) => format!("No single key is hot, yet {plainly}"),
+    };
+    let asked = if wanted == Strategy::Auto { "" } else { ", as asked," };
+    let outcome = if strategy == Strategy::None {
+        String::new()
+    } else {
+        format!(", for a predicted {}", in_work(&proposal.forecast))
+    };
+    let better = if strategy == best { String::new() } else { format!(" `auto` would pick {best}.") };
+    let rounded = |rows: &[f64]| rows.iter().map(|rows| rows.round() as u64).collect();
+    let decision = Decision {
+        strategy,
+        reason: format!("{problem}; {strategy}{asked} {}{outcome}.{better}", proposal.method),
+        predicted_imbalance: proposal.forecast.imbalance(workers),
+        partitions: proposal.forecast.rows.len(),
+        salts: proposal.salts,
+        copied_input: proposal.copied_input,
+        candidates,
+        predicted_unmitigated_rows: rounded(&plain.rows),
+        predicted_rows: rounded(&proposal.forecast.rows),
+    };
+    Ok(Chosen { decision, build: proposal.build })
+}
+
+/// For a step that has no rewrite. `why` is a clause.
+pub fn choose_plain<'a>(plain: Proposal<'a>, why: &str, terms: &Terms) -> Result<Chosen<'a>> {
+    let situation = Situation { heaviest: None, leave_alone: Some(why.into()) };
+    choose(Strategy::Auto, vec![(Strategy::None, Ok(plain))], &situation, terms)
+}
+
+fn within_memory<'a>(proposal: Proposal<'a>, terms: &Terms) -> Offer<'a> {
+    let forecast = &proposal.forecast;
+    if forecast.copied_bytes <= terms.memory {
+        return Ok(proposal);
+    }
+    let (rows, bytes, memory) =
+        (words::count(forecast.copied_rows as u64), words::size(forecast.copied_bytes), words::size(terms.memory));
+    Err(format!("its {rows} copied rows take {bytes}, and the job has {memory} of memory"))
+}
+
+fn candidate(strategy: Strategy, offer: &Offer, workers: usize) -> Candidate {
+    match offer {
+        Err(cause) => Candidate { strategy, rejected: Some(cause.clone()), ..Candidate::default() },
+        Ok(Proposal { forecast, cost, method, .. }) => Candidate {
+            strategy,
+            rejected: None,
+            method: Some(method.clone()),
+            predicted_imbalance: Some(forecast.imbalance(workers)),
+            predicted_state_imbalance: forecast.state_imbalance(workers),
+            busiest_partition_rows: Some(forecast.rows.iter().copied().fold(0.0, f64::max).round() as u64),
+            copied_rows: Some(forecast.copied_rows.round() as u64),
+            memory_bytes: Some(forecast.memory_bytes),
+            cost: Some(cost.round() as u64),
+        },
+    }
+}

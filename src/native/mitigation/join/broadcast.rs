@@ -1,0 +1,159 @@
+//! `broadcast`: gives the small side to every task, and shuffles nothing by key.
+//!
+//! ```text
+//! big join small   ⇒   each part of big   join   all of small
+//! ```
+//!
+//! No one task can tell that a row of the small side has no match. Where that matters, the keys
+//! that did match are collected, and the small side is tested against those.
+
+use datafusion::physical_plan::{aggregates::AggregateMode, coalesce_partitions::CoalescePartitionsExec};
+
+use super::{
+    Join, Kind, Model,
+    operator::{Joining, thinned},
+};
+use crate::{
+    error::Result,
+    native::{
+        engine::{
+            Pace,
+            plan::{self, Plan},
+        },
+        mitigation::{Chosen, Forecast, Offer, Proposal, Terms, choose::choose_plain, wiring::Wiring},
+    },
+    words,
+};
+
+/// A row that is not shuffled, relative to one that is.
+const UNSHUFFLED_ROW_COST: f64 = 0.7;
+/// A row of the small side, which every worker has to load.
+const BROADCAST_ROW_COST: f64 = 0.1;
+const RUNS_PER_PARTITION: u64 = 64;
+
+/// The length of the runs in which `rows` are dealt out.
+fn run_rows(rows: u64, partitions: usize) -> usize {
+    (rows / RUNS_PER_PARTITION / partitions as u64).clamp(1, 8192) as usize
+}
+
+pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Offer<'a> {
+    let small = usize::from(join.sides[1].bytes <= join.sides[0].bytes);
+    let (big, name, bytes) = (1 - small, &join.sides[small].name, join.sides[small].bytes);
+    let (small_rows, big_rows) = (model.total.input(small), model.total.input(big));
+    let memory_bytes = join.table_bytes(small, small_rows);
+    if terms.broadcast_limit == 0 {
+        return Err("broadcast_limit is 0".into());
+    }
+    if bytes > terms.broadcast_limit {
+        return Err(format!(
+            "{name} is {} decoded; the limit is {}",
+            words::size(bytes),
+            words::size(terms.broadcast_limit)
+        ));
+    }
+    if memory_bytes > terms.memory / 2 {
+        let [bytes, table, room] = [bytes, memory_bytes, terms.memory / 2].map(words::size);
+        return Err(format!(
+            "{name} is {bytes} decoded and {table} as a hash table; the job's memory has room for {room}"
+        ));
+    }
+    let tests_small = join.kind.preserves(small);
+    if tests_small && join.filter.is_some() {
+        return Err(format!(
+            "no task sees every match of a row of {name}, and the join has a condition beside its keys"
+        ));
+    }
+
+    let copied_rows = match (tests_small, join.kind.tests_left()) {
+        (true, false) => big_rows + small_rows,
+        _ => 0.0,
+    };
+    let tested_rows = if join.kind.tests_left() && tests_small { small_rows } else { 0.0 };
+    let mut rows =
+        vec![(big_rows + tested_rows + model.total.output + copied_rows) / terms.partitions as f64; terms.partitions];
+    // At worst, rows that each match many lie together and land in one run.
+    let run = run_rows(big_rows as u64, terms.partitions) as f64;
+    let lump = |key: &super::model::KnownKey| key.load.output * (run / key.load.input(big).max(1.0)).min(1.0);
+    let matched = model.keys.iter().filter(|key| key.matched && !join.kind.tests_left());
+    let lump = matched.map(lump).fold(0.0, f64::max) / terms.partitions as f64;
+    rows.iter_mut().for_each(|rows| *rows = (*rows - lump).max(0.0));
+    rows[0] += lump * terms.partitions as f64;
+
+    let forecast = Forecast { rows, copied_rows, memory_bytes, ..Forecast::default() };
+    let method = format!(
+        "gives {name} ({}, {}) to every task and shuffles nothing by key",
+        words::counted(small_rows as u64, "row"),
+        words::size(bytes)
+    );
+    let proposal =
+        Proposal::new(forecast, terms, UNSHUFFLED_ROW_COST, method, move |wiring| build(join, small, wiring));
+    Ok(Proposal { cost: proposal.cost + small_rows * BROADCAST_ROW_COST, copied_input: Some(small), ..proposal })
+}
+
+/// A stage that deals out one side of `joining` and broadcasts the other.
+fn stage(
+    wiring: &mut Wiring,
+    name: &str,
+    joining: &Joining,
+    mut inputs: [Plan; 2],
+    whole: usize,
+    bytes: u64,
+) -> Result<(usize, Plan)> {
+    let stage = wiring.stage(name, wiring.partitions);
+    let dealt = 1 - whole;
+    inputs[whole] = wiring.broadcast(stage, inputs[whole].clone(), bytes)?;
+    inputs[dealt] =
+        wiring.deal(stage, inputs[dealt].clone(), run_rows(joining.join.sides[dealt].rows, wiring.partitions))?;
+    Ok((stage, wiring.engine.pace(joining.broadcast(wiring, stage, inputs, whole)?, Pace::Together)))
+}
+
+fn build(join: &Join, small: usize, wiring: &mut Wiring) -> Result<Plan> {
+    let bytes = join.sides[small].bytes;
+    let mut parts = Vec::new();
+    let tests_small_only = join.kind.tests_left() && small == 0;
+    if !tests_small_only {
+        let joining = Joining { kind: join.kind.without_unmatched(small), ..join.joining() };
+        parts.push(stage(wiring, "broadcast join", &joining, [join.read(0)?, join.read(1)?], small, bytes)?.1);
+    }
+    if !join.kind.preserves(small) {
+        return plan::union(parts);
+    }
+
+    let big = &join.sides[1 - small];
+    let semi = join.testing(1 - small, Kind::Semi, big.keys.clone());
+    let inputs = [thinned(big.read_keys()?)?, join.sides[small].read_keys()?];
+    let (finding, matched) = stage(wiring, "keys that match", &semi.joining(), inputs, 1, bytes)?;
+    let all_matched = std::sync::Arc::new(CoalescePartitionsExec::new(matched));
+    let matched = plan::aggregate(AggregateMode::Single, all_matched, &big.keys, &[])?;
+
+    let test = if tests_small_only {
+        join.testing(0, join.kind, join.output.clone())
+    } else {
+        join.testing(small, Kind::Anti, join.output_of(small))
+    };
+    let name = if tests_small_only { "test the small side" } else { "unmatched rows" };
+    let (testing, tested) = stage(wiring, name, &test.joining(), [test.read(0)?, matched], 1, bytes)?;
+    if tests_small_only {
+        return Ok(tested);
+    }
+    wiring.mark_reread(finding);
+    wiring.mark_reread(testing);
+    parts.push(join.pad(tested, small)?);
+    plan::union(parts)
+}
+
+/// `NOT IN` has one correct plan: the engine's null-aware join, which is not partitioned.
+pub fn not_in<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Result<Chosen<'a>> {
+    let mut rows = vec![0.0; terms.partitions];
+    rows[0] = model.total.right + model.total.output;
+    let forecast = Forecast { rows, memory_bytes: join.table_bytes(0, model.total.left), ..Forecast::default() };
+    let build = move |wiring: &mut Wiring| {
+        let stage = wiring.stage("null-aware anti join", 1);
+        let left = wiring.broadcast(stage, join.read(0)?, join.sides[0].bytes)?;
+        let right = wiring.enter(stage, std::sync::Arc::new(CoalescePartitionsExec::new(join.read(1)?)), &[], None)?;
+        join.joining().broadcast(wiring, stage, [left, right], 0)
+    };
+    let proposal = Proposal::new(forecast, terms, 1.0, "runs the engine's own join in one task".into(), build);
+    let why = "One null among the values of NOT IN decides every row, so no rewrite that splits the join is safe (NOT EXISTS can be split)";
+    choose_plain(proposal, why, terms)
+}

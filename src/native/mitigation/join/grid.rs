@@ -1,0 +1,101 @@
+//! `grid`: sizes each heavy key on its own, and places its cells where there is room.
+//!
+//! ```text
+//! L join R on k   ⇒   route(L) shuffled by salt   join   route(R) shuffled by salt   on k
+//! ```
+//!
+//! The salt names the partition. Cold keys get the one that their hash would have chosen. Nulls,
+//! keys without a match, and the keys of semi and anti joins are scattered without copies.
+
+use super::{
+    Join, Kind, Model, SALTS,
+    model::KnownKey,
+    operator::{FLAGS, Joining, Meeting},
+};
+use crate::{
+    error::Result,
+    native::{
+        engine::{
+            operators::route::{Others, Spread},
+            plan::Plan,
+        },
+        mitigation::{
+            Offer, Proposal, Terms,
+            placement::{Layout, place},
+            wiring::{Salting, Wiring, landing_salts},
+        },
+    },
+    words::counted,
+};
+
+/// Keys down to this fraction of an even share are placed. The small ones are never cut, but they
+/// fill the gaps that hashing leaves.
+const SMALLEST_PLACED: f64 = 1.0 / 2000.0;
+
+pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Offer<'a> {
+    let keys = model.heavier_than(SMALLEST_PLACED);
+    let mut loads = model.plain(terms.partitions, keys.len());
+    let base: Vec<f64> = loads.iter().map(|load| load.total()).collect();
+    let layouts = place(&base, &keys.iter().map(|key| (key.load, key.freedom)).collect::<Vec<_>>(), terms.salts);
+    for (key, layout) in keys.iter().zip(&layouts) {
+        layout.loads(key.load).for_each(|(partition, load)| loads[partition] += load);
+    }
+
+    let forecast = model.forecast(&loads);
+    let cut: Vec<usize> = layouts.iter().map(Layout::cells).filter(|&cells| cells > 1).collect();
+    let method = format!(
+        "cuts {} into {}, places those and {} on the lightest partitions, and copies {}",
+        counted(cut.len() as u64, "key"),
+        counted(cut.iter().sum::<usize>() as u64, "cell"),
+        counted((keys.len() - cut.len()) as u64, "whole key"),
+        counted(forecast.copied_rows as u64, "row"),
+    );
+    let build = move |wiring: &mut Wiring| {
+        let stage = wiring.stage("grid join", wiring.partitions);
+        let landing = landing_salts(wiring.partitions)?;
+        let cells = Cells { join, model, keys, layouts: &layouts };
+        let salted = |side| cells.salt(wiring, stage, side, join.read(side)?, &landing);
+        cells.joining().shuffled(wiring, stage, [salted(0)?, salted(1)?], Meeting::Placed, &loads)
+    };
+    Ok(Proposal { salts: cut.iter().max().copied().or(Some(1)), ..Proposal::new(forecast, terms, 1.04, method, build) })
+}
+
+/// Known keys and how each is cut.
+pub(super) struct Cells<'a> {
+    pub join: &'a Join,
+    pub model: &'a Model<'a>,
+    pub keys: &'a [KnownKey],
+    pub layouts: &'a [Layout],
+}
+
+impl Cells<'_> {
+    /// Whether a cell might wrongly find a preserved row of this key unmatched.
+    fn needs_flag(&self, key: &KnownKey, layout: &Layout) -> bool {
+        let kind: Kind = self.join.kind;
+        key.matched && (0..2).any(|side| kind.preserves(side) && layout.splits(1 - side))
+    }
+
+    fn any_flag(&self) -> bool {
+        self.keys.iter().zip(self.layouts).any(|(key, layout)| self.needs_flag(key, layout))
+    }
+
+    pub fn joining(&self) -> Joining<'_> {
+        Joining { flagged: self.any_flag(), ..self.join.joining() }
+    }
+
+    /// Salts one side. `salts` holds the salt of each cell target.
+    pub fn salt(&self, wiring: &Wiring, stage: usize, side: usize, input: Plan, salts: &[u32]) -> Result<Plan> {
+        let spread = |(key, layout): (&KnownKey, &Layout)| Spread {
+            draws: layout.draws(side, |target| salts[target]),
+            run_rows: layout.run_rows(key.load, side, self.model.even_share()),
+            flagged: self.needs_flag(key, layout),
+        };
+        let salting = Salting {
+            listed: self.model.profile.key_set(self.keys.iter().map(|key| key.position))?,
+            spreads: self.keys.iter().zip(self.layouts).map(spread).collect(),
+            others: Others::Hashed(salts.to_vec()),
+            flag: self.any_flag().then(|| FLAGS[side].into()),
+        };
+        wiring.salt(stage, input, &self.join.sides[side].keys, SALTS[side], salting)
+    }
+}

@@ -1,0 +1,148 @@
+//! `salt_replicate`: salts every row of the skewed side, and copies the other side for each salt.
+//!
+//! ```text
+//! L join R on k   ⇒   (L, one of n salts) join (R × n salts) on k, salt
+//! ```
+//!
+//! Each copy of a preserved row would come out unmatched, so the copied side's unmatched rows are
+//! found by an anti join of their own. Semi and anti joins copy the right side's thinned keys.
+
+use super::{
+    Join, Kind, Model, SALTS,
+    operator::{Joining, Meeting, thinned},
+};
+use crate::{
+    error::Result,
+    native::{
+        engine::{
+            operators::route::{Draw, Others},
+            plan::{self, Plan},
+        },
+        mitigation::{
+            Forecast, Load, Offer, Proposal, Terms,
+            wiring::{Salting, Wiring},
+        },
+    },
+    words::counted,
+};
+
+/// Lighter keys are taken to spread evenly, without hashing each of their salts.
+const SMALLEST_HASHED: f64 = 1.0 / 20.0;
+
+struct Design {
+    salted: usize,
+    salts: usize,
+    loads: Vec<Load>,
+    /// The loads of the anti join, with the copied side on the left.
+    unmatched: Option<Vec<Load>>,
+    forecast: Forecast,
+}
+
+impl Join {
+    fn thins_right(&self) -> bool {
+        self.kind.tests_left() && self.filter.is_none()
+    }
+}
+
+pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Offer<'a> {
+    let can_salt = |&side: &usize| !join.kind.preserves(1 - side) || (join.filter.is_none() && !join.kind.tests_left());
+    let mut best: Option<Design> = None;
+    for salted in (0..2).filter(can_salt) {
+        let doubling =
+            std::iter::successors(Some(2), |salts| Some(salts * 2)).take_while(|&salts| salts <= 4 * terms.partitions);
+        for salts in terms.salts.map_or_else(|| doubling.collect(), |salts| vec![salts]) {
+            let design = design(join, model, salted, salts).map_err(|error| error.detail)?;
+            let rank = |design: &Design| {
+                (design.forecast.copied_bytes > terms.memory, design.forecast.longest(terms.partitions))
+            };
+            let mean = design.forecast.mean_work(terms.partitions);
+            match &best {
+                // More salts only add copies from here on.
+                Some(best) if mean >= rank(best).1 => break,
+                Some(best) if rank(best) <= rank(&design) => {}
+                _ => best = Some(design),
+            }
+        }
+    }
+    let design = best.ok_or("a full join with a condition beside its keys can copy neither side")?;
+    let (salts, copied) = (design.salts, 1 - design.salted);
+    let method = format!(
+        "gives each row of {} one of {} and copies {} for each, {} in all",
+        join.sides[design.salted].name,
+        counted(salts as u64, "salt"),
+        join.sides[copied].name,
+        counted(design.forecast.copied_rows as u64, "row"),
+    );
+    let proposal =
+        Proposal::new(design.forecast.clone(), terms, 1.1, method, move |wiring| build(join, model, &design, wiring));
+    // Thinning is work too, though no partition shows it.
+    let thinning = if join.thins_right() { model.total.right / terms.partitions as f64 } else { 0.0 };
+    Ok(Proposal { cost: proposal.cost + thinning, salts: Some(salts), copied_input: Some(copied), ..proposal })
+}
+
+fn design(join: &Join, model: &Model, salted: usize, salts: usize) -> Result<Design> {
+    let (copied, partitions) = (1 - salted, model.profile.partitions);
+    let thinned_rows = |side: usize| {
+        let distinct = (model.profile.sides[side].survey.distinct() * join.sides[side].scans() as u64) as f64;
+        distinct.min(model.total.input(side))
+    };
+    let thins = join.thins_right();
+    let hashed = model.heavier_than(SMALLEST_HASHED);
+    let mut rest = Load::sum(&model.plain(1, hashed.len()));
+    let once = if thins { thinned_rows(copied) } else { rest.input(copied) };
+    rest = rest.with_input(copied, once * salts as f64);
+    let mut loads = vec![rest * (1.0 / partitions as f64); partitions];
+    for key in hashed {
+        let cell =
+            (key.load * (1.0 / salts as f64)).with_input(copied, if thins { 0.0 } else { key.load.input(copied) });
+        model.salted_partitions(key, salts)?.into_iter().for_each(|partition| loads[partition] += cell);
+    }
+
+    let mut forecast = model.forecast(&loads);
+    if thins {
+        forecast.copied_rows = once * (salts - 1) as f64;
+    }
+    let unmatched = join.kind.preserves(copied).then(|| {
+        let load = |load: Load| Load {
+            left: load.input(copied),
+            right: thinned_rows(salted) / partitions as f64,
+            output: 0.0,
+        };
+        model.plain(partitions, 0).into_iter().map(load).collect::<Vec<_>>()
+    });
+    for (rows, load) in forecast.rows.iter_mut().zip(unmatched.iter().flatten()) {
+        *rows += load.total();
+        forecast.copied_rows += load.total();
+    }
+    Ok(Design { salted, salts, loads, unmatched, forecast })
+}
+
+fn build(join: &Join, model: &Model, design: &Design, wiring: &mut Wiring) -> Result<Plan> {
+    let (copied, salts) = (1 - design.salted, design.salts as u32);
+    let stage = wiring.stage("salted join", wiring.partitions);
+    let salt = |side: usize| {
+        let thins = side == copied && join.thins_right();
+        let rows = if thins { thinned(join.sides[side].read_keys()?)? } else { join.read(side)? };
+        // Heavy keys step through the salts on their own, or one that recurs at a fixed interval
+        // could favour some salts.
+        let listed = if side == copied { &[] } else { model.heavier_than(SMALLEST_HASHED) };
+        let draw = if side == copied { Draw::all_of(salts) } else { Draw::one_of(salts) };
+        let salting = Salting {
+            listed: model.profile.key_set(listed.iter().map(|key| key.position))?,
+            spreads: vec![draw.clone().into(); listed.len()],
+            others: Others::Spread(draw.into()),
+            flag: None,
+        };
+        wiring.salt(stage, rows, &join.sides[side].keys, SALTS[side], salting)
+    };
+    let joining = Joining { kind: join.kind.without_unmatched(copied), ..join.joining() };
+    let matched = joining.shuffled(wiring, stage, [salt(0)?, salt(1)?], Meeting::ByKeyAndSalt, &design.loads)?;
+    let Some(loads) = &design.unmatched else { return Ok(matched) };
+
+    let stage = wiring.stage("unmatched rows", wiring.partitions);
+    wiring.mark_reread(stage);
+    let anti = join.testing(copied, Kind::Anti, join.output_of(copied));
+    let inputs = [anti.read(0)?, thinned(anti.sides[1].read_keys()?)?];
+    let unmatched = anti.joining().shuffled(wiring, stage, inputs, Meeting::ByKey, loads)?;
+    plan::union(vec![matched, join.pad(unmatched, copied)?])
+}

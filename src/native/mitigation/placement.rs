@@ -1,0 +1,226 @@
+//! Pours heavy keys into partitions until all are level.
+//!
+//! Cells of equal size, hashed to partitions, collide and leave gaps. Here the largest key goes
+//! first, into the lightest partitions, and each of its cells is cut to fill the room there. A key
+//! gets at most one cell in a partition, so the operator after the shuffle needs no salt.
+
+use std::{cmp::Reverse, collections::BinaryHeap};
+
+use super::Load;
+use crate::native::engine::operators::route::Draw;
+
+/// The level that is tried first, over a perfectly even one. The slack saves copies.
+const FIRST_SLACK: f64 = 0.005;
+
+/// The load of one run of rows, as a share of a partition's. A cell is off by a run or two.
+const RUN_SHARE: f64 = 0.001;
+const LONGEST_RUN: f64 = 1024.0;
+
+/// How a key may be cut without changing the answer.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Freedom {
+    /// Its rows need not meet: both sides scatter, and nothing is copied.
+    Scatter,
+    /// Either side may be split, with the other copied to match.
+    Both,
+    /// Only this side may be split.
+    Split(usize),
+    Whole,
+}
+
+/// A part of a key: where it goes, and its share of the key's output.
+#[derive(Clone, Copy, Debug)]
+pub struct Cell {
+    pub target: usize,
+    pub share: f64,
+}
+
+/// A left row goes to one band and is copied to each of its cells. A right row is copied to each
+/// band, and goes to one cell of it. So every pair meets exactly once.
+#[derive(Clone, Debug)]
+pub struct Layout {
+    pub bands: Vec<Vec<Cell>>,
+    /// Each row of either side goes to one cell instead.
+    pub scattered: bool,
+}
+
+fn share_of(band: &[Cell]) -> f64 {
+    band.iter().map(|cell| cell.share).sum()
+}
+
+impl Layout {
+    /// Deals `cells` into the number of bands that copies least.
+    pub fn new(load: Load, freedom: Freedom, cells: Vec<Cell>) -> Self {
+        let count = best_bands(load, freedom, cells.len());
+        let bands = (0..count).map(|band| cells.iter().skip(band).step_by(count).copied().collect()).collect();
+        Self { bands, scattered: freedom == Freedom::Scatter }
+    }
+
+    pub fn equal_cells(load: Load, freedom: Freedom, targets: impl ExactSizeIterator<Item = usize>) -> Self {
+        let share = 1.0 / targets.len() as f64;
+        Self::new(load, freedom, targets.map(|target| Cell { target, share }).collect())
+    }
+
+    pub fn cells(&self) -> usize {
+        self.bands.iter().map(Vec::len).sum()
+    }
+
+    /// Whether a cell can hold only some of this side's rows.
+    pub fn splits(&self, side: usize) -> bool {
+        let own = if side == 0 { self.bands.len() > 1 } else { self.cells() > self.bands.len() };
+        own || (self.scattered && self.cells() > 1)
+    }
+
+    /// How many rows of one side of `key` may go to a cell together.
+    pub fn run_rows(&self, key: Load, side: usize, even_share: f64) -> u32 {
+        let is_copied = !self.scattered && self.splits(1 - side);
+        let load_per_row = 1.0 + key.output / key.input(side).max(1.0);
+        if is_copied { 1 } else { (even_share * RUN_SHARE / load_per_row).clamp(1.0, LONGEST_RUN) as u32 }
+    }
+
+    /// What each cell gets of a key's load.
+    pub fn loads(&self, key: Load) -> impl Iterator<Item = (usize, Load)> {
+        self.bands.iter().flat_map(move |band| {
+            let width = share_of(band);
+            band.iter().map(move |cell| {
+                let (left, right) = if self.scattered { (cell.share, cell.share) } else { (width, cell.share / width) };
+                (cell.target, Load { left: key.left * left, right: key.right * right, output: key.output * cell.share })
+            })
+        })
+    }
+
+    /// The draws that route one side's rows, given the salt of each target.
+    pub fn draws(&self, side: usize, salt: impl Fn(usize) -> u32) -> Vec<Draw> {
+        let one_cell_of = |cells: &mut dyn Iterator<Item = &Cell>| {
+            Draw::weighted(cells.map(|cell| (cell.share, vec![salt(cell.target)])))
+        };
+        if self.scattered {
+            vec![one_cell_of(&mut self.bands.iter().flatten())]
+        } else if side == 0 {
+            vec![Draw::weighted(
+                self.bands.iter().map(|band| (share_of(band), band.iter().map(|cell| salt(cell.target)).collect())),
+            )]
+        } else {
+            self.bands.iter().map(|band| one_cell_of(&mut band.iter())).collect()
+        }
+    }
+}
+
+/// The input rows of a key that is cut into `cells` in `bands`.
+fn input_with_copies(load: Load, cells: usize, bands: usize) -> f64 {
+    load.left * cells as f64 / bands as f64 + load.right * bands as f64
+}
+
+pub fn best_bands(load: Load, freedom: Freedom, cells: usize) -> usize {
+    match freedom {
+        Freedom::Split(0) => cells,
+        Freedom::Both => {
+            let ideal = (load.left * cells as f64 / load.right).sqrt();
+            let [fewer, more] = [ideal.floor(), ideal.ceil()].map(|bands| (bands as usize).clamp(1, cells));
+            if input_with_copies(load, cells, fewer) <= input_with_copies(load, cells, more) { fewer } else { more }
+        }
+        _ => 1,
+    }
+}
+
+/// No cell can hold less than a row.
+pub fn most_cells(load: Load, freedom: Freedom) -> usize {
+    let most = match freedom {
+        Freedom::Scatter => load.left.max(load.right),
+        Freedom::Both => load.left * load.right,
+        Freedom::Split(side) => load.input(side),
+        Freedom::Whole => 1.0,
+    };
+    (most as usize).max(1)
+}
+
+/// Lays out `keys`, heaviest first, over partitions that already carry `base`. With `cells`, a
+/// key that needs cutting is cut into that many equal ones.
+pub fn place(base: &[f64], keys: &[(Load, Freedom)], cells: Option<usize>) -> Vec<Layout> {
+    let total = base.iter().sum::<f64>() + keys.iter().map(|(load, _)| load.total()).sum::<f64>();
+    let even = base.iter().copied().fold(total / base.len() as f64, f64::max);
+    let mut slack = FIRST_SLACK;
+    loop {
+        // Copies take room too, and how many there are depends on the level.
+        if let Some(layouts) = fill_to(even * (1.0 + slack), base, keys, cells) {
+            return layouts;
+        }
+        slack *= 1.3;
+    }
+}
+
+fn fill_to(level: f64, base: &[f64], keys: &[(Load, Freedom)], cells: Option<usize>) -> Option<Vec<Layout>> {
+    // The bits of a float that is not negative sort as it does.
+    let entry = |load: f64, partition: usize| Reverse((load.to_bits(), partition));
+    let mut loads = base.to_vec();
+    let mut lightest: BinaryHeap<_> =
+        loads.iter().enumerate().map(|(partition, &load)| entry(load, partition)).collect();
+    let mut layouts = Vec::with_capacity(keys.len());
+    for &(key, freedom) in keys {
+        let most = most_cells(key, freedom).min(base.len());
+        let mut taken = vec![lightest.pop()?.0.1];
+        let layout = if most == 1 || key.total() <= level - loads[taken[0]] {
+            Layout::equal_cells(key, freedom, taken.iter().copied())
+        } else if let Some(cells) = cells {
+            taken.extend(std::iter::from_fn(|| Some(lightest.pop()?.0.1)).take(cells.min(most) - 1));
+            Layout::equal_cells(key, freedom, taken.iter().copied())
+        } else {
+            let mut room = level - loads[taken[0]];
+            while room < key.total() + copies(key, freedom, taken.len()) && taken.len() < most {
+                taken.push(lightest.pop()?.0.1);
+                room += level - loads[taken[taken.len() - 1]];
+            }
+            cut_to_fit(key, freedom, taken.iter().map(|&partition| (partition, level - loads[partition])).collect())?
+        };
+        layout.loads(key).for_each(|(partition, load)| loads[partition] += load.total());
+        lightest.extend(taken.into_iter().map(|partition| entry(loads[partition], partition)));
+        layouts.push(layout);
+    }
+    Some(layouts)
+}
+
+pub fn copies(key: Load, freedom: Freedom, cells: usize) -> f64 {
+    match freedom {
+        Freedom::Scatter => 0.0,
+        _ => input_with_copies(key, cells, best_bands(key, freedom, cells)) - key.left - key.right,
+    }
+}
+
+/// Cells that fill each partition's room in turn, or `None` if the rooms are too small.
+fn cut_to_fit(key: Load, freedom: Freedom, rooms: Vec<(usize, f64)>) -> Option<Layout> {
+    let count = rooms.len();
+    let bands = best_bands(key, freedom, count);
+    // The rows that a cell holds whatever its size.
+    let fixed = match freedom {
+        Freedom::Scatter => 0.0,
+        _ if bands == count => key.right,
+        _ if bands == 1 => key.left,
+        _ => input_with_copies(key, count, bands) / count as f64,
+    };
+    let divisible = key.total() + copies(key, freedom, count) - fixed * count as f64;
+    let (mut cells, mut unplaced) = (Vec::new(), 1.0_f64);
+    for (target, room) in rooms {
+        let share = ((room - fixed) / divisible).min(unplaced);
+        if share > 0.0 {
+            cells.push(Cell { target, share });
+            unplaced -= share;
+        }
+    }
+    (unplaced < 1e-9).then(|| Layout::new(key, freedom, cells))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Were only the rows of a band with one cell to go in runs, that band would get most of them.
+    #[test]
+    fn a_side_that_is_copied_to_any_band_goes_row_by_row() {
+        let key = Load { left: 3e4, right: 2e4, output: 6e8 };
+        let uneven_bands = Layout::equal_cells(key, Freedom::Both, 0..3);
+        assert_eq!(uneven_bands.bands.iter().map(Vec::len).collect::<Vec<_>>(), [2, 1]);
+        assert_eq!([0, 1].map(|side| uneven_bands.run_rows(key, side, 2e8)), [1, 1]);
+        let left_only = Layout::equal_cells(key, Freedom::Split(0), 0..3);
+        assert_eq!([0, 1].map(|side| left_only.run_rows(key, side, 2e8)), [9, 1]);
+    }
+}

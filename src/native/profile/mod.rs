@@ -1,0 +1,272 @@
+//! Finds the keys that matter and counts them exactly, in two passes over the key columns.
+//!
+//! The first pass sketches each input and nominates candidates. The second counts the candidates
+//! of every input in every input, by value, so both sides of a join know the same keys.
+
+mod cache;
+mod distribution;
+mod findings;
+pub mod source;
+
+use std::{cmp::Reverse, collections::BTreeMap, sync::Arc};
+
+use datafusion::{
+    arrow::{
+        array::{AsArray, RecordBatch, UInt32Array},
+        compute::take_record_batch,
+        datatypes::Int64Type,
+        row::{RowConverter, SortField},
+    },
+    functions_aggregate::count::count,
+    physical_plan::aggregates::AggregateMode,
+    prelude::lit,
+};
+use futures::future::try_join_all;
+use hashbrown::{HashMap, HashSet};
+use itertools::Itertools;
+
+pub use self::{cache::Cache, source::Source};
+use crate::{
+    error::Result,
+    native::engine::{
+        Engine,
+        key_set::{KeySet, key_ids, mix, shuffle_hashes},
+        operators::{
+            Operator,
+            pick::{Pick, Rule},
+            sketch::{Partitioner, Sketch, Sketcher},
+        },
+        plan::{self, Measure},
+    },
+};
+
+/// Rows are counted in this many buckets for each partition, so that the loads of a shuffle with
+/// 2, 4 or 8 times the partitions are known too.
+pub const BUCKETS_PER_PARTITION: usize = 8;
+
+pub struct Profiler<'a> {
+    pub engine: &'a Engine,
+    pub cache: &'a Cache,
+    pub partitions: usize,
+    pub partitioner: Partitioner,
+}
+
+/// What the first pass learns about one input.
+#[derive(Debug)]
+pub struct Survey {
+    pub sketch: Sketch,
+    candidates: Vec<u64>,
+    /// A key with more rows than this is all but certain to be a candidate.
+    complete_above: u64,
+}
+
+pub struct Side {
+    pub survey: Arc<Survey>,
+    /// The exact rows of each known key.
+    pub counts: Vec<u64>,
+}
+
+pub struct Profile {
+    pub partitions: usize,
+    pub sides: Vec<Side>,
+    /// The known keys, one to a row.
+    pub keys: RecordBatch,
+    /// The bucket of each known key.
+    pub buckets: Vec<u32>,
+    ids: Vec<u64>,
+}
+
+impl Profiler<'_> {
+    pub async fn profile(&self, sources: &[&Source]) -> Result<Profile> {
+        // Decoding the keys costs more than either pass.
+        let held = try_join_all(sources.iter().map(|source| self.hold_keys(source))).await?;
+        let sources: Vec<&Source> =
+            held.iter().zip(sources).map(|(held, source)| held.as_ref().unwrap_or(source)).collect();
+        let surveys = try_join_all(sources.iter().map(|source| self.survey(source))).await?;
+        self.confirm(&sources, surveys).await
+    }
+
+    async fn hold_keys(&self, source: &Source) -> Result<Option<Source>> {
+        let is_surveyed = self.cache.surveys.has(survey_name(source, &self.whole(source)));
+        if is_surveyed { Ok(None) } else { source.keys_in_memory(self.engine).await }
+    }
+
+    pub async fn survey(&self, source: &Source) -> Result<Arc<Survey>> {
+        self.survey_with(source, self.whole(source)).await
+    }
+
+    /// A profile whose known keys are the heaviest of one partition, which holds `rows`.
+    pub async fn profile_partition(&self, source: &Source, partition: usize, rows: u64) -> Result<Profile> {
+        let survey = self.survey_with(source, self.sketcher(self.partitions, Some(partition as u32), rows)).await?;
+        self.confirm(&[source], vec![survey]).await
+    }
+
+    fn whole(&self, source: &Source) -> Sketcher {
+        self.sketcher(self.partitions * BUCKETS_PER_PARTITION, None, source.rows)
+    }
+
+    fn sketcher(&self, buckets: usize, only_bucket: Option<u32>, rows: u64) -> Sketcher {
+        // At 512 draws for each partition, a key of 2% of an even share is drawn ten times.
+        let draws = (self.partitions as u64 * 512).clamp(1 << 18, 1 << 21);
+        Sketcher { partitioner: self.partitioner.clone(), buckets, stride: (rows / draws).max(1), only_bucket }
+    }
+
+    async fn survey_with(&self, source: &Source, sketcher: Sketcher) -> Result<Arc<Survey>> {
+        let name = survey_name(source, &sketcher);
+        let survey = async {
+            let Sketcher { stride, buckets, .. } = sketcher;
+            let batches = self.engine.collect(Operator::Sketch(sketcher).over(source.read_keys()?)?).await?;
+            // Wide keys are held by value later, so fewer of them are nominated.
+            let room = self.engine.resources.memory / 64 / source.row_bytes().max(16) as usize;
+            let most = (4096 + 16 * self.partitions).min(50_000).min(room.max(256));
+            Ok(Survey::nominate(Sketch::merge(&batches, buckets), stride, most))
+        };
+        self.cache.surveys.get_or(name, survey).await
+    }
+
+    async fn confirm(&self, sources: &[&Source], surveys: Vec<Arc<Survey>>) -> Result<Profile> {
+        let ids: Vec<u64> =
+            surveys.iter().flat_map(|survey| &survey.candidates).copied().sorted_unstable().dedup().collect();
+        let counted = try_join_all(sources.iter().map(|source| self.count(source, &ids))).await?;
+
+        let schema = sources[0].key_schema()?;
+        let converter =
+            RowConverter::new(schema.fields().iter().map(|field| SortField::new(field.data_type().clone())).collect())?;
+        let mut rows = converter.empty_rows(0, 0);
+        let mut tallies = Vec::new();
+        for (side, batches) in counted.iter().enumerate() {
+            for (counts, keys) in batches.iter().filter_map(|batch| batch.columns().split_last()) {
+                converter.append(&mut rows, keys)?;
+                tallies.extend(counts.as_primitive::<Int64Type>().values().iter().map(|&count| (side, count as u64)));
+            }
+        }
+        // Ordered by value, so that the same data gives the same plan.
+        let mut by_key = BTreeMap::new();
+        for (key, (side, count)) in rows.iter().zip(tallies) {
+            by_key.entry(key).or_insert([0; 2])[side] += count;
+        }
+
+        let keys = RecordBatch::try_new(schema, converter.convert_rows(by_key.keys().copied())?)?;
+        let hashes = shuffle_hashes(keys.columns())?;
+        let sides = surveys
+            .into_iter()
+            .enumerate()
+            .map(|(side, survey)| Side { survey, counts: by_key.values().map(|counts| counts[side]).collect() });
+        Ok(Profile {
+            partitions: self.partitions,
+            sides: sides.collect(),
+            buckets: self.partitioner.assign(keys.columns(), &hashes, self.partitions * BUCKETS_PER_PARTITION)?,
+            ids: key_ids(keys.columns(), &hashes),
+            keys,
+        })
+    }
+
+    /// Each scan's counts of the keys with these ids: the key columns, then the count.
+    async fn count(&self, source: &Source, ids: &[u64]) -> Result<Arc<Vec<RecordBatch>>> {
+        if ids.is_empty() {
+            return Ok(Arc::default());
+        }
+        let name = source
+            .identity()
+            .map(|identity| format!("{identity} {}", ids.iter().fold(0, |digest, id| mix(digest ^ id))));
+        let counts = async {
+            let rows = source.read_keys()?;
+            let keys = plan::names(&rows);
+            let picked =
+                Operator::Pick(Arc::new(Pick { keys: keys.clone(), rule: Rule::OnlyIds(ids.to_vec().into()) }))
+                    .over(rows)?;
+            let measure = Measure { expr: count(lit(1_i64)), name: "rows".into() };
+            self.engine.collect(plan::aggregate(AggregateMode::Partial, picked, &keys, &[measure])?).await
+        };
+        self.cache.counts.get_or(name, counts).await
+    }
+}
+
+fn survey_name(source: &Source, sketcher: &Sketcher) -> Option<String> {
+    source.identity().map(|identity| format!("{identity} {sketcher:?}"))
+}
+
+impl Survey {
+    fn nominate(mut sketch: Sketch, stride: u64, most: usize) -> Self {
+        let mut drawn = std::mem::take(&mut sketch.drawn);
+        let mut estimates: HashMap<u64, u64> = HashMap::new();
+        if sketch.level == 0 {
+            estimates.clone_from(&sketch.counted);
+        } else {
+            drawn.sort_unstable();
+            let repeated = drawn.iter().dedup_with_count().filter(|&(draws, _)| draws > 1);
+            estimates.extend(repeated.map(|(draws, &id)| (id, draws as u64 * stride)));
+            estimates.extend(sketch.counted.iter().filter(|&(_, &rows)| rows > 1));
+        }
+        let mut ranked: Vec<(Reverse<u64>, u64)> =
+            estimates.into_iter().map(|(id, rows)| (Reverse(rows), id)).collect();
+        ranked.sort_unstable();
+        let first_left_out = ranked.get(most).map_or(0, |(rows, _)| rows.0);
+        let complete_above = match (sketch.level, stride) {
+            (0, _) => 0,
+            (_, 1) => first_left_out.max(1),
+            _ => {
+                // The Poisson mean at which so few draws happen less than once in a thousand times.
+                let draws = (first_left_out / stride).max(1) as f64;
+                ((draws + 4.0 * draws.sqrt() + 5.0) * stride as f64) as u64
+            }
+        };
+        Self { sketch, candidates: ranked.into_iter().take(most).map(|(_, id)| id).collect(), complete_above }
+    }
+
+    /// Distinct keys, null ones included; exact when few.
+    pub fn distinct(&self) -> u64 {
+        (self.sketch.counted.len() as u64) << self.sketch.level
+    }
+}
+
+/// Keys that are not known by value, as the sample of keys describes them.
+pub struct SampledKeys {
+    /// The rows on each side, and whether the key holds a null.
+    pub keys: Vec<([u64; 2], bool)>,
+    /// How many keys each one stands for.
+    pub weight: u64,
+}
+
+impl Profile {
+    pub fn has_null(&self, key: usize) -> bool {
+        self.ids[key] & 1 == 1
+    }
+
+    pub fn partition(&self, key: usize) -> usize {
+        self.buckets[key] as usize % self.partitions
+    }
+
+    pub fn select(&self, keys: impl IntoIterator<Item = usize>) -> Result<RecordBatch> {
+        let positions = UInt32Array::from_iter_values(keys.into_iter().map(|key| key as u32));
+        Ok(take_record_batch(&self.keys, &positions)?)
+    }
+
+    pub fn key_set(&self, keys: impl IntoIterator<Item = usize>) -> Result<KeySet> {
+        Ok(KeySet::new(self.select(keys)?))
+    }
+
+    /// The rows of one side in each bucket that belong to no known key.
+    pub fn other_rows(&self, side: usize) -> Vec<u64> {
+        let side = &self.sides[side];
+        let mut rows = side.survey.sketch.bucket_rows.clone();
+        for (&bucket, &count) in self.buckets.iter().zip(&side.counts) {
+            rows[bucket as usize] = rows[bucket as usize].saturating_sub(count);
+        }
+        rows
+    }
+
+    pub fn sampled_keys(&self) -> SampledKeys {
+        let level = self.sides.iter().map(|side| side.survey.sketch.level).max().unwrap_or(0);
+        let known: HashSet<u64> = self.ids.iter().copied().collect();
+        let mut keys: HashMap<u64, [u64; 2]> = HashMap::new();
+        for (slot, side) in self.sides.iter().enumerate() {
+            for (&id, &rows) in
+                side.survey.sketch.counted.iter().filter(|&(id, _)| *id <= u64::MAX >> level && !known.contains(id))
+            {
+                keys.entry(id).or_default()[slot] = rows;
+            }
+        }
+        SampledKeys { keys: keys.into_iter().map(|(id, rows)| (rows, id & 1 == 1)).collect(), weight: 1 << level }
+    }
+}

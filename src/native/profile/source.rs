@@ -1,0 +1,213 @@
+//! One input of a step, in a form that can be read more than once and gives the same rows each time.
+
+use std::sync::Arc;
+
+use datafusion::{
+    arrow::datatypes::{Field, Schema, SchemaRef},
+    common::{
+        Column, DFSchema,
+        tree_node::{Transformed, TreeNode},
+    },
+    config::ConfigOptions,
+    datasource::source_as_provider,
+    execution::memory_pool::MemoryReservation,
+    logical_expr::{Expr, ExprSchemable, LogicalPlan, Projection},
+    physical_optimizer::{PhysicalOptimizerRule, projection_pushdown::ProjectionPushdown},
+    physical_plan::ExecutionPlanProperties,
+};
+use itertools::Itertools;
+
+use crate::{
+    error::Result,
+    native::engine::{
+        Engine,
+        functions::{EXACT_TEXT, as_key, as_written},
+        operators::{Operator, pick::Pick},
+        plan::{self, Plan},
+        table::Table,
+    },
+};
+
+/// Columns are named by position, so users' names never meet the ones that mitigations add.
+#[derive(Clone)]
+pub struct Source {
+    /// For reports.
+    pub name: String,
+    /// The keys as the user wrote them.
+    pub labels: Vec<String>,
+    pub keys: Vec<String>,
+    /// The input's own columns. Keys that are expressions come on top of these.
+    pub columns: Vec<String>,
+    pub rows: u64,
+    pub bytes: u64,
+    plan: Plan,
+    /// Applied to every read.
+    filter: Option<Arc<Pick>>,
+    /// When the input is a dataset as it is stored.
+    stored_keys: Option<StoredKeys>,
+    _memory: Option<Arc<MemoryReservation>>,
+}
+
+impl Source {
+    /// Runs `input` and keeps its rows, unless it only reads a dataset.
+    pub async fn open(engine: &Engine, input: &LogicalPlan, name: String, prefix: &str, keys: &[Expr]) -> Result<Self> {
+        let schema = input.schema();
+        let columns: Vec<String> = (0..schema.fields().len()).map(|index| format!("{prefix}{index}")).collect();
+        let mut exprs: Vec<Expr> =
+            schema.columns().into_iter().zip(&columns).map(|(column, name)| Expr::Column(column).alias(name)).collect();
+        let mut key_names: Vec<String> = Vec::new();
+        for (index, key) in keys.iter().enumerate() {
+            match as_key(key.clone().unalias(), &key.get_type(schema)?) {
+                Expr::Column(column) if !key_names.contains(&columns[schema.index_of_column(&column)?]) => {
+                    key_names.push(columns[schema.index_of_column(&column)?].clone());
+                }
+                computed => {
+                    key_names.push(format!("{prefix}_key{index}"));
+                    exprs.push(computed.alias(&key_names[index]));
+                }
+            }
+        }
+        let named = LogicalPlan::Projection(Projection::try_new(exprs, Arc::new(input.clone()))?);
+        let plan = engine.plan(&named).await?;
+        let labels = keys.iter().map(|key| label(&as_written(key))).collect();
+        let stored = stored_input(&named, key_names.iter().map(|name| plan::column(name)).collect())?;
+        let (plan, rows, bytes, stored_keys, _memory) = match stored {
+            Some(stored) => (plan, stored.rows, stored.bytes, Some(stored.keys), None),
+            None => {
+                let kept = engine.keep(plan).await?;
+                (kept.plan, kept.rows, kept.bytes, None, kept.memory)
+            }
+        };
+        Ok(Self { name, labels, keys: key_names, columns, rows, bytes, plan, filter: None, stored_keys, _memory })
+    }
+
+    /// The same rows, keyed by one of their columns.
+    pub fn keyed_by(&self, column: &str) -> Self {
+        Self { keys: vec![column.into()], stored_keys: None, ..self.clone() }
+    }
+
+    /// Only the rows that pass `filter`. `rows` and `bytes` become upper bounds.
+    pub fn filtered(&self, filter: Pick) -> Self {
+        Self { filter: Some(Arc::new(filter)), stored_keys: None, ..self.clone() }
+    }
+
+    /// Equal for two sources only if they hold the same keys.
+    pub fn identity(&self) -> Option<String> {
+        self.stored_keys.as_ref().map(|keys| keys.identity.clone())
+    }
+
+    /// The keys alone, decoded once into memory, if they are a dataset's and there is room.
+    pub async fn keys_in_memory(&self, engine: &Engine) -> Result<Option<Self>> {
+        let room = (engine.resources.memory / 8) as u64;
+        if engine.resources.cluster.is_some() || self.stored_keys.as_ref().is_none_or(|keys| keys.bytes > room) {
+            return Ok(None);
+        }
+        let held = engine.hold(self.read_keys()?).await?;
+        Ok(held.map(|(plan, memory)| Self { plan, _memory: Some(memory), ..self.clone() }))
+    }
+
+    pub fn row_bytes(&self) -> u64 {
+        self.bytes.div_ceil(self.rows.max(1))
+    }
+
+    pub fn schema(&self) -> SchemaRef {
+        self.plan.schema()
+    }
+
+    /// The number of tasks that read it.
+    pub fn scans(&self) -> usize {
+        self.plan.output_partitioning().partition_count()
+    }
+
+    /// Reads the keys and these columns.
+    pub fn read<'a>(&'a self, columns: impl IntoIterator<Item = &'a String>) -> Result<Plan> {
+        let filtered_by = self.filter.iter().flat_map(|filter| &filter.keys);
+        let wanted: Vec<String> = self.keys.iter().chain(filtered_by).chain(columns).unique().cloned().collect();
+        let rows =
+            ProjectionPushdown::new().optimize(plan::select(self.plan.clone(), &wanted)?, &ConfigOptions::default())?;
+        Ok(match &self.filter {
+            Some(filter) => Operator::Pick(filter.clone()).over(rows)?,
+            None => rows,
+        })
+    }
+
+    pub fn read_keys(&self) -> Result<Plan> {
+        plan::select(self.read([])?, &self.keys)
+    }
+
+    pub fn key_schema(&self) -> Result<SchemaRef> {
+        let schema = self.schema();
+        let fields =
+            self.keys.iter().map(|key| Ok(Field::new(key, schema.field_with_name(key)?.data_type().clone(), true)));
+        Ok(Arc::new(Schema::new(fields.collect::<Result<Vec<_>>>()?)))
+    }
+
+    /// `expr`, written for the input with this `schema`, in terms of this source's columns.
+    pub fn rename(&self, expr: Expr, schema: &DFSchema) -> Result<Expr> {
+        replace_columns(expr, |column| Some(plan::column(&self.columns[schema.maybe_index_of_column(column)?])))
+    }
+}
+
+pub fn replace_columns(expr: Expr, replacement: impl Fn(&Column) -> Option<Expr>) -> Result<Expr> {
+    let replaced = expr.transform_up(|expr| {
+        Ok(match expr.try_as_col().and_then(&replacement) {
+            Some(new) => Transformed::yes(new),
+            None => Transformed::no(expr),
+        })
+    })?;
+    Ok(replaced.data)
+}
+
+/// A key as its author would know it: without its table, or the casts that made it comparable.
+fn label(key: &Expr) -> String {
+    match key {
+        Expr::Column(column) => column.name.clone(),
+        Expr::Alias(alias) => alias.name.clone(),
+        Expr::Cast(cast) => label(&cast.expr),
+        Expr::ScalarFunction(call) if call.func == *EXACT_TEXT => label(&call.args[0]),
+        other => other.human_display().to_string(),
+    }
+}
+
+struct StoredInput {
+    rows: u64,
+    bytes: u64,
+    keys: StoredKeys,
+}
+
+#[derive(Clone)]
+struct StoredKeys {
+    /// Names the files, and the keys in terms of their columns.
+    identity: String,
+    /// The decoded size of the columns that the keys are made from.
+    bytes: u64,
+}
+
+/// Describes `input` if it yields one row, always the same, for each row of a dataset.
+fn stored_input(input: &LogicalPlan, keys: Vec<Expr>) -> Result<Option<StoredInput>> {
+    let below: Vec<Expr> = match input {
+        LogicalPlan::Projection(projection) if !projection.expr.iter().any(Expr::is_volatile) => {
+            projection.expr.clone()
+        }
+        LogicalPlan::SubqueryAlias(alias) => alias.input.schema().columns().into_iter().map(Expr::Column).collect(),
+        LogicalPlan::TableScan(scan) if scan.fetch.is_none() => {
+            let provider = source_as_provider(&scan.source)?;
+            let Some(table) = provider.downcast_ref::<Table>() else { return Ok(None) };
+            let bytes_of = |name: &String| table.schema.index_of(name).map_or(0, |column| table.column_bytes[column]);
+            let keys = keys.into_iter().map(|key| replace_columns(key, |column| Some(plan::column(&column.name))));
+            let keys = keys.collect::<Result<Vec<_>>>()?;
+            return Ok(Some(StoredInput {
+                rows: table.rows,
+                bytes: scan.projected_schema.fields().iter().map(|field| bytes_of(field.name())).sum(),
+                keys: StoredKeys {
+                    identity: format!("{} {keys:?}", table.identity()),
+                    bytes: keys.iter().flat_map(Expr::column_refs).map(|column| bytes_of(&column.name)).sum(),
+                },
+            }));
+        }
+        _ => return Ok(None),
+    };
+    let definition = |column: &Column| Some(below[input.schema().maybe_index_of_column(column)?].clone().unalias());
+    let keys = keys.into_iter().map(|key| replace_columns(key, definition)).collect::<Result<_>>()?;
+    stored_input(input.inputs()[0], keys)
+}

@@ -1,0 +1,126 @@
+//! Turns a spec or SQL into one optimized logical plan, checking it against the datasets.
+
+mod compare;
+mod edges;
+mod from_spec;
+mod lineage;
+mod runnable;
+pub mod sql;
+mod totals;
+pub mod trial;
+mod width;
+
+use std::sync::Arc;
+
+use datafusion::{
+    arrow::datatypes::{DataType, TimeUnit},
+    execution::{SessionState, SessionStateBuilder},
+    logical_expr::LogicalPlan,
+};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+pub use self::width::row_width;
+use crate::{
+    error::Result,
+    native::engine::{session_config, table::Table},
+    spec::JobSpec,
+};
+
+/// A dataset as a query sees it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Input {
+    pub id: String,
+    pub name: String,
+    pub table: Arc<Table>,
+}
+
+impl Input {
+    pub fn without_files(self) -> Self {
+        Self { table: Arc::new(self.table.without_files()), ..self }
+    }
+}
+
+pub struct Query {
+    pub plan: LogicalPlan,
+    /// The result's column names, all different.
+    pub columns: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+impl Query {
+    /// The plan in the form in which it runs.
+    pub fn into_runnable(self) -> Result<Self> {
+        Ok(Self { plan: runnable::rewrite(self.plan)?, ..self })
+    }
+}
+
+/// `inputs` must hold every dataset that the spec names.
+pub async fn compile(spec: &JobSpec, inputs: &[Input]) -> Result<Query> {
+    match &spec.sql {
+        Some(text) => sql::compile(text, inputs).await,
+        None => from_spec::compile(spec, inputs),
+    }
+}
+
+fn planning_state() -> SessionStateBuilder {
+    let mut config = session_config();
+    let parser = &mut config.options_mut().sql_parser;
+    parser.enable_ident_normalization = false;
+    parser.collect_spans = true;
+    SessionStateBuilder::new().with_config(config).with_default_features()
+}
+
+/// Optimizes with those of DataFusion's rules whose names pass `keep`.
+fn optimize(
+    state: SessionState,
+    plan: &LogicalPlan,
+    keep: impl Fn(&str) -> bool,
+) -> datafusion::common::Result<LogicalPlan> {
+    let rules = state.optimizers().iter().filter(|rule| keep(rule.name())).cloned().map(totals::guard).collect();
+    SessionStateBuilder::new_from_existing(state).with_optimizer_rules(rules).build().optimize(plan)
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct ColumnInfo {
+    pub name: String,
+    /// Such as `int64`, `float64`, `text`, `boolean`, `date`, `timestamp` or `decimal(10,2)`.
+    pub r#type: String,
+}
+
+impl Table {
+    pub fn columns(&self) -> Vec<ColumnInfo> {
+        self.schema
+            .fields()
+            .iter()
+            .map(|field| ColumnInfo { name: field.name().clone(), r#type: type_name(field.data_type()) })
+            .collect()
+    }
+}
+
+pub fn type_name(data_type: &DataType) -> String {
+    match data_type {
+        DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View => "text".into(),
+        DataType::Binary | DataType::LargeBinary | DataType::BinaryView | DataType::FixedSizeBinary(_) => {
+            "binary".into()
+        }
+        DataType::Date32 | DataType::Date64 => "date".into(),
+        DataType::Time32(_) | DataType::Time64(_) => "time".into(),
+        DataType::Timestamp(TimeUnit::Nanosecond, None) => "timestamp_ns".into(),
+        DataType::Timestamp(_, None) => "timestamp".into(),
+        DataType::Timestamp(_, Some(_)) => "timestamptz".into(),
+        DataType::Decimal32(precision, scale)
+        | DataType::Decimal64(precision, scale)
+        | DataType::Decimal128(precision, scale)
+        | DataType::Decimal256(precision, scale) => format!("decimal({precision},{scale})"),
+        DataType::List(item) | DataType::LargeList(item) | DataType::FixedSizeList(item, _) => {
+            format!("list<{}>", type_name(item.data_type()))
+        }
+        DataType::Struct(fields) => {
+            let fields = fields.iter().map(|field| format!("{}: {}", field.name(), type_name(field.data_type())));
+            format!("struct<{}>", itertools::join(fields, ", "))
+        }
+        DataType::Map(..) => "map".into(),
+        other => other.to_string().to_lowercase(),
+    }
+}

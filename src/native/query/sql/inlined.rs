@@ -1,0 +1,67 @@
+//! Bounds expressions as they will stand once the optimizer has written CTEs and subqueries into
+//! one another. Thirty CTEs that each use a column twice would make a billion terms of one filter.
+
+use datafusion::{
+    arrow::datatypes::DataType,
+    common::{Result, plan_err},
+    logical_expr::{Expr, LogicalPlan},
+};
+
+use crate::{
+    native::{
+        engine::table::Table,
+        query::lineage::{self, Measurer},
+    },
+    words,
+};
+
+const MOST_TERMS: u64 = 100_000;
+const MOST_DEPTH: u64 = 2_000;
+
+pub fn check(plan: &LogicalPlan) -> Result<()> {
+    lineage::measure(plan, &mut Sizes).map(drop)
+}
+
+#[derive(Clone, Copy)]
+struct Size {
+    terms: u64,
+    depth: u64,
+}
+
+const ONE_TERM: Size = Size { terms: 1, depth: 1 };
+
+struct Sizes;
+
+impl Measurer for Sizes {
+    type Measure = Size;
+
+    fn source(&self, _: &DataType, _: Option<(&Table, usize)>) -> Size {
+        ONE_TERM
+    }
+
+    fn computed(&mut self, expr: &Expr, operands: &[Size]) -> Result<Size> {
+        let copies = match expr {
+            // These are computed once, wherever their value is used.
+            Expr::AggregateFunction(_) | Expr::WindowFunction(_) | Expr::ScalarSubquery(_) => return Ok(ONE_TERM),
+            // These are written out as comparisons, each with the first operand in it.
+            Expr::Between(_) => 2,
+            Expr::InList(test) if test.list.len() <= 3 => test.list.len() as u64,
+            Expr::ScalarFunction(call) if ["coalesce", "nvl"].contains(&call.name()) => 2,
+            _ => 1,
+        };
+        let repeated = operands.first().map_or(0, |first| first.terms * copies.saturating_sub(1));
+        let terms = 1 + repeated + operands.iter().map(|operand| operand.terms).sum::<u64>();
+        let depth = 1 + operands.iter().map(|operand| operand.depth).max().unwrap_or(0);
+        if terms > MOST_TERMS || depth > MOST_DEPTH {
+            let (terms, depth) = (words::count(MOST_TERMS), words::count(MOST_DEPTH));
+            return plan_err!(
+                "With its CTEs and subqueries written out, an expression has more than {terms} terms or is more than {depth} deep, which is the limit"
+            );
+        }
+        Ok(Size { terms, depth })
+    }
+
+    fn either(&self, first: Size, second: Size) -> Size {
+        Size { terms: first.terms.max(second.terms), depth: first.depth.max(second.depth) }
+    }
+}

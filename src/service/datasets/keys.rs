@@ -1,0 +1,151 @@
+//! A dataset's key distribution, without a job.
+
+use std::sync::Arc;
+
+use datafusion::{
+    common::{Column, TableReference},
+    logical_expr::{Expr, LogicalPlanBuilder},
+};
+use itertools::Itertools;
+use serde::Deserialize;
+use utoipa::{IntoParams, ToSchema};
+
+use crate::{
+    error::{Code, Error, Result},
+    native::{
+        engine::{Engine, operators::sketch::Partitioner},
+        profile::{Profiler, Source},
+        query::type_name,
+    },
+    service::{Service, store::DatasetRecord},
+    skew::report::keys::KeyDistribution,
+    spark::hash::SparkType,
+    spec::default_partitions,
+    words::{self, quoted},
+};
+
+const MOST_TOP: usize = 1000;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum PartitionerName {
+    #[default]
+    Engine,
+    Spark,
+}
+
+#[derive(Debug, Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct KeysRequest {
+    /// A key column. Repeat it for a composite key.
+    #[serde(default)]
+    #[param(required = true, example = json!(["customer"]))]
+    column: Vec<String>,
+    /// The partitions of the shuffle to describe.
+    #[param(minimum = 1, default = 64)]
+    partitions: Option<usize>,
+    /// How many hot keys to list.
+    #[param(maximum = 1000, default = 20)]
+    top: Option<usize>,
+    /// `spark` places keys exactly as Spark SQL does.
+    #[param(inline)]
+    partitioner: Option<PartitionerName>,
+    /// Each key column's type in Spark, in order, if it is not the one that Spark gives this data
+    /// as Parquet. `int` and `bigint` hash apart.
+    #[serde(default)]
+    spark_type: Vec<String>,
+    /// Lists the heaviest keys of this partition as `hot_keys`.
+    partition: Option<usize>,
+}
+
+fn invalid(detail: impl Into<String>) -> Error {
+    Code::InvalidParameter.because(detail)
+}
+
+impl KeysRequest {
+    fn partitioner(&self, dataset: &DatasetRecord) -> Result<Partitioner> {
+        let schema = &dataset.table.schema;
+        if self.column.is_empty() || !self.column.iter().all_unique() {
+            return Err(invalid("Name each key column once, as in ?column=a&column=b."));
+        }
+        let mut own_types = Vec::new();
+        for name in &self.column {
+            let nearest = || words::nearest(name, schema.fields().iter().map(|field| field.name().as_str()));
+            let field = schema.field_with_name(name).map_err(|_| {
+                invalid(format!("There is no column {} in {}. {}", quoted(name), dataset.name, nearest()))
+            })?;
+            if field.data_type().is_nested() {
+                return Err(invalid(format!(
+                    "{} is {}, which cannot be a key.",
+                    quoted(name),
+                    type_name(field.data_type())
+                )));
+            }
+            own_types.push(
+                SparkType::of(field.data_type()).ok_or_else(|| {
+                    invalid(format!("Spark has no type for {}; give one as `spark_type`.", quoted(name)))
+                }),
+            );
+        }
+        let parse = |name: &String| {
+            let known = "boolean, tinyint, smallint, int, bigint, float, double, decimal(P,S), string, binary, date or timestamp";
+            SparkType::parse(name)
+                .ok_or_else(|| invalid(format!("`spark_type` is {}, but must be {known}.", quoted(name))))
+        };
+        match (self.partitioner.unwrap_or_default(), self.spark_type.len()) {
+            (PartitionerName::Engine, 0) => Ok(Partitioner::Engine),
+            (PartitionerName::Spark, 0) => Ok(Partitioner::Spark(own_types.into_iter().try_collect()?)),
+            (PartitionerName::Spark, given) if given == self.column.len() => {
+                Ok(Partitioner::Spark(self.spark_type.iter().map(parse).try_collect()?))
+            }
+            _ => Err(invalid("`spark_type` goes with `partitioner=spark`, once for each `column`.")),
+        }
+    }
+}
+
+impl Service {
+    pub async fn key_distribution(
+        self: Arc<Self>,
+        dataset: DatasetRecord,
+        request: KeysRequest,
+    ) -> Result<KeyDistribution> {
+        let (partitions, top) = (request.partitions.unwrap_or_else(default_partitions), request.top.unwrap_or(20));
+        let most = self.config.limits.max_partitions;
+        if !(1..=most).contains(&partitions) || top > MOST_TOP {
+            return Err(invalid(format!("`partitions` must be from 1 to {most}, and `top` at most {MOST_TOP}.")));
+        }
+        if request.partition.is_some_and(|partition| partition >= partitions) {
+            return Err(invalid(format!(
+                "`partition` must be below `partitions`, which is {partitions}. Spark's default is 200."
+            )));
+        }
+        dataset.check_readable()?;
+        let partitioner = request.partitioner(&dataset)?;
+        let service = self.clone();
+        self.compute(async move {
+            let _turn = service.profiles.acquire().await;
+            service.check_usable(&dataset).await?;
+            let (scratch, input) = (service.files.scratch()?, dataset.input());
+            let engine = Engine::new(service.side_resources(&scratch), 1, input.table.row_width())?;
+            let keys = request
+                .column
+                .iter()
+                .map(|name| Expr::Column(Column::new(Some(TableReference::bare(input.name.as_str())), name)))
+                .collect_vec();
+            let scan =
+                LogicalPlanBuilder::from(input.table.logical_scan(&input.name)?).project(keys.clone())?.build()?;
+            let source = Source::open(&engine, &scan, input.name, "c", &keys).await?;
+            let profiler = Profiler { engine: &engine, cache: &service.cache, partitions, partitioner };
+            let mut distribution = profiler.profile(&[&source]).await?.distribution(0, &source, top, &|_| None)?;
+            if let Some(partition) = request.partition {
+                let focused =
+                    profiler.profile_partition(&source, partition, distribution.partition_rows[partition]).await?;
+                distribution.hot_keys = focused.hot_keys(0, top, 1, &|_| None);
+                distribution.hot_keys_complete_above = focused.complete_above(0);
+            }
+            Ok(distribution)
+        })
+        .await
+    }
+}

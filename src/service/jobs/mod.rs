@@ -1,0 +1,152 @@
+//! Submitting, watching, canceling and running jobs.
+
+mod board;
+mod run;
+mod same_rows;
+mod worker;
+
+use std::{sync::Arc, time::Duration};
+
+use itertools::Itertools;
+use tokio::{runtime::Handle, sync::broadcast::error::RecvError};
+
+pub use self::board::Board;
+use crate::{
+    error::{Code, Result},
+    native::query::{self, Input, sql, trial::Trial},
+    service::{
+        Service,
+        store::{DatasetRecord, JobRecord, NewJob, Reports},
+        uninterrupted,
+    },
+    spec::{Faults, JobSpec},
+};
+
+/// A plan needs no files, and a registered dataset may have 100,000.
+fn as_inputs(datasets: Vec<DatasetRecord>) -> Result<Vec<Input>> {
+    let distinct = datasets.iter().unique_by(|dataset| dataset.seq);
+    distinct.map(|dataset| dataset.check_readable().map(|()| dataset.input().without_files())).collect()
+}
+
+impl Service {
+    /// Checks a spec against its datasets, and queues it.
+    pub async fn submit(self: Arc<Self>, body: &[u8], idempotency_key: Option<String>) -> Result<JobRecord> {
+        let mut spec = JobSpec::parse(body)?;
+        let idempotency = idempotency_key.zip(serde_json::from_slice(body).ok());
+        // A repeat is answered even if the datasets have since gone.
+        if let Some(idempotency) = &idempotency
+            && let Some(job) = self.store.repeated_job(idempotency).await?
+        {
+            return Ok(job);
+        }
+        spec.check_shape(self.config.limits.max_partitions, self.config.limits.max_salts)?;
+        let (inputs, warnings) = match &spec.sql {
+            Some(text) => self.check_sql(text).await?,
+            None => self.check_spec(&spec).await?,
+        };
+        // Small enough to survive a client that reads JSON numbers as floats.
+        spec.seed.get_or_insert_with(|| rand::random::<u32>().into());
+        let new =
+            NewJob { spec, dataset_ids: inputs.into_iter().map(|input| input.id).collect(), warnings, idempotency };
+        uninterrupted(async move {
+            let job = self.store.add_job(&new, self.config.limits.max_queue).await?;
+            tracing::info!(job_id = job.id, "job queued");
+            self.board.work_arrived.notify_waiters();
+            Ok(job)
+        })
+        .await
+    }
+
+    /// The query's datasets, and its warnings. Dropping the future stops the planning.
+    async fn check_sql(&self, text: &str) -> Result<(Vec<Input>, Vec<String>)> {
+        let _turn = self.trials.acquire().await;
+        let (mut trial, mut found) = (Trial::start(self.planning_limits())?, Vec::new());
+        for table in trial.table_names(text).await? {
+            let named = self.store.datasets_by_lower_name(&table).await?;
+            if named.is_empty() {
+                let known = self.store.recent_dataset_names().await?;
+                return Err(sql::unknown_table(text, &table, known.iter().map(String::as_str)));
+            }
+            found.extend(named);
+        }
+        let inputs = as_inputs(found)?;
+        let warnings = trial.plan(&inputs).await?;
+        Ok((inputs, warnings))
+    }
+
+    async fn check_spec(&self, spec: &JobSpec) -> Result<(Vec<Input>, Vec<String>)> {
+        let (mut found, mut faults) = (Vec::new(), Faults::default());
+        for (pointer, name) in
+            [("/from", spec.from.as_ref()), ("/join/with", spec.join.as_ref().map(|join| &join.with))]
+        {
+            let Some(name) = name else { continue };
+            match self.dataset(name).await {
+                Ok(record) => found.push(record),
+                Err(error) if error.code == Code::DatasetNotFound => faults.add(pointer, error.detail),
+                Err(error) => return Err(error),
+            }
+        }
+        faults.check()?;
+        let (runtime, spec, inputs) = (Handle::current(), spec.clone(), as_inputs(found)?);
+        // Not on the work runtime, where it would wait behind running jobs.
+        let compile = move || runtime.block_on(query::compile(&spec, &inputs)).map(|query| (inputs, query.warnings));
+        tokio::task::spawn_blocking(compile).await?
+    }
+
+    /// The job once it has ended, or as it is after `patience`.
+    pub async fn wait_for_job(&self, id: &str, patience: Duration) -> Result<JobRecord> {
+        let (mut endings, deadline) = (self.board.endings.subscribe(), tokio::time::Instant::now() + patience);
+        loop {
+            let job = self.store.job(id).await?;
+            if job.status.has_ended() || tokio::time::Instant::now() >= deadline || self.stopping.is_cancelled() {
+                return Ok(job);
+            }
+            let may_have_ended = async {
+                loop {
+                    match endings.recv().await {
+                        Ok(ended) if ended != id => {}
+                        Ok(_) | Err(RecvError::Lagged(_) | RecvError::Closed) => return,
+                    }
+                }
+            };
+            self.stopping.run_until_cancelled(tokio::time::timeout_at(deadline, may_have_ended)).await;
+        }
+    }
+
+    /// A job that has already ended stays as it is.
+    pub async fn cancel_job(self: Arc<Self>, id: String) -> Result<JobRecord> {
+        uninterrupted(async move {
+            if self.store.cancel_job(&id).await? {
+                self.board.running(&id).inspect(|live| live.cancel.cancel());
+                self.board.announce_end(&id, "canceled");
+            }
+            self.store.job(&id).await
+        })
+        .await
+    }
+
+    pub async fn delete_job(self: Arc<Self>, id: String) -> Result<()> {
+        let job = self.clone().cancel_job(id).await?;
+        uninterrupted(async move {
+            self.store.delete_job(&job.id).await?;
+            self.discard_result(job).await;
+            Ok(())
+        })
+        .await
+    }
+
+    async fn discard_result(&self, job: JobRecord) {
+        let of_unreadable = job.fault.map(|_| self.files.result(&job.id));
+        if let Some(folder) = job.result.map(|result| result.folder).or(of_unreadable) {
+            self.files.discard(&folder).await;
+        }
+    }
+
+    /// What a job has found so far, ended or not.
+    pub async fn reports_so_far(&self, job: &JobRecord) -> Result<Reports> {
+        match self.board.running(&job.id).filter(|_| !job.status.has_ended()) {
+            Some(live) => Ok(live.reports()),
+            None => self.store.reports(&job.id).await,
+        }
+    }
+}

@@ -1,0 +1,159 @@
+//! What is kept, and when it runs.
+
+pub mod datasets;
+pub mod jobs;
+pub mod store;
+
+use std::sync::Arc;
+
+use anyhow::{Context, bail};
+use tokio::{runtime::Handle, sync::Semaphore};
+use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
+use tracing::Instrument;
+
+use self::{
+    jobs::Board,
+    store::{Files, Scratch, Store},
+};
+use crate::{
+    config::Config,
+    error::{Code, Result},
+    ingest,
+    native::{
+        engine::{Resources, cluster::Cluster, interrupt, storage::Location},
+        profile::Cache,
+        query::trial,
+    },
+    process,
+};
+
+/// Conversions, key distributions and trial plans that run at once, each. More wait.
+const SIDE_TASKS: usize = 2;
+/// The part of the memory limit that jobs share. The rest is for work that needs no job.
+const JOBS_SHARE: f64 = 0.8;
+/// The program's own pages count towards it.
+const LEAST_PLANNING_BYTES: u64 = 320 << 20;
+
+pub struct Service {
+    pub config: Config,
+    pub store: Store,
+    pub files: Files,
+    pub cluster: Option<Arc<Cluster>>,
+    pub allowed_roots: Vec<Location>,
+    pub cache: Cache,
+    pub board: Board,
+    pub conversions: Semaphore,
+    pub profiles: Semaphore,
+    pub trials: Semaphore,
+    pub stopping: CancellationToken,
+    pub work: Handle,
+    memory_limit: u64,
+}
+
+impl Service {
+    /// Opens the data directory, and puts right what the last run left unfinished.
+    pub async fn open(config: Config, work: Handle) -> anyhow::Result<Arc<Self>> {
+        let directory = config.data_dir.clone().unwrap_or_else(|| "unskew-data".into());
+        let mut files = Files::lock(&directory)?;
+        let store = Store::open(&files).await?;
+        if let Some(url) = &config.store {
+            if !url.starts_with("s3://") {
+                bail!("--store must be s3://bucket/prefix; for a local folder, use --data-dir");
+            }
+            files.keep_tables_at(Location::parse(url)?.join(&store.instance().await?));
+        }
+        let allowed_roots = config
+            .allow_root
+            .iter()
+            .map(|root| Location::parse(root))
+            .collect::<Result<_>>()
+            .context("--allow-root")?;
+        store.recover_jobs().await?;
+        files.sweep(&store.ids_with_files().await?).await.context("cannot clear unfinished files from storage")?;
+        Ok(Arc::new(Self {
+            cluster: config.cluster.as_deref().map(Cluster::new).transpose()?.map(Arc::new),
+            memory_limit: config.memory_limit.unwrap_or_else(process::default_memory_limit),
+            config,
+            store,
+            files,
+            allowed_roots,
+            cache: Cache::default(),
+            board: Board::default(),
+            conversions: Semaphore::new(SIDE_TASKS),
+            profiles: Semaphore::new(SIDE_TASKS),
+            trials: Semaphore::new(SIDE_TASKS),
+            stopping: CancellationToken::new(),
+            work,
+        }))
+    }
+
+    pub fn ingest_limits(&self) -> ingest::Limits {
+        self.config.limits.of_ingest(self.memory_limit)
+    }
+
+    pub fn planning_limits(&self) -> trial::Limits {
+        trial::Limits {
+            time: self.config.limits.planning_timeout,
+            memory: (self.memory_limit / 8).max(LEAST_PLANNING_BYTES),
+        }
+    }
+
+    /// A job's share is fixed, so that its plan does not depend on what else is running.
+    pub fn job_resources(&self, scratch: &Scratch) -> Resources {
+        self.resources(JOBS_SHARE / self.config.workers as f64, scratch)
+    }
+
+    pub fn side_resources(&self, scratch: &Scratch) -> Resources {
+        self.resources((1.0 - JOBS_SHARE) / SIDE_TASKS as f64, scratch)
+    }
+
+    fn resources(&self, share: f64, scratch: &Scratch) -> Resources {
+        Resources {
+            memory: (self.memory_limit as f64 * share) as usize,
+            threads: process::cores(),
+            stores: self.files.stores.clone(),
+            cluster: self.cluster.clone(),
+            spill_dir: scratch.local.clone(),
+            scratch: if self.cluster.is_some() { scratch.shared.clone() } else { scratch.local_location.clone() },
+        }
+    }
+
+    /// Runs heavy work off the HTTP threads.
+    pub async fn compute<T: Send + 'static>(
+        &self,
+        work: impl Future<Output = Result<T>> + Send + 'static,
+    ) -> Result<T> {
+        isolated(&self.work, work).await
+    }
+}
+
+/// Dropping the future stops the work, and a panic in it becomes an error.
+async fn isolated<T: Send + 'static>(
+    runtime: &Handle,
+    work: impl Future<Output = Result<T>> + Send + 'static,
+) -> Result<T> {
+    let stop = CancellationToken::new();
+    let _stop_on_drop = stop.clone().drop_guard();
+    let task = AbortOnDropHandle::new(runtime.spawn(interrupt::scope(stop, work).in_current_span()));
+    task.await.unwrap_or_else(|cause| {
+        Err(Code::Internal.because(format!("This is a bug in unskew, and nothing else is affected: {cause}.")))
+    })
+}
+
+/// Runs a change to its end even if the client hangs up, so files and rows stay in step.
+pub async fn uninterrupted<T: Send + 'static>(change: impl Future<Output = Result<T>> + Send + 'static) -> Result<T> {
+    tokio::spawn(change.in_current_span()).await?
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_panic_fails_only_its_own_work() {
+        let error = isolated::<()>(&Handle::current(), async { panic!("out of cheese") }).await.unwrap_err();
+        assert_eq!(error.code, Code::Internal);
+        assert!(error.detail.contains("out of cheese"), "{error}");
+        assert_eq!(isolated(&Handle::current(), async { Ok(7) }).await.unwrap(), 7);
+    }
+}

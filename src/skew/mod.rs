@@ -1,0 +1,3 @@
+//! Skew as plain numbers. Nothing here knows an engine.
+
+pub mod report;

@@ -1,0 +1,3 @@
+//! The Spark side.
+
+pub mod hash;
