@@ -8,6 +8,7 @@
 //!
 //! All of it streams, and all of it blocks.
 
+mod cells;
 mod columnar;
 #[cfg(test)]
 mod fuzz;

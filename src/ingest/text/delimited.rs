@@ -2,10 +2,14 @@
 
 use std::ops::Range;
 
-use super::{Cell, CellKind, Chunk, Rows, Texts, chunk_has_room, dialect::Dialect, records::Records};
+use super::{Texts, chunk_has_room, dialect::Dialect, records::Records};
 use crate::{
     error::{Code, Result},
-    ingest::{Limits, names, unreadable},
+    ingest::{
+        Limits,
+        cells::{Cell, CellKind, Chunk, Rows},
+        names, unreadable,
+    },
     words::counted,
 };
 

@@ -12,10 +12,15 @@ use itertools::Itertools;
 use serde::{Deserialize, Deserializer, de};
 use serde_json::value::RawValue;
 
-use super::{Cell, CellKind, Chunk, Rows, Texts, chunk_has_room, records::field_too_large};
+use super::{Texts, chunk_has_room, records::field_too_large};
 use crate::{
     error::{Code, Error, Result},
-    ingest::{Limits, Part, options::Format, unreadable},
+    ingest::{
+        Limits, Part,
+        cells::{Cell, CellKind, Chunk, Rows},
+        options::Format,
+        unreadable,
+    },
     words::quoted,
 };
 

@@ -5,10 +5,14 @@ use std::{io::Read, ops::Range};
 
 use csv_core::{ReadRecordResult, Reader, ReaderBuilder};
 
-use super::{Cell, CellKind, dialect::Dialect};
+use super::dialect::Dialect;
 use crate::{
     error::{Error, Result},
-    ingest::{Limits, Part, unreadable},
+    ingest::{
+        Limits, Part,
+        cells::{Cell, CellKind},
+        unreadable,
+    },
 };
 
 const READ_BYTES: u64 = 1 << 18;

@@ -11,7 +11,7 @@ use datafusion::arrow::{
 
 use super::reading::{Content, Kind, MISSING, Reading, Rules, Value};
 use crate::{
-    ingest::text::{CellKind, Chunk},
+    ingest::cells::{CellKind, Chunk},
     words::{counted, quoted},
 };
 

@@ -11,9 +11,8 @@ use super::{
 use crate::{
     error::{Code, Result},
     ingest::{
-        names,
-        text::{CellKind, Chunk},
-        unreadable,
+        cells::{CellKind, Chunk},
+        names, unreadable,
     },
     native::query::type_name,
     words::quoted,

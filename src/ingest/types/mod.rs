@@ -25,9 +25,9 @@ use self::{
     reading::Rules,
 };
 use super::{
-    Converted, Provenance, Upload, names,
-    text::{Chunk, Rows},
-    unreadable, writer,
+    Converted, Provenance, Upload,
+    cells::{Chunk, Rows},
+    names, unreadable, writer,
 };
 use crate::error::Result;
 

@@ -9,8 +9,8 @@ use super::{
 use crate::{
     error::Result,
     ingest::{
+        cells::CellKind,
         options::{DecimalMark, Options, timestamp_type},
-        text::CellKind,
     },
 };
 
