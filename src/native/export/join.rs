@@ -242,12 +242,12 @@ impl Joiner<'_> {
                 "joined",
                 "The small side goes to every task, and nothing is shuffled by key.",
                 &tables,
-                self.kind.without_unmatched(small),
+                self.kind.without_unmatched(crate::skew::Side::BOTH[small]),
                 &[],
                 Some(small),
             ));
         }
-        if self.kind.preserves(small) {
+        if self.kind.preserves(crate::skew::Side::BOTH[small]) {
             let select = Select { columns: star("l."), ..self.test(1 - small, Kind::Semi, &tables[small], true) };
             let matching = self.program.select("matching", "", &tables[1 - small], select);
             let keys = self.distinct_keys(1 - small, &matching);
@@ -283,8 +283,15 @@ impl Joiner<'_> {
             };
             self.program.select(name, comment, &rows.table, select)
         });
-        let mut parts = vec![self.joined("joined", "", &tables, self.kind.without_unmatched(copied), &salts, None)];
-        if self.kind.preserves(copied) {
+        let mut parts = vec![self.joined(
+            "joined",
+            "",
+            &tables,
+            self.kind.without_unmatched(crate::skew::Side::BOTH[copied]),
+            &salts,
+            None,
+        )];
+        if self.kind.preserves(crate::skew::Side::BOTH[copied]) {
             let keys = self.distinct_keys(1 - copied, &self.tables()[1 - copied]);
             parts.push(self.tested(copied, &keys, false));
         }
@@ -305,10 +312,10 @@ impl Joiner<'_> {
             let freedom = match (self.kind, self.filter.is_some()) {
                 _ if self.equals == "=" && key.key.0.iter().any(Value::is_null) => Freedom::Scatter,
                 (Kind::Full, true) => Freedom::Whole,
-                (Kind::Right, true) => Freedom::Split(1),
-                (Kind::Left, true) | (Kind::Semi | Kind::Anti, _) => Freedom::Split(0),
+                (Kind::Right, true) => Freedom::Split(crate::skew::Side::BOTH[1]),
+                (Kind::Left, true) | (Kind::Semi | Kind::Anti, _) => Freedom::Split(crate::skew::Side::BOTH[0]),
                 _ if one_sided || load.left.min(load.right) == 0.0 => {
-                    Freedom::Split(usize::from(load.right > load.left))
+                    Freedom::Split(crate::skew::Side::BOTH[usize::from(load.right > load.left)])
                 }
                 _ => Freedom::Both,
             };
@@ -337,10 +344,10 @@ impl Joiner<'_> {
         let columns =
             [hot_columns.clone(), ["left_pieces", "right_pieces", "can_match"].map(Into::into).to_vec()].concat();
         let mut listed = self.program.values("hot_keys", comment, columns, rows.collect());
-        let copies_kept_rows = pieces
-            .iter()
-            .zip(&hot.loads)
-            .any(|(pieces, load)| copies(load) && (0..2).any(|side| self.kind.preserves(side) && pieces[1 - side] > 1));
+        let copies_kept_rows = pieces.iter().zip(&hot.loads).any(|(pieces, load)| {
+            copies(load)
+                && (0..2).any(|side| self.kind.preserves(crate::skew::Side::BOTH[side]) && pieces[1 - side] > 1)
+        });
         if copies_kept_rows {
             listed = self.with_matches_checked(&listed, &hot_columns);
         }

@@ -93,7 +93,7 @@ pub fn choose<'a>(
         predicted_imbalance: proposal.forecast.imbalance(workers),
         partitions: proposal.forecast.rows.len(),
         salts: proposal.salts,
-        copied_input: proposal.copied_input,
+        copied_input: proposal.copied_input.map(|side| side as usize),
         candidates,
         predicted_unmitigated_rows: rounded(&plain.rows),
         predicted_rows: rounded(&proposal.forecast.rows),

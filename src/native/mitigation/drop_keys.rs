@@ -23,6 +23,7 @@ use crate::{
         },
         profile::{Profile, Source},
     },
+    skew::Side,
     words,
 };
 
@@ -113,8 +114,8 @@ impl DropKeys {
         if listed.num_rows() > NAMED {
             keys.push(format!("{} more", listed.num_rows() - NAMED));
         }
-        let rows = |profile: &Profile, side: usize| profile.sides[side].survey.sketch.rows();
-        let dropped = sources.iter().enumerate().map(|(side, source)| {
+        let rows = |profile: &Profile, side: Side| profile.sides[side].survey.sketch.rows();
+        let dropped = Side::BOTH.into_iter().zip(sources).map(|(side, source)| {
             format!("{} of {}", words::counted(rows(before, side) - rows(after, side), "row"), source.name)
         });
         let keys = if keys.is_empty() { "no keys".into() } else { keys.join(", ") };

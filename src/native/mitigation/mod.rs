@@ -16,7 +16,11 @@ use std::ops::{AddAssign, Mul};
 
 pub use self::choose::{Chosen, Situation, choose};
 use self::wiring::Wiring;
-use crate::{error::Result, native::engine::plan::Plan, skew::report};
+use crate::{
+    error::Result,
+    native::engine::plan::Plan,
+    skew::{Side, report},
+};
 
 /// What the job and the service allow one step.
 #[derive(Clone, Debug)]
@@ -41,7 +45,7 @@ impl Load {
         self.left + self.right + self.output
     }
 
-    pub fn input(self, side: usize) -> f64 {
+    pub fn input(self, side: Side) -> f64 {
         [self.left, self.right][side]
     }
 
@@ -52,8 +56,8 @@ impl Load {
     }
 
     /// The same load with `rows` on one side.
-    pub fn with_input(self, side: usize, rows: f64) -> Self {
-        if side == 0 { Self { left: rows, ..self } } else { Self { right: rows, ..self } }
+    pub fn with_input(self, side: Side, rows: f64) -> Self {
+        if side == Side::Left { Self { left: rows, ..self } } else { Self { right: rows, ..self } }
     }
 }
 
@@ -116,7 +120,7 @@ pub struct Proposal<'a> {
     /// Completes a sentence whose subject is the strategy.
     pub method: String,
     pub salts: Option<usize>,
-    pub copied_input: Option<usize>,
+    pub copied_input: Option<Side>,
     pub build: Build<'a>,
 }
 

@@ -7,7 +7,7 @@
 use std::{cmp::Reverse, collections::BinaryHeap};
 
 use super::Load;
-use crate::native::engine::operators::route::Draw;
+use crate::{native::engine::operators::route::Draw, skew::Side};
 
 /// The level that is tried first, over a perfectly even one. The slack saves copies.
 const FIRST_SLACK: f64 = 0.005;
@@ -24,7 +24,7 @@ pub enum Freedom {
     /// Either side may be split, with the other copied to match.
     Both,
     /// Only this side may be split.
-    Split(usize),
+    Split(Side),
     Whole,
 }
 
@@ -66,14 +66,14 @@ impl Layout {
     }
 
     /// Whether a cell can hold only some of this side's rows.
-    pub fn splits(&self, side: usize) -> bool {
-        let own = if side == 0 { self.bands.len() > 1 } else { self.cells() > self.bands.len() };
+    pub fn splits(&self, side: Side) -> bool {
+        let own = if side == Side::Left { self.bands.len() > 1 } else { self.cells() > self.bands.len() };
         own || (self.scattered && self.cells() > 1)
     }
 
     /// How many rows of one side of `key` may go to a cell together.
-    pub fn run_rows(&self, key: Load, side: usize, even_share: f64) -> u32 {
-        let is_copied = !self.scattered && self.splits(1 - side);
+    pub fn run_rows(&self, key: Load, side: Side, even_share: f64) -> u32 {
+        let is_copied = !self.scattered && self.splits(side.other());
         let load_per_row = 1.0 + key.output / key.input(side).max(1.0);
         if is_copied { 1 } else { (even_share * RUN_SHARE / load_per_row).clamp(1.0, LONGEST_RUN) as u32 }
     }
@@ -90,13 +90,13 @@ impl Layout {
     }
 
     /// The draws that route one side's rows, given the salt of each target.
-    pub fn draws(&self, side: usize, salt: impl Fn(usize) -> u32) -> Vec<Draw> {
+    pub fn draws(&self, side: Side, salt: impl Fn(usize) -> u32) -> Vec<Draw> {
         let one_cell_of = |cells: &mut dyn Iterator<Item = &Cell>| {
             Draw::weighted(cells.map(|cell| (cell.share, vec![salt(cell.target)])))
         };
         if self.scattered {
             vec![one_cell_of(&mut self.bands.iter().flatten())]
-        } else if side == 0 {
+        } else if side == Side::Left {
             vec![Draw::weighted(
                 self.bands.iter().map(|band| (share_of(band), band.iter().map(|cell| salt(cell.target)).collect())),
             )]
@@ -113,7 +113,7 @@ fn input_with_copies(load: Load, cells: usize, bands: usize) -> f64 {
 
 pub fn best_bands(load: Load, freedom: Freedom, cells: usize) -> usize {
     match freedom {
-        Freedom::Split(0) => cells,
+        Freedom::Split(Side::Left) => cells,
         Freedom::Both => {
             let ideal = (load.left * cells as f64 / load.right).sqrt();
             let [fewer, more] = [ideal.floor(), ideal.ceil()].map(|bands| (bands as usize).clamp(1, cells));
@@ -219,8 +219,8 @@ mod tests {
         let key = Load { left: 3e4, right: 2e4, output: 6e8 };
         let uneven_bands = Layout::equal_cells(key, Freedom::Both, 0..3);
         assert_eq!(uneven_bands.bands.iter().map(Vec::len).collect::<Vec<_>>(), [2, 1]);
-        assert_eq!([0, 1].map(|side| uneven_bands.run_rows(key, side, 2e8)), [1, 1]);
-        let left_only = Layout::equal_cells(key, Freedom::Split(0), 0..3);
-        assert_eq!([0, 1].map(|side| left_only.run_rows(key, side, 2e8)), [9, 1]);
+        assert_eq!(Side::BOTH.map(|side| uneven_bands.run_rows(key, side, 2e8)), [1, 1]);
+        let left_only = Layout::equal_cells(key, Freedom::Split(Side::Left), 0..3);
+        assert_eq!(Side::BOTH.map(|side| left_only.run_rows(key, side, 2e8)), [9, 1]);
     }
 }

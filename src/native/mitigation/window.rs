@@ -42,7 +42,7 @@ use crate::{
         engine::plan::{self, Measure, Plan, column},
         profile::{Profile, Source},
     },
-    skew::report::Strategy,
+    skew::{Side, report::Strategy},
     words::{self, counted},
 };
 
@@ -72,7 +72,7 @@ impl Window {
 
     pub fn choose<'a>(&'a self, profile: &'a Profile, wanted: Strategy, terms: &Terms) -> Result<Chosen<'a>> {
         let mut rows = vec![0.0; terms.partitions];
-        let sketch = &profile.sides[0].survey.sketch;
+        let sketch = &profile.sides[Side::Left].survey.sketch;
         sketch
             .bucket_rows
             .iter()
@@ -84,8 +84,8 @@ impl Window {
         });
         let (top, rejoined) = (self.top_per_key(profile, terms), self.rejoined(profile, terms));
 
-        let heaviest = profile.ranked(0).first().map(|&key| {
-            let rows = profile.sides[0].counts[key] as f64;
+        let heaviest = profile.ranked(Side::Left).first().map(|&key| {
+            let rows = profile.sides[Side::Left].counts[key] as f64;
             (
                 2.0 * rows,
                 format!(
@@ -142,16 +142,16 @@ impl Window {
 
     /// `load` gives a key's load from its rows; other keys are taken to be of average size.
     fn place(&self, profile: &Profile, terms: &Terms, freedom: Freedom, load: impl Fn(f64) -> Load) -> Placed {
-        let (counts, survey) = (&profile.sides[0].counts, &profile.sides[0].survey);
+        let (counts, survey) = (&profile.sides[Side::Left].counts, &profile.sides[Side::Left].survey);
         let smallest = survey.sketch.rows() as f64 / terms.partitions as f64 * SMALLEST_PLACED;
         let (keys, small): (Vec<usize>, Vec<usize>) =
-            profile.ranked(0).into_iter().partition(|&key| counts[key] as f64 >= smallest);
+            profile.ranked(Side::Left).into_iter().partition(|&key| counts[key] as f64 >= smallest);
         let sampled = profile.sampled_keys().keys;
         let per_row = sampled.iter().map(|(rows, _)| load(rows[0] as f64).total()).sum::<f64>()
             / sampled.iter().map(|(rows, _)| rows[0]).sum::<u64>().max(1) as f64;
         let mut rows = vec![0.0; terms.partitions];
         profile
-            .other_rows(0)
+            .other_rows(Side::Left)
             .into_iter()
             .enumerate()
             .for_each(|(bucket, count)| rows[bucket % terms.partitions] += count as f64 * per_row);
@@ -181,7 +181,7 @@ impl Window {
         let method = format!("keeps the first {limit} of each piece of a key, and ranks only those again");
         Ok(Proposal::new(forecast, terms, 1.3, method, move |wiring| {
             let stage = wiring.stage("top of each piece", wiring.partitions);
-            let pieces = placed.shuffle(wiring, stage, profile, self.read()?, &self.source.keys, 0)?;
+            let pieces = placed.shuffle(wiring, stage, profile, self.read()?, &self.source.keys, Side::Left)?;
             let (columns, function) = (plan::names(&pieces), &self.functions[limited..=limited]);
             let ranked = self.evaluate(pieces, function)?;
             let survivors = plan::select(plan::filter(ranked, &column(&function[0].1).lt_eq(lit(limit)))?, &columns)?;
@@ -198,8 +198,11 @@ impl Window {
             measures: measures.ok_or("the window is not an aggregate over whole keys")?,
             combine: true,
         };
-        let placed =
-            self.place(profile, terms, Freedom::Split(0), |rows| Load { left: rows, right: 1.0, output: rows });
+        let placed = self.place(profile, terms, Freedom::Split(Side::Left), |rows| Load {
+            left: rows,
+            right: 1.0,
+            output: rows,
+        });
         let forecast = Forecast { rows: placed.rows.clone(), ..Forecast::default() };
         let cut = placed.layouts.iter().filter(|layout| layout.cells() > 1).count();
         let method = format!(
@@ -216,8 +219,8 @@ impl Window {
             )?;
             let (groups, group_keys) = plan::with_own_keys(groups, &self.source.keys)?;
             let stage = wiring.stage("joined back", wiring.partitions);
-            let rows = placed.shuffle(wiring, stage, profile, self.read()?, &self.source.keys, 0)?;
-            let groups = placed.shuffle(wiring, stage, profile, groups, &group_keys, 1)?;
+            let rows = placed.shuffle(wiring, stage, profile, self.read()?, &self.source.keys, Side::Left)?;
+            let groups = placed.shuffle(wiring, stage, profile, groups, &group_keys, Side::Right)?;
             wiring.leave(stage, plan::attach(rows, &self.source.keys, groups, &group_keys)?)
         }))
     }
@@ -231,7 +234,7 @@ impl Placed {
         profile: &Profile,
         input: Plan,
         keys: &[String],
-        side: usize,
+        side: Side,
     ) -> Result<Plan> {
         let salting =
             Salting::placed(profile.key_set(self.keys.iter().copied())?, &self.layouts, side, wiring.partitions)?;

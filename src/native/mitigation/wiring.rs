@@ -21,6 +21,7 @@ use crate::{
         },
         plan::{self, Plan},
     },
+    skew::Side,
 };
 
 /// A set of operators whose partitions are measured together.
@@ -53,7 +54,7 @@ pub struct Salting {
 
 impl Salting {
     /// Sends one side of each listed key to its layout's partitions, and other keys where they hash.
-    pub fn placed(listed: KeySet, layouts: &[Layout], side: usize, partitions: usize) -> Result<Self> {
+    pub fn placed(listed: KeySet, layouts: &[Layout], side: Side, partitions: usize) -> Result<Self> {
         let landing = landing_salts(partitions)?;
         let spread = |layout: &Layout| Spread {
             draws: layout.draws(side, |target| landing[target]),

@@ -18,9 +18,12 @@ use crate::{
         mitigation::aggregate::{Aggregate, Model, State, grouping_sets},
         profile::{Profile, Source},
     },
-    skew::report::{
-        StepKind,
-        keys::{MOST_EXPORTED_KEYS, StepKeys},
+    skew::{
+        Side,
+        report::{
+            StepKind,
+            keys::{MOST_EXPORTED_KEYS, StepKeys},
+        },
     },
 };
 
@@ -59,7 +62,7 @@ impl Pipeline<'_> {
         let name = self.name(kind, format!("{} {verb} {}", source.name, source.labels.join(", ")));
         self.trace.profiled(StepKeys {
             name,
-            inputs: vec![profile.distribution(0, source, TOP_KEYS, &|_| None)?],
+            inputs: vec![profile.distribution(Side::Left, source, TOP_KEYS, &|_| None)?],
             join: None,
         });
         Ok(profile)

@@ -13,9 +13,12 @@ use crate::{
         mitigation::join::{Join, Kind, MARK, Model},
         profile::{Source, source::replace_columns},
     },
-    skew::report::{
-        StepKind,
-        keys::{MOST_EXPORTED_KEYS, StepKeys},
+    skew::{
+        Side,
+        report::{
+            StepKind,
+            keys::{MOST_EXPORTED_KEYS, StepKeys},
+        },
     },
     words,
 };
@@ -51,7 +54,7 @@ impl Pipeline<'_> {
         drop(earlier);
 
         let in_sides = |column: &Column| {
-            (0..2).find_map(|side| {
+            Side::BOTH.into_iter().find_map(|side| {
                 Some(plan::column(&sides[side].columns[inputs[side].0.schema().maybe_index_of_column(column)?]))
             })
         };
@@ -79,10 +82,10 @@ impl Pipeline<'_> {
     fn join_keys(&self, node: &logical::Join, join: &Join, model: &Model) -> Result<StepKeys> {
         let outputs: HashMap<usize, u64> =
             model.keys.iter().map(|key| (key.position, key.load.output as u64)).collect();
-        let distribution = |side: usize| {
+        let distribution = |side: Side| {
             model.profile.distribution(side, &join.sides[side], TOP_KEYS, &|key| outputs.get(&key).copied())
         };
-        let mut inputs = vec![distribution(0)?, distribution(1)?];
+        let mut inputs = vec![distribution(Side::Left)?, distribution(Side::Right)?];
         for key in model.exploding().take(3) {
             inputs.iter_mut().for_each(|input| {
                 input.findings.retain(|finding| !finding.starts_with("No key stands out"));
@@ -97,7 +100,7 @@ impl Pipeline<'_> {
             })
             .join(" and ");
         let kind = format!("{:?}", join.kind).to_lowercase();
-        let label = format!("{} {kind} join {} on {on}", join.sides[0].name, join.sides[1].name);
+        let label = format!("{} {kind} join {} on {on}", join.sides[Side::Left].name, join.sides[Side::Right].name);
         Ok(StepKeys { name: self.name(StepKind::Join, label), inputs, join: Some(model.report(TOP_KEYS)) })
     }
 
@@ -131,10 +134,10 @@ fn output_columns(
 ) -> Vec<(String, Column)> {
     let after_left = match kind {
         Kind::Mark => vec![MARK.to_owned()],
-        _ => sides[1].columns.clone(),
+        _ => sides[Side::Right].columns.clone(),
     };
     let mut columns: Vec<(String, Column)> =
-        sides[0].columns.iter().cloned().chain(after_left).zip(node.schema.columns()).collect();
+        sides[Side::Left].columns.iter().cloned().chain(after_left).zip(node.schema.columns()).collect();
     if let Some(LogicalPlan::Projection(projection)) = parent {
         let used = projection.expr.iter().flat_map(Expr::column_refs);
         let mut read: Vec<usize> =

@@ -12,9 +12,12 @@ use serde_json::Value;
 use super::{Profile, Source, findings};
 use crate::{
     error::Result,
-    skew::report::{
-        keys::{HotKey, Key, KeyDistribution, Rank, SizeClass},
-        rounded,
+    skew::{
+        Side,
+        report::{
+            keys::{HotKey, Key, KeyDistribution, Rank, SizeClass},
+            rounded,
+        },
     },
 };
 
@@ -28,7 +31,7 @@ impl Profile {
     }
 
     /// The known keys that occur on one side, most frequent first.
-    pub fn ranked(&self, side: usize) -> Vec<usize> {
+    pub fn ranked(&self, side: Side) -> Vec<usize> {
         let counts = &self.sides[side].counts;
         (0..counts.len()).filter(|&key| counts[key] > 0).sorted_by_key(|&key| Reverse(counts[key])).collect()
     }
@@ -36,7 +39,7 @@ impl Profile {
     /// `output_rows` gives a known key's rows in the output of a join.
     pub fn hot_keys(
         &self,
-        side: usize,
+        side: Side,
         top: usize,
         least_rows: u64,
         output_rows: &dyn Fn(usize) -> Option<u64>,
@@ -55,13 +58,13 @@ impl Profile {
         listed.map(hot_key).collect()
     }
 
-    pub fn complete_above(&self, side: usize) -> u64 {
+    pub fn complete_above(&self, side: Side) -> u64 {
         self.sides[side].survey.complete_above
     }
 
     pub fn distribution(
         &self,
-        side: usize,
+        side: Side,
         source: &Source,
         top: usize,
         output_rows: &dyn Fn(usize) -> Option<u64>,

@@ -7,7 +7,10 @@ use serde_json::Value;
 
 use super::Profile;
 use crate::{
-    skew::report::keys::{Key, KeyDistribution},
+    skew::{
+        Side,
+        report::keys::{Key, KeyDistribution},
+    },
     words::{self, counted, percent, times},
 };
 
@@ -44,7 +47,7 @@ struct Frequent {
     partition: usize,
 }
 
-pub fn about(profile: &Profile, side: usize, input: &KeyDistribution) -> Vec<String> {
+pub fn about(profile: &Profile, side: Side, input: &KeyDistribution) -> Vec<String> {
     if input.rows == 0 {
         return vec!["There are no rows.".into()];
     }

@@ -38,6 +38,7 @@ use crate::{
         },
         plan::{self, Measure},
     },
+    skew::Side,
 };
 
 /// Rows are counted in this many buckets for each partition, so that the loads of a shuffle with
@@ -60,7 +61,7 @@ pub struct Survey {
     complete_above: u64,
 }
 
-pub struct Side {
+pub struct Counts {
     pub survey: Arc<Survey>,
     /// The exact rows of each known key.
     pub counts: Vec<u64>,
@@ -68,7 +69,7 @@ pub struct Side {
 
 pub struct Profile {
     pub partitions: usize,
-    pub sides: Vec<Side>,
+    pub sides: Vec<Counts>,
     /// The known keys, one to a row.
     pub keys: RecordBatch,
     /// The bucket of each known key.
@@ -151,7 +152,7 @@ impl Profiler<'_> {
         let sides = surveys
             .into_iter()
             .enumerate()
-            .map(|(side, survey)| Side { survey, counts: by_key.values().map(|counts| counts[side]).collect() });
+            .map(|(side, survey)| Counts { survey, counts: by_key.values().map(|counts| counts[side]).collect() });
         Ok(Profile {
             partitions: self.partitions,
             sides: sides.collect(),
@@ -247,7 +248,7 @@ impl Profile {
     }
 
     /// The rows of one side in each bucket that belong to no known key.
-    pub fn other_rows(&self, side: usize) -> Vec<u64> {
+    pub fn other_rows(&self, side: Side) -> Vec<u64> {
         let side = &self.sides[side];
         let mut rows = side.survey.sketch.bucket_rows.clone();
         for (&bucket, &count) in self.buckets.iter().zip(&side.counts) {

@@ -18,7 +18,7 @@ use crate::{
         query::type_name,
     },
     service::{Service, store::DatasetRecord},
-    skew::report::keys::KeyDistribution,
+    skew::{Side, report::keys::KeyDistribution},
     spark::hash::SparkType,
     spec::default_partitions,
     words::{self, quoted},
@@ -137,12 +137,13 @@ impl Service {
                 LogicalPlanBuilder::from(input.table.logical_scan(&input.name)?).project(keys.clone())?.build()?;
             let source = Source::open(&engine, &scan, input.name, "c", &keys).await?;
             let profiler = Profiler { engine: &engine, cache: &service.cache, partitions, partitioner };
-            let mut distribution = profiler.profile(&[&source]).await?.distribution(0, &source, top, &|_| None)?;
+            let mut distribution =
+                profiler.profile(&[&source]).await?.distribution(Side::Left, &source, top, &|_| None)?;
             if let Some(partition) = request.partition {
                 let focused =
                     profiler.profile_partition(&source, partition, distribution.partition_rows[partition]).await?;
-                distribution.hot_keys = focused.hot_keys(0, top, 1, &|_| None);
-                distribution.hot_keys_complete_above = focused.complete_above(0);
+                distribution.hot_keys = focused.hot_keys(Side::Left, top, 1, &|_| None);
+                distribution.hot_keys_complete_above = focused.complete_above(Side::Left);
             }
             Ok(distribution)
         })

@@ -6,7 +6,7 @@ use crate::{
         mitigation::{Forecast, Situation},
         profile::Profile,
     },
-    skew::report::keys::JoinKey,
+    skew::{Side, report::keys::JoinKey},
     words,
 };
 
@@ -28,7 +28,7 @@ pub struct Model<'a> {
 impl<'a> Model<'a> {
     /// `distinct_values` bounds the distinct values of the distinct measures' arguments.
     pub fn new(aggregate: &'a Aggregate, profile: &'a Profile, distinct_values: Option<u64>) -> Self {
-        let other_rows = profile.other_rows(0);
+        let other_rows = profile.other_rows(Side::Left);
         let sampled = profile.sampled_keys();
         let other_groups_per_row =
             sampled.keys.len() as f64 / sampled.keys.iter().map(|(rows, _)| rows[0]).sum::<u64>().max(1) as f64;
@@ -40,15 +40,15 @@ impl<'a> Model<'a> {
             State::Fixed | State::List => None,
         });
         let most_values = values.reduce(f64::max).filter(|_| aggregate.combine && aggregate.lone_distinct().is_none());
-        Self { profile, aggregate, groups: profile.ranked(0), other_rows, other_groups_per_row, most_values }
+        Self { profile, aggregate, groups: profile.ranked(Side::Left), other_rows, other_groups_per_row, most_values }
     }
 
     pub fn rows_of(&self, group: usize) -> f64 {
-        self.profile.sides[0].counts[group] as f64
+        self.profile.sides[Side::Left].counts[group] as f64
     }
 
     fn even_rows(&self) -> f64 {
-        self.profile.sides[0].survey.sketch.rows() as f64 / self.profile.partitions as f64
+        self.profile.sides[Side::Left].survey.sketch.rows() as f64 / self.profile.partitions as f64
     }
 
     /// The values that a group of so many rows holds, or its rows if it is those that travel.

@@ -31,6 +31,7 @@ use crate::{
             wiring::{Salting, Wiring, pick},
         },
     },
+    skew::Side,
     words::counted,
 };
 
@@ -126,7 +127,7 @@ fn hot_branch(
             Some(value) => aggregate.by_value(wiring, rows, value, &lane.measures, &name, partitions)?,
             None => {
                 let stage = wiring.stage(&format!("{name}, salted"), partitions);
-                let salting = Salting::placed(hot.clone(), layouts, 0, partitions)?;
+                let salting = Salting::placed(hot.clone(), layouts, Side::Left, partitions)?;
                 let schema = DFSchema::try_from(rows.schema())?;
                 let measures: Vec<Measure> =
                     lane.measures.iter().map(|measure| mergeable(measure, &schema)).try_collect()?;

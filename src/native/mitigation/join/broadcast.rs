@@ -22,6 +22,7 @@ use crate::{
         },
         mitigation::{Chosen, Forecast, Offer, Proposal, Terms, choose::choose_plain, wiring::Wiring},
     },
+    skew::Side,
     words,
 };
 
@@ -37,8 +38,8 @@ fn run_rows(rows: u64, partitions: usize) -> usize {
 }
 
 pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Offer<'a> {
-    let small = usize::from(join.sides[1].bytes <= join.sides[0].bytes);
-    let (big, name, bytes) = (1 - small, &join.sides[small].name, join.sides[small].bytes);
+    let small = Side::right_if(join.sides[Side::Right].bytes <= join.sides[Side::Left].bytes);
+    let (big, name, bytes) = (small.other(), &join.sides[small].name, join.sides[small].bytes);
     let (small_rows, big_rows) = (model.total.input(small), model.total.input(big));
     let memory_bytes = join.table_bytes(small, small_rows);
     if terms.broadcast_limit == 0 {
@@ -96,43 +97,47 @@ fn stage(
     name: &str,
     joining: &Joining,
     mut inputs: [Plan; 2],
-    whole: usize,
+    whole: Side,
     bytes: u64,
 ) -> Result<(usize, Plan)> {
     let stage = wiring.stage(name, wiring.partitions);
-    let dealt = 1 - whole;
+    let dealt = whole.other();
     inputs[whole] = wiring.broadcast(stage, inputs[whole].clone(), bytes)?;
     inputs[dealt] =
         wiring.deal(stage, inputs[dealt].clone(), run_rows(joining.join.sides[dealt].rows, wiring.partitions))?;
     Ok((stage, wiring.engine.pace(joining.broadcast(wiring, stage, inputs, whole)?, Pace::Together)))
 }
 
-fn build(join: &Join, small: usize, wiring: &mut Wiring) -> Result<Plan> {
+fn build(join: &Join, small: Side, wiring: &mut Wiring) -> Result<Plan> {
     let bytes = join.sides[small].bytes;
     let mut parts = Vec::new();
-    let tests_small_only = join.kind.tests_left() && small == 0;
+    let tests_small_only = join.kind.tests_left() && small == Side::Left;
     if !tests_small_only {
         let joining = Joining { kind: join.kind.without_unmatched(small), ..join.joining() };
-        parts.push(stage(wiring, "broadcast join", &joining, [join.read(0)?, join.read(1)?], small, bytes)?.1);
+        parts.push(
+            stage(wiring, "broadcast join", &joining, [join.read(Side::Left)?, join.read(Side::Right)?], small, bytes)?
+                .1,
+        );
     }
     if !join.kind.preserves(small) {
         return plan::union(parts);
     }
 
-    let big = &join.sides[1 - small];
-    let semi = join.testing(1 - small, Kind::Semi, big.keys.clone());
+    let big = &join.sides[small.other()];
+    let semi = join.testing(small.other(), Kind::Semi, big.keys.clone());
     let inputs = [thinned(big.read_keys()?)?, join.sides[small].read_keys()?];
-    let (finding, matched) = stage(wiring, "keys that match", &semi.joining(), inputs, 1, bytes)?;
+    let (finding, matched) = stage(wiring, "keys that match", &semi.joining(), inputs, Side::Right, bytes)?;
     let all_matched = std::sync::Arc::new(CoalescePartitionsExec::new(matched));
     let matched = plan::aggregate(AggregateMode::Single, all_matched, &big.keys, &[])?;
 
     let test = if tests_small_only {
-        join.testing(0, join.kind, join.output.clone())
+        join.testing(Side::Left, join.kind, join.output.clone())
     } else {
         join.testing(small, Kind::Anti, join.output_of(small))
     };
     let name = if tests_small_only { "test the small side" } else { "unmatched rows" };
-    let (testing, tested) = stage(wiring, name, &test.joining(), [test.read(0)?, matched], 1, bytes)?;
+    let (testing, tested) =
+        stage(wiring, name, &test.joining(), [test.read(Side::Left)?, matched], Side::Right, bytes)?;
     if tests_small_only {
         return Ok(tested);
     }
@@ -146,12 +151,18 @@ fn build(join: &Join, small: usize, wiring: &mut Wiring) -> Result<Plan> {
 pub fn not_in<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Result<Chosen<'a>> {
     let mut rows = vec![0.0; terms.partitions];
     rows[0] = model.total.right + model.total.output;
-    let forecast = Forecast { rows, memory_bytes: join.table_bytes(0, model.total.left), ..Forecast::default() };
+    let forecast =
+        Forecast { rows, memory_bytes: join.table_bytes(Side::Left, model.total.left), ..Forecast::default() };
     let build = move |wiring: &mut Wiring| {
         let stage = wiring.stage("null-aware anti join", 1);
-        let left = wiring.broadcast(stage, join.read(0)?, join.sides[0].bytes)?;
-        let right = wiring.enter(stage, std::sync::Arc::new(CoalescePartitionsExec::new(join.read(1)?)), &[], None)?;
-        join.joining().broadcast(wiring, stage, [left, right], 0)
+        let left = wiring.broadcast(stage, join.read(Side::Left)?, join.sides[Side::Left].bytes)?;
+        let right = wiring.enter(
+            stage,
+            std::sync::Arc::new(CoalescePartitionsExec::new(join.read(Side::Right)?)),
+            &[],
+            None,
+        )?;
+        join.joining().broadcast(wiring, stage, [left, right], Side::Left)
     };
     let proposal = Proposal::new(forecast, terms, 1.0, "runs the engine's own join in one task".into(), build);
     let why = "One null among the values of NOT IN decides every row, so no rewrite that splits the join is safe (NOT EXISTS can be split)";

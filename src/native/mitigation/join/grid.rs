@@ -25,6 +25,7 @@ use crate::{
             wiring::{Salting, Wiring, landing_salts},
         },
     },
+    skew::Side,
     words::counted,
 };
 
@@ -55,7 +56,7 @@ pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Offer<'a> {
         let landing = landing_salts(wiring.partitions)?;
         let cells = Cells { join, model, keys, layouts: &layouts };
         let salted = |side| cells.salt(wiring, stage, side, join.read(side)?, &landing);
-        cells.joining().shuffled(wiring, stage, [salted(0)?, salted(1)?], Meeting::Placed, &loads)
+        cells.joining().shuffled(wiring, stage, [salted(Side::Left)?, salted(Side::Right)?], Meeting::Placed, &loads)
     };
     Ok(Proposal { salts: cut.iter().max().copied().or(Some(1)), ..Proposal::new(forecast, terms, 1.04, method, build) })
 }
@@ -72,7 +73,7 @@ impl Cells<'_> {
     /// Whether a cell might wrongly find a preserved row of this key unmatched.
     fn needs_flag(&self, key: &KnownKey, layout: &Layout) -> bool {
         let kind: Kind = self.join.kind;
-        key.matched && (0..2).any(|side| kind.preserves(side) && layout.splits(1 - side))
+        key.matched && Side::BOTH.into_iter().any(|side| kind.preserves(side) && layout.splits(side.other()))
     }
 
     fn any_flag(&self) -> bool {
@@ -84,7 +85,7 @@ impl Cells<'_> {
     }
 
     /// Salts one side. `salts` holds the salt of each cell target.
-    pub fn salt(&self, wiring: &Wiring, stage: usize, side: usize, input: Plan, salts: &[u32]) -> Result<Plan> {
+    pub fn salt(&self, wiring: &Wiring, stage: usize, side: Side, input: Plan, salts: &[u32]) -> Result<Plan> {
         let spread = |(key, layout): (&KnownKey, &Layout)| Spread {
             draws: layout.draws(side, |target| salts[target]),
             run_rows: layout.run_rows(key.load, side, self.model.even_share()),

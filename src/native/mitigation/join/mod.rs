@@ -15,7 +15,7 @@ use super::{Chosen, Terms, choose, repartition, wiring::Wiring};
 use crate::{
     error::Result,
     native::{engine::plan::Plan, profile::Source},
-    skew::report::Strategy,
+    skew::{Side, report::Strategy},
 };
 
 /// The column in which a [`Kind::Mark`] join says whether a row matched.
@@ -42,20 +42,20 @@ impl Kind {
 
     /// Whether a row of this side gives one output row that depends on all of the other side.
     /// Such a row cannot be copied as it is: each copy would decide for itself.
-    pub fn preserves(self, side: usize) -> bool {
+    pub fn preserves(self, side: Side) -> bool {
         match self {
             Self::Inner => false,
             Self::Full => true,
-            Self::Right => side == 1,
-            Self::Left | Self::Semi | Self::Anti | Self::Mark => side == 0,
+            Self::Right => side == Side::Right,
+            Self::Left | Self::Semi | Self::Anti | Self::Mark => side == Side::Left,
         }
     }
 
     /// This outer join without the unmatched rows of one side.
-    pub fn without_unmatched(self, side: usize) -> Self {
+    pub fn without_unmatched(self, side: Side) -> Self {
         match (self, side) {
-            (Self::Left, 0) | (Self::Right, 1) => Self::Inner,
-            (Self::Full, 0) => Self::Right,
+            (Self::Left, Side::Left) | (Self::Right, Side::Right) => Self::Inner,
+            (Self::Full, Side::Left) => Self::Right,
             (Self::Full, _) => Self::Left,
             _ => self,
         }
@@ -76,7 +76,7 @@ pub struct Join {
 
 impl Join {
     /// One side's keys, and those of its columns that the output or the condition needs.
-    fn read(&self, side: usize) -> Result<Plan> {
+    fn read(&self, side: Side) -> Result<Plan> {
         let in_filter = self.filter.as_ref().map(Expr::column_refs).unwrap_or_default();
         let needed =
             |name: &&String| self.output.contains(name) || in_filter.iter().any(|column| column.name == **name);
@@ -92,7 +92,7 @@ impl Join {
         self.joining().shuffled(
             wiring,
             stage,
-            [self.read(0)?, self.read(1)?],
+            [self.read(Side::Left)?, self.read(Side::Right)?],
             Meeting::ByKey,
             &model.plain(partitions, 0),
         )

@@ -12,7 +12,10 @@ use crate::{
         mitigation::{Forecast, Load, Situation, placement::Freedom},
         profile::Profile,
     },
-    skew::report::keys::{JoinKey, JoinKeys},
+    skew::{
+        Side,
+        report::keys::{JoinKey, JoinKeys},
+    },
     words,
 };
 
@@ -50,7 +53,7 @@ impl Join {
             (Kind::Anti, true) => 0.0,
             (Kind::Semi | Kind::Mark, true) => left,
             (_, true) => left * right,
-            (_, false) => kept(0, left) + kept(1, right),
+            (_, false) => kept(Side::Left, left) + kept(Side::Right, right),
         };
         // With a condition beside the keys, the profile cannot tell which rows will match, so a
         // preserved row has to meet the whole other side in one place.
@@ -59,8 +62,8 @@ impl Join {
             (None, kind) if kind.tests_left() => Freedom::Scatter,
             (None, _) | (_, Kind::Inner) => Freedom::Both,
             (_, Kind::Full) => Freedom::Whole,
-            (_, Kind::Right) => Freedom::Split(1),
-            _ => Freedom::Split(0),
+            (_, Kind::Right) => Freedom::Split(Side::Right),
+            _ => Freedom::Split(Side::Left),
         };
         KnownKey { position, load: Load { left, right, output }, matched, freedom }
     }
@@ -68,12 +71,12 @@ impl Join {
 
 impl<'a> Model<'a> {
     pub fn new(join: &'a Join, profile: &'a Profile) -> Self {
-        let counts = |key: usize| [0, 1].map(|side| profile.sides[side].counts[key]);
+        let counts = |key: usize| Side::BOTH.map(|side| profile.sides[side].counts[key]);
         let mut keys: Vec<KnownKey> =
             (0..profile.keys.num_rows()).map(|key| join.known_key(key, counts(key), profile.has_null(key))).collect();
         keys.sort_by(|a, b| b.load.total().total_cmp(&a.load.total()));
 
-        let [left, right] = [0, 1].map(|side| profile.other_rows(side));
+        let [left, right] = Side::BOTH.map(|side| profile.other_rows(side));
         let sampled = profile.sampled_keys();
         let mut sample = Load::default();
         sampled.keys.iter().for_each(|&(rows, has_null)| sample += join.known_key(0, rows, has_null).load);
@@ -119,12 +122,12 @@ impl<'a> Model<'a> {
     /// The forecast of a shuffle join that gives the partitions these loads.
     pub fn forecast(&self, loads: &[Load]) -> Forecast {
         let shuffled = Load::sum(loads);
-        let copies = [0, 1].map(|side| (shuffled.input(side) - self.total.input(side)).round().max(0.0));
+        let copies = Side::BOTH.map(|side| (shuffled.input(side) - self.total.input(side)).round().max(0.0));
         Forecast {
             rows: loads.iter().map(|load| load.total()).collect(),
             state: None,
             copied_rows: copies[0] + copies[1],
-            copied_bytes: [0, 1]
+            copied_bytes: Side::BOTH
                 .map(|side| (copies[side] * self.join.sides[side].row_bytes() as f64) as u64)
                 .iter()
                 .sum(),
@@ -143,7 +146,7 @@ impl<'a> Model<'a> {
             let [left, right, output] = [load.left, load.right, load.output].map(|rows| words::count(rows as u64));
             return format!("Key {name} joins {left} × {right} rows into {output}");
         }
-        let side = usize::from(load.right > load.left);
+        let side = Side::right_if(load.right > load.left);
         format!(
             "Key {name} holds {} of {}",
             words::percent(load.input(side) / self.total.input(side)),
@@ -175,14 +178,14 @@ impl<'a> Model<'a> {
 
 impl Join {
     /// The memory of a hash table over `rows` of one side. Building it holds the rows twice.
-    pub(super) fn table_bytes(&self, side: usize, rows: f64) -> u64 {
+    pub(super) fn table_bytes(&self, side: Side, rows: f64) -> u64 {
         (rows * (2 * self.sides[side].row_bytes() + TABLE_BYTES_PER_ROW) as f64) as u64
     }
 
     /// The side whose largest hash table is the smaller, and that table's size.
-    pub(super) fn hash_side(&self, loads: &[Load]) -> (usize, u64) {
-        let [left, right] =
-            [0, 1].map(|side| self.table_bytes(side, loads.iter().map(|load| load.input(side)).fold(0.0, f64::max)));
-        if left < right { (0, left) } else { (1, right) }
+    pub(super) fn hash_side(&self, loads: &[Load]) -> (Side, u64) {
+        let [left, right] = Side::BOTH
+            .map(|side| self.table_bytes(side, loads.iter().map(|load| load.input(side)).fold(0.0, f64::max)));
+        if left < right { (Side::Left, left) } else { (Side::Right, right) }
     }
 }

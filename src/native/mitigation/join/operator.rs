@@ -22,6 +22,7 @@ use crate::{
         engine::plan::{self, Plan, column},
         mitigation::{Load, wiring::Wiring},
     },
+    skew::Side,
 };
 
 /// Set on rows whose key is known to match, where a cell may lack the rows that they match.
@@ -56,9 +57,9 @@ impl Joining<'_> {
         meeting: Meeting,
         loads: &[Load],
     ) -> Result<Plan> {
-        let mut keys = [0, 1].map(|side| self.join.sides[side].keys.clone());
+        let mut keys = Side::BOTH.map(|side| self.join.sides[side].keys.clone());
         let mut shuffled = inputs;
-        for side in 0..2 {
+        for side in Side::BOTH {
             if meeting == Meeting::ByKeyAndSalt {
                 keys[side].push(SALTS[side].into());
             }
@@ -78,8 +79,8 @@ impl Joining<'_> {
     }
 
     /// A join in which every task holds all of the side `whole`.
-    pub fn broadcast(&self, wiring: &Wiring, stage: usize, inputs: [Plan; 2], whole: usize) -> Result<Plan> {
-        let keys = [0, 1].map(|side| self.join.sides[side].keys.clone());
+    pub fn broadcast(&self, wiring: &Wiring, stage: usize, inputs: [Plan; 2], whole: Side) -> Result<Plan> {
+        let keys = Side::BOTH.map(|side| self.join.sides[side].keys.clone());
         wiring.leave(stage, self.settle(self.hash_join(inputs, &keys, whole, PartitionMode::CollectLeft)?)?)
     }
 
@@ -102,10 +103,10 @@ impl Joining<'_> {
     }
 
     /// DataFusion builds its table from its first input, so the sides may swap.
-    fn hash_join(&self, inputs: [Plan; 2], keys: &[Vec<String>; 2], build: usize, mode: PartitionMode) -> Result<Plan> {
-        let (first, second) = (inputs[build].clone(), inputs[1 - build].clone());
-        let join_type = if build == 0 { self.join_type() } else { self.join_type().swap() };
-        let (on, filter) = (on(&first, &keys[build], &second, &keys[1 - build])?, self.filter(&first, &second)?);
+    fn hash_join(&self, inputs: [Plan; 2], keys: &[Vec<String>; 2], build: Side, mode: PartitionMode) -> Result<Plan> {
+        let (first, second) = (inputs[build].clone(), inputs[build.other()].clone());
+        let join_type = if build == Side::Left { self.join_type() } else { self.join_type().swap() };
+        let (on, filter) = (on(&first, &keys[build], &second, &keys[build.other()])?, self.filter(&first, &second)?);
         let join = HashJoinExecBuilder::new(first, second, on, join_type)
             .with_filter(filter)
             .with_partition_mode(mode)
@@ -176,21 +177,21 @@ fn on(first: &Plan, first_keys: &[String], second: &Plan, second_keys: &[String]
 
 impl Join {
     /// The same join with its sides exchanged, to test the right side's rows against the left.
-    pub(super) fn testing(&self, side: usize, kind: Kind, output: Vec<String>) -> Self {
-        let sides = [self.sides[side].clone(), self.sides[1 - side].clone()];
+    pub(super) fn testing(&self, side: Side, kind: Kind, output: Vec<String>) -> Self {
+        let sides = [self.sides[side].clone(), self.sides[side.other()].clone()];
         Self { sides, kind, filter: None, nulls_match: self.nulls_match, null_aware: false, output }
     }
 
     /// The output columns that come from one side, or its first key if none does.
-    pub(super) fn output_of(&self, side: usize) -> Vec<String> {
+    pub(super) fn output_of(&self, side: Side) -> Vec<String> {
         let source = &self.sides[side];
         let own: Vec<String> = self.output.iter().filter(|name| source.columns.contains(name)).cloned().collect();
         if own.is_empty() { source.keys[..1].to_vec() } else { own }
     }
 
     /// Rows of one side as output rows, with nulls for the other side.
-    pub(super) fn pad(&self, rows: Plan, side: usize) -> Result<Plan> {
-        let other = self.sides[1 - side].schema();
+    pub(super) fn pad(&self, rows: Plan, side: Side) -> Result<Plan> {
+        let other = self.sides[side.other()].schema();
         let mut columns = Vec::new();
         for name in &self.output {
             let value = match other.field_with_name(name) {

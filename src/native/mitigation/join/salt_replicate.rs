@@ -23,6 +23,7 @@ use crate::{
             wiring::{Salting, Wiring},
         },
     },
+    skew::Side,
     words::counted,
 };
 
@@ -30,7 +31,7 @@ use crate::{
 const SMALLEST_HASHED: f64 = 1.0 / 20.0;
 
 struct Design {
-    salted: usize,
+    salted: Side,
     salts: usize,
     loads: Vec<Load>,
     /// The loads of the anti join, with the copied side on the left.
@@ -45,9 +46,10 @@ impl Join {
 }
 
 pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Offer<'a> {
-    let can_salt = |&side: &usize| !join.kind.preserves(1 - side) || (join.filter.is_none() && !join.kind.tests_left());
+    let can_salt =
+        |&side: &Side| !join.kind.preserves(side.other()) || (join.filter.is_none() && !join.kind.tests_left());
     let mut best: Option<Design> = None;
-    for salted in (0..2).filter(can_salt) {
+    for salted in Side::BOTH.into_iter().filter(can_salt) {
         let doubling =
             std::iter::successors(Some(2), |salts| Some(salts * 2)).take_while(|&salts| salts <= 4 * terms.partitions);
         for salts in terms.salts.map_or_else(|| doubling.collect(), |salts| vec![salts]) {
@@ -65,7 +67,7 @@ pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Offer<'a> {
         }
     }
     let design = best.ok_or("a full join with a condition beside its keys can copy neither side")?;
-    let (salts, copied) = (design.salts, 1 - design.salted);
+    let (salts, copied) = (design.salts, design.salted.other());
     let method = format!(
         "gives each row of {} one of {} and copies {} for each, {} in all",
         join.sides[design.salted].name,
@@ -80,9 +82,9 @@ pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Offer<'a> {
     Ok(Proposal { cost: proposal.cost + thinning, salts: Some(salts), copied_input: Some(copied), ..proposal })
 }
 
-fn design(join: &Join, model: &Model, salted: usize, salts: usize) -> Result<Design> {
-    let (copied, partitions) = (1 - salted, model.profile.partitions);
-    let thinned_rows = |side: usize| {
+fn design(join: &Join, model: &Model, salted: Side, salts: usize) -> Result<Design> {
+    let (copied, partitions) = (salted.other(), model.profile.partitions);
+    let thinned_rows = |side: Side| {
         let distinct = (model.profile.sides[side].survey.distinct() * join.sides[side].scans() as u64) as f64;
         distinct.min(model.total.input(side))
     };
@@ -118,9 +120,9 @@ fn design(join: &Join, model: &Model, salted: usize, salts: usize) -> Result<Des
 }
 
 fn build(join: &Join, model: &Model, design: &Design, wiring: &mut Wiring) -> Result<Plan> {
-    let (copied, salts) = (1 - design.salted, design.salts as u32);
+    let (copied, salts) = (design.salted.other(), design.salts as u32);
     let stage = wiring.stage("salted join", wiring.partitions);
-    let salt = |side: usize| {
+    let salt = |side: Side| {
         let thins = side == copied && join.thins_right();
         let rows = if thins { thinned(join.sides[side].read_keys()?)? } else { join.read(side)? };
         // Heavy keys step through the salts on their own, or one that recurs at a fixed interval
@@ -136,13 +138,19 @@ fn build(join: &Join, model: &Model, design: &Design, wiring: &mut Wiring) -> Re
         wiring.salt(stage, rows, &join.sides[side].keys, SALTS[side], salting)
     };
     let joining = Joining { kind: join.kind.without_unmatched(copied), ..join.joining() };
-    let matched = joining.shuffled(wiring, stage, [salt(0)?, salt(1)?], Meeting::ByKeyAndSalt, &design.loads)?;
+    let matched = joining.shuffled(
+        wiring,
+        stage,
+        [salt(Side::Left)?, salt(Side::Right)?],
+        Meeting::ByKeyAndSalt,
+        &design.loads,
+    )?;
     let Some(loads) = &design.unmatched else { return Ok(matched) };
 
     let stage = wiring.stage("unmatched rows", wiring.partitions);
     wiring.mark_reread(stage);
     let anti = join.testing(copied, Kind::Anti, join.output_of(copied));
-    let inputs = [anti.read(0)?, thinned(anti.sides[1].read_keys()?)?];
+    let inputs = [anti.read(Side::Left)?, thinned(anti.sides[Side::Right].read_keys()?)?];
     let unmatched = anti.joining().shuffled(wiring, stage, inputs, Meeting::ByKey, loads)?;
     plan::union(vec![matched, join.pad(unmatched, copied)?])
 }

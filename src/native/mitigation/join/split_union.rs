@@ -19,6 +19,7 @@ use crate::{
             wiring::{Wiring, pick},
         },
     },
+    skew::Side,
     words::counted,
 };
 
@@ -37,7 +38,7 @@ fn branch(model: &Model, hot: &[KnownKey], salts: impl Fn(&KnownKey) -> usize) -
     let mut branch = Branch { layouts: Vec::new(), loads: vec![Load::default(); model.profile.partitions] };
     for key in hot {
         let freedom = match key.freedom {
-            Freedom::Both => Freedom::Split(usize::from(key.load.right > key.load.left)),
+            Freedom::Both => Freedom::Split(Side::right_if(key.load.right > key.load.left)),
             other => other,
         };
         let partitions = model.salted_partitions(key, salts(key).clamp(1, most_cells(key.load, freedom)))?;
@@ -74,10 +75,15 @@ pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Offer<'a> {
     );
     let build = move |wiring: &mut Wiring| {
         let set = model.profile.key_set(hot.iter().map(|key| key.position))?;
-        let part = |side: usize, is_hot| pick(join.read(side)?, &join.sides[side].keys, &set, is_hot);
+        let part = |side: Side, is_hot| pick(join.read(side)?, &join.sides[side].keys, &set, is_hot);
         let stage = wiring.stage("cold keys", wiring.partitions);
-        let cold =
-            join.joining().shuffled(wiring, stage, [part(0, false)?, part(1, false)?], Meeting::ByKey, &cold_loads)?;
+        let cold = join.joining().shuffled(
+            wiring,
+            stage,
+            [part(Side::Left, false)?, part(Side::Right, false)?],
+            Meeting::ByKey,
+            &cold_loads,
+        )?;
 
         let stage = wiring.stage("hot keys", wiring.partitions);
         let cells = Cells { join, model, keys: hot, layouts: &hot_branch.layouts };
@@ -86,7 +92,7 @@ pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Offer<'a> {
         let hot = cells.joining().shuffled(
             wiring,
             stage,
-            [salted(0)?, salted(1)?],
+            [salted(Side::Left)?, salted(Side::Right)?],
             Meeting::ByKeyAndSalt,
             &hot_branch.loads,
         )?;
