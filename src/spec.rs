@@ -5,8 +5,10 @@ use utoipa::ToSchema;
 
 use crate::{
     error::{Code, Error, FieldError, Result},
-    native::mitigation::drop_keys::{DropKeys, MOST_HOTTEST},
-    skew::report::{Strategy, display_as_json},
+    skew::{
+        drop_keys::{DropKeys, MOST_HOTTEST},
+        report::{Strategy, display_as_json},
+    },
     words,
 };
 

@@ -3,6 +3,7 @@
 mod calendar;
 pub mod csv;
 mod json;
+pub mod keys;
 
 use std::{io::Write, sync::Arc};
 

@@ -1,6 +1,25 @@
 //! Skew as plain numbers. Nothing here knows an engine.
+//!
+//! An engine gives a [`profile`] of each step's keys. The models predict its loads, the engine makes
+//! an offer for each strategy that it has, and [`choose`] picks one. The engine carries that out, and
+//! gives back the partitions for the [`report`].
 
+pub mod aggregate;
+mod choose;
+pub mod cost;
+pub mod drop_keys;
+pub mod join;
+mod load;
+pub mod placement;
+pub mod profile;
+mod repartition;
 pub mod report;
 mod side;
+pub mod window;
 
-pub use self::side::Side;
+pub use self::{
+    choose::{Chosen, Offer, Proposal, Situation, Terms, choose, choose_plain},
+    load::{Forecast, Load},
+    repartition::more_partitions,
+    side::Side,
+};

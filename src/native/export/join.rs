@@ -15,11 +15,8 @@ use super::{
 };
 use crate::{
     error::Result,
-    native::{
-        mitigation::{Load, join::Kind, placement::Freedom},
-        pipeline::join_kind,
-    },
-    skew::report::Strategy,
+    native::pipeline::join_kind,
+    skew::{Load, join::Kind, placement::Freedom, report::Strategy},
 };
 
 const ALIASES: [&str; 2] = ["l.", "r."];

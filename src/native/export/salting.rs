@@ -14,7 +14,7 @@ use itertools::Itertools;
 use super::unsayable;
 use crate::{
     error::Result,
-    native::mitigation::{
+    skew::{
         Load,
         placement::{Freedom, best_bands, most_cells},
     },

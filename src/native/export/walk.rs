@@ -23,16 +23,15 @@ use super::{
 };
 use crate::{
     error::{Code, Error, Result},
-    native::{
-        mitigation::drop_keys::{DropKeys, parse_key},
-        pipeline::kind_of,
-        query::Query,
-    },
+    native::{mitigation::drop_keys::parse_key, pipeline::kind_of, query::Query},
     service::store::Reports,
-    skew::report::{
-        Strategy,
-        keys::{HeavyKeys, Key, StepKeys},
-        plan::Decision,
+    skew::{
+        drop_keys::DropKeys,
+        report::{
+            Strategy,
+            keys::{HeavyKeys, Key, StepKeys},
+            plan::Decision,
+        },
     },
     spec::JobSpec,
     words::unused_name,

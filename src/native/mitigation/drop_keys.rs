@@ -1,5 +1,4 @@
-//! `drop_keys`: removes the rows of named keys from a step's inputs. It changes the answer, so it
-//! runs only when asked, and says what it removed.
+//! `drop_keys` as an operator.
 
 use datafusion::{
     arrow::{
@@ -10,9 +9,7 @@ use datafusion::{
     common::ScalarValue,
 };
 use itertools::Itertools;
-use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use utoipa::ToSchema;
 
 use crate::{
     error::{Code, Result},
@@ -21,29 +18,11 @@ use crate::{
             key_set::{KeySet, shuffle_hashes},
             operators::pick::{Pick, Rule},
         },
-        profile::{Profile, Source},
+        profile::{Profiled, Source},
     },
-    skew::Side,
+    skew::drop_keys::DropKeys,
     words,
 };
-
-pub const MOST_HOTTEST: usize = 100;
-
-/// Keys whose rows are removed from the step's inputs. This changes the answer.
-#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct DropKeys {
-    /// Drops keys with a null in any column.
-    #[serde(default)]
-    pub nulls: bool,
-    /// Keys to drop, each a list with one value for each key column.
-    #[serde(default)]
-    pub values: Vec<Vec<Value>>,
-    /// Also drops this many of the most frequent keys that remain.
-    #[serde(default)]
-    #[schema(maximum = 100)]
-    pub hottest: usize,
-}
 
 /// One key as a row of `schema`, or why it cannot be one.
 pub fn parse_key(parts: &[Value], schema: &SchemaRef) -> Result<RecordBatch, String> {
@@ -82,8 +61,8 @@ fn parse_part(part: &Value, data_type: &DataType) -> Option<ArrayRef> {
 
 impl DropKeys {
     /// The keys to drop by value: those named, then the hottest of the others.
-    pub fn resolve(&self, profile: &Profile) -> Result<RecordBatch> {
-        let schema = profile.keys.schema();
+    pub fn resolve(&self, profile: &Profiled) -> Result<RecordBatch> {
+        let schema = profile.values.schema();
         let named: Vec<RecordBatch> = self
             .values
             .iter()
@@ -91,12 +70,9 @@ impl DropKeys {
             .try_collect()
             .map_err(|cause| Code::InvalidSpec.because(cause))?;
         let named = concat_batches(&schema, &named)?;
-        let known = profile.keys.columns();
+        let known = profile.values.columns();
         let positions = KeySet::new(named.clone()).positions(known, &shuffle_hashes(known)?)?;
-        let remaining = (0..positions.len())
-            .filter(|&key| positions[key] == KeySet::ABSENT && !(self.nulls && profile.has_null(key)));
-        let rows = |key: &usize| profile.sides.iter().map(|side| side.counts[*key]).sum::<u64>();
-        let hottest = remaining.sorted_by_key(|key| std::cmp::Reverse(rows(key))).take(self.hottest);
+        let hottest = self.hottest(profile, |key| positions[key] != KeySet::ABSENT);
         Ok(concat_batches(&schema, [&named, &profile.select(hottest)?])?)
     }
 
@@ -105,20 +81,5 @@ impl DropKeys {
             keys: source.keys.clone(),
             rule: Rule::Except { listed: KeySet::new(listed.clone()), nulls: self.nulls },
         })
-    }
-
-    pub fn warning(&self, listed: &RecordBatch, sources: &[Source], before: &Profile, after: &Profile) -> String {
-        const NAMED: usize = 20;
-        let mut keys: Vec<String> = self.nulls.then(|| "nulls".to_owned()).into_iter().collect();
-        keys.extend((0..listed.num_rows()).take(NAMED).map(|row| Profile::key_in(listed, row).to_string()));
-        if listed.num_rows() > NAMED {
-            keys.push(format!("{} more", listed.num_rows() - NAMED));
-        }
-        let rows = |profile: &Profile, side: Side| profile.sides[side].survey.sketch.rows();
-        let dropped = Side::BOTH.into_iter().zip(sources).map(|(side, source)| {
-            format!("{} of {}", words::counted(rows(before, side) - rows(after, side), "row"), source.name)
-        });
-        let keys = if keys.is_empty() { "no keys".into() } else { keys.join(", ") };
-        format!("drop_keys changed the answer: it dropped {} ({keys}).", dropped.format(" and "))
     }
 }

@@ -30,20 +30,25 @@ use datafusion::{
 use itertools::Itertools;
 
 use super::{
-    Chosen, Forecast, Load, Offer, Proposal, Situation, Terms,
+    Chosen, Offer,
     aggregate::{Aggregate, State},
-    choose,
-    placement::{Freedom, Layout, place},
+    propose,
     wiring::{Salting, Wiring},
 };
 use crate::{
     error::Result,
     native::{
         engine::plan::{self, Measure, Plan, column},
-        profile::{Profile, Source},
+        profile::{Profiled, Source},
     },
-    skew::{Side, report::Strategy},
-    words::{self, counted},
+    skew::{
+        Forecast, Load, Side, Situation, Terms, choose,
+        cost::native as cost,
+        placement::{Freedom, Layout, place},
+        report::Strategy,
+        window,
+    },
+    words::counted,
 };
 
 const SMALLEST_PLACED: f64 = 1.0 / 200.0;
@@ -70,32 +75,13 @@ impl Window {
         self.source.columns.iter().chain(self.functions.iter().map(|(_, name)| name)).cloned().collect()
     }
 
-    pub fn choose<'a>(&'a self, profile: &'a Profile, wanted: Strategy, terms: &Terms) -> Result<Chosen<'a>> {
-        let mut rows = vec![0.0; terms.partitions];
-        let sketch = &profile.sides[Side::Left].survey.sketch;
-        sketch
-            .bucket_rows
-            .iter()
-            .enumerate()
-            .for_each(|(bucket, &count)| rows[bucket % terms.partitions] += 2.0 * count as f64);
+    pub fn choose<'a>(&'a self, profile: &'a Profiled, wanted: Strategy, terms: &Terms) -> Result<Chosen<'a>> {
         let method = format!("shuffles by key over {} partitions and sorts each", terms.partitions);
-        let plain = Proposal::new(Forecast { rows, ..Forecast::default() }, terms, 1.0, method, |wiring| {
-            self.plain(wiring, self.read()?)
-        });
+        let plain =
+            propose(window::plain(profile), terms, cost::PLAIN, method, |wiring| self.plain(wiring, self.read()?));
         let (top, rejoined) = (self.top_per_key(profile, terms), self.rejoined(profile, terms));
 
-        let heaviest = profile.ranked(Side::Left).first().map(|&key| {
-            let rows = profile.sides[Side::Left].counts[key] as f64;
-            (
-                2.0 * rows,
-                format!(
-                    "Key {} holds {} of {}",
-                    profile.key(key),
-                    words::percent(rows / sketch.rows() as f64),
-                    self.source.name
-                ),
-            )
-        });
+        let heaviest = window::heaviest(profile, &self.source.name);
         let why = "Each row of this window depends on its neighbours in the whole key, so no rewrite is safe";
         let situation = Situation { heaviest, leave_alone: (top.is_err() && rejoined.is_err()).then(|| why.into()) };
         choose(
@@ -141,9 +127,9 @@ impl Window {
     }
 
     /// `load` gives a key's load from its rows; other keys are taken to be of average size.
-    fn place(&self, profile: &Profile, terms: &Terms, freedom: Freedom, load: impl Fn(f64) -> Load) -> Placed {
+    fn place(&self, profile: &Profiled, terms: &Terms, freedom: Freedom, load: impl Fn(f64) -> Load) -> Placed {
         let (counts, survey) = (&profile.sides[Side::Left].counts, &profile.sides[Side::Left].survey);
-        let smallest = survey.sketch.rows() as f64 / terms.partitions as f64 * SMALLEST_PLACED;
+        let smallest = survey.rows() as f64 / terms.partitions as f64 * SMALLEST_PLACED;
         let (keys, small): (Vec<usize>, Vec<usize>) =
             profile.ranked(Side::Left).into_iter().partition(|&key| counts[key] as f64 >= smallest);
         let sampled = profile.sampled_keys().keys;
@@ -165,7 +151,7 @@ impl Window {
         Placed { keys, layouts, rows }
     }
 
-    fn top_per_key<'a>(&'a self, profile: &'a Profile, terms: &Terms) -> Offer<'a> {
+    fn top_per_key<'a>(&'a self, profile: &'a Profiled, terms: &Terms) -> Offer<'a> {
         // A row's rank only grows as rows are added, and depends only on the rows before it.
         let is_ranking = |(function, _): &(WindowFunction, String)| {
             matches!(function.fun.name(), "row_number" | "rank" | "dense_rank")
@@ -179,7 +165,7 @@ impl Window {
         });
         let forecast = Forecast { rows: placed.rows.clone(), ..Forecast::default() };
         let method = format!("keeps the first {limit} of each piece of a key, and ranks only those again");
-        Ok(Proposal::new(forecast, terms, 1.3, method, move |wiring| {
+        Ok(propose(forecast, terms, cost::REWRITTEN_WINDOW, method, move |wiring| {
             let stage = wiring.stage("top of each piece", wiring.partitions);
             let pieces = placed.shuffle(wiring, stage, profile, self.read()?, &self.source.keys, Side::Left)?;
             let (columns, function) = (plan::names(&pieces), &self.functions[limited..=limited]);
@@ -190,7 +176,7 @@ impl Window {
         }))
     }
 
-    fn rejoined<'a>(&'a self, profile: &'a Profile, terms: &Terms) -> Offer<'a> {
+    fn rejoined<'a>(&'a self, profile: &'a Profiled, terms: &Terms) -> Offer<'a> {
         let measures: Option<Vec<Measure>> = self.functions.iter().map(whole_partition_measure).collect();
         let measures = measures.filter(|measures| measures.iter().all(|measure| measure.state() != State::List));
         let aggregate = Aggregate {
@@ -209,7 +195,7 @@ impl Window {
             "aggregates each key once and joins the answer back, with {} spread over several partitions",
             counted(cut as u64, "key")
         );
-        Ok(Proposal::new(forecast, terms, 1.3, method, move |wiring| {
+        Ok(propose(forecast, terms, cost::REWRITTEN_WINDOW, method, move |wiring| {
             wiring.engine.always_combine();
             let groups = aggregate.ordinary(
                 wiring,
@@ -231,7 +217,7 @@ impl Placed {
         &self,
         wiring: &Wiring,
         stage: usize,
-        profile: &Profile,
+        profile: &Profiled,
         input: Plan,
         keys: &[String],
         side: Side,

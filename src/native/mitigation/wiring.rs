@@ -7,7 +7,6 @@ use datafusion::{
     physical_plan::{ExecutionPlanProperties, Partitioning, coalesce_partitions::CoalescePartitionsExec},
 };
 
-use super::placement::Layout;
 use crate::{
     error::Result,
     native::engine::{
@@ -17,11 +16,14 @@ use crate::{
             Operator,
             meter::Meter,
             pick::{Pick, Rule},
-            route::{Others, Route, Spread},
+            route::{Draw, Others, Route, Spread},
         },
         plan::{self, Plan},
     },
-    skew::Side,
+    skew::{
+        Side,
+        placement::{Cell, Layout, share_of},
+    },
 };
 
 /// A set of operators whose partitions are measured together.
@@ -57,7 +59,7 @@ impl Salting {
     pub fn placed(listed: KeySet, layouts: &[Layout], side: Side, partitions: usize) -> Result<Self> {
         let landing = landing_salts(partitions)?;
         let spread = |layout: &Layout| Spread {
-            draws: layout.draws(side, |target| landing[target]),
+            draws: draws(layout, side, |target| landing[target]),
             run_rows: 1,
             flagged: false,
         };
@@ -163,4 +165,20 @@ pub fn landing_salts(partitions: usize) -> Result<Vec<u32>> {
         first += tries;
     }
     Ok(salts.into_iter().flatten().collect())
+}
+
+/// The draws that route one side's rows, given the salt of each target.
+pub fn draws(layout: &Layout, side: Side, salt: impl Fn(usize) -> u32) -> Vec<Draw> {
+    let one_cell_of = |cells: &mut dyn Iterator<Item = &Cell>| {
+        Draw::weighted(cells.map(|cell| (cell.share, vec![salt(cell.target)])))
+    };
+    if layout.scattered {
+        vec![one_cell_of(&mut layout.bands.iter().flatten())]
+    } else if side == Side::Left {
+        vec![Draw::weighted(
+            layout.bands.iter().map(|band| (share_of(band), band.iter().map(|cell| salt(cell.target)).collect())),
+        )]
+    } else {
+        layout.bands.iter().map(|band| one_cell_of(&mut band.iter())).collect()
+    }
 }

@@ -7,7 +7,7 @@ use datafusion::{
 };
 use itertools::Itertools;
 
-use super::{Pipeline, Resolved, TOP_KEYS};
+use super::{Pipeline, Resolved};
 use crate::{
     error::Result,
     native::{
@@ -16,15 +16,9 @@ use crate::{
             sealed::seal,
         },
         mitigation::aggregate::{Aggregate, Model, State, grouping_sets},
-        profile::{Profile, Source},
+        profile::{Profiled, Source},
     },
-    skew::{
-        Side,
-        report::{
-            StepKind,
-            keys::{MOST_EXPORTED_KEYS, StepKeys},
-        },
-    },
+    skew::report::{StepKind, keys::MOST_EXPORTED_KEYS},
 };
 
 impl Pipeline<'_> {
@@ -57,20 +51,16 @@ impl Pipeline<'_> {
     }
 
     /// Profiles a step that has one input, and records its keys.
-    pub(super) async fn profile_one(&self, kind: StepKind, verb: &str, source: &Source) -> Result<Profile> {
+    pub(super) async fn profile_one(&self, kind: StepKind, verb: &str, source: &Source) -> Result<Profiled> {
         let profile = self.profile(std::slice::from_ref(source)).await?;
         let name = self.name(kind, format!("{} {verb} {}", source.name, source.labels.join(", ")));
-        self.trace.profiled(StepKeys {
-            name,
-            inputs: vec![profile.distribution(Side::Left, source, TOP_KEYS, &|_| None)?],
-            join: None,
-        });
+        self.trace.profiled(profile.step_keys(name, source.titles()));
         Ok(profile)
     }
 
     /// The distinct values of the distinct measures' columns, if there is a hot group whose state
     /// they would bound.
-    async fn distinct_values(&self, aggregate: &Aggregate, profile: &Profile) -> Result<Option<u64>> {
+    async fn distinct_values(&self, aggregate: &Aggregate, profile: &Profiled) -> Result<Option<u64>> {
         if !Model::new(aggregate, profile, None).may_hold_large_state() {
             return Ok(None);
         }

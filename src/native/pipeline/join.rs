@@ -2,25 +2,24 @@ use datafusion::{
     common::{Column, JoinType, NullEquality},
     logical_expr::{self as logical, Expr, LogicalPlan},
 };
-use hashbrown::HashMap;
 use itertools::Itertools;
 
-use super::{Pipeline, Resolved, TOP_KEYS};
+use super::{Pipeline, Resolved};
 use crate::{
-    error::{Code, Result},
+    error::Result,
     native::{
         engine::{functions::as_written, plan},
-        mitigation::join::{Join, Kind, MARK, Model},
+        mitigation::join::{Join, MARK, Model},
         profile::{Source, source::replace_columns},
     },
     skew::{
         Side,
+        join::Kind,
         report::{
             StepKind,
             keys::{MOST_EXPORTED_KEYS, StepKeys},
         },
     },
-    words,
 };
 
 /// The kind, and whether the sides swap so that it is the left one that is tested.
@@ -70,7 +69,7 @@ impl Pipeline<'_> {
         };
 
         let profile = self.profile(&join.sides).await?;
-        self.trace.profiled(self.join_keys(node, &join, &Model::new(&join, &profile))?);
+        self.trace.profiled(self.join_keys(node, &join, &Model::new(&join, &profile)));
         let profile = self.drop_keys(&self.settings.join, &mut join.sides, profile).await?;
         let model = Model::new(&join, &profile);
         self.trace.heavy_keys(model.report(MOST_EXPORTED_KEYS).hot_keys);
@@ -79,19 +78,7 @@ impl Pipeline<'_> {
         self.finish(chosen, columns, join.sides.to_vec())
     }
 
-    fn join_keys(&self, node: &logical::Join, join: &Join, model: &Model) -> Result<StepKeys> {
-        let outputs: HashMap<usize, u64> =
-            model.keys.iter().map(|key| (key.position, key.load.output as u64)).collect();
-        let distribution = |side: Side| {
-            model.profile.distribution(side, &join.sides[side], TOP_KEYS, &|key| outputs.get(&key).copied())
-        };
-        let mut inputs = vec![distribution(Side::Left)?, distribution(Side::Right)?];
-        for key in model.exploding().take(3) {
-            inputs.iter_mut().for_each(|input| {
-                input.findings.retain(|finding| !finding.starts_with("No key stands out"));
-                input.findings.push(format!("{}: it explodes the join.", model.describe(key)));
-            });
-        }
+    fn join_keys(&self, node: &logical::Join, join: &Join, model: &Model) -> StepKeys {
         let on = node
             .on
             .iter()
@@ -101,27 +88,15 @@ impl Pipeline<'_> {
             .join(" and ");
         let kind = format!("{:?}", join.kind).to_lowercase();
         let label = format!("{} {kind} join {} on {on}", join.sides[Side::Left].name, join.sides[Side::Right].name);
-        Ok(StepKeys { name: self.name(StepKind::Join, label), inputs, join: Some(model.report(TOP_KEYS)) })
+        model.step_keys(self.name(StepKind::Join, label), join.sides.each_ref().map(|side| &side.labels[..]))
     }
 
     fn check_output(&self, model: &Model) -> Result<()> {
-        let (rows, limit) = (model.total.output as u64, self.settings.max_output_rows);
         // A dry run leaves its last step unrun, and is how users look into such a join.
-        if rows <= limit || (self.settings.dry_run && self.trace.at_last_step()) {
+        if self.settings.dry_run && self.trace.at_last_step() {
             return Ok(());
         }
-        let largest = model.keys.iter().sorted_by(|a, b| b.load.output.total_cmp(&a.load.output)).take(5);
-        let keys = largest.map(|key| {
-            let [left, right, output] =
-                [key.load.left, key.load.right, key.load.output].map(|rows| words::count(rows as u64));
-            format!("{} gives {output} from {left} × {right}", model.profile.key(key.position))
-        });
-        Err(Code::OutputTooLarge.because(format!(
-            "The join would give {} rows; the limit is {}. Its largest keys: {}. Remove them with `drop_keys`, or raise --max-output-rows.",
-            words::count(rows),
-            words::count(limit),
-            keys.format("; ")
-        )))
+        model.check_output(self.settings.max_output_rows)
     }
 }
 

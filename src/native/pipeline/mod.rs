@@ -31,14 +31,16 @@ use crate::{
     error::{Code, Result},
     native::{
         engine::{Engine, Pace, operators::sketch::Partitioner, sealed::seal},
-        mitigation::{Chosen, Terms, drop_keys::DropKeys, wiring::Wiring},
-        profile::{Cache, Profile, Profiler, Source},
+        mitigation::{Chosen, wiring::Wiring},
+        profile::{Cache, Profiled, Profiler, Source},
     },
-    skew::report::{StepKind, StepName, Strategy},
+    output::keys::keys_of,
+    skew::{
+        Terms,
+        drop_keys::DropKeys,
+        report::{StepKind, StepName, Strategy},
+    },
 };
-
-/// How many hot keys a step's report lists.
-const TOP_KEYS: usize = 20;
 
 /// What the user asked of one kind of step.
 #[derive(Clone, Debug, Default)]
@@ -203,18 +205,19 @@ impl Pipeline<'_> {
         outcome
     }
 
-    async fn profile(&self, sources: &[Source]) -> Result<Profile> {
+    async fn profile(&self, sources: &[Source]) -> Result<Profiled> {
         self.profiling(self.profiler().profile(&sources.iter().collect_vec())).await
     }
 
     /// Applies `drop_keys` to `sources`, and gives the profile of what is left.
-    async fn drop_keys(&self, wishes: &Wishes, sources: &mut [Source], before: Profile) -> Result<Profile> {
+    async fn drop_keys(&self, wishes: &Wishes, sources: &mut [Source], before: Profiled) -> Result<Profiled> {
         let Some(drop_keys) = &wishes.drop_keys else { return Ok(before) };
         let listed = drop_keys.resolve(&before)?;
         sources.iter_mut().for_each(|source| *source = drop_keys.apply(source, &listed));
         let after = self.profile(sources).await?;
-        self.trace.warn(drop_keys.warning(&listed, sources, &before, &after));
-        self.trace.dropped((0..listed.num_rows()).map(|row| Profile::key_in(&listed, row)).collect());
+        let (dropped, names) = (keys_of(listed.columns()), sources.iter().map(|source| &*source.name).collect_vec());
+        self.trace.warn(drop_keys.warning(&dropped, &names, &before, &after));
+        self.trace.dropped(dropped);
         Ok(after)
     }
 

@@ -8,8 +8,7 @@ use std::{
 use datafusion::arrow::array::RecordBatch;
 use lru::LruCache;
 
-use super::Survey;
-use crate::error::Result;
+use crate::{error::Result, skew::profile::Survey};
 
 /// An entry is about a megabyte.
 const ENTRIES: NonZeroUsize = NonZeroUsize::new(24).unwrap();

@@ -4,11 +4,9 @@
 //! of every input in every input, by value, so both sides of a join know the same keys.
 
 mod cache;
-mod distribution;
-mod findings;
 pub mod source;
 
-use std::{cmp::Reverse, collections::BTreeMap, sync::Arc};
+use std::{cmp::Reverse, collections::BTreeMap, ops::Deref, sync::Arc};
 
 use datafusion::{
     arrow::{
@@ -22,7 +20,7 @@ use datafusion::{
     prelude::lit,
 };
 use futures::future::try_join_all;
-use hashbrown::{HashMap, HashSet};
+use hashbrown::HashMap;
 use itertools::Itertools;
 
 pub use self::{cache::Cache, source::Source};
@@ -38,12 +36,9 @@ use crate::{
         },
         plan::{self, Measure},
     },
-    skew::Side,
+    output::keys::keys_of,
+    skew::profile::{BUCKETS_PER_PARTITION, Counts, Profile, Survey, surely_drawn_above},
 };
-
-/// Rows are counted in this many buckets for each partition, so that the loads of a shuffle with
-/// 2, 4 or 8 times the partitions are known too.
-pub const BUCKETS_PER_PARTITION: usize = 8;
 
 pub struct Profiler<'a> {
     pub engine: &'a Engine,
@@ -52,33 +47,23 @@ pub struct Profiler<'a> {
     pub partitioner: Partitioner,
 }
 
-/// What the first pass learns about one input.
-#[derive(Debug)]
-pub struct Survey {
-    pub sketch: Sketch,
-    candidates: Vec<u64>,
-    /// A key with more rows than this is all but certain to be a candidate.
-    complete_above: u64,
+/// A profile, with its known keys in the form that operators compare.
+pub struct Profiled {
+    numbers: Profile,
+    /// One to a row.
+    pub values: RecordBatch,
 }
 
-pub struct Counts {
-    pub survey: Arc<Survey>,
-    /// The exact rows of each known key.
-    pub counts: Vec<u64>,
-}
+impl Deref for Profiled {
+    type Target = Profile;
 
-pub struct Profile {
-    pub partitions: usize,
-    pub sides: Vec<Counts>,
-    /// The known keys, one to a row.
-    pub keys: RecordBatch,
-    /// The bucket of each known key.
-    pub buckets: Vec<u32>,
-    ids: Vec<u64>,
+    fn deref(&self) -> &Profile {
+        &self.numbers
+    }
 }
 
 impl Profiler<'_> {
-    pub async fn profile(&self, sources: &[&Source]) -> Result<Profile> {
+    pub async fn profile(&self, sources: &[&Source]) -> Result<Profiled> {
         // Decoding the keys costs more than either pass.
         let held = try_join_all(sources.iter().map(|source| self.hold_keys(source))).await?;
         let sources: Vec<&Source> =
@@ -97,7 +82,7 @@ impl Profiler<'_> {
     }
 
     /// A profile whose known keys are the heaviest of one partition, which holds `rows`.
-    pub async fn profile_partition(&self, source: &Source, partition: usize, rows: u64) -> Result<Profile> {
+    pub async fn profile_partition(&self, source: &Source, partition: usize, rows: u64) -> Result<Profiled> {
         let survey = self.survey_with(source, self.sketcher(self.partitions, Some(partition as u32), rows)).await?;
         self.confirm(&[source], vec![survey]).await
     }
@@ -120,12 +105,12 @@ impl Profiler<'_> {
             // Wide keys are held by value later, so fewer of them are nominated.
             let room = self.engine.resources.memory / 64 / source.row_bytes().max(16) as usize;
             let most = (4096 + 16 * self.partitions).min(50_000).min(room.max(256));
-            Ok(Survey::nominate(Sketch::merge(&batches, buckets), stride, most))
+            Ok(nominate(Sketch::merge(&batches, buckets), stride, most))
         };
         self.cache.surveys.get_or(name, survey).await
     }
 
-    async fn confirm(&self, sources: &[&Source], surveys: Vec<Arc<Survey>>) -> Result<Profile> {
+    async fn confirm(&self, sources: &[&Source], surveys: Vec<Arc<Survey>>) -> Result<Profiled> {
         let ids: Vec<u64> =
             surveys.iter().flat_map(|survey| &survey.candidates).copied().sorted_unstable().dedup().collect();
         let counted = try_join_all(sources.iter().map(|source| self.count(source, &ids))).await?;
@@ -153,13 +138,14 @@ impl Profiler<'_> {
             .into_iter()
             .enumerate()
             .map(|(side, survey)| Counts { survey, counts: by_key.values().map(|counts| counts[side]).collect() });
-        Ok(Profile {
+        let numbers = Profile {
             partitions: self.partitions,
             sides: sides.collect(),
             buckets: self.partitioner.assign(keys.columns(), &hashes, self.partitions * BUCKETS_PER_PARTITION)?,
             ids: key_ids(keys.columns(), &hashes),
-            keys,
-        })
+            keys: keys_of(keys.columns()),
+        };
+        Ok(Profiled { numbers, values: keys })
     }
 
     /// Each scan's counts of the keys with these ids: the key columns, then the count.
@@ -187,87 +173,37 @@ fn survey_name(source: &Source, sketcher: &Sketcher) -> Option<String> {
     source.identity().map(|identity| format!("{identity} {sketcher:?}"))
 }
 
-impl Survey {
-    fn nominate(mut sketch: Sketch, stride: u64, most: usize) -> Self {
-        let mut drawn = std::mem::take(&mut sketch.drawn);
-        let mut estimates: HashMap<u64, u64> = HashMap::new();
-        if sketch.level == 0 {
-            estimates.clone_from(&sketch.counted);
-        } else {
-            drawn.sort_unstable();
-            let repeated = drawn.iter().dedup_with_count().filter(|&(draws, _)| draws > 1);
-            estimates.extend(repeated.map(|(draws, &id)| (id, draws as u64 * stride)));
-            estimates.extend(sketch.counted.iter().filter(|&(_, &rows)| rows > 1));
-        }
-        let mut ranked: Vec<(Reverse<u64>, u64)> =
-            estimates.into_iter().map(|(id, rows)| (Reverse(rows), id)).collect();
-        ranked.sort_unstable();
-        let first_left_out = ranked.get(most).map_or(0, |(rows, _)| rows.0);
-        let complete_above = match (sketch.level, stride) {
-            (0, _) => 0,
-            (_, 1) => first_left_out.max(1),
-            _ => {
-                // The Poisson mean at which so few draws happen less than once in a thousand times.
-                let draws = (first_left_out / stride).max(1) as f64;
-                ((draws + 4.0 * draws.sqrt() + 5.0) * stride as f64) as u64
-            }
-        };
-        Self { sketch, candidates: ranked.into_iter().take(most).map(|(_, id)| id).collect(), complete_above }
+fn nominate(mut sketch: Sketch, stride: u64, most: usize) -> Survey {
+    let mut drawn = std::mem::take(&mut sketch.drawn);
+    let mut estimates: HashMap<u64, u64> = HashMap::new();
+    if sketch.level == 0 {
+        estimates.clone_from(&sketch.counted);
+    } else {
+        drawn.sort_unstable();
+        let repeated = drawn.iter().dedup_with_count().filter(|&(draws, _)| draws > 1);
+        estimates.extend(repeated.map(|(draws, &id)| (id, draws as u64 * stride)));
+        estimates.extend(sketch.counted.iter().filter(|&(_, &rows)| rows > 1));
     }
-
-    /// Distinct keys, null ones included; exact when few.
-    pub fn distinct(&self) -> u64 {
-        (self.sketch.counted.len() as u64) << self.sketch.level
-    }
+    let mut ranked: Vec<(Reverse<u64>, u64)> = estimates.into_iter().map(|(id, rows)| (Reverse(rows), id)).collect();
+    ranked.sort_unstable();
+    let first_left_out = ranked.get(most).map_or(0, |(rows, _)| rows.0);
+    let complete_above = match (sketch.level, stride) {
+        (0, _) => 0,
+        (_, 1) => first_left_out.max(1),
+        _ => surely_drawn_above(first_left_out, stride),
+    };
+    let Sketch { bucket_rows, null_rows, counted, level, .. } = sketch;
+    let candidates = ranked.into_iter().take(most).map(|(_, id)| id).collect();
+    Survey { bucket_rows, null_rows, counted, level, candidates, complete_above }
 }
 
-/// Keys that are not known by value, as the sample of keys describes them.
-pub struct SampledKeys {
-    /// The rows on each side, and whether the key holds a null.
-    pub keys: Vec<([u64; 2], bool)>,
-    /// How many keys each one stands for.
-    pub weight: u64,
-}
-
-impl Profile {
-    pub fn has_null(&self, key: usize) -> bool {
-        self.ids[key] & 1 == 1
-    }
-
-    pub fn partition(&self, key: usize) -> usize {
-        self.buckets[key] as usize % self.partitions
-    }
-
+impl Profiled {
     pub fn select(&self, keys: impl IntoIterator<Item = usize>) -> Result<RecordBatch> {
         let positions = UInt32Array::from_iter_values(keys.into_iter().map(|key| key as u32));
-        Ok(take_record_batch(&self.keys, &positions)?)
+        Ok(take_record_batch(&self.values, &positions)?)
     }
 
     pub fn key_set(&self, keys: impl IntoIterator<Item = usize>) -> Result<KeySet> {
         Ok(KeySet::new(self.select(keys)?))
-    }
-
-    /// The rows of one side in each bucket that belong to no known key.
-    pub fn other_rows(&self, side: Side) -> Vec<u64> {
-        let side = &self.sides[side];
-        let mut rows = side.survey.sketch.bucket_rows.clone();
-        for (&bucket, &count) in self.buckets.iter().zip(&side.counts) {
-            rows[bucket as usize] = rows[bucket as usize].saturating_sub(count);
-        }
-        rows
-    }
-
-    pub fn sampled_keys(&self) -> SampledKeys {
-        let level = self.sides.iter().map(|side| side.survey.sketch.level).max().unwrap_or(0);
-        let known: HashSet<u64> = self.ids.iter().copied().collect();
-        let mut keys: HashMap<u64, [u64; 2]> = HashMap::new();
-        for (slot, side) in self.sides.iter().enumerate() {
-            for (&id, &rows) in
-                side.survey.sketch.counted.iter().filter(|&(id, _)| *id <= u64::MAX >> level && !known.contains(id))
-            {
-                keys.entry(id).or_default()[slot] = rows;
-            }
-        }
-        SampledKeys { keys: keys.into_iter().map(|(id, rows)| (rows, id & 1 == 1)).collect(), weight: 1 << level }
     }
 }

@@ -106,6 +106,11 @@ impl Source {
         Ok(held.map(|(plan, memory)| Self { plan, _memory: Some(memory), ..self.clone() }))
     }
 
+    /// Its name and its keys, for reports.
+    pub fn titles(&self) -> (&str, &[String]) {
+        (&self.name, &self.labels)
+    }
+
     pub fn row_bytes(&self) -> u64 {
         self.bytes.div_ceil(self.rows.max(1))
     }

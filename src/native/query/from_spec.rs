@@ -24,8 +24,9 @@ use crate::{
     error::{Error, Result},
     native::{
         engine::{functions::as_key, plan::column},
-        mitigation::drop_keys::{DropKeys, parse_key},
+        mitigation::drop_keys::parse_key,
     },
+    skew::drop_keys::DropKeys,
     spec::{AggregateSpec, Faults, Function, JobSpec, JoinColumn, JoinSpec, JoinType, MeasureSpec},
     words::{self, quoted},
 };

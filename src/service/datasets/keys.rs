@@ -138,7 +138,7 @@ impl Service {
             let source = Source::open(&engine, &scan, input.name, "c", &keys).await?;
             let profiler = Profiler { engine: &engine, cache: &service.cache, partitions, partitioner };
             let mut distribution =
-                profiler.profile(&[&source]).await?.distribution(Side::Left, &source, top, &|_| None)?;
+                profiler.profile(&[&source]).await?.distribution(Side::Left, source.titles(), top, &|_| None);
             if let Some(partition) = request.partition {
                 let focused =
                     profiler.profile_partition(&source, partition, distribution.partition_rows[partition]).await?;

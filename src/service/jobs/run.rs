@@ -9,7 +9,6 @@ use crate::{
     error::Result,
     native::{
         engine::{Engine, batches::Width, plan, storage::Location, table::Table},
-        mitigation::Terms,
         pipeline::{Phase, Pipeline, Settings, Trace, Wishes, count_steps},
         query::{self, Input, Query},
     },
@@ -17,7 +16,10 @@ use crate::{
         Service,
         store::{DatasetRecord, JobRecord, Scratch},
     },
-    skew::report::{Strategy, partitions::Run},
+    skew::{
+        Terms,
+        report::{Strategy, partitions::Run},
+    },
     spec::JobSpec,
 };
 

@@ -106,6 +106,9 @@ pub struct KeysReport {
     pub steps: Vec<StepKeys>,
 }
 
+/// How many hot keys a step's report lists.
+pub const TOP_KEYS: usize = 20;
+
 /// More keys than this would not make short code.
 pub const MOST_EXPORTED_KEYS: usize = 200;
 

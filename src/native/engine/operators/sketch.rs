@@ -70,10 +70,6 @@ pub struct Sketch {
 }
 
 impl Sketch {
-    pub fn rows(&self) -> u64 {
-        self.bucket_rows.iter().sum()
-    }
-
     #[inline]
     fn count(&mut self, id: u64, rows: u64) {
         if id <= u64::MAX >> self.level {

@@ -19,8 +19,9 @@ use crate::{
             plan::Plan,
             sealed::unseal,
         },
-        mitigation::{Chosen, Proposal, Terms, choose::choose_plain, wiring::Wiring},
+        mitigation::{Chosen, propose, wiring::Wiring},
     },
+    skew::{Terms, choose_plain, cost::native as cost},
 };
 
 /// `planned` is the engine's plan for the aggregate, over a sealed input.
@@ -48,7 +49,7 @@ pub fn choose<'a>(planned: Plan, model: &Model, terms: &Terms) -> Result<Chosen<
         wiring.leave(stage, unseal(metered.data)?)
     };
     let proposal =
-        Proposal::new(model.plain(terms.partitions, 0), terms, 1.0, "runs the engine's own plan".into(), build);
+        propose(model.plain(terms.partitions, 0), terms, cost::PLAIN, "runs the engine's own plan".into(), build);
     choose_plain(
         proposal,
         "Grouping sets put each row in several groups, which no rewrite here keeps apart (the prediction is for the finest set)",

@@ -7,14 +7,14 @@ mod phases;
 mod two_phase;
 
 pub use self::{measure::State, model::Model};
-use super::{Chosen, Terms, choose, repartition};
+use super::{Chosen, repartition};
 use crate::{
     error::Result,
     native::{
         engine::plan::{Measure, Plan},
         profile::Source,
     },
-    skew::report::Strategy,
+    skew::{Terms, choose, report::Strategy},
 };
 
 /// Its output is the source's keys, then the measures.

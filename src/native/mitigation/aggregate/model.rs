@@ -1,37 +1,29 @@
-//! Predicts an aggregate's loads from its profile, in rows and in the values that groups hold.
+//! The aggregate's model, with its keys by value.
+
+use std::ops::Deref;
 
 use super::{Aggregate, State};
 use crate::{
-    native::{
-        mitigation::{Forecast, Situation},
-        profile::Profile,
-    },
-    skew::{Side, report::keys::JoinKey},
-    words,
+    native::profile::Profiled,
+    skew::aggregate::{self, Shape},
 };
 
-/// A value in a group's set or list.
-const BYTES_PER_VALUE: f64 = 16.0;
-
 pub struct Model<'a> {
-    pub profile: &'a Profile,
-    aggregate: &'a Aggregate,
-    /// The known groups, largest first.
-    pub groups: Vec<usize>,
-    /// The rows of all other groups, by bucket.
-    other_rows: Vec<u64>,
-    other_groups_per_row: f64,
-    /// The most values that one group can hold, if the measures keep values that can be split.
-    most_values: Option<f64>,
+    loads: aggregate::Model<'a>,
+    pub profile: &'a Profiled,
+}
+
+impl<'a> Deref for Model<'a> {
+    type Target = aggregate::Model<'a>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.loads
+    }
 }
 
 impl<'a> Model<'a> {
     /// `distinct_values` bounds the distinct values of the distinct measures' arguments.
-    pub fn new(aggregate: &'a Aggregate, profile: &'a Profile, distinct_values: Option<u64>) -> Self {
-        let other_rows = profile.other_rows(Side::Left);
-        let sampled = profile.sampled_keys();
-        let other_groups_per_row =
-            sampled.keys.len() as f64 / sampled.keys.iter().map(|(rows, _)| rows[0]).sum::<u64>().max(1) as f64;
+    pub fn new(aggregate: &Aggregate, profile: &'a Profiled, distinct_values: Option<u64>) -> Self {
         let values = aggregate.measures.iter().filter_map(|measure| match measure.state() {
             State::Median => Some(f64::INFINITY),
             State::Distinct(_) => {
@@ -40,101 +32,14 @@ impl<'a> Model<'a> {
             State::Fixed | State::List => None,
         });
         let most_values = values.reduce(f64::max).filter(|_| aggregate.combine && aggregate.lone_distinct().is_none());
-        Self { profile, aggregate, groups: profile.ranked(Side::Left), other_rows, other_groups_per_row, most_values }
-    }
-
-    pub fn rows_of(&self, group: usize) -> f64 {
-        self.profile.sides[Side::Left].counts[group] as f64
-    }
-
-    fn even_rows(&self) -> f64 {
-        self.profile.sides[Side::Left].survey.sketch.rows() as f64 / self.profile.partitions as f64
-    }
-
-    /// The values that a group of so many rows holds, or its rows if it is those that travel.
-    pub fn work_of(&self, rows: f64) -> f64 {
-        rows.min(self.most_values.unwrap_or(f64::INFINITY))
-    }
-
-    /// The largest groups, down to this fraction of an even share of the input.
-    pub fn larger_than(&self, fraction: f64) -> &[usize] {
-        &self.groups
-            [..self.groups.partition_point(|&group| self.work_of(self.rows_of(group)) >= self.even_rows() * fraction)]
-    }
-
-    /// Whether a group would swamp its partition if its rows were not combined.
-    pub fn relies_on_combining(&self) -> bool {
-        self.aggregate.lone_distinct().is_none()
-            && self.groups.first().is_some_and(|&group| self.rows_of(group) > self.even_rows() / 4.0)
-    }
-
-    pub fn may_hold_large_state(&self) -> bool {
-        self.most_values.is_some() && !self.larger_than(0.05).is_empty()
-    }
-
-    pub fn heaviest(&self, top: usize) -> Vec<JoinKey> {
-        let key = |&group: &usize| JoinKey {
-            key: self.profile.key(group),
-            left_rows: self.rows_of(group) as u64,
-            right_rows: 0,
-            output_rows: 1,
-            partition: self.profile.partition(group),
+        let shape = Shape {
+            name: aggregate.source.name.clone(),
+            scans: aggregate.source.scans(),
+            combine: aggregate.combine,
+            spreads_by_value: aggregate.lone_distinct().is_some(),
+            has_list: aggregate.measures.iter().any(|measure| measure.state() == State::List),
+            most_values,
         };
-        self.groups.iter().take(top).map(key).collect()
-    }
-
-    /// The forecast of the ordinary plan, without the `lifted` largest groups.
-    pub fn plain(&self, partitions: usize, lifted: usize) -> Forecast {
-        let scans = if self.aggregate.combine { self.aggregate.source.scans() as f64 } else { f64::INFINITY };
-        let (mut rows, mut values) = (vec![0.0; partitions], vec![0.0; partitions]);
-        for (bucket, &count) in self.other_rows.iter().enumerate().filter(|(_, count)| **count > 0) {
-            let groups = count as f64 * self.other_groups_per_row;
-            rows[bucket % partitions] += (count as f64).min(groups * scans) + groups;
-            values[bucket % partitions] += count as f64;
-        }
-        for &group in &self.groups[lifted..] {
-            let partition = self.profile.buckets[group] as usize % partitions;
-            rows[partition] += self.rows_of(group).min(scans) + 1.0;
-            values[partition] += self.work_of(self.rows_of(group));
-        }
-        if self.aggregate.lone_distinct().is_some() {
-            // Most of the rows are pairs of key and value, which hash evenly.
-            rows.iter_mut()
-                .for_each(|rows| *rows += self.even_rows() * self.profile.partitions as f64 / partitions as f64);
-        }
-        self.forecast(rows, values)
-    }
-
-    pub fn forecast(&self, rows: Vec<f64>, values: Vec<f64>) -> Forecast {
-        let state = self.most_values.map(|_| values);
-        let held = state.as_ref().unwrap_or(&rows).iter().copied().fold(0.0, f64::max);
-        Forecast { rows, state, memory_bytes: (held * BYTES_PER_VALUE) as u64, ..Forecast::default() }
-    }
-
-    pub fn situation(&self) -> Situation {
-        let heaviest = self.groups.first().map(|&group| {
-            let share = self.rows_of(group) / (self.even_rows() * self.profile.partitions as f64);
-            let clause = format!(
-                "Group {} holds {} of {}",
-                self.profile.key(group),
-                words::percent(share),
-                self.aggregate.source.name
-            );
-            (self.work_of(self.rows_of(group)), clause)
-        });
-        let has_list = self.aggregate.measures.iter().any(|measure| measure.state() == State::List);
-        let leave_alone = match () {
-            () if !self.aggregate.combine || self.most_values.is_some() => None,
-            () if self.aggregate.lone_distinct().is_some() => {
-                Some("The engine already spreads each group by its distinct values, so salting gains nothing")
-            }
-            () if has_list => {
-                Some("A group's list has to be put together in one task however it is split, so salting gains nothing")
-            }
-            () => Some(
-                "The engine combines these measures before the shuffle, so each group travels as one row from each task and salting gains nothing",
-            ),
-        };
-        Situation { heaviest, leave_alone: leave_alone.map(Into::into) }
+        Self { loads: aggregate::Model::new(shape, profile), profile }
     }
 }

@@ -26,12 +26,15 @@ use crate::{
             plan::{self, Measure, Plan},
         },
         mitigation::{
-            Load, Offer, Proposal, Terms,
-            placement::{Freedom, Layout, place},
+            Offer, Proposal, propose,
             wiring::{Salting, Wiring, pick},
         },
     },
-    skew::Side,
+    skew::{
+        Load, Side, Terms,
+        cost::native as cost,
+        placement::{Freedom, Layout, place},
+    },
     words::counted,
 };
 
@@ -99,7 +102,7 @@ pub fn offer<'a>(aggregate: &'a Aggregate, model: &'a Model, terms: &Terms) -> O
         counted(hot.len() as u64, "hot group"),
         counted(salts as u64, "piece")
     );
-    let forecast = crate::native::mitigation::Forecast { copied_rows, ..model.forecast(rows, values) };
+    let forecast = crate::skew::Forecast { copied_rows, ..model.forecast(rows, values) };
     let build = move |wiring: &mut Wiring| {
         let set = model.profile.key_set(hot.iter().copied())?;
         let cold = pick(aggregate.read(&aggregate.measures)?, &aggregate.source.keys, &set, false)?;
@@ -107,7 +110,7 @@ pub fn offer<'a>(aggregate: &'a Aggregate, model: &'a Model, terms: &Terms) -> O
         let hot = hot_branch(aggregate, wiring, &lanes, &set, &layouts)?;
         plan::union(vec![plan::select(cold, &aggregate.output())?, plan::select(hot, &aggregate.output())?])
     };
-    Ok(Proposal { salts: Some(salts), ..Proposal::new(forecast, terms, 1.15, method, build) })
+    Ok(Proposal { salts: Some(salts), ..propose(forecast, terms, cost::TWO_PHASE, method, build) })
 }
 
 fn hot_branch(

@@ -10,7 +10,7 @@
 use datafusion::physical_plan::{aggregates::AggregateMode, coalesce_partitions::CoalescePartitionsExec};
 
 use super::{
-    Join, Kind, Model,
+    Join, Model,
     operator::{Joining, thinned},
 };
 use crate::{
@@ -20,16 +20,16 @@ use crate::{
             Pace,
             plan::{self, Plan},
         },
-        mitigation::{Chosen, Forecast, Offer, Proposal, Terms, choose::choose_plain, wiring::Wiring},
+        mitigation::{Chosen, Offer, Proposal, propose, wiring::Wiring},
     },
-    skew::Side,
+    skew::{
+        Forecast, Side, Terms, choose_plain,
+        cost::native as cost,
+        join::{Kind, KnownKey},
+    },
     words,
 };
 
-/// A row that is not shuffled, relative to one that is.
-const UNSHUFFLED_ROW_COST: f64 = 0.7;
-/// A row of the small side, which every worker has to load.
-const BROADCAST_ROW_COST: f64 = 0.1;
 const RUNS_PER_PARTITION: u64 = 64;
 
 /// The length of the runs in which `rows` are dealt out.
@@ -41,7 +41,7 @@ pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Offer<'a> {
     let small = Side::right_if(join.sides[Side::Right].bytes <= join.sides[Side::Left].bytes);
     let (big, name, bytes) = (small.other(), &join.sides[small].name, join.sides[small].bytes);
     let (small_rows, big_rows) = (model.total.input(small), model.total.input(big));
-    let memory_bytes = join.table_bytes(small, small_rows);
+    let memory_bytes = join.shape().table_bytes(small, small_rows);
     if terms.broadcast_limit == 0 {
         return Err("broadcast_limit is 0".into());
     }
@@ -74,7 +74,7 @@ pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Offer<'a> {
         vec![(big_rows + tested_rows + model.total.output + copied_rows) / terms.partitions as f64; terms.partitions];
     // At worst, rows that each match many lie together and land in one run.
     let run = run_rows(big_rows as u64, terms.partitions) as f64;
-    let lump = |key: &super::model::KnownKey| key.load.output * (run / key.load.input(big).max(1.0)).min(1.0);
+    let lump = |key: &KnownKey| key.load.output * (run / key.load.input(big).max(1.0)).min(1.0);
     let matched = model.keys.iter().filter(|key| key.matched && !join.kind.tests_left());
     let lump = matched.map(lump).fold(0.0, f64::max) / terms.partitions as f64;
     rows.iter_mut().for_each(|rows| *rows = (*rows - lump).max(0.0));
@@ -86,9 +86,8 @@ pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Offer<'a> {
         words::counted(small_rows as u64, "row"),
         words::size(bytes)
     );
-    let proposal =
-        Proposal::new(forecast, terms, UNSHUFFLED_ROW_COST, method, move |wiring| build(join, small, wiring));
-    Ok(Proposal { cost: proposal.cost + small_rows * BROADCAST_ROW_COST, copied_input: Some(small), ..proposal })
+    let proposal = propose(forecast, terms, cost::UNSHUFFLED, method, move |wiring| build(join, small, wiring));
+    Ok(Proposal { cost: proposal.cost + small_rows * cost::BROADCAST, copied_input: Some(small), ..proposal })
 }
 
 /// A stage that deals out one side of `joining` and broadcasts the other.
@@ -152,7 +151,7 @@ pub fn not_in<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Result<Cho
     let mut rows = vec![0.0; terms.partitions];
     rows[0] = model.total.right + model.total.output;
     let forecast =
-        Forecast { rows, memory_bytes: join.table_bytes(Side::Left, model.total.left), ..Forecast::default() };
+        Forecast { rows, memory_bytes: join.shape().table_bytes(Side::Left, model.total.left), ..Forecast::default() };
     let build = move |wiring: &mut Wiring| {
         let stage = wiring.stage("null-aware anti join", 1);
         let left = wiring.broadcast(stage, join.read(Side::Left)?, join.sides[Side::Left].bytes)?;
@@ -164,7 +163,7 @@ pub fn not_in<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Result<Cho
         )?;
         join.joining().broadcast(wiring, stage, [left, right], Side::Left)
     };
-    let proposal = Proposal::new(forecast, terms, 1.0, "runs the engine's own join in one task".into(), build);
+    let proposal = propose(forecast, terms, cost::PLAIN, "runs the engine's own join in one task".into(), build);
     let why = "One null among the values of NOT IN decides every row, so no rewrite that splits the join is safe (NOT EXISTS can be split)";
     choose_plain(proposal, why, terms)
 }

@@ -8,8 +8,7 @@
 //! keys without a match, and the keys of semi and anti joins are scattered without copies.
 
 use super::{
-    Join, Kind, Model, SALTS,
-    model::KnownKey,
+    Join, Model, SALTS,
     operator::{FLAGS, Joining, Meeting},
 };
 use crate::{
@@ -20,12 +19,16 @@ use crate::{
             plan::Plan,
         },
         mitigation::{
-            Offer, Proposal, Terms,
-            placement::{Layout, place},
-            wiring::{Salting, Wiring, landing_salts},
+            Offer, Proposal, propose,
+            wiring::{Salting, Wiring, draws, landing_salts},
         },
     },
-    skew::Side,
+    skew::{
+        Side, Terms,
+        cost::native as cost,
+        join::{Kind, KnownKey},
+        placement::{Layout, place},
+    },
     words::counted,
 };
 
@@ -58,7 +61,7 @@ pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Offer<'a> {
         let salted = |side| cells.salt(wiring, stage, side, join.read(side)?, &landing);
         cells.joining().shuffled(wiring, stage, [salted(Side::Left)?, salted(Side::Right)?], Meeting::Placed, &loads)
     };
-    Ok(Proposal { salts: cut.iter().max().copied().or(Some(1)), ..Proposal::new(forecast, terms, 1.04, method, build) })
+    Ok(Proposal { salts: cut.iter().max().copied().or(Some(1)), ..propose(forecast, terms, cost::GRID, method, build) })
 }
 
 /// Known keys and how each is cut.
@@ -87,7 +90,7 @@ impl Cells<'_> {
     /// Salts one side. `salts` holds the salt of each cell target.
     pub fn salt(&self, wiring: &Wiring, stage: usize, side: Side, input: Plan, salts: &[u32]) -> Result<Plan> {
         let spread = |(key, layout): (&KnownKey, &Layout)| Spread {
-            draws: layout.draws(side, |target| salts[target]),
+            draws: draws(layout, side, |target| salts[target]),
             run_rows: layout.run_rows(key.load, side, self.model.even_share()),
             flagged: self.needs_flag(key, layout),
         };

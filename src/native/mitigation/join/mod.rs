@@ -11,56 +11,16 @@ use datafusion::logical_expr::Expr;
 
 pub use self::model::Model;
 use self::operator::{Joining, Meeting};
-use super::{Chosen, Terms, choose, repartition, wiring::Wiring};
+use super::{Chosen, repartition, wiring::Wiring};
 use crate::{
     error::Result,
     native::{engine::plan::Plan, profile::Source},
-    skew::{Side, report::Strategy},
+    skew::{Side, Terms, choose, join::Kind, report::Strategy},
 };
 
 /// The column in which a [`Kind::Mark`] join says whether a row matched.
 pub const MARK: &str = "mark";
 const SALTS: [&str; 2] = ["left_salt", "right_salt"];
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Kind {
-    Inner,
-    Left,
-    Right,
-    Full,
-    Semi,
-    Anti,
-    /// Every left row, with whether it matched. SQL's `EXISTS` under an `OR` needs it.
-    Mark,
-}
-
-impl Kind {
-    /// Whether the output is left rows alone, each at most once.
-    pub fn tests_left(self) -> bool {
-        matches!(self, Self::Semi | Self::Anti | Self::Mark)
-    }
-
-    /// Whether a row of this side gives one output row that depends on all of the other side.
-    /// Such a row cannot be copied as it is: each copy would decide for itself.
-    pub fn preserves(self, side: Side) -> bool {
-        match self {
-            Self::Inner => false,
-            Self::Full => true,
-            Self::Right => side == Side::Right,
-            Self::Left | Self::Semi | Self::Anti | Self::Mark => side == Side::Left,
-        }
-    }
-
-    /// This outer join without the unmatched rows of one side.
-    pub fn without_unmatched(self, side: Side) -> Self {
-        match (self, side) {
-            (Self::Left, Side::Left) | (Self::Right, Side::Right) => Self::Inner,
-            (Self::Full, Side::Left) => Self::Right,
-            (Self::Full, _) => Self::Left,
-            _ => self,
-        }
-    }
-}
 
 pub struct Join {
     pub sides: [Source; 2],

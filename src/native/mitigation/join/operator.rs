@@ -15,14 +15,14 @@ use datafusion::{
     },
 };
 
-use super::{Join, Kind, MARK, SALTS};
+use super::{Join, MARK, SALTS};
 use crate::{
     error::Result,
     native::{
         engine::plan::{self, Plan, column},
-        mitigation::{Load, wiring::Wiring},
+        mitigation::wiring::Wiring,
     },
-    skew::Side,
+    skew::{Load, Side, join::Kind},
 };
 
 /// Set on rows whose key is known to match, where a cell may lack the rows that they match.
@@ -68,7 +68,7 @@ impl Joining<'_> {
                 _ => wiring.shuffle(stage, shuffled[side].clone(), &keys[side])?,
             };
         }
-        let (hash_side, table_bytes) = self.join.hash_side(loads);
+        let (hash_side, table_bytes) = self.join.shape().hash_side(loads);
         let resources = &wiring.engine.resources;
         let joined = if table_bytes <= (resources.memory / 2 / resources.threads) as u64 {
             self.hash_join(shuffled, &keys, hash_side, PartitionMode::Partitioned)?

@@ -8,7 +8,7 @@
 //! found by an anti join of their own. Semi and anti joins copy the right side's thinned keys.
 
 use super::{
-    Join, Kind, Model, SALTS,
+    Join, Model, SALTS,
     operator::{Joining, Meeting, thinned},
 };
 use crate::{
@@ -19,11 +19,11 @@ use crate::{
             plan::{self, Plan},
         },
         mitigation::{
-            Forecast, Load, Offer, Proposal, Terms,
+            Offer, Proposal, propose,
             wiring::{Salting, Wiring},
         },
     },
-    skew::Side,
+    skew::{Forecast, Load, Side, Terms, cost::native as cost, join::Kind},
     words::counted,
 };
 
@@ -75,8 +75,9 @@ pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Offer<'a> {
         join.sides[copied].name,
         counted(design.forecast.copied_rows as u64, "row"),
     );
-    let proposal =
-        Proposal::new(design.forecast.clone(), terms, 1.1, method, move |wiring| build(join, model, &design, wiring));
+    let proposal = propose(design.forecast.clone(), terms, cost::SALT_REPLICATE, method, move |wiring| {
+        build(join, model, &design, wiring)
+    });
     // Thinning is work too, though no partition shows it.
     let thinning = if join.thins_right() { model.total.right / terms.partitions as f64 } else { 0.0 };
     Ok(Proposal { cost: proposal.cost + thinning, salts: Some(salts), copied_input: Some(copied), ..proposal })

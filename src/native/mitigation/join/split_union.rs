@@ -8,18 +8,22 @@
 //!
 //! Each hot key is salted on the side where it is larger. Its cells go where their hash sends them.
 
-use super::{Join, Model, grid::Cells, model::KnownKey, operator::Meeting};
+use super::{Join, Model, grid::Cells, operator::Meeting};
 use crate::{
     error::Result,
     native::{
         engine::plan,
         mitigation::{
-            Load, Offer, Proposal, Terms,
-            placement::{Freedom, Layout, most_cells},
+            Offer, Proposal, propose,
             wiring::{Wiring, pick},
         },
     },
-    skew::Side,
+    skew::{
+        Load, Side, Terms,
+        cost::native as cost,
+        join::KnownKey,
+        placement::{Freedom, Layout, most_cells},
+    },
     words::counted,
 };
 
@@ -62,7 +66,7 @@ pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Offer<'a> {
         loads.iter_mut().zip(&branch.loads).for_each(|(load, hot)| *load += *hot);
         options.push((model.forecast(&loads), branch));
     }
-    let longest = |option: &(crate::native::mitigation::Forecast, Branch)| option.0.longest(terms.partitions);
+    let longest = |option: &(crate::skew::Forecast, Branch)| option.0.longest(terms.partitions);
     let (forecast, hot_branch) =
         options.into_iter().min_by(|a, b| longest(a).total_cmp(&longest(b))).ok_or("no salt count was tried")?;
 
@@ -98,6 +102,5 @@ pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Offer<'a> {
         )?;
         plan::union(vec![cold, hot])
     };
-    // Both inputs are read twice.
-    Ok(Proposal { salts: Some(salts), ..Proposal::new(forecast, terms, 1.2, method, build) })
+    Ok(Proposal { salts: Some(salts), ..propose(forecast, terms, cost::SPLIT_UNION, method, build) })
 }

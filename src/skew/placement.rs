@@ -6,8 +6,7 @@
 
 use std::{cmp::Reverse, collections::BinaryHeap};
 
-use super::Load;
-use crate::{native::engine::operators::route::Draw, skew::Side};
+use super::{Load, Side};
 
 /// The level that is tried first, over a perfectly even one. The slack saves copies.
 const FIRST_SLACK: f64 = 0.005;
@@ -44,7 +43,7 @@ pub struct Layout {
     pub scattered: bool,
 }
 
-fn share_of(band: &[Cell]) -> f64 {
+pub fn share_of(band: &[Cell]) -> f64 {
     band.iter().map(|cell| cell.share).sum()
 }
 
@@ -87,22 +86,6 @@ impl Layout {
                 (cell.target, Load { left: key.left * left, right: key.right * right, output: key.output * cell.share })
             })
         })
-    }
-
-    /// The draws that route one side's rows, given the salt of each target.
-    pub fn draws(&self, side: Side, salt: impl Fn(usize) -> u32) -> Vec<Draw> {
-        let one_cell_of = |cells: &mut dyn Iterator<Item = &Cell>| {
-            Draw::weighted(cells.map(|cell| (cell.share, vec![salt(cell.target)])))
-        };
-        if self.scattered {
-            vec![one_cell_of(&mut self.bands.iter().flatten())]
-        } else if side == Side::Left {
-            vec![Draw::weighted(
-                self.bands.iter().map(|band| (share_of(band), band.iter().map(|cell| salt(cell.target)).collect())),
-            )]
-        } else {
-            self.bands.iter().map(|band| one_cell_of(&mut band.iter())).collect()
-        }
     }
 }
 

@@ -1,12 +1,14 @@
 //! Picks among the proposals for a step, and says why.
 
-use super::{Build, Offer, Proposal, Terms};
-use crate::{
-    error::{Code, Result},
-    skew::report::{
+use super::{
+    Forecast, Side,
+    report::{
         Strategy,
         plan::{Candidate, Decision},
     },
+};
+use crate::{
+    error::{Code, Result},
     words::{self, times},
 };
 
@@ -17,9 +19,42 @@ const TRIFLING_ROWS: f64 = 200.0;
 /// Small inputs come out uneven by chance. With no key to blame, this many rows are let be.
 const CHANCE_ROWS: f64 = 4096.0;
 
-pub struct Chosen<'a> {
+/// What the job and the service allow one step.
+#[derive(Clone, Debug)]
+pub struct Terms {
+    pub partitions: usize,
+    pub max_partitions: usize,
+    pub salts: Option<usize>,
+    pub broadcast_limit: u64,
+    pub memory: u64,
+}
+
+/// What a strategy would do. `Build` is an engine's way to carry it out.
+pub struct Proposal<Build> {
+    pub forecast: Forecast,
+    /// The busiest worker's work in rows, with what the strategy adds around it.
+    pub cost: f64,
+    /// Completes a sentence whose subject is the strategy.
+    pub method: String,
+    pub salts: Option<usize>,
+    pub copied_input: Option<Side>,
+    pub build: Build,
+}
+
+/// A proposal, or why the strategy cannot run.
+pub type Offer<Build> = std::result::Result<Proposal<Build>, String>;
+
+impl<Build> Proposal<Build> {
+    /// `row_cost` is one of the weights in [`super::cost`].
+    pub fn new(forecast: Forecast, terms: &Terms, row_cost: f64, method: String, build: Build) -> Self {
+        let cost = forecast.longest(terms.partitions) * row_cost;
+        Self { forecast, cost, method, salts: None, copied_input: None, build }
+    }
+}
+
+pub struct Chosen<Build> {
     pub decision: Decision,
-    pub build: Build<'a>,
+    pub build: Build,
 }
 
 /// What a step's profile says, beside the offers.
@@ -31,14 +66,14 @@ pub struct Situation {
 }
 
 /// The first offer must be `none`'s proposal.
-pub fn choose<'a>(
+pub fn choose<Build>(
     wanted: Strategy,
-    offers: Vec<(Strategy, Offer<'a>)>,
+    offers: Vec<(Strategy, Offer<Build>)>,
     situation: &Situation,
     terms: &Terms,
-) -> Result<Chosen<'a>> {
+) -> Result<Chosen<Build>> {
     let workers = terms.partitions;
-    let offers: Vec<(Strategy, Offer)> = offers
+    let offers: Vec<(Strategy, Offer<Build>)> = offers
         .into_iter()
         .map(|(strategy, offer)| (strategy, offer.and_then(|proposal| within_memory(proposal, terms))))
         .collect();
@@ -65,8 +100,7 @@ pub fn choose<'a>(
         Code::StrategyRefused.because(format!("{strategy} cannot run: {cause}. Use {best} instead, or auto."))
     })?;
 
-    let in_work =
-        |forecast: &super::Forecast| times(forecast.state_imbalance(workers).unwrap_or(forecast.imbalance(workers)));
+    let in_work = |forecast: &Forecast| times(forecast.state_imbalance(workers).unwrap_or(forecast.imbalance(workers)));
     let unit = if plain.state.is_some() { " of the groups' values" } else { "" };
     let plainly = format!("a plain shuffle would give the busiest partition {} an even share{unit}", in_work(&plain));
     let problem = match (&situation.leave_alone, culprit) {
@@ -102,12 +136,12 @@ pub fn choose<'a>(
 }
 
 /// For a step that has no rewrite. `why` is a clause.
-pub fn choose_plain<'a>(plain: Proposal<'a>, why: &str, terms: &Terms) -> Result<Chosen<'a>> {
+pub fn choose_plain<Build>(plain: Proposal<Build>, why: &str, terms: &Terms) -> Result<Chosen<Build>> {
     let situation = Situation { heaviest: None, leave_alone: Some(why.into()) };
     choose(Strategy::Auto, vec![(Strategy::None, Ok(plain))], &situation, terms)
 }
 
-fn within_memory<'a>(proposal: Proposal<'a>, terms: &Terms) -> Offer<'a> {
+fn within_memory<Build>(proposal: Proposal<Build>, terms: &Terms) -> Offer<Build> {
     let forecast = &proposal.forecast;
     if forecast.copied_bytes <= terms.memory {
         return Ok(proposal);
@@ -117,7 +151,7 @@ fn within_memory<'a>(proposal: Proposal<'a>, terms: &Terms) -> Offer<'a> {
     Err(format!("its {rows} copied rows take {bytes}, and the job has {memory} of memory"))
 }
 
-fn candidate(strategy: Strategy, offer: &Offer, workers: usize) -> Candidate {
+fn candidate<Build>(strategy: Strategy, offer: &Offer<Build>, workers: usize) -> Candidate {
     match offer {
         Err(cause) => Candidate { strategy, rejected: Some(cause.clone()), ..Candidate::default() },
         Ok(Proposal { forecast, cost, method, .. }) => Candidate {

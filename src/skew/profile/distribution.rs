@@ -2,32 +2,21 @@
 
 use std::cmp::Reverse;
 
-use datafusion::arrow::{
-    array::{Array, ArrayRef, RecordBatch},
-    util::display::array_value_to_string,
-};
 use itertools::Itertools;
-use serde_json::Value;
 
-use super::{Profile, Source, findings};
-use crate::{
-    error::Result,
-    skew::{
-        Side,
-        report::{
-            keys::{HotKey, Key, KeyDistribution, Rank, SizeClass},
-            rounded,
-        },
+use super::{Profile, findings};
+use crate::skew::{
+    Side,
+    report::{
+        StepName,
+        keys::{HotKey, Key, KeyDistribution, Rank, SizeClass, StepKeys, TOP_KEYS},
+        rounded,
     },
 };
 
 impl Profile {
     pub fn key(&self, key: usize) -> Key {
-        Self::key_in(&self.keys, key)
-    }
-
-    pub fn key_in(keys: &RecordBatch, row: usize) -> Key {
-        Key(keys.columns().iter().map(|column| json_value(column, row)).collect())
+        self.keys[key].clone()
     }
 
     /// The known keys that occur on one side, most frequent first.
@@ -46,7 +35,7 @@ impl Profile {
     ) -> Vec<HotKey> {
         let ranked = self.ranked(side);
         let side = &self.sides[side];
-        let rows = side.survey.sketch.rows();
+        let rows = side.survey.rows();
         let listed = ranked.into_iter().take(top).filter(|&key| side.counts[key] >= least_rows);
         let hot_key = |key| HotKey {
             key: self.key(key),
@@ -58,6 +47,11 @@ impl Profile {
         listed.map(hot_key).collect()
     }
 
+    /// The report of a step that has one input.
+    pub fn step_keys(&self, name: StepName, titles: (&str, &[String])) -> StepKeys {
+        StepKeys { name, inputs: vec![self.distribution(Side::Left, titles, TOP_KEYS, &|_| None)], join: None }
+    }
+
     pub fn complete_above(&self, side: Side) -> u64 {
         self.sides[side].survey.complete_above
     }
@@ -65,22 +59,22 @@ impl Profile {
     pub fn distribution(
         &self,
         side: Side,
-        source: &Source,
+        (name, key_labels): (&str, &[String]),
         top: usize,
         output_rows: &dyn Fn(usize) -> Option<u64>,
-    ) -> Result<KeyDistribution> {
-        let (sketch, counts) = (&self.sides[side].survey.sketch, &self.sides[side].counts);
+    ) -> KeyDistribution {
+        let (survey, counts) = (&self.sides[side].survey, &self.sides[side].counts);
         let ranked = self.ranked(side);
         let mut partition_rows = vec![0; self.partitions];
-        for (bucket, rows) in sketch.bucket_rows.iter().enumerate() {
+        for (bucket, rows) in survey.bucket_rows.iter().enumerate() {
             partition_rows[bucket % self.partitions] += rows;
         }
 
         // Known keys are partly nominated from the sample, so the two must not be added together.
         let known: Vec<u64> = ranked.iter().filter(|&&key| !self.has_null(key)).map(|&key| counts[key]).collect();
-        let sampled: Vec<u64> = sketch.counted.iter().filter(|&(id, _)| id & 1 == 0).map(|(_, &rows)| rows).collect();
+        let sampled: Vec<u64> = survey.counted.iter().filter(|&(id, _)| id & 1 == 0).map(|(_, &rows)| rows).collect();
         let estimate = |drawn: usize| {
-            let weight = 1_u64 << sketch.level;
+            let weight = 1_u64 << survey.level;
             let error = 3.0 * (drawn.max(1) as f64 * (weight * (weight - 1)) as f64).sqrt();
             (drawn as u64 * weight, error.ceil() as u64)
         };
@@ -89,7 +83,7 @@ impl Profile {
         let size_class = |power: u32| {
             let of_class = |sizes: &[u64]| sizes.iter().filter(|rows| rows.ilog10() == power).count();
             let min_rows = 10_u64.pow(power);
-            let all_known = sketch.level > 0 && min_rows > self.complete_above(side);
+            let all_known = survey.level > 0 && min_rows > self.complete_above(side);
             let (keys, error) = if all_known { (of_class(&known) as u64, 0) } else { estimate(of_class(&sampled)) };
             SizeClass { min_rows, max_rows: min_rows * 10 - 1, keys: keys.max(of_class(&known) as u64), error }
         };
@@ -99,33 +93,22 @@ impl Profile {
         let rank_frequency = ranks.map_while(|rank| Some(Rank { rank, rows: counts[*ranked.get(rank - 1)?] }));
 
         let mut distribution = KeyDistribution {
-            dataset: source.name.clone(),
-            columns: source.labels.clone(),
-            rows: sketch.rows(),
-            null_rows: sketch.null_rows,
-            distinct: distinct.min(sketch.rows() - sketch.null_rows),
+            dataset: name.into(),
+            columns: key_labels.to_vec(),
+            rows: survey.rows(),
+            null_rows: survey.null_rows,
+            distinct: distinct.min(survey.rows() - survey.null_rows),
             distinct_error,
             // Keys that occur once are listed only when all keys fit; a few of them would be arbitrary.
             hot_keys: self.hot_keys(side, top, if distinct > top as u64 { 2 } else { 1 }, output_rows),
             hot_keys_complete_above: self.complete_above(side),
-            even_share: rounded(sketch.rows() as f64 / self.partitions as f64),
+            even_share: rounded(survey.rows() as f64 / self.partitions as f64),
             partition_rows,
             histogram: largest.map_or(Vec::new(), |largest| (0..=largest.ilog10()).map(size_class).collect()),
             rank_frequency: rank_frequency.take_while(|rank| rank.rows > self.complete_above(side)).collect(),
             findings: Vec::new(),
         };
         distribution.findings = findings::about(self, side, &distribution);
-        Ok(distribution)
+        distribution
     }
-}
-
-fn json_value(column: &ArrayRef, row: usize) -> Value {
-    if column.logical_nulls().is_some_and(|nulls| nulls.is_null(row)) {
-        return Value::Null;
-    }
-    let text = array_value_to_string(column, row).unwrap_or_else(|error| error.to_string());
-    let kind = column.data_type();
-    let is_json_literal =
-        kind.is_integer() || kind.is_floating() || *kind == datafusion::arrow::datatypes::DataType::Boolean;
-    is_json_literal.then(|| serde_json::from_str(&text).ok()).flatten().unwrap_or(Value::String(text))
 }

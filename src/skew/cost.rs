@@ -1,0 +1,17 @@
+//! What a row costs under each strategy. The chooser takes the strategy whose busiest worker pays least.
+
+/// Relative to a row of a plain shuffle. These settle near-ties in favour of the simpler strategy.
+pub mod native {
+    pub const PLAIN: f64 = 1.0;
+    pub const GRID: f64 = 1.04;
+    pub const REPARTITION: f64 = 1.1;
+    pub const SALT_REPLICATE: f64 = 1.1;
+    pub const TWO_PHASE: f64 = 1.15;
+    /// Both inputs are read twice.
+    pub const SPLIT_UNION: f64 = 1.2;
+    pub const REWRITTEN_WINDOW: f64 = 1.3;
+    /// A row of a broadcast join's large side, which is not shuffled.
+    pub const UNSHUFFLED: f64 = 0.7;
+    /// A row of its small side, which every worker has to load.
+    pub const BROADCAST: f64 = 0.1;
+}

@@ -1,0 +1,107 @@
+//! What an engine has counted of a step's keys.
+//!
+//! An engine names each key by an id: a well-mixed hash that is odd if the key holds a null.
+
+mod distribution;
+mod findings;
+
+use std::sync::Arc;
+
+use hashbrown::{HashMap, HashSet};
+
+use super::{Side, report::keys::Key};
+
+/// Rows are counted in this many buckets for each partition, so that the loads of a shuffle with
+/// 2, 4 or 8 times the partitions are known too.
+pub const BUCKETS_PER_PARTITION: usize = 8;
+
+/// One input, whatever other inputs the step has.
+#[derive(Debug, Default)]
+pub struct Survey {
+    pub bucket_rows: Vec<u64>,
+    pub null_rows: u64,
+    /// Exact counts of the keys whose id starts with `level` zero bits.
+    pub counted: HashMap<u64, u64>,
+    pub level: u32,
+    /// The ids of the keys that may be hot.
+    pub candidates: Vec<u64>,
+    /// A key with more rows than this is all but certain to be a candidate.
+    pub complete_above: u64,
+}
+
+impl Survey {
+    pub fn rows(&self) -> u64 {
+        self.bucket_rows.iter().sum()
+    }
+
+    /// Distinct keys, null ones included; exact when few.
+    pub fn distinct(&self) -> u64 {
+        (self.counted.len() as u64) << self.level
+    }
+}
+
+/// The rows above which a key is all but sure to seem larger than `estimate`, when one row in
+/// `stride` is drawn.
+pub fn surely_drawn_above(estimate: u64, stride: u64) -> u64 {
+    // The Poisson mean at which so few draws happen less than once in a thousand times.
+    let draws = (estimate / stride).max(1) as f64;
+    ((draws + 4.0 * draws.sqrt() + 5.0) * stride as f64) as u64
+}
+
+pub struct Counts {
+    pub survey: Arc<Survey>,
+    /// The exact rows of each known key.
+    pub counts: Vec<u64>,
+}
+
+pub struct Profile {
+    pub partitions: usize,
+    pub sides: Vec<Counts>,
+    /// The keys that are known by value: the candidates of every side.
+    pub keys: Vec<Key>,
+    /// The bucket of each known key.
+    pub buckets: Vec<u32>,
+    pub ids: Vec<u64>,
+}
+
+/// Keys that are not known by value, as the sample of keys describes them.
+pub struct SampledKeys {
+    /// The rows on each side, and whether the key holds a null.
+    pub keys: Vec<([u64; 2], bool)>,
+    /// How many keys each one stands for.
+    pub weight: u64,
+}
+
+impl Profile {
+    pub fn has_null(&self, key: usize) -> bool {
+        self.ids[key] & 1 == 1
+    }
+
+    pub fn partition(&self, key: usize) -> usize {
+        self.buckets[key] as usize % self.partitions
+    }
+
+    /// The rows of one side in each bucket that belong to no known key.
+    pub fn other_rows(&self, side: Side) -> Vec<u64> {
+        let side = &self.sides[side];
+        let mut rows = side.survey.bucket_rows.clone();
+        for (&bucket, &count) in self.buckets.iter().zip(&side.counts) {
+            rows[bucket as usize] = rows[bucket as usize].saturating_sub(count);
+        }
+        rows
+    }
+
+    pub fn sampled_keys(&self) -> SampledKeys {
+        let level = self.sides.iter().map(|side| side.survey.level).max().unwrap_or(0);
+        let known: HashSet<u64> = self.ids.iter().copied().collect();
+        let mut keys: HashMap<u64, [u64; 2]> = HashMap::new();
+        for (slot, side) in self.sides.iter().enumerate() {
+            for (&id, &rows) in
+                side.survey.counted.iter().filter(|&(id, _)| *id <= u64::MAX >> level && !known.contains(id))
+            {
+                keys.entry(id).or_default()[slot] = rows;
+            }
+        }
+        SampledKeys { keys: keys.into_iter().map(|(id, rows)| (rows, id & 1 == 1)).collect(), weight: 1 << level }
+    }
+}
