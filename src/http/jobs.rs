@@ -19,12 +19,15 @@ use super::{
 };
 use crate::{
     error::{Code, Error, Result},
-    native::{pipeline::Phase, query::ColumnInfo},
+    native::query::ColumnInfo,
     service::{
         Service,
         store::{JobRecord, Status},
     },
-    skew::report::{rounded, summary::Summary},
+    skew::{
+        report::{rounded, summary::Summary},
+        trace::Phase,
+    },
     spec::JobSpec,
     words,
 };

@@ -15,6 +15,7 @@ pub mod profile;
 mod repartition;
 pub mod report;
 mod side;
+pub mod trace;
 pub mod window;
 
 pub use self::{

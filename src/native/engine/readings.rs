@@ -1,14 +1,17 @@
 //! What the meters of a run have counted, gathered from the engine's metrics.
 
-use std::collections::BTreeMap;
-use std::sync::{
-    Mutex, MutexGuard, PoisonError,
-    atomic::{AtomicU32, Ordering::Relaxed},
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Mutex, MutexGuard, PoisonError,
+        atomic::{AtomicU32, Ordering::Relaxed},
+    },
 };
 
 use datafusion::physical_plan::metrics::MetricValue;
 
 use super::{operators::OperatorExec, plan::Plan};
+use crate::skew::trace::Gauge;
 
 const PREFIX: &str = "unskew/";
 
@@ -64,13 +67,21 @@ pub struct Readings {
     tasks_done: AtomicU32,
 }
 
+impl Gauge for Readings {
+    fn rows_through(&self, stage: usize) -> u64 {
+        let stages = self.stages();
+        let partitions = stages.get(&stage).into_iter().flat_map(|stage| stage.partitions.values());
+        partitions.map(|partition| partition.input_rows + partition.output_rows).sum()
+    }
+
+    fn tasks_done(&self) -> f64 {
+        f64::from(self.tasks_done.load(Relaxed)) / 1e3
+    }
+}
+
 impl Readings {
     pub fn stages(&self) -> MutexGuard<'_, BTreeMap<usize, StageReading>> {
         self.stages.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    pub fn tasks_done(&self) -> f64 {
-        f64::from(self.tasks_done.load(Relaxed)) / 1e3
     }
 
     pub fn set_tasks_done(&self, share: f64) {

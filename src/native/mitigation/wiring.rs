@@ -23,19 +23,9 @@ use crate::{
     skew::{
         Side,
         placement::{Cell, Layout, share_of},
+        trace::StageInfo,
     },
 };
-
-/// A set of operators whose partitions are measured together.
-#[derive(Clone, Debug)]
-pub struct StageInfo {
-    pub id: usize,
-    pub name: String,
-    pub partitions: usize,
-    /// Its input rows have been counted by another stage, so here they are copies.
-    pub rereads: bool,
-    pub broadcasts: bool,
-}
 
 pub struct Wiring<'a> {
     pub engine: &'a Engine,

@@ -2,52 +2,28 @@
 
 use std::time::Duration;
 
-use super::Trace;
 use crate::{
-    native::{engine::readings::StageReading, mitigation::wiring::StageInfo},
-    skew::report::{
-        StepName, Strategy, imbalance,
-        partitions::{Partition, Quartiles, Run, Stage, StepLoad, sum_stages},
-        rounded,
+    native::engine::readings::{Readings, StageReading},
+    skew::{
+        report::{
+            StepName, Strategy,
+            partitions::{Partition, Quartiles, Run, Stage},
+            rounded,
+        },
+        trace::{StageInfo, Trace},
     },
 };
 
-impl Trace {
-    /// `elapsed` covers the whole run, profiling included.
-    pub fn measure(&self, run: String, elapsed: Duration, workers: usize) -> Run {
-        let (state, readings) = (self.state(), self.readings.stages());
-        let milliseconds = |time: Duration| rounded(time.as_secs_f64() * 1e3);
-        let mut run = Run {
-            run,
-            wall_ms: milliseconds(elapsed.saturating_sub(state.profile_time)),
-            profile_ms: milliseconds(state.profile_time),
-            same_result: true,
-            ..Run::default()
-        };
-        for (step, decision) in state.steps.iter().filter_map(|step| Some((step, step.decision.as_ref()?))) {
-            let (name, strategy) = (&step.keys.name, decision.strategy);
-            let reading = |info: &StageInfo| readings.get(&info.id).cloned().unwrap_or_default();
-            let stages: Vec<Stage> =
-                step.stages.iter().map(|info| stage(name, strategy, info, reading(info))).collect();
-            let sums = sum_stages(&stages);
-            let copied_rows = stages.iter().map(|stage| stage.copied_rows).sum();
-            let unevenness = |of: fn(&Partition) -> f64, copies| {
-                imbalance(&sums.iter().map(of).collect::<Vec<_>>(), copies, workers)
-            };
-            let load = StepLoad {
-                name: name.clone(),
-                strategy,
-                imbalance: unevenness(|partition| partition.load() as f64, copied_rows as f64),
-                bytes_imbalance: unevenness(|partition| partition.input_bytes as f64, 0.0),
-                time_imbalance: unevenness(|partition| partition.time_ms, 0.0),
-                copied_rows,
-                time_ms: Quartiles::of_times(&sums),
-            };
-            run.stages.extend(stages.into_iter().map(|stage| Stage { imbalance: load.imbalance, ..stage }));
-            run.steps.push(load);
-        }
-        run
+/// `elapsed` covers the whole run, profiling included.
+pub fn measure(trace: &Trace, readings: &Readings, name: String, elapsed: Duration, workers: usize) -> Run {
+    let (state, readings) = (trace.state(), readings.stages());
+    let mut run = Run::new(name, elapsed.saturating_sub(state.profile_time), state.profile_time);
+    for (step, decision) in state.steps.iter().filter_map(|step| Some((step, step.decision.as_ref()?))) {
+        let reading = |info: &StageInfo| readings.get(&info.id).cloned().unwrap_or_default();
+        let stages = step.stages.iter().map(|info| stage(&step.keys.name, decision.strategy, info, reading(info)));
+        run.add_step(stages.collect(), workers);
     }
+    run
 }
 
 fn stage(name: &StepName, strategy: Strategy, info: &StageInfo, reading: StageReading) -> Stage {

@@ -7,7 +7,6 @@
 mod aggregate;
 mod join;
 mod measure;
-mod trace;
 mod window;
 
 use std::time::Instant;
@@ -23,10 +22,7 @@ use datafusion::{
 use futures::{FutureExt, future::BoxFuture};
 use itertools::Itertools;
 
-pub use self::{
-    join::join_kind,
-    trace::{Phase, Trace},
-};
+pub use self::{join::join_kind, measure::measure};
 use crate::{
     error::{Code, Result},
     native::{
@@ -39,6 +35,7 @@ use crate::{
         Terms,
         drop_keys::DropKeys,
         report::{StepKind, StepName, Strategy},
+        trace::{Phase, Trace},
     },
 };
 

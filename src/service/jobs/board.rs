@@ -10,12 +10,12 @@ use tokio::sync::{Notify, broadcast};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    native::{
-        pipeline::{Phase, Trace},
-        query::Input,
-    },
+    native::query::Input,
     service::store::Reports,
-    skew::report::partitions::{PartitionsReport, Run},
+    skew::{
+        report::partitions::{PartitionsReport, Run},
+        trace::{Phase, Trace},
+    },
     spec::JobSpec,
 };
 

@@ -9,7 +9,7 @@ use crate::{
     error::Result,
     native::{
         engine::{Engine, batches::Width, plan, storage::Location, table::Table},
-        pipeline::{Phase, Pipeline, Settings, Trace, Wishes, count_steps},
+        pipeline::{Pipeline, Settings, Wishes, count_steps, measure},
         query::{self, Input, Query},
     },
     service::{
@@ -19,6 +19,7 @@ use crate::{
     skew::{
         Terms,
         report::{Strategy, partitions::Run},
+        trace::{Phase, Trace},
     },
     spec::JobSpec,
 };
@@ -109,7 +110,7 @@ impl Attempt<'_> {
         let rows = plan::rename(engine.plan(&resolved.plan).await?, &self.query.columns)?;
         let result = engine.write(rows, folder).await?;
         let name = compared.map_or("main".into(), |strategy| strategy.to_string());
-        Ok(Some((result, trace.measure(name, start.elapsed(), self.spec.partitions))))
+        Ok(Some((result, measure(&trace, &engine.readings, name, start.elapsed(), self.spec.partitions))))
     }
 
     fn settings(&self, compared: Option<Strategy>, memory: usize) -> Settings {

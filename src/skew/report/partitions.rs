@@ -1,7 +1,9 @@
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{StepName, Strategy, rounded};
+use super::{StepName, Strategy, imbalance, rounded};
 use crate::error::Error;
 
 /// Everything here is measured.
@@ -114,6 +116,30 @@ pub fn sum_stages<'a>(stages: impl IntoIterator<Item = &'a Stage>) -> Vec<Partit
 }
 
 impl Run {
+    pub fn new(name: String, wall: Duration, profiling: Duration) -> Self {
+        let [wall_ms, profile_ms] = [wall, profiling].map(|time| rounded(time.as_secs_f64() * 1e3));
+        Self { run: name, wall_ms, profile_ms, same_result: true, ..Self::default() }
+    }
+
+    /// Adds the stages of one step, and their sum.
+    pub fn add_step(&mut self, stages: Vec<Stage>, workers: usize) {
+        let Some(first) = stages.first() else { return };
+        let (sums, copied_rows) = (sum_stages(&stages), stages.iter().map(|stage| stage.copied_rows).sum());
+        let unevenness =
+            |of: fn(&Partition) -> f64, copies| imbalance(&sums.iter().map(of).collect::<Vec<_>>(), copies, workers);
+        let load = StepLoad {
+            name: first.name.clone(),
+            strategy: first.strategy,
+            imbalance: unevenness(|partition| partition.load() as f64, copied_rows as f64),
+            bytes_imbalance: unevenness(|partition| partition.input_bytes as f64, 0.0),
+            time_imbalance: unevenness(|partition| partition.time_ms, 0.0),
+            copied_rows,
+            time_ms: Quartiles::of_times(&sums),
+        };
+        self.stages.extend(stages.into_iter().map(|stage| Stage { imbalance: load.imbalance, ..stage }));
+        self.steps.push(load);
+    }
+
     pub fn step(&self, number: usize) -> Option<&StepLoad> {
         self.steps.iter().find(|step| step.name.number == number)
     }

@@ -8,12 +8,9 @@ use std::{
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::{
-    native::{engine::readings::Readings, mitigation::wiring::StageInfo},
-    skew::report::{
-        keys::{HeavyKeys, JoinKey, Key, KeysReport, StepKeys},
-        plan::{Decision, PlanReport, StepPlan},
-    },
+use super::report::{
+    keys::{HeavyKeys, JoinKey, Key, KeysReport, StepKeys},
+    plan::{Decision, PlanReport, StepPlan},
 };
 
 /// The part of a step's work that profiling is taken to be.
@@ -32,7 +29,26 @@ pub enum Phase {
 
 crate::skew::report::display_as_json!(Phase);
 
-pub(super) struct Step {
+/// A set of operators whose partitions are measured together.
+#[derive(Clone, Debug)]
+pub struct StageInfo {
+    pub id: usize,
+    pub name: String,
+    pub partitions: usize,
+    /// Its input rows have been counted by another stage, so here they are copies.
+    pub rereads: bool,
+    pub broadcasts: bool,
+}
+
+/// How far an engine has come.
+pub trait Gauge: Send + Sync {
+    /// The rows that have gone into and out of a stage.
+    fn rows_through(&self, stage: usize) -> u64;
+    /// The share of the running plan's tasks that are done.
+    fn tasks_done(&self) -> f64;
+}
+
+pub struct Step {
     pub keys: StepKeys,
     pub decision: Option<Decision>,
     pub stages: Vec<StageInfo>,
@@ -40,7 +56,7 @@ pub(super) struct Step {
 }
 
 #[derive(Default)]
-pub(super) struct State {
+pub struct State {
     pub steps: Vec<Step>,
     pub profile_time: Duration,
     phase: Phase,
@@ -49,16 +65,16 @@ pub(super) struct State {
 
 pub struct Trace {
     total_steps: usize,
-    pub(super) readings: Arc<Readings>,
+    gauge: Arc<dyn Gauge>,
     state: Mutex<State>,
 }
 
 impl Trace {
-    pub fn new(total_steps: usize, readings: Arc<Readings>) -> Self {
-        Self { total_steps, readings, state: Mutex::default() }
+    pub fn new(total_steps: usize, gauge: Arc<dyn Gauge>) -> Self {
+        Self { total_steps, gauge, state: Mutex::default() }
     }
 
-    pub(super) fn state(&self) -> MutexGuard<'_, State> {
+    pub fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -70,39 +86,39 @@ impl Trace {
         self.state().phase = phase;
     }
 
-    pub(super) fn add_profile_time(&self, time: Duration) {
+    pub fn add_profile_time(&self, time: Duration) {
         self.state().profile_time += time;
     }
 
-    pub(super) fn warn(&self, warning: String) {
+    pub fn warn(&self, warning: String) {
         self.state().warnings.push(warning);
     }
 
-    pub(super) fn profiled(&self, keys: StepKeys) {
+    pub fn profiled(&self, keys: StepKeys) {
         self.state().steps.push(Step { keys, decision: None, stages: Vec::new(), heavy: HeavyKeys::default() });
     }
 
-    pub(super) fn dropped(&self, keys: Vec<Key>) {
+    pub fn dropped(&self, keys: Vec<Key>) {
         self.update_step(|step| step.heavy.dropped = keys);
     }
 
-    pub(super) fn heavy_keys(&self, keys: Vec<JoinKey>) {
+    pub fn heavy_keys(&self, keys: Vec<JoinKey>) {
         self.update_step(|step| step.heavy.keys = keys);
     }
 
-    pub(super) fn decided(&self, decision: Decision, stages: Vec<StageInfo>) {
+    pub fn decided(&self, decision: Decision, stages: Vec<StageInfo>) {
         self.update_step(|step| (step.decision, step.stages) = (Some(decision), stages));
     }
 
-    pub(super) fn steps_begun(&self) -> usize {
+    pub fn steps_begun(&self) -> usize {
         self.state().steps.len()
     }
 
-    pub(super) fn at_last_step(&self) -> bool {
+    pub fn at_last_step(&self) -> bool {
         self.steps_begun() == self.total_steps
     }
 
-    pub(super) fn stages_made(&self) -> usize {
+    pub fn stages_made(&self) -> usize {
         self.state().steps.iter().map(|step| step.stages.len()).sum()
     }
 
@@ -116,17 +132,12 @@ impl Trace {
 
     /// From 0 to 1: each step's rows through its stages, over the rows predicted.
     pub fn progress(&self) -> f64 {
-        let (state, readings) = (self.state(), self.readings.stages());
+        let state = self.state();
         let done = state.steps.iter().map(|step| {
-            let partitions = step
-                .stages
-                .iter()
-                .filter_map(|stage| readings.get(&stage.id))
-                .flat_map(|stage| stage.partitions.values());
-            let rows: u64 = partitions.map(|partition| partition.input_rows + partition.output_rows).sum();
+            let rows: u64 = step.stages.iter().map(|stage| self.gauge.rows_through(stage.id)).sum();
             let expected: u64 = step.decision.iter().flat_map(|decision| &decision.predicted_rows).sum();
             let by_rows = rows as f64 / expected.max(1) as f64;
-            let by_tasks = if state.phase == Phase::Executing { self.readings.tasks_done() } else { 0.0 };
+            let by_tasks = if state.phase == Phase::Executing { self.gauge.tasks_done() } else { 0.0 };
             PROFILE_SHARE + (1.0 - PROFILE_SHARE) * by_rows.max(by_tasks).min(1.0)
         });
         done.sum::<f64>() / self.total_steps.max(1) as f64
