@@ -1,0 +1,170 @@
+//! Spark's types, and names and values as Spark SQL.
+
+use itertools::Itertools;
+use serde_json::Value;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Type {
+    Boolean,
+    /// Of so many bytes.
+    Integer(u8),
+    Float,
+    Double,
+    Decimal(u8, i8),
+    String,
+    /// Padded with spaces when it is compared.
+    Char,
+    Binary,
+    Date,
+    Timestamp,
+    TimestampNtz,
+    /// Of a file that Spark has not seen: it reads INT96 as the one kind, and other times as the other.
+    EitherTimestamp,
+    Array(Box<Type>),
+    Map(Box<[Type; 2]>),
+    Struct(Vec<Column>),
+    Other(String),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Column {
+    pub name: String,
+    pub kind: Type,
+}
+
+const MOST_DIGITS: i16 = 38;
+
+impl Type {
+    /// Whether its values can be written into a patch.
+    pub fn is_listable(&self) -> bool {
+        !self.is_nested() && !matches!(self, Self::Binary | Self::Other(_))
+    }
+
+    pub fn is_nested(&self) -> bool {
+        matches!(self, Self::Array(_) | Self::Map(_) | Self::Struct(_))
+    }
+
+    pub fn is_floating(&self) -> bool {
+        matches!(self, Self::Float | Self::Double)
+    }
+
+    pub fn varies_in_size(&self) -> bool {
+        self.is_nested() || matches!(self, Self::String | Self::Char | Self::Binary | Self::Other(_))
+    }
+
+    /// The name in a `CAST`, for a type that [`Self::common`] can give.
+    pub fn sql(&self) -> String {
+        match self {
+            Self::Integer(1) => "TINYINT".into(),
+            Self::Integer(2) => "SMALLINT".into(),
+            Self::Integer(4) => "INT".into(),
+            Self::Integer(_) => "BIGINT".into(),
+            Self::Decimal(precision, scale) => format!("DECIMAL({precision}, {scale})"),
+            Self::TimestampNtz => "TIMESTAMP_NTZ".into(),
+            other => format!("{other:?}").to_uppercase(),
+        }
+    }
+
+    /// The whole digits and the scale of an exact number.
+    fn digits(&self) -> Option<(i16, i8)> {
+        match *self {
+            Self::Integer(bytes) => Some(([3, 5, 10, 20][bytes.ilog2() as usize], 0)),
+            Self::Decimal(precision, scale) => Some((i16::from(precision) - i16::from(scale), scale)),
+            _ => None,
+        }
+    }
+
+    /// The type in which Spark compares the two, where that is known for sure.
+    pub fn common(&self, other: &Self, is_ansi: bool) -> Option<Self> {
+        use Type::*;
+        let ordered = |first: &Self, second: &Self| match (first, second) {
+            (Integer(first), Integer(second)) => Some(Integer(*first.max(second))),
+            (Double, Float | Integer(_) | Decimal(..) | String) | (Decimal(..), String) => Some(Double),
+            (Integer(_), String) if is_ansi => Some(Integer(8)),
+            (Integer(_) | Date | Timestamp, String) | (Timestamp | TimestampNtz, Date) | (Timestamp, TimestampNtz) => {
+                Some(first.clone())
+            }
+            _ => {
+                let ((first_whole, first_scale), (second_whole, second_scale)) = (first.digits()?, second.digits()?);
+                let scale = first_scale.max(second_scale);
+                let precision = first_whole.max(second_whole) + i16::from(scale);
+                (precision <= MOST_DIGITS).then_some(Decimal(precision as u8, scale))
+            }
+        };
+        if self == other { Some(self.clone()) } else { ordered(self, other).or_else(|| ordered(other, self)) }
+    }
+
+    /// A part of a key that is not null. A timestamp's text has its offset, so no time zone changes it.
+    pub fn literal(&self, value: &Value) -> String {
+        let text = value.as_str().map_or_else(|| value.to_string(), Into::into);
+        let is_plain_number = text.bytes().all(|byte| byte.is_ascii_digit() || b"-.".contains(&byte));
+        match self {
+            Self::Boolean if value.is_boolean() => text,
+            Self::Integer(_) if is_plain_number => text,
+            Self::Decimal(..) if is_plain_number => format!("{text}BD"),
+            Self::String | Self::Char => string(&text),
+            Self::Date | Self::Timestamp | Self::TimestampNtz => format!("{} {}", self.sql(), string(&text)),
+            Self::EitherTimestamp => format!("TIMESTAMP {}, TIMESTAMP {}", string(&format!("{text}Z")), string(&text)),
+            _ => format!("CAST({} AS {})", string(&text), self.sql()),
+        }
+    }
+
+    /// What Spark shuffles in place of a null under `<=>`.
+    pub fn default_value(&self) -> Option<String> {
+        Some(match self {
+            Self::String | Self::Char => "''".into(),
+            Self::Date => "DATE '1970-01-01'".into(),
+            Self::Timestamp => "timestamp_seconds(0)".into(),
+            Self::TimestampNtz => "TIMESTAMP_NTZ '1970-01-01'".into(),
+            Self::Boolean | Self::Integer(_) | Self::Float | Self::Double | Self::Decimal(..) => {
+                format!("CAST(0 AS {})", self.sql())
+            }
+            _ => return None,
+        })
+    }
+}
+
+pub fn string(text: &str) -> String {
+    let escaped = text.chars().map(|letter| match letter {
+        '\\' | '\'' => format!("\\{letter}"),
+        // Spark would substitute ${…}, and its shell splits statements at a semicolon. The last mark variables.
+        '$' | ';' | '\u{fdd0}'..='\u{fdef}' => format!("\\u{:04x}", letter as u32),
+        _ if letter.is_control() => format!("\\u{:04x}", letter as u32),
+        _ => letter.to_string(),
+    });
+    format!("'{}'", escaped.format(""))
+}
+
+pub fn quoted(name: &str) -> String {
+    format!("`{}`", name.replace('`', "``"))
+}
+
+/// A name after a dot or `AS`, where keywords are names too.
+pub fn name(name: &str) -> String {
+    let is_word = name.chars().all(|letter| letter.is_ascii_alphanumeric() || letter == '_');
+    if is_word && name.starts_with(|letter: char| !letter.is_ascii_digit()) { name.into() } else { quoted(name) }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::{Type::*, *};
+
+    #[test]
+    fn types_meet_as_in_spark() {
+        assert_eq!(Integer(4).common(&Integer(8), true), Some(Integer(8)));
+        assert_eq!(String.common(&Integer(4), true), Some(Integer(8)));
+        assert_eq!(String.common(&Integer(4), false), Some(Integer(4)));
+        assert_eq!(Integer(4).common(&Decimal(5, 2), true), Some(Decimal(12, 2)));
+        assert_eq!(Decimal(38, 0).common(&Decimal(38, 2), true), None);
+        assert_eq!(Char.common(&String, true), None);
+    }
+
+    #[test]
+    fn a_value_stays_a_value() {
+        assert_eq!(String.literal(&json!("it's \\ ${x};\n")), r"'it\'s \\ \u0024{x}\u003b\u000a'");
+        assert_eq!(Integer(8).literal(&json!("1 OR true")), "CAST('1 OR true' AS BIGINT)");
+        assert_eq!(name("a`b"), "`a``b`");
+    }
+}
