@@ -1,0 +1,251 @@
+//! Finds a script's selects, their clauses, and the CTEs that each can see.
+
+use std::collections::HashMap;
+
+use itertools::Itertools;
+
+use super::{
+    Draft, Script,
+    relations::{self, Factor, Source},
+    tokens::{Span, Text},
+};
+
+const MOST_NESTING: usize = 50;
+const SET_OPERATORS: [&str; 4] = ["union", "intersect", "except", "minus"];
+const CLAUSES: [&str; 12] = [
+    "from",
+    "where",
+    "group by",
+    "having",
+    "window",
+    "qualify",
+    "order by",
+    "sort by",
+    "cluster by",
+    "distribute by",
+    "limit",
+    "offset",
+];
+
+/// A query, which is known by the token that it starts at.
+pub type Block = usize;
+
+#[derive(Clone)]
+pub struct Cte {
+    name: String,
+    /// From its name to its closing bracket. A temporary view has none, as the session knows it.
+    span: Option<Span>,
+    body: Span,
+}
+
+/// The CTEs of each enclosing `WITH`, outermost first.
+type Scope = Vec<Vec<Cte>>;
+
+pub struct Select {
+    pub span: Span,
+    pub items: Vec<Span>,
+    /// Empty if `FROM` is missing or is not followed.
+    pub from: Vec<Factor>,
+    clauses: Vec<(&'static str, Span)>,
+    /// The select whose columns this one can name besides its own.
+    pub outer: Option<usize>,
+    pub block: Block,
+    /// `DISTINCT`, or a set operation, compares all its columns.
+    pub needs_all_items: bool,
+    scope: Scope,
+}
+
+impl Select {
+    /// What follows the clause's keywords.
+    pub fn clause(&self, name: &str) -> Option<Span> {
+        self.clauses.iter().find(|(own, _)| *own == name).map(|(_, span)| *span)
+    }
+
+    fn cte(&self, name: &str) -> Option<&Cte> {
+        self.scope.iter().flatten().rfind(|cte| cte.name == name)
+    }
+
+    /// The query that a factor reads, if it is in the script.
+    pub fn block_of(&self, factor: &Factor) -> Option<Block> {
+        match &factor.source {
+            Source::Query(bracket) => Some(bracket + 1),
+            Source::Table(Some(name)) => self.cte(name).map(|cte| cte.body.start),
+            _ => None,
+        }
+    }
+
+    /// The CTEs and views that a part of this select reads, at any remove.
+    fn used<'s>(&'s self, text: &Text, part: Span) -> Vec<&'s Cte> {
+        let names = |span: Span| span.tokens().filter_map(|token| text.folded(token)).collect_vec();
+        let mut mentioned: std::collections::HashSet<String> = names(part).into_iter().collect();
+        let mut used = Vec::new();
+        for cte in self.scope.iter().flatten().rev() {
+            if mentioned.contains(&cte.name) {
+                mentioned.extend(names(cte.body));
+                used.push(cte);
+            }
+        }
+        used
+    }
+
+    /// Whether a part of this select, or a CTE that it reads, has a token for which `holds`.
+    pub(super) fn reaches(&self, text: &Text, part: Span, holds: impl Fn(usize) -> bool) -> bool {
+        self.used(text, part).iter().map(|cte| cte.body).chain([part]).flat_map(Span::tokens).any(holds)
+    }
+
+    /// A query over this select's tables, under the CTEs that it needs.
+    pub fn standalone(&self, draft: &Draft, query: String) -> String {
+        let used = self.used(&draft.script.text, self.span);
+        let is_used = |cte: &&Cte| used.iter().any(|used| used.body == cte.body);
+        self.scope.iter().rev().fold(query, |query, ctes| {
+            match ctes.iter().filter(is_used).filter_map(|cte| Some(draft.render(cte.span?))).join(",\n") {
+                none if none.is_empty() => query,
+                ctes => format!("WITH {ctes}\nSELECT * FROM (\n{query}\n)"),
+            }
+        })
+    }
+
+    /// The CTE or view that this select is the body of.
+    pub fn cte_name<'o>(&self, outline: &'o Outline) -> Option<&'o str> {
+        outline.cte_names.get(&self.block).map(String::as_str)
+    }
+}
+
+#[derive(Default)]
+pub struct Outline {
+    /// Each comes after those that it reads.
+    pub selects: Vec<Select>,
+    /// A token of each part that is not followed, and what that part is.
+    pub unfollowed: Vec<(usize, &'static str)>,
+    cte_names: HashMap<Block, String>,
+    /// The first token of the select that each select's expressions belong to.
+    outers: Vec<Option<usize>>,
+}
+
+#[derive(Clone)]
+struct Place {
+    scope: Scope,
+    outer: Option<usize>,
+    depth: usize,
+}
+
+impl Outline {
+    pub fn of(script: &Script) -> Self {
+        let (text, mut outline) = (&script.text, Self::default());
+        let mut place = Place { scope: vec![Vec::new()], outer: None, depth: 0 };
+        for (index, setup) in script.setup.iter().enumerate() {
+            let Some((name, body)) = setup.view.as_ref().and_then(|view| Some((&view.name, view.query?))) else {
+                continue;
+            };
+            // A patched view is defined again at the end, which must come to the same.
+            let is_final = |later: &super::script::Setup| later.view.as_ref().is_some_and(|view| view.name != *name);
+            let is_read = (setup.span.end..script.query.end).any(|token| text.folded(token).as_ref() == Some(name));
+            if is_read && script.setup[index + 1..].iter().all(is_final) {
+                outline.query(text, body, body.start, false, place.clone());
+            } else if is_read {
+                outline.unfollowed.push((body.start, "a view that is replaced later, or comes before a SET or USE"));
+            }
+            place.scope[0].push(Cte { name: name.clone(), span: None, body });
+        }
+        if script.prefix.is_empty() || outline.ctes(text, script.prefix, &mut place).is_some() {
+            outline.query(text, script.query, script.query.start, false, place);
+        } else {
+            outline.unfollowed.push((script.prefix.start, "a WITH of this form"));
+        }
+        let positions: HashMap<usize, usize> =
+            outline.selects.iter().map(|select| select.span.start).zip(0..).collect();
+        for (select, outer) in outline.selects.iter_mut().zip(&outline.outers) {
+            select.outer = outer.and_then(|start| positions.get(&start).copied());
+        }
+        outline
+    }
+
+    /// Reads a `WITH`, and gives what follows it.
+    fn ctes(&mut self, text: &Text, span: Span, place: &mut Place) -> Option<Span> {
+        let mut at = span.start;
+        place.scope.push(Vec::new());
+        loop {
+            let name = text.folded(at + 1).filter(|_| !text.is(at + 1, "recursive"))?;
+            let bracket = text.top(span.from(at + 2)).take(3).find(|&token| text.opens_query(token))?;
+            let body = text.inside(bracket)?;
+            self.cte_names.insert(body.start, name.clone());
+            self.query(text, body, body.start, false, place.clone());
+            place.scope.last_mut()?.push(Cte { name, span: Some(Span::new(at + 1, body.end + 1)), body });
+            at = body.end + 1;
+            if text.at(at) != "," {
+                return Some(span.from(at));
+            }
+        }
+    }
+
+    fn query(&mut self, text: &Text, span: Span, block: Block, needs_all_items: bool, mut place: Place) {
+        place.depth += 1;
+        if place.depth > MOST_NESTING {
+            return self.unfollowed.push((span.start, "a query nested this deep"));
+        }
+        let body = if text.is(span.start, "with") { self.ctes(text, span, &mut place) } else { Some(span) };
+        let Some(body) = body else { return self.unfollowed.push((span.start, "a WITH of this form")) };
+        if text.top(body).any(|token| text.at(token) == "|>") {
+            return self.unfollowed.push((body.start, "pipe syntax"));
+        }
+        let is_operator = |token: usize| text.is_any(token, &SET_OPERATORS) && text.before(token) != "*";
+        let compares = text.top(body).any(|token| is_operator(token) && !text.reads(token, "union all"));
+        for term in text.split(body, is_operator) {
+            let term = term.from(term.start + usize::from(text.is_any(term.start, &["all", "distinct"])));
+            match text.inside(term.start) {
+                Some(inside) => self.query(text, inside, block, needs_all_items || compares, place.clone()),
+                None if text.is(term.start, "select") => {
+                    self.select(text, term, block, needs_all_items || compares, &place)
+                }
+                None if text.is_any(term.start, &["values", "table"]) => {}
+                None => self.unfollowed.push((term.start, "a query of this form")),
+            }
+        }
+    }
+
+    fn select(&mut self, text: &Text, span: Span, block: Block, needs_all_items: bool, place: &Place) {
+        let clause_at = |token: usize| {
+            let name = CLAUSES.into_iter().find(|name| text.reads(token, name))?;
+            let is_name = name == "window" && !text.is(token + 2, "as");
+            let is_last = token + 1 == span.end || text.is_any(token + 1, &[",", "from"]);
+            (text.follows_value(token) && !is_name && !is_last).then_some((name, token))
+        };
+        let starts = text.top(span).filter_map(clause_at).collect_vec();
+        let ends = starts.iter().skip(1).map(|&(_, start)| start).chain([span.end]);
+        let clause = |(&(name, start), end): (&(&'static str, usize), usize)| {
+            (name, Span::new(start + name.split(' ').count(), end))
+        };
+        let clauses = starts.iter().zip(ends).map(clause).filter(|(_, span)| !span.is_empty()).collect_vec();
+        let first_item = span.start + 1 + usize::from(text.is_any(span.start + 1, &["distinct", "all"]));
+        let mut select = Select {
+            span,
+            items: text.list(Span::new(first_item, starts.first().map_or(span.end, |&(_, start)| start))),
+            from: Vec::new(),
+            clauses,
+            outer: None,
+            block,
+            needs_all_items: needs_all_items || text.is(span.start + 1, "distinct"),
+            scope: place.scope.clone(),
+        };
+        if let Some(from) = select.clause("from") {
+            select.from = relations::read(text, from).unwrap_or_else(|| {
+                self.unfollowed.push((from.start, "a FROM with PIVOT, LATERAL, joins in parentheses or the like"));
+                Vec::new()
+            });
+        }
+
+        let mut at = span.start + 1;
+        while at < span.end {
+            let Some(inside) = text.inside(at).filter(|_| text.opens_query(at)) else {
+                at += 1;
+                continue;
+            };
+            let is_factor = select.from.iter().any(|factor| factor.span.start == at);
+            let outer = if is_factor { place.outer } else { Some(span.start) };
+            self.query(text, inside, inside.start, false, Place { outer, ..place.clone() });
+            at = inside.end;
+        }
+        self.selects.push(select);
+        self.outers.push(place.outer);
+    }
+}
