@@ -1,0 +1,158 @@
+//! Finds a select's group-by and its windows.
+
+use itertools::Itertools;
+
+use super::{Detail, Factors, Input, KeyText, Names, Span, Step, conditions::conjuncts, tokens::Text};
+
+const SETS: [&str; 1] = ["collect_set"];
+const LISTS: [&str; 9] = [
+    "array_agg",
+    "collect_list",
+    "listagg",
+    "median",
+    "mode",
+    "percentile",
+    "percentile_cont",
+    "percentile_disc",
+    "string_agg",
+];
+/// For `GROUP BY ALL`. With any other aggregate Spark refuses the probe, and the step goes unchecked.
+const COMBINING: [&str; 15] = [
+    "any_value",
+    "approx_count_distinct",
+    "avg",
+    "bool_and",
+    "bool_or",
+    "count",
+    "count_if",
+    "first",
+    "last",
+    "max",
+    "max_by",
+    "min",
+    "min_by",
+    "stddev",
+    "sum",
+];
+const RANKS: [&str; 3] = ["row_number", "rank", "dense_rank"];
+
+/// The most that a group's measures keep.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Holds {
+    Numbers,
+    /// Spark shuffles these by key and value.
+    DistinctValues,
+    Set,
+    List,
+}
+
+pub fn find(names: &Names, index: usize, steps: &mut Vec<Step>, unchecked: &mut Vec<(usize, &'static str)>) {
+    let (text, select) = (names.text(), names.select(index));
+    let filters = select.clause("where").into_iter().flat_map(|span| conjuncts(text, span));
+    let filters = filters.filter(|&span| !names.is_correlated(index, span)).collect_vec();
+    let mut add = |token: usize, keys: Vec<Span>, detail: Detail| {
+        let keys = keys.into_iter().unique_by(|&key| text.slice(key).to_lowercase()).map(KeyText::Written).collect();
+        let input = Input { factors: Factors::first(select.from.len()), filters: filters.clone(), keys };
+        steps.push(Step { select: index, token, inputs: vec![input], detail, is_reused: false });
+    };
+
+    if let Some(clause) = select.clause("group by") {
+        let calls = |functions: &[&str]| {
+            let is_call = |token: usize| text.is_any(token, functions) && text.at(token + 1) == "(";
+            names.own_tokens(index).any(|token| is_call(token) && !text.is(text.past(token + 1), "over"))
+        };
+        let holds = match () {
+            () if calls(&LISTS) => Holds::List,
+            () if calls(&SETS) => Holds::Set,
+            () if names.own_tokens(index).any(|token| text.reads(token, "( distinct")) => Holds::DistinctValues,
+            () => Holds::Numbers,
+        };
+        let keys = group_keys(names, index, clause);
+        if !keys.is_empty() {
+            add(clause.start - 2, keys, Detail::Aggregate(holds));
+        }
+    }
+
+    let overs = names.own_tokens(index).filter(|&token| text.is(token, "over") && text.follows_value(token));
+    let windows = overs.map(|over| (over, partition_keys(text, select.clause("window"), over + 1).unwrap_or_default()));
+    let by_keys =
+        windows.into_group_map_by(|(_, keys)| keys.iter().map(|&key| text.slice(key).to_lowercase()).collect_vec());
+    for alike in by_keys.into_values().sorted_by_key(|alike| alike[0].0) {
+        match &alike[..] {
+            [(over, keys), ..] if keys.is_empty() => {
+                unchecked.push((*over, "a window without PARTITION BY, which runs in one task"))
+            }
+            [(over, keys)] => add(*over, keys.clone(), Detail::Window { top: kept_ranks(text, &select.items, *over) }),
+            [(over, keys), ..] => add(*over, keys.clone(), Detail::Window { top: None }),
+            [] => {}
+        }
+    }
+}
+
+/// An item's expression, and its alias.
+fn without_alias(text: &Text, item: Span) -> (Span, Option<String>) {
+    let last = item.last();
+    match text.folded(last) {
+        Some(alias) if last > item.start && text.is(last - 1, "as") => (item.until(last - 1), Some(alias)),
+        Some(alias) if last > item.start && text.follows_value(last) && text.before(last) != "*" && alias != "end" => {
+            (item.until(last), Some(alias))
+        }
+        _ => (item, None),
+    }
+}
+
+/// The keys of the finest grouping set.
+fn group_keys(names: &Names, select: usize, clause: Span) -> Vec<Span> {
+    let text = names.text();
+    let items = names.select(select).items.iter().map(|&item| without_alias(text, item)).collect_vec();
+    if text.slice(clause).eq_ignore_ascii_case("all") {
+        let aggregates = [&COMBINING[..], &SETS, &LISTS].concat();
+        let is_key =
+            |item: &Span| !item.tokens().any(|token| text.is_any(token, &aggregates) && text.at(token + 1) == "(");
+        return items.into_iter().map(|(item, _)| item).filter(is_key).collect();
+    }
+    let modifier = text.top(clause).skip(1).find(|&token| text.is(token, "with") || text.reads(token, "grouping sets"));
+    let modifier = modifier.filter(|&token| text.before(token) != ",");
+    let (mut keys, mut unseen) = (Vec::new(), text.list(clause.until(modifier.unwrap_or(clause.end))));
+    unseen.reverse();
+    while let Some(key) = unseen.pop() {
+        let skipped = usize::from(text.is_any(key.start, &["rollup", "cube"]))
+            + 2 * usize::from(text.reads(key.start, "grouping sets"));
+        match text.inside(key.start + skipped).filter(|inside| inside.end + 1 == key.end) {
+            Some(inside) => unseen.extend(text.list(inside).into_iter().rev()),
+            None => keys.push(key),
+        }
+    }
+    let selected = |key: Span| {
+        let by_position =
+            text.slice(key).parse::<usize>().ok().and_then(|position| items.get(position.checked_sub(1)?));
+        let is_alias = key.end == key.start + 1 && names.only_column(key).is_none();
+        let by_alias =
+            || items.iter().find(|(_, alias)| is_alias && alias.is_some() && *alias == text.folded(key.start));
+        by_position.or_else(by_alias).map_or(key, |(item, _)| *item)
+    };
+    keys.into_iter().map(selected).collect()
+}
+
+/// `window` is the bracket or the name after `OVER`.
+fn partition_keys(text: &Text, definitions: Option<Span>, window: usize) -> Option<Vec<Span>> {
+    let named = || text.list(definitions?).into_iter().find(|one| text.folded(one.start) == text.folded(window));
+    let inside = text.inside(window).or_else(|| text.inside(named()?.start + 2))?;
+    let is_partitioned = text.is_any(inside.start, &["partition", "distribute", "cluster"]);
+    let is_end = |&token: &usize| text.follows_value(token) && text.is_any(token, &["order", "sort", "rows", "range"]);
+    let keys = inside.from(inside.start + 2);
+    is_partitioned.then(|| text.list(keys.until(text.top(keys).find(is_end).unwrap_or(keys.end))))
+}
+
+/// For a rank that is an item of its own, the limit that a later condition puts on its alias.
+fn kept_ranks(text: &Text, items: &[Span], over: usize) -> Option<u64> {
+    let item = items.iter().find(|item| item.start + 3 == over && text.is_any(item.start, &RANKS))?;
+    let alias = without_alias(text, *item).1?;
+    let uses = (item.end..text.tokens.len()).filter(|&token| text.folded(token).as_ref() == Some(&alias));
+    let is_required = |token: usize| {
+        let start = if text.before(token) == "." { token - 2 } else { token };
+        text.is_any(start - 1, &["where", "and", "qualify"]) && !text.is(token + 3, "or")
+    };
+    uses.filter(|&token| matches!(text.at(token + 1), "=" | "<" | "<=") && is_required(token))
+        .find_map(|token| text.at(token + 2).parse().ok())
+}

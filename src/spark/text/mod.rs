@@ -1,0 +1,28 @@
+//! The user's SQL as text: its statements, its selects, the columns that they name, and their steps.
+//!
+//! Only the skeleton is parsed. Expressions stay runs of tokens, so any function or literal that
+//! Spark knows passes through, and a patch can keep every byte that it does not change.
+
+mod conditions;
+mod draft;
+mod groups;
+mod joins;
+mod names;
+mod outline;
+mod relations;
+mod script;
+mod steps;
+mod tokens;
+mod variables;
+
+pub use self::{
+    draft::Draft,
+    groups::Holds,
+    names::{ColumnRef, Names},
+    outline::Outline,
+    relations::{Constraint, Factors},
+    script::{Script, statements},
+    steps::{Anchor, Detail, Input, Join, KeyText, Step, Subquery, find_steps},
+    tokens::Span,
+    variables::expanded,
+};
