@@ -1,0 +1,113 @@
+//! The settings of the Spark that advice is for.
+
+use std::collections::BTreeMap;
+
+pub type Settings = BTreeMap<String, String>;
+
+pub const PARTITIONS: &str = "spark.sql.shuffle.partitions";
+pub const ANSI: &str = "spark.sql.ansi.enabled";
+pub const TIME_ZONE: &str = "spark.sql.session.timeZone";
+pub const BROADCAST: &str = "spark.sql.autoBroadcastJoinThreshold";
+pub const ADAPTIVE_BROADCAST: &str = "spark.sql.adaptive.autoBroadcastJoinThreshold";
+pub const ADAPTIVE: &str = "spark.sql.adaptive.enabled";
+pub const SKEW_JOIN: &str = "spark.sql.adaptive.skewJoin.enabled";
+pub const SKEW_BYTES: &str = "spark.sql.adaptive.skewJoin.skewedPartitionThresholdInBytes";
+pub const SKEW_FACTOR: &str = "spark.sql.adaptive.skewJoin.skewedPartitionFactor";
+pub const FORCE_SKEW_JOIN: &str = "spark.sql.adaptive.forceOptimizeSkewedJoin";
+pub const ADVISORY_BYTES: &str = "spark.sql.adaptive.advisoryPartitionSizeInBytes";
+pub const COALESCE: &str = "spark.sql.adaptive.coalescePartitions.enabled";
+pub const LEAST_BYTES: &str = "spark.sql.adaptive.coalescePartitions.minPartitionSize";
+pub const SPREAD_NULLS: &str = "spark.sql.shuffle.spreadNullJoinKeys.enabled";
+pub const COMBINE_ADJACENT: &str = "spark.sql.execution.combineAdjacentAggregation";
+pub const TOP_RANKS: &str = "spark.sql.optimizer.windowGroupLimitThreshold";
+pub const SCAN_BYTES: &str = "spark.sql.files.maxPartitionBytes";
+
+/// With Spark's defaults. Those without one are unset, or unknown to some version from 3.5 on.
+pub const KNOWN: [(&str, Option<&str>); 16] = [
+    (PARTITIONS, Some("200")),
+    (ANSI, Some("true")),
+    (BROADCAST, Some("10m")),
+    (ADAPTIVE_BROADCAST, None),
+    (ADAPTIVE, Some("true")),
+    (SKEW_JOIN, Some("true")),
+    (SKEW_BYTES, Some("256m")),
+    (SKEW_FACTOR, Some("5")),
+    (FORCE_SKEW_JOIN, Some("false")),
+    (ADVISORY_BYTES, Some("64m")),
+    (COALESCE, Some("true")),
+    (LEAST_BYTES, Some("1m")),
+    (SPREAD_NULLS, None),
+    (COMBINE_ADJACENT, None),
+    (TOP_RANKS, Some("1000")),
+    (SCAN_BYTES, Some("128m")),
+];
+
+#[derive(Clone, Debug, Default)]
+pub struct Conf(pub Settings);
+
+/// A number, or a size such as `10MB` or `64m`.
+fn amount(text: &str) -> Option<f64> {
+    let text = text.trim().to_lowercase();
+    let (number, unit) = text.split_at(text.find(|letter: char| letter.is_ascii_alphabetic()).unwrap_or(text.len()));
+    let power = ["", "k", "m", "g", "t", "p"].iter().position(|own| *own == unit.trim_end_matches(['b', 'i']))?;
+    Some(number.trim().parse::<f64>().ok().filter(|number| number.is_finite())? * 1024_f64.powi(power as i32))
+}
+
+fn default_of(name: &str) -> Option<&'static str> {
+    KNOWN.iter().find(|(known, _)| *known == name)?.1
+}
+
+impl Conf {
+    pub fn with(&self, settings: &Settings) -> Self {
+        Self(self.0.clone().into_iter().chain(settings.clone()).collect())
+    }
+
+    pub fn knows(&self, name: &str) -> bool {
+        self.0.contains_key(name)
+    }
+
+    pub fn is_on(&self, name: &str) -> bool {
+        self.0
+            .get(name)
+            .map(String::as_str)
+            .or(default_of(name))
+            .is_some_and(|value| value.trim().eq_ignore_ascii_case("true"))
+    }
+
+    /// Some platforms take words such as `auto`, for which the default stands in.
+    pub fn amount(&self, name: &str) -> f64 {
+        self.0.get(name).and_then(|value| amount(value)).or_else(|| amount(default_of(name)?)).unwrap_or(0.0)
+    }
+
+    /// The largest side that adaptive execution broadcasts once it has seen its size.
+    pub fn runtime_broadcast_bytes(&self) -> f64 {
+        match self.is_on(ADAPTIVE) {
+            true => self.amount(if self.knows(ADAPTIVE_BROADCAST) { ADAPTIVE_BROADCAST } else { BROADCAST }),
+            false => -1.0,
+        }
+    }
+}
+
+/// Adds one step's settings to those of the steps before it, so that all get what they need.
+pub fn merge(all: &mut Settings, more: &Settings) {
+    for (name, value) in more {
+        let is_enough = all
+            .get(name)
+            .and_then(|own| amount(own).zip(amount(value)))
+            .is_some_and(|(own, wanted)| if name == PARTITIONS { own >= wanted } else { own <= wanted });
+        if !is_enough {
+            all.insert(name.clone(), value.clone());
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_are_read_as_spark_writes_them() {
+        let sizes = ["10485760b", "64MB", " 512k", "-1", "5.0", "auto"].map(amount);
+        assert_eq!(sizes, [Some(10_485_760.0), Some(67_108_864.0), Some(524_288.0), Some(-1.0), Some(5.0), None]);
+    }
+}

@@ -1,0 +1,130 @@
+//! What advice is based on, and who tells it: a Spark, or the reports of a job that ran here.
+
+use std::{collections::HashMap, sync::Arc};
+
+use async_trait::async_trait;
+use itertools::Itertools;
+
+use super::{
+    text::{Draft, Step},
+    types::Type,
+};
+use crate::{
+    error::Result,
+    skew::{Side, join::Kind, profile::Profile},
+};
+
+/// A shuffled row's bytes over its bytes in memory.
+const COMPRESSION: f64 = 0.5;
+/// Text or a nested value that has not been measured.
+const USUAL_VALUE_BYTES: f64 = 24.0;
+
+/// The rows that reach one side of a step, as SQL.
+#[derive(Clone, Debug, Default)]
+pub struct Rows {
+    pub title: String,
+    /// The keys as the user wrote them.
+    pub labels: Vec<String>,
+    pub hints: Vec<String>,
+    pub from: String,
+    pub filters: Vec<String>,
+    pub keys: Vec<String>,
+    /// Each key's type, where its text tells it.
+    pub key_types: Vec<Option<Type>>,
+    /// The other columns that the query reads.
+    pub carried: Vec<(String, Type)>,
+    /// Those of them that are the same whenever a task is run again.
+    pub steady: Vec<String>,
+}
+
+pub fn hinted(hints: &[String]) -> String {
+    if hints.is_empty() { "SELECT".into() } else { format!("SELECT /*+ {} */", hints.join(", ")) }
+}
+
+pub fn where_all(filters: &[String]) -> String {
+    match filters {
+        [] => String::new(),
+        [only] => format!(" WHERE {only}"),
+        _ => format!(" WHERE {}", filters.iter().map(|filter| format!("({filter})")).join(" AND ")),
+    }
+}
+
+impl Rows {
+    pub fn select(&self, items: &str, filter: Option<String>) -> String {
+        let filters = self.filters.iter().cloned().chain(filter).collect_vec();
+        format!("{} {items} FROM {}{}", hinted(&self.hints), self.from, where_all(&filters))
+    }
+
+    /// A function of the row alone, so that a retried task routes each row as before.
+    pub fn salt(&self, salts: usize) -> String {
+        let columns = if self.steady.is_empty() { &self.keys } else { &self.steady };
+        format!("pmod(hash({}), {salts})", columns.join(", "))
+    }
+
+    /// In Spark's memory, given the mean bytes of its values of varying size, if those are measured.
+    pub fn row_bytes(&self, varying: Option<f64>) -> f64 {
+        let kinds = self.carried.iter().map(|(_, kind)| kind).chain(self.key_types.iter().flatten());
+        let guess = kinds.filter(|kind| kind.varies_in_size()).count() as f64 * USUAL_VALUE_BYTES;
+        8.0 * (1 + self.keys.len() + self.carried.len()) as f64 + varying.unwrap_or(guess)
+    }
+}
+
+/// How far a hot key's rows differ in the columns that a salt is made of.
+#[derive(Clone, Copy, Debug)]
+pub struct Variety {
+    /// The share of its rows that are alike.
+    pub sameness: f64,
+    /// Its different rows, if they are few.
+    pub few: Option<usize>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct SideFacts {
+    /// The tasks that give its rows.
+    pub scans: usize,
+    /// Those of them that have each known key.
+    pub key_scans: Vec<usize>,
+    pub row_bytes: f64,
+    /// By a key's place in the profile. Other keys are taken to vary.
+    pub variety: HashMap<usize, Variety>,
+}
+
+impl SideFacts {
+    pub fn shuffled_bytes(&self, rows: f64) -> f64 {
+        rows * self.row_bytes * COMPRESSION
+    }
+}
+
+pub struct Evidence {
+    pub profile: Profile,
+    /// Spark's hash of each known key.
+    pub hashes: Vec<i32>,
+    pub sides: Vec<SideFacts>,
+    /// The side that Spark plans to broadcast.
+    pub broadcast: Option<Side>,
+    /// Whether a side comes partitioned by the key already, and so has no shuffle to split.
+    pub has_unshuffled_side: bool,
+}
+
+/// A step, with keys that are all of known types.
+pub struct Question<'a> {
+    /// Among the script's steps.
+    pub index: usize,
+    pub step: &'a Step,
+    pub draft: &'a Draft<'a>,
+    pub sides: &'a [Rows],
+    pub types: &'a [Type],
+    /// For a join: its kind, and for each key whether nulls match.
+    pub join: Option<(Kind, &'a [bool])>,
+    /// Makes a query over the step's tables stand alone.
+    pub standalone: &'a (dyn Fn(String) -> String + Sync),
+}
+
+/// The inner errors are why a step cannot be checked, or patched so. The outer ones end the job.
+#[async_trait]
+pub trait Witness: Send {
+    async fn types(&mut self, draft: &Draft<'_>, query: String) -> Result<Result<Vec<Type>, String>>;
+    async fn evidence(&mut self, question: Question<'_>) -> Result<Result<Arc<Evidence>, String>>;
+    /// Whether the patched script has the columns that it had.
+    async fn accepts(&mut self, draft: &Draft<'_>) -> Result<Result<(), String>>;
+}

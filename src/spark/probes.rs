@@ -1,0 +1,312 @@
+//! Counts a step's keys on Spark. Only counts, hashes and the values of frequent keys come back.
+//!
+//! 1. A sample of each task's rows nominates keys. It is all of them if the tasks are small.
+//! 2. Otherwise a second probe counts rows by partition, and by key for the nominees of both sides and
+//!    for some keys that are drawn by their hash.
+//! 3. If a key is hot, some of its rows tell their width, and whether a salt would part them.
+
+use std::{collections::HashMap, sync::Arc};
+
+use datafusion::arrow::{
+    array::{ArrayRef, AsArray, Int64Array, RecordBatch},
+    compute::cast,
+    datatypes::{DataType, Int64Type},
+};
+use futures::future::try_join_all;
+use itertools::Itertools;
+
+use super::{
+    connect::Session,
+    evidence::{Evidence, Question, Rows, SideFacts, Variety},
+    physical,
+    types::Type,
+};
+use crate::{
+    error::Result,
+    output::keys::keys_of,
+    skew::{
+        Side,
+        profile::{BUCKETS_PER_PARTITION, Counts, Profile, Survey, surely_drawn_above},
+        report::keys::Key,
+    },
+};
+
+/// A task's first so many rows are all drawn, of the next so many every second, and so on.
+const FULLY_DRAWN: u64 = 4096;
+const MOST_NOMINEES: usize = 2000;
+const KEYS_DRAWN_BY_HASH: u64 = 16_384;
+const MOST_COUNTS: usize = 400_000;
+const KEYS_LOOKED_AT: usize = 20;
+const ROWS_LOOKED_AT: usize = 40_000;
+/// In `monotonically_increasing_id()`, below the task's number.
+const ROW_BITS: u32 = 33;
+
+pub struct Probes<'a> {
+    pub session: &'a Arc<Session>,
+    pub question: &'a Question<'a>,
+    pub partitions: usize,
+    pub seed: u64,
+}
+
+struct Drawn {
+    id: u64,
+    key: Key,
+    hash: i32,
+    estimate: u64,
+    draws: u64,
+    scans: usize,
+}
+
+#[derive(Default)]
+struct Sample {
+    /// Most frequent first.
+    keys: Vec<Drawn>,
+    rows: u64,
+    longest_stride: u64,
+    scans: usize,
+    is_cut_short: bool,
+}
+
+fn numbers(batch: &RecordBatch, column: usize) -> Result<Int64Array> {
+    Ok(cast(batch.column(column), &DataType::Int64)?.as_primitive::<Int64Type>().clone())
+}
+
+/// Spark sends timestamps in the session's zone.
+fn in_utc(column: &ArrayRef) -> Result<ArrayRef> {
+    match column.data_type() {
+        DataType::Timestamp(unit, Some(_)) => {
+            let utc = DataType::Timestamp(*unit, Some("+00:00".into()));
+            Ok(cast(&cast(column, &DataType::Int64)?, &utc)?)
+        }
+        _ => Ok(column.clone()),
+    }
+}
+
+/// As [`Profile`] wants it.
+fn id_of(keys: &[String]) -> String {
+    let nulls = keys.iter().map(|key| format!("{key} IS NULL")).collect_vec();
+    format!("((xxhash64({}, {}) & -2) | IF({}, 1, 0))", keys.join(", "), nulls.join(", "), nulls.join(" OR "))
+}
+
+fn ids_in(id: &str, ids: &[u64]) -> String {
+    if ids.is_empty() {
+        "false".into()
+    } else {
+        format!("{id} IN ({})", ids.iter().map(|&id| format!("{}L", id as i64)).format(", "))
+    }
+}
+
+impl Probes<'_> {
+    async fn run(&self, sql: String) -> Result<RecordBatch> {
+        self.session.rows(&(self.question.standalone)(sql)).await
+    }
+
+    fn key_names(&self) -> Vec<String> {
+        (0..self.question.types.len()).map(|key| format!("_key{key}")).collect()
+    }
+
+    /// The hash by which Spark shuffles the keys.
+    fn hash(&self, keys: &[String]) -> String {
+        let part = |(index, key): (usize, &String)| {
+            let nulls_match = self.question.join.is_some_and(|(_, nulls_match)| nulls_match[index]);
+            let default = self.question.types[index].default_value().filter(|_| nulls_match);
+            default.map_or(key.clone(), |default| format!("coalesce({key}, {default}), {key} IS NULL"))
+        };
+        format!("hash({})", keys.iter().enumerate().map(part).format(", "))
+    }
+
+    fn keyed(&self, rows: &Rows, more: &str) -> String {
+        let keys = rows.keys.iter().zip(self.key_names()).map(|(sql, name)| format!("{sql} AS {name}")).join(", ");
+        rows.select(&format!("{keys}{more}"), None)
+    }
+
+    async fn sample(&self, rows: &Rows) -> Result<Sample> {
+        let (names, seed) = (self.key_names(), self.seed % (1 << 31));
+        let shown = names.iter().zip(self.question.types).map(|(name, kind): (&String, &Type)| match kind {
+            Type::Binary => format!("hex({name})"),
+            _ if kind.is_listable() => name.clone(),
+            _ => format!("CAST({name} AS STRING)"),
+        });
+        let (keys, id, hash) = (names.join(", "), id_of(&names), self.hash(&names));
+        let batch = self
+            .run(format!(
+                "SELECT {id}, {hash}, sum(_stride) AS _rows, count(*), max(_task) - min(_task) + 1, max(_stride), grouping_id(), {}
+                 FROM (SELECT *, shiftright(_row, {ROW_BITS}) AS _task, (_row & {}) DIV {FULLY_DRAWN} + 1 AS _stride FROM ({}))
+                 WHERE rand({seed}) * _stride < 1 GROUP BY GROUPING SETS (({keys}), ()) ORDER BY _rows DESC LIMIT {}",
+                shown.format(", "),
+                (1_u64 << ROW_BITS) - 1,
+                self.keyed(rows, ", monotonically_increasing_id() AS _row"),
+                MOST_NOMINEES + 2
+            ))
+            .await?;
+        let [id, hash, estimate, draws, scans, stride, is_total] =
+            [0, 1, 2, 3, 4, 5, 6].map(|column| numbers(&batch, column));
+        let [id, hash, estimate, draws, scans, stride, is_total] =
+            [id?, hash?, estimate?, draws?, scans?, stride?, is_total?];
+        let keys = keys_of(&batch.columns()[7..].iter().map(in_utc).collect::<Result<Vec<_>>>()?);
+        let mut sample = Sample { is_cut_short: batch.num_rows() > MOST_NOMINEES + 1, ..Sample::default() };
+        for (row, key) in keys.into_iter().enumerate().filter(|(row, _)| draws.value(*row) > 0) {
+            let (estimate, scans) = (estimate.value(row) as u64, scans.value(row) as usize);
+            if is_total.value(row) > 0 {
+                (sample.rows, sample.longest_stride, sample.scans) = (estimate, stride.value(row) as u64, scans);
+            } else {
+                let (id, hash, draws) = (id.value(row) as u64, hash.value(row) as i32, draws.value(row) as u64);
+                sample.keys.push(Drawn { id, key, hash, estimate, draws, scans });
+            }
+        }
+        Ok(sample)
+    }
+
+    fn bucket(&self, hash: i32) -> usize {
+        hash.rem_euclid((self.partitions * BUCKETS_PER_PARTITION) as i32) as usize
+    }
+
+    /// One side's survey, and the rows of at least the keys with these ids.
+    async fn count(&self, rows: &Rows, sample: &Sample, ids: &[u64]) -> Result<(Survey, HashMap<u64, u64>)> {
+        let buckets = self.partitions * BUCKETS_PER_PARTITION;
+        let mut survey = Survey { bucket_rows: vec![0; buckets], ..Survey::default() };
+        let mut counts: Vec<(usize, Option<u64>, bool, u64)> = Vec::new();
+        if sample.longest_stride <= 1 && !sample.is_cut_short {
+            counts.extend(
+                sample.keys.iter().map(|key| (self.bucket(key.hash), Some(key.id), key.id & 1 == 1, key.estimate)),
+            );
+        } else {
+            let (names, least) = (self.key_names(), sample.keys.last());
+            // Few keys are likely if even the rarest of the sample came often, and it is worth a try.
+            let likely = least.filter(|key| key.draws >= 4).map_or(sample.rows, |key| sample.rows / key.estimate * 2);
+            let seen_once = sample.keys.iter().filter(|key| key.draws == 1).map(|key| key.estimate).sum::<u64>();
+            let likely = if sample.is_cut_short { likely } else { sample.keys.len() as u64 + seen_once };
+            for level in [likely, sample.rows].map(|keys| keys.div_ceil(KEYS_DRAWN_BY_HASH).next_power_of_two().ilog2())
+            {
+                let is_drawn =
+                    if level == 0 { "true".into() } else { format!("shiftrightunsigned(_id, {}) = 0", 64 - level) };
+                let batch = self
+                    .run(format!(
+                        "SELECT _bucket, _counted, _null, count(*) FROM (
+                           SELECT _bucket, IF({is_drawn} OR {}, _id, NULL) AS _counted, _id & 1 AS _null
+                           FROM (SELECT pmod({}, {buckets}) AS _bucket, {} AS _id FROM ({})))
+                         GROUP BY _bucket, _counted, _null LIMIT {MOST_COUNTS}",
+                        ids_in("_id", ids),
+                        self.hash(&names),
+                        id_of(&names),
+                        self.keyed(rows, "")
+                    ))
+                    .await?;
+                let (bucket, id, null, rows) =
+                    (numbers(&batch, 0)?, numbers(&batch, 1)?, numbers(&batch, 2)?, numbers(&batch, 3)?);
+                let row = |(row, id): (usize, Option<i64>)| {
+                    (
+                        bucket.value(row) as usize % buckets,
+                        id.map(|id| id as u64),
+                        null.value(row) == 1,
+                        rows.value(row) as u64,
+                    )
+                };
+                (counts, survey.level) = (id.iter().enumerate().map(row).collect(), level);
+                if counts.len() < MOST_COUNTS {
+                    break;
+                }
+            }
+            let first_left_out = least.filter(|_| sample.is_cut_short).map_or(0, |key| key.estimate);
+            survey.complete_above = match sample.longest_stride {
+                1 => first_left_out,
+                stride => surely_drawn_above(first_left_out, stride.max(1)),
+            };
+        }
+        let mut by_id = HashMap::new();
+        for (bucket, id, has_null, rows) in counts {
+            survey.bucket_rows[bucket] += rows;
+            survey.null_rows += if has_null { rows } else { 0 };
+            id.into_iter().for_each(|id| *by_id.entry(id).or_default() += rows);
+        }
+        survey.counted =
+            by_id.iter().map(|(&id, &rows)| (id, rows)).filter(|(id, _)| *id <= u64::MAX >> survey.level).collect();
+        Ok((survey, by_id))
+    }
+
+    /// Fills in the width of some hot keys' rows, and how far they differ.
+    async fn look(&self, rows: &Rows, profile: &Profile, hot: &[usize], facts: &mut SideFacts) -> Result<()> {
+        let varying =
+            rows.keys.iter().zip(self.question.types).chain(rows.carried.iter().map(|(sql, kind)| (sql, kind)));
+        let sizes = varying.filter(|(_, kind)| kind.varies_in_size());
+        let sizes = sizes.map(|(sql, _)| format!("coalesce(octet_length(CAST({sql} AS STRING)), 0)")).collect_vec();
+        if hot.is_empty() || rows.steady.is_empty() && sizes.is_empty() {
+            return Ok(());
+        }
+        let (id, ids) = (id_of(&rows.keys), hot.iter().map(|&key| profile.ids[key]).collect_vec());
+        let salt = if rows.steady.is_empty() { "0".into() } else { format!("hash({})", rows.steady.join(", ")) };
+        let items = format!("{id}, {salt}, {}", sizes.iter().map(String::as_str).chain(["0L"]).format(" + "));
+        let batch =
+            self.run(format!("{} LIMIT {ROWS_LOOKED_AT}", rows.select(&items, Some(ids_in(&id, &ids))))).await?;
+        let (ids, salts, bytes) = (numbers(&batch, 0)?, numbers(&batch, 1)?, numbers(&batch, 2)?);
+        if !bytes.is_empty() {
+            facts.row_bytes = rows.row_bytes(Some(bytes.values().iter().sum::<i64>() as f64 / bytes.len() as f64));
+        }
+        let by_key = ids.values().iter().map(|&id| id as u64).zip(salts.values()).into_group_map();
+        for (key, salts) in hot.iter().filter_map(|&key| Some((key, by_key.get(&profile.ids[key])?))) {
+            let repeats = salts.iter().counts();
+            let sameness = (repeats.values().max().unwrap_or(&1) - 1) as f64 / salts.len() as f64;
+            facts
+                .variety
+                .insert(key, Variety { sameness, few: (repeats.len() * 8 < salts.len()).then_some(repeats.len()) });
+        }
+        Ok(())
+    }
+
+    pub async fn gather(&self) -> Result<Evidence> {
+        let sides = self.question.sides;
+        let samples = try_join_all(sides.iter().map(|rows| self.sample(rows))).await?;
+        let nominees = samples
+            .iter()
+            .flat_map(|sample| sample.keys.iter().filter(|key| key.draws > 1 || sample.longest_stride == 1));
+        let known = nominees.unique_by(|key| key.id).sorted_by_key(|key| key.id).collect_vec();
+        let ids = known.iter().map(|key| key.id).collect_vec();
+        let counted =
+            try_join_all(sides.iter().zip(&samples).map(|(rows, sample)| self.count(rows, sample, &ids))).await?;
+        let counts = |(survey, by_id): (Survey, HashMap<u64, u64>)| Counts {
+            survey: Arc::new(survey),
+            counts: ids.iter().map(|id| by_id.get(id).copied().unwrap_or(0)).collect(),
+        };
+        let profile = Profile {
+            partitions: self.partitions,
+            sides: counted.into_iter().map(counts).collect(),
+            keys: known.iter().map(|key| key.key.clone()).collect(),
+            buckets: known.iter().map(|key| self.bucket(key.hash) as u32).collect(),
+            ids,
+        };
+
+        let load = |key: usize| profile.sides.iter().map(|side| side.counts[key].max(1) as f64).product::<f64>();
+        let share = profile.sides.iter().map(|side| side.survey.rows()).sum::<u64>() as f64 / self.partitions as f64;
+        let hot = (0..known.len())
+            .filter(|&key| load(key) > (share / 2.0).max(200.0))
+            .sorted_by(|a, b| load(*b).total_cmp(&load(*a)));
+        let hot = hot.take(if self.question.step.can_be_salted() { KEYS_LOOKED_AT } else { 0 }).collect_vec();
+        let mut facts = Vec::new();
+        for (rows, sample) in sides.iter().zip(&samples) {
+            let scans: HashMap<u64, usize> = sample.keys.iter().map(|key| (key.id, key.scans)).collect();
+            let key_scans = profile.ids.iter().map(|id| scans.get(id).copied().unwrap_or(1)).collect();
+            let mut own = SideFacts {
+                scans: sample.scans.max(1),
+                key_scans,
+                row_bytes: rows.row_bytes(None),
+                variety: HashMap::new(),
+            };
+            self.look(rows, &profile, &hot, &mut own).await?;
+            facts.push(own);
+        }
+        let (broadcast, has_unshuffled_side) = match self.question.join {
+            Some((kind, nulls_match)) => {
+                let join = physical::join_query([&sides[Side::Left], &sides[Side::Right]], kind, nulls_match);
+                physical::read(&self.session.explain(&(self.question.standalone)(join)).await?)
+            }
+            None => (None, false),
+        };
+        Ok(Evidence {
+            hashes: known.iter().map(|key| key.hash).collect(),
+            profile,
+            sides: facts,
+            broadcast,
+            has_unshuffled_side,
+        })
+    }
+}
