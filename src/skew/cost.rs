@@ -15,3 +15,21 @@ pub mod native {
     /// A row of its small side, which every worker has to load.
     pub const BROADCAST: f64 = 0.1;
 }
+
+/// Spark's CPU time for a row, relative to one that a join gives and its job writes.
+pub mod spark {
+    pub const SCAN: f64 = 0.12;
+    pub const SHUFFLE_WRITE: f64 = 0.4;
+    pub const SHUFFLE_READ: f64 = 0.15;
+    pub const SORT: f64 = 0.5;
+    pub const HASH_BUILD: f64 = 0.4;
+    pub const HASH_PROBE: f64 = 0.15;
+    pub const OUTPUT: f64 = 1.0;
+    /// A row that the driver collects and sends to every executor, while all tasks wait.
+    pub const BROADCAST: f64 = 0.5;
+
+    /// How much quicker a fix must promise to be than the text as it is, by how much it changes.
+    pub const SETTING_HURDLE: f64 = 1.1;
+    pub const HINT_HURDLE: f64 = 1.15;
+    pub const REWRITE_HURDLE: f64 = 1.3;
+}
