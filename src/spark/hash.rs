@@ -145,3 +145,8 @@ fn murmur3(bytes: &[u8], seed: u32) -> u32 {
     hash = (hash ^ (hash >> 13)).wrapping_mul(0xc2b2_ae35);
     hash ^ (hash >> 16)
 }
+
+/// The hash of some columns and then an `int`, given the hash of those columns.
+pub fn with_int(hash: i32, value: i32) -> i32 {
+    murmur3(&value.to_le_bytes(), hash as u32) as i32
+}
