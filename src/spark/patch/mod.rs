@@ -1,0 +1,90 @@
+//! The fixes as patches on the user's text. Each file offers one, with what it would cost on Spark.
+//!
+//! A list of hot keys only ever decides where rows go, and both sides test for it alike. So a patch
+//! gives the same rows whatever tomorrow's keys are.
+
+mod adaptive;
+mod broadcast;
+mod editor;
+mod enclose;
+mod grid;
+mod hot;
+mod join;
+mod plain;
+mod rows;
+mod salt_replicate;
+mod salting;
+mod split_union;
+#[cfg(test)]
+mod tests;
+mod two_phase;
+mod window;
+
+pub use self::{
+    editor::Editor,
+    join::{JoinSite, Limits, keywords},
+    two_phase::GroupSite,
+    window::offers as window_offers,
+};
+use super::conf::Settings;
+use crate::skew::{self, Load, cost::spark as cost, report::advice::Action};
+
+#[derive(Clone)]
+enum Edit {
+    Hint(String),
+    Salt(salting::Design),
+    Split(split_union::Design),
+    /// What to spread a group-by's rows by. With nothing, they are dealt out over so many partitions.
+    Distribute(Option<String>, usize),
+}
+
+/// How a step's partitions are known when Spark's UI does not tell.
+#[derive(Clone, Default)]
+pub enum Counting {
+    /// The profile has counted them.
+    Profiled,
+    /// For each side that has rows in them, a query that gives a partition number for each row.
+    Probes(Vec<String>),
+    #[default]
+    Predicted,
+}
+
+/// What a strategy comes to on Spark.
+#[derive(Clone, Default)]
+pub struct Remedy {
+    pub settings: Settings,
+    edit: Option<Edit>,
+    /// Of each task.
+    pub loads: Vec<Load>,
+    pub counting: Counting,
+    /// The rows that its stage reads from shuffles, by which it is found among Spark's.
+    pub shuffled_rows: Option<std::ops::RangeInclusive<f64>>,
+}
+
+impl Remedy {
+    /// `None` if it changes nothing.
+    pub fn action(&self) -> Option<Action> {
+        match self.edit {
+            Some(Edit::Hint(_)) => Some(Action::Hint),
+            Some(_) => Some(Action::Rewrite),
+            None => (!self.settings.is_empty()).then_some(Action::Setting),
+        }
+    }
+
+    fn hurdle(&self) -> f64 {
+        match self.action() {
+            Some(Action::Setting) => cost::SETTING_HURDLE,
+            Some(Action::Hint) => cost::HINT_HURDLE,
+            Some(_) => cost::REWRITE_HURDLE,
+            None => 1.0,
+        }
+    }
+
+    pub fn edits(&self) -> bool {
+        self.edit.is_some()
+    }
+}
+
+pub type Proposal = skew::Proposal<Remedy>;
+pub type Offer = skew::Offer<Remedy>;
+pub type Offers = Vec<(skew::report::Strategy, Offer)>;

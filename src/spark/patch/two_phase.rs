@@ -1,0 +1,142 @@
+//! A group-by. Spark combines each task's rows before its shuffle, so `two_phase` only has to see
+//! that a hot group's rows lie in many tasks.
+//!
+//! ```sql
+//! FROM orders o GROUP BY o.customer
+//! -- becomes
+//! FROM (SELECT * FROM orders o DISTRIBUTE BY o.customer, IF(o.customer = 42, pmod(hash(o.amount), 256), 0)) AS o
+//! GROUP BY o.customer
+//! ```
+//!
+//! Spark's own functions then merge the pieces' states, so any measure keeps its type and its value.
+
+use itertools::Itertools;
+
+use super::{
+    Edit, Editor, Limits, Offer, Offers, Proposal, Remedy,
+    hot::{HotKeys, MOST_LISTED, check_listable},
+    plain::merged_anyway,
+};
+use crate::{
+    skew::{
+        Baseline, Forecast, Load, Side, Situation,
+        aggregate::{Model, Shape},
+        more_partitions,
+        report::Strategy,
+    },
+    spark::{
+        conf,
+        evidence::{Evidence, Rows},
+        text::{Factors, Holds, Step},
+        types::Type,
+    },
+    words::counted,
+};
+
+const SMALLEST_LISTED: f64 = 0.2;
+const PIECES_PER_PARTITION: usize = 4;
+
+pub struct GroupSite<'a> {
+    pub editor: &'a Editor<'a>,
+    pub step: &'a Step,
+    pub number: usize,
+    pub rows: &'a Rows,
+    pub types: &'a [Type],
+    pub evidence: &'a Evidence,
+    pub model: &'a Model<'a>,
+    pub limits: &'a Limits<'a>,
+}
+
+impl GroupSite<'_> {
+    pub fn shape(holds: Holds, rows: &Rows, evidence: &Evidence, combine: bool) -> Shape {
+        let facts = &evidence.sides[Side::Left];
+        let few = facts.variety.values().map(|variety| variety.few).collect::<Option<Vec<_>>>();
+        let most_values = match (holds, few.and_then(|few| few.into_iter().max())) {
+            (Holds::Set, Some(few)) => Some((few * facts.scans) as f64),
+            (Holds::Set | Holds::List, _) => Some(f64::INFINITY),
+            (Holds::Numbers | Holds::DistinctValues, _) => None,
+        };
+        Shape {
+            name: rows.title.clone(),
+            scans: facts.scans,
+            combine,
+            spreads_by_value: holds == Holds::DistinctValues && combine,
+            has_list: most_values.is_some(),
+            most_values,
+        }
+    }
+
+    fn propose(&self, forecast: Forecast, method: String, mut remedy: Remedy) -> Proposal {
+        let survey = &self.evidence.profile.sides[Side::Left].survey;
+        remedy.loads = forecast.rows.iter().map(|&rows| Load { left: rows, ..Load::default() }).collect();
+        remedy.shuffled_rows = Some(0.9 * survey.distinct().min(survey.rows()) as f64..=1.02 * survey.rows() as f64);
+        Proposal::new(forecast, &self.limits.terms, remedy.hurdle(), method, remedy)
+    }
+
+    pub fn offers(&self) -> (Offers, Situation) {
+        let forecast = |partitions| self.model.plain(partitions, 0);
+        let plain = forecast(self.limits.terms.partitions);
+        let largest = self.evidence.sides[Side::Left].shuffled_bytes(plain.longest(self.limits.terms.partitions));
+        let mut situation = Situation { baseline: Baseline::SPARK, ..self.model.situation() };
+        situation.leave_alone = situation.leave_alone.or_else(|| merged_anyway(self.limits.conf, largest));
+        let more = more_partitions(&self.limits.terms, forecast).map(|(forecast, method)| {
+            let settings = [(conf::PARTITIONS.into(), forecast.rows.len().to_string())].into();
+            self.propose(forecast, method, Remedy { settings, ..Remedy::default() })
+        });
+        let method = match plain.state {
+            Some(_) => "leaves the text as it is, since a group's values have to meet in one task however they travel",
+            None => "leaves the text and the settings as they are",
+        };
+        let plain = self.propose(plain, method.into(), Remedy::default());
+        (
+            vec![(Strategy::None, Ok(plain)), (Strategy::Repartition, more), (Strategy::TwoPhase, self.two_phase())],
+            situation,
+        )
+    }
+
+    fn two_phase(&self) -> Offer {
+        let (model, partitions, all) =
+            (self.model, self.limits.terms.partitions, Factors::first(self.editor.factors()));
+        check_listable(self.types)?;
+        if self.editor.lone(all).is_none() {
+            self.editor.can_enclose(self.editor.factors())?;
+        }
+        if self.step.draws_random_values(self.editor.names) {
+            return Err("its input has random values".into());
+        }
+        // With no hot group, the largest stands in, so that asking for the strategy still runs it.
+        let hot =
+            &model.groups[..model.larger_than(SMALLEST_LISTED).len().clamp(1, MOST_LISTED).min(model.groups.len())];
+        let hot_rows: f64 = hot.iter().map(|&group| model.rows_of(group)).sum();
+        let mut forecast = model.plain(partitions, hot.len());
+        forecast.rows.iter_mut().for_each(|rows| *rows += hot_rows / partitions as f64);
+        forecast.state = model.plain(partitions, 0).state;
+
+        let salts = self.limits.terms.salts.unwrap_or(partitions * PIECES_PER_PARTITION);
+        let listed = HotKeys { listed: hot.iter().map(|&group| model.profile.key(group)).collect(), nulls: false };
+        let salt = format!("IF({}, {}, 0)", listed.test(&self.rows.keys, self.types), self.rows.salt(salts));
+        let by = (!self.rows.steady.is_empty()).then(|| self.rows.keys.iter().chain([&salt]).join(", "));
+        let method = format!(
+            "aggregates {} in up to {} and then merges their states",
+            counted(hot.len() as u64, "hot group"),
+            counted(salts as u64, "piece")
+        );
+        let remedy = Remedy { edit: Some(Edit::Distribute(by, partitions)), ..Remedy::default() };
+        Ok(Proposal { salts: Some(salts), ..self.propose(forecast, method, remedy) })
+    }
+
+    pub fn patched<'e>(&self, editor: &Editor<'e>, remedy: &Remedy) -> Editor<'e> {
+        let mut editor = editor.clone();
+        if let Some(Edit::Distribute(by, partitions)) = &remedy.edit {
+            let (all, alias) =
+                (Factors::first(editor.factors()), editor.names.unused(&format!("_rows{}", self.number)));
+            let hints = by.is_none().then(|| format!("REPARTITION({partitions})")).into_iter().collect();
+            let tail = by.as_ref().map(|by| format!(" DISTRIBUTE BY {by}")).unwrap_or_default();
+            let (rows, _) = editor.narrowed(all, &Rows { hints, ..Rows::default() }, &tail, &alias);
+            editor.has_helpers |= editor.lone(all).is_none();
+            editor.replace_prefix(editor.factors(), rows);
+            editor.begin_patch();
+        }
+        editor
+    }
+}
