@@ -1,0 +1,279 @@
+//! Goes through a script's steps in the order that they run, and patches each as the chooser says.
+
+use std::sync::Arc;
+
+use itertools::Itertools;
+
+use super::{
+    conf::{self, Conf, Settings},
+    evidence::{Evidence, Question, Rows, Witness},
+    patch::{self, Counting, Editor, GroupSite, JoinSite, Limits, Offers, Remedy},
+    text::{Detail, Draft, Names, Step, expanded},
+    types::Type,
+};
+use crate::{
+    error::Result,
+    skew::{
+        Baseline, Chosen, Side, Situation, Terms, Wishes, aggregate, choose, join,
+        report::{
+            StepName, Strategy,
+            advice::{Action, Advice, StepAdvice},
+            plan::Decision,
+        },
+        trace::Trace,
+    },
+    words,
+};
+
+/// Each rewrite that reads its inputs twice doubles the text of those before it.
+const MOST_PATCHED_BYTES: usize = 1 << 20;
+
+pub struct Planner<'a> {
+    pub names: &'a Names<'a>,
+    pub steps: &'a [Step],
+    pub conf: Conf,
+    pub terms: Terms,
+    pub join: Wishes,
+    pub aggregate: Wishes,
+    /// Whether a group-by's rows are combined before their shuffle.
+    pub combine: bool,
+    pub trace: Arc<Trace>,
+}
+
+pub struct PlannedStep {
+    /// Among the script's steps.
+    pub index: usize,
+    pub name: StepName,
+    pub decision: Decision,
+    pub remedy: Remedy,
+    pub action: Action,
+    /// Its output is what is skewed.
+    pub explodes: bool,
+}
+
+pub struct Planned<'a> {
+    pub draft: Draft<'a>,
+    pub settings: Settings,
+    pub steps: Vec<PlannedStep>,
+}
+
+/// A step's sides with keys of one type, and what is known of them.
+struct Examined {
+    sides: Vec<Rows>,
+    types: Vec<Type>,
+    evidence: Arc<Evidence>,
+}
+
+impl<'a> Planner<'a> {
+    pub async fn plan(&self, witness: &mut dyn Witness) -> Result<Planned<'a>> {
+        let mut planned =
+            Planned { draft: Draft::new(self.names.script), settings: Settings::new(), steps: Vec::new() };
+        let mut index = 0;
+        for steps in self.steps.chunk_by(|first, second| first.select == second.select) {
+            let mut editor = Editor::new(self.names, steps[0].select, planned.draft);
+            for step in steps {
+                match self.examine(witness, &editor, index).await? {
+                    Ok(examined) => {
+                        let own;
+                        (editor, own) = self.decide(witness, editor, index, &examined).await?;
+                        conf::merge(&mut planned.settings, &own.remedy.settings);
+                        planned.steps.push(own);
+                    }
+                    Err(why) => {
+                        let line = self.names.script.line(step.token);
+                        self.trace.warn(format!("The {} at line {line} was not checked: {why}", step.kind()));
+                    }
+                }
+                index += 1;
+            }
+            planned.draft = editor.finish();
+        }
+        Ok(planned)
+    }
+
+    fn standalone(&self, editor: &Editor, step: &Step, query: String) -> String {
+        expanded(&self.names.select(step.select).standalone(&editor.draft, query))
+    }
+
+    async fn examine(
+        &self,
+        witness: &mut dyn Witness,
+        editor: &Editor<'a>,
+        index: usize,
+    ) -> Result<Result<Examined, String>> {
+        let step = &self.steps[index];
+        let (mut sides, mut own_types) = (editor.sides(step, self.trace.steps_begun() + 1), Vec::new());
+        for rows in &sides {
+            let known = rows.key_types.iter().cloned().collect::<Option<Vec<_>>>();
+            let query = self.standalone(editor, step, rows.select(&rows.keys.join(", "), None));
+            match if let Some(known) = known { Ok(known) } else { witness.types(&editor.draft, query).await? } {
+                Ok(types) if types.len() == rows.keys.len() => own_types.push(types),
+                other => return Ok(Err(other.err().unwrap_or("its keys are not single values.".into()))),
+            }
+        }
+        let is_ansi = self.conf.is_on(conf::ANSI);
+        let common =
+            own_types[0].iter().zip(&own_types[own_types.len() - 1]).map(|(left, right)| left.common(right, is_ansi));
+        let Some(types) = common.collect::<Option<Vec<_>>>() else {
+            return Ok(Err("it is not known how Spark compares the types of its keys.".into()));
+        };
+        for (rows, own_types) in sides.iter_mut().zip(own_types) {
+            for ((key, own), common) in
+                rows.keys.iter_mut().zip(own_types).zip(&types).filter(|((_, own), common)| own != *common)
+            {
+                // A patch may test a row that the user's own filter would have kept from a failing cast.
+                *key = format!(
+                    "{}({key} AS {})",
+                    if own == Type::String && is_ansi { "try_cast" } else { "CAST" },
+                    common.sql()
+                );
+            }
+            rows.key_types = types.iter().cloned().map(Some).collect();
+        }
+        let join = if let Detail::Join(join) = &step.detail { Some((join.kind, &join.nulls_match[..])) } else { None };
+        let standalone = |query| self.standalone(editor, step, query);
+        let question =
+            Question { index, step, draft: &editor.draft, sides: &sides, types: &types, join, standalone: &standalone };
+        let evidence = witness.evidence(question).await?;
+        Ok(evidence.map(|evidence| Examined { sides, types, evidence }))
+    }
+
+    fn name(&self, step: &Step, sides: &[Rows]) -> StepName {
+        let keys = |rows: &Rows| rows.labels.join(", ");
+        let label = match (&step.detail, sides) {
+            (Detail::Join(join), [left, right]) => {
+                let on = left
+                    .labels
+                    .iter()
+                    .zip(&right.labels)
+                    .map(|(left, right)| format!("{left} = {right}"))
+                    .join(" and ");
+                format!("{} {} join {} on {on}", left.title, format!("{:?}", join.kind).to_lowercase(), right.title)
+            }
+            (Detail::Window { .. }, _) => format!("{} partition by {}", sides[0].title, keys(&sides[0])),
+            _ => format!("{} group by {}", sides[0].title, keys(&sides[0])),
+        };
+        StepName {
+            step: step.kind(),
+            number: self.trace.steps_begun() + 1,
+            label,
+            line: Some(self.names.script.line(step.token)),
+        }
+    }
+
+    async fn decide(
+        &self,
+        witness: &mut dyn Witness,
+        editor: Editor<'a>,
+        index: usize,
+        Examined { sides, types, evidence }: &Examined,
+    ) -> Result<(Editor<'a>, PlannedStep)> {
+        let (step, profile) = (&self.steps[index], &evidence.profile);
+        let (name, wishes) = (self.name(step, sides), if sides.len() == 2 { &self.join } else { &self.aggregate });
+        let is_forced = wishes.strategy != Strategy::Auto;
+        let limits =
+            &Limits { terms: Terms { salts: wishes.salts, ..self.terms.clone() }, conf: &self.conf, is_forced };
+        let (editor, number, rows, mut explodes) = (&editor, name.number, &sides[Side::Left], false);
+        let (patched, chosen, is_let_be) = match &step.detail {
+            Detail::Join(join) => {
+                let model = &join::Model::new(JoinSite::shape(join, sides, evidence), profile);
+                self.trace.profiled(model.step_keys(name.clone(), Side::BOTH.map(|side| &sides[side].labels[..])));
+                explodes = model.exploding().next().is_some();
+                let site = JoinSite { editor, step, join, number, sides, types, evidence, model, limits };
+                settle(witness, wishes.strategy, &limits.terms, &|| site.offers(), &|remedy| {
+                    site.patched(editor, remedy)
+                })
+                .await?
+            }
+            Detail::Aggregate(holds) => {
+                self.trace.profiled(profile.step_keys(name.clone(), (&rows.title, &rows.labels)));
+                let model = &aggregate::Model::new(GroupSite::shape(*holds, rows, evidence, self.combine), profile);
+                let site = GroupSite { editor, step, number, rows, types, evidence, model, limits };
+                settle(witness, wishes.strategy, &limits.terms, &|| site.offers(), &|remedy| {
+                    site.patched(editor, remedy)
+                })
+                .await?
+            }
+            Detail::Window { top } => {
+                self.trace.profiled(profile.step_keys(name.clone(), (&rows.title, &rows.labels)));
+                let offers = || patch::window_offers(*top, rows, evidence, limits);
+                settle(witness, Strategy::Auto, &limits.terms, &offers, &|_| editor.clone()).await?
+            }
+        };
+        let Chosen { decision, build: mut remedy, is_even } = chosen;
+        if let Counting::Probes(probes) = &mut remedy.counting {
+            probes.iter_mut().for_each(|probe| *probe = self.standalone(editor, step, std::mem::take(probe)));
+        }
+        self.trace.decided(decision.clone(), Vec::new());
+        let could_be_fixed = is_forced && decision.candidates.len() > 1;
+        let is_left_skewed = !(is_even || is_let_be || could_be_fixed) && remains_skewed(&decision);
+        let action = remedy.action().unwrap_or(if is_left_skewed { Action::Unfixable } else { Action::None });
+        Ok((patched, PlannedStep { index, name, decision, remedy, action, explodes }))
+    }
+}
+
+/// Short of this, a step that nothing improves enough is one that Spark copes with.
+fn remains_skewed(decision: &Decision) -> bool {
+    let plain = decision.candidate(Strategy::None);
+    let imbalance = plain.and_then(|plain| plain.predicted_state_imbalance.or(plain.predicted_imbalance));
+    imbalance.is_some_and(|imbalance| imbalance > 2.0 * Baseline::SPARK.even)
+}
+
+/// Chooses until Spark accepts the patch. Also tells whether the step was one to leave alone.
+async fn settle<'e>(
+    witness: &mut dyn Witness,
+    wanted: Strategy,
+    terms: &Terms,
+    offers: &(dyn Fn() -> (Offers, Situation) + Sync),
+    patch: &(dyn Fn(&Remedy) -> Editor<'e> + Sync),
+) -> Result<(Editor<'e>, Chosen<Remedy>, bool)> {
+    let mut refused: Vec<(Strategy, String)> = Vec::new();
+    loop {
+        let (mut offers, situation) = offers();
+        for (strategy, offer) in &mut offers {
+            refused.iter().filter(|(own, _)| own == strategy).for_each(|(_, why)| *offer = Err(why.clone()));
+        }
+        let wanted = if offers.iter().any(|(strategy, _)| *strategy == wanted) { wanted } else { Strategy::Auto };
+        let chosen = choose(wanted, offers, &situation, terms)?;
+        let editor = patch(&chosen.build);
+        let draft = editor.clone().finish();
+        let verdict = match chosen.build.edits() {
+            true if draft.advised().0.len() > MOST_PATCHED_BYTES => {
+                Err(format!("the patched text would be over {}", words::size(MOST_PATCHED_BYTES as u64)))
+            }
+            true => witness.accepts(&draft).await?,
+            false => Ok(()),
+        };
+        match verdict {
+            Ok(()) => return Ok((editor, chosen, situation.leave_alone.is_some())),
+            Err(why) => refused.push((chosen.decision.strategy, why)),
+        }
+    }
+}
+
+impl Planned<'_> {
+    pub fn advice(&self, mut warnings: Vec<String>) -> Advice {
+        let (sql, cuts_a_variable) = self.draft.advised();
+        let diff = similar::TextDiff::from_lines(&self.draft.script.written, &sql)
+            .unified_diff()
+            .header("original.sql", "advised.sql")
+            .to_string();
+        let step = |step: &PlannedStep| StepAdvice {
+            number: step.name.number,
+            line: step.name.line,
+            action: step.action,
+            reason: step.decision.reason.clone(),
+        };
+        if cuts_a_variable {
+            warnings.push(
+                "A patch cuts into the value of a variable, so the advice has that value in place of its name.".into(),
+            );
+        }
+        for name in self.settings.keys().filter(|name| self.draft.script.written.contains(*name)) {
+            warnings.push(format!(
+                "The script sets {name} itself, which would undo the advice's setting. Change it there."
+            ));
+        }
+        Advice { sql, settings: self.settings.clone(), diff, steps: self.steps.iter().map(step).collect(), warnings }
+    }
+}

@@ -1,0 +1,112 @@
+//! Answers the planner from the reports of a job that ran here, for a Spark that is not at hand.
+
+use std::{collections::HashMap, sync::Arc};
+
+use async_trait::async_trait;
+use datafusion::arrow::array::ArrayRef;
+use itertools::Itertools;
+
+use super::{
+    conf::{self, Conf},
+    evidence::{Evidence, Question, SideFacts, Witness},
+    hash::{SparkType, spark_hashes},
+    text::Draft,
+    types::Type,
+};
+use crate::{
+    error::Result,
+    skew::{
+        Side,
+        profile::{BUCKETS_PER_PARTITION, Counts, Profile, Survey},
+        report::keys::{JoinKey, StepKeys},
+    },
+};
+
+pub struct RecordedStep<'a> {
+    pub keys: &'a StepKeys,
+    pub heavy: &'a [JoinKey],
+    /// The heavy keys in their own types.
+    pub values: Vec<ArrayRef>,
+}
+
+pub struct Recorded<'a> {
+    /// By the script's steps.
+    pub steps: HashMap<usize, RecordedStep<'a>>,
+    pub conf: &'a Conf,
+    pub partitions: usize,
+}
+
+impl RecordedStep<'_> {
+    fn profile(&self, hashes: &[i32], partitions: usize) -> Profile {
+        let count = partitions * BUCKETS_PER_PARTITION;
+        let buckets = hashes.iter().map(|hash| hash.rem_euclid(count as i32) as u32).collect_vec();
+        let rows = |key: &JoinKey, side: Side| [key.left_rows, key.right_rows][side];
+        let side = |(side, input): (Side, &crate::skew::report::keys::KeyDistribution)| {
+            let counts = self.heavy.iter().map(|key| rows(key, side)).collect_vec();
+            // The other keys are taken to hash evenly, and to be of one size.
+            let others = input.rows.saturating_sub(counts.iter().sum());
+            let even = |bucket: u64| others * (bucket + 1) / count as u64 - others * bucket / count as u64;
+            let mut bucket_rows = (0..count as u64).map(even).collect_vec();
+            buckets.iter().zip(&counts).for_each(|(&bucket, rows)| bucket_rows[bucket as usize] += rows);
+            let keys = input.distinct.saturating_sub(counts.len() as u64).max(1);
+            let counted = [(0, others.div_ceil(keys).max(1))].into_iter().collect();
+            let survey =
+                Survey { bucket_rows, null_rows: input.null_rows, counted, level: keys.ilog2(), ..Survey::default() };
+            Counts { survey: Arc::new(survey), counts }
+        };
+        let has_null = |key: &JoinKey| key.key.0.iter().any(serde_json::Value::is_null);
+        Profile {
+            partitions,
+            sides: Side::BOTH.into_iter().zip(&self.keys.inputs).map(side).collect(),
+            keys: self.heavy.iter().map(|key| key.key.clone()).collect(),
+            ids: self
+                .heavy
+                .iter()
+                .zip(1..)
+                .map(|(key, number): (_, u64)| number << 1 | u64::from(has_null(key)))
+                .collect(),
+            buckets,
+        }
+    }
+}
+
+#[async_trait]
+impl Witness for Recorded<'_> {
+    async fn types(&mut self, _: &Draft<'_>, _: String) -> Result<Result<Vec<Type>, String>> {
+        Ok(Err("the job has not counted its keys.".into()))
+    }
+
+    async fn evidence(&mut self, question: Question<'_>) -> Result<Result<Arc<Evidence>, String>> {
+        let is_same = |step: &&RecordedStep| {
+            step.keys.name.step == question.step.kind() && step.keys.inputs[0].columns.len() == question.types.len()
+        };
+        let Some(step) = self.steps.get(&question.index).filter(is_same) else {
+            return Ok(Err("the job has not counted its keys.".into()));
+        };
+        let types = step.values.iter().map(|column| SparkType::of(column.data_type())).collect::<Option<Vec<_>>>();
+        let hashes = types
+            .and_then(|types| spark_hashes(&step.values, &types).ok())
+            .filter(|hashes| hashes.len() == step.heavy.len());
+        // Keys that Spark's hash is not known for are taken not to collide.
+        let hashes = hashes.unwrap_or_else(|| (0..step.heavy.len() as i32).collect());
+        let facts = question.sides.iter().zip(&step.keys.inputs).map(|(rows, input)| {
+            let mut facts = SideFacts { row_bytes: rows.row_bytes(None), ..SideFacts::default() };
+            facts.scans = ((facts.shuffled_bytes(input.rows as f64) / self.conf.amount(conf::SCAN_BYTES).max(1.0))
+                .ceil() as usize)
+                .max(1);
+            SideFacts { key_scans: vec![facts.scans; step.heavy.len()], ..facts }
+        });
+        let profile = step.profile(&hashes, self.partitions);
+        Ok(Ok(Arc::new(Evidence {
+            profile,
+            hashes,
+            sides: facts.collect(),
+            broadcast: None,
+            has_unshuffled_side: false,
+        })))
+    }
+
+    async fn accepts(&mut self, _: &Draft<'_>) -> Result<Result<(), String>> {
+        Ok(Ok(()))
+    }
+}
