@@ -1,0 +1,113 @@
+//! Stores rows that another engine sends.
+
+use std::sync::Arc;
+
+use datafusion::{
+    arrow::{
+        array::{RecordBatch, make_array, timezone::Tz},
+        compute::cast,
+        datatypes::{DataType, Field, Schema, SchemaRef},
+    },
+    execution::TaskContext,
+    physical_plan::stream::RecordBatchStreamAdapter,
+};
+use futures::{SinkExt, StreamExt, channel::mpsc};
+use itertools::Itertools;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{
+    Engine,
+    operators::write::{Write, WrittenFile},
+    storage::Location,
+    table::Table,
+    types,
+};
+use crate::{
+    error::{Code, Result},
+    words::{quoted, unused_name},
+};
+
+struct Writing {
+    schema: SchemaRef,
+    batches: mpsc::Sender<RecordBatch>,
+    file: AbortOnDropHandle<datafusion::common::Result<Option<WrittenFile>>>,
+}
+
+pub struct ForeignWriter {
+    write: Write,
+    context: Arc<TaskContext>,
+    /// From the first batch on.
+    writing: Option<Writing>,
+}
+
+impl Engine {
+    pub fn foreign_writer(&self, folder: Location) -> ForeignWriter {
+        let write = Write { folder, buffer_bytes: self.write_buffer(), will_sync: true };
+        ForeignWriter { write, context: self.context(), writing: None }
+    }
+}
+
+/// With names that differ, and types that can be stored and shown.
+fn storable(schema: &Schema) -> Result<SchemaRef> {
+    let mut fields: Vec<Field> = Vec::new();
+    for field in schema.fields() {
+        let kind = match field.data_type() {
+            DataType::Null => DataType::Utf8,
+            DataType::Timestamp(unit, Some(zone)) if zone.parse::<Tz>().is_err() => {
+                DataType::Timestamp(*unit, Some("UTC".into()))
+            }
+            other => other.clone(),
+        };
+        let fine = types::holds_fine_intervals(&kind).then(|| "intervals, which Parquet cannot hold".into());
+        if let Some(flaw) = types::flaw(&kind).or(fine) {
+            let cure = "Cast it to text, or set `keep_result` to false.";
+            return Err(Code::NotAvailable.because(format!("The column {} has {flaw}. {cure}", quoted(field.name()))));
+        }
+        fields.push(Field::new(
+            unused_name(field.name(), |name| fields.iter().any(|taken| taken.name() == name)),
+            kind,
+            true,
+        ));
+    }
+    Ok(Arc::new(Schema::new(fields)))
+}
+
+impl ForeignWriter {
+    fn start(&self, schema: SchemaRef) -> Writing {
+        let (batches, received) = mpsc::channel(0);
+        let rows = Box::pin(RecordBatchStreamAdapter::new(schema.clone(), received.map(Ok)));
+        let (write, context) = (self.write.clone(), self.context.clone());
+        Writing {
+            schema,
+            batches,
+            file: AbortOnDropHandle::new(tokio::spawn(async move { write.write_file(rows, &context).await })),
+        }
+    }
+
+    pub async fn write(&mut self, batch: RecordBatch) -> Result<()> {
+        let mut writing = match self.writing.take() {
+            Some(writing) => writing,
+            None => self.start(storable(batch.schema_ref())?),
+        };
+        let columns =
+            batch.columns().iter().zip(writing.schema.fields()).map(|(column, field)| match field.data_type() {
+                DataType::Timestamp(..) => {
+                    column.to_data().into_builder().data_type(field.data_type().clone()).build().map(make_array)
+                }
+                other => cast(column, other),
+            });
+        if writing.batches.send(RecordBatch::try_new(writing.schema.clone(), columns.try_collect()?)?).await.is_err() {
+            // It has failed, and has the reason.
+            return Ok(writing.file.await?.map(drop)?);
+        }
+        self.writing = Some(writing);
+        Ok(())
+    }
+
+    pub async fn finish(self) -> Result<Table> {
+        let Writing { schema, batches, file } =
+            self.writing.ok_or_else(|| Code::Internal.because("The result came without a schema."))?;
+        drop(batches);
+        Ok(Table::from_written(schema, &self.write.folder, file.await??.into_iter().collect()))
+    }
+}
