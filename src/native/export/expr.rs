@@ -2,87 +2,15 @@
 //! own unparser would write anything, whether or not Spark reads it the same way.
 
 use datafusion::{
-    arrow::{datatypes::DataType, util::display::array_value_to_string},
     common::{Column, DFSchema, ScalarValue},
-    logical_expr::{
-        BinaryExpr, Expr, ExprSchemable, Operator, SortExpr,
-        expr::{AggregateFunction, NullTreatment, WindowFunction},
-    },
-};
-use itertools::Itertools;
-
-use super::unsayable;
-use crate::{
-    error::Result,
-    native::{engine::functions::unguarded, query::type_name},
-    spark::hash::SparkType,
+    logical_expr::{BinaryExpr, Cast, Expr, ExprSchemable, Operator, SortExpr, TryCast},
 };
 
-/// DataFusion's name and Spark's.
-const FUNCTIONS: &[(&str, &str)] = &[
-    ("abs", "abs"),
-    ("character_length", "length"),
-    ("coalesce", "coalesce"),
-    ("ends_with", "endswith"),
-    ("lower", "lower"),
-    ("nullif", "nullif"),
-    ("replace", "replace"),
-    ("round", "round"),
-    ("starts_with", "startswith"),
-    ("upper", "upper"),
-];
-const AGGREGATES: &[(&str, &str)] = &[
-    ("avg", "avg"),
-    ("bool_and", "bool_and"),
-    ("bool_or", "bool_or"),
-    ("count", "count"),
-    ("max", "max"),
-    ("median", "median"),
-    ("min", "min"),
-    ("stddev", "stddev_samp"),
-    ("stddev_pop", "stddev_pop"),
-    ("sum", "sum"),
-    ("var", "var_samp"),
-    ("var_pop", "var_pop"),
-];
-const FRAMELESS_WINDOWS: [&str; 7] = ["row_number", "rank", "dense_rank", "percent_rank", "ntile", "lag", "lead"];
-const DATE_PARTS: [&str; 6] = ["year", "quarter", "month", "day", "hour", "minute"];
-
-pub fn string(text: &str) -> String {
-    let escaped = text.chars().map(|letter| match letter {
-        '\\' | '\'' => format!("\\{letter}"),
-        // Spark would substitute ${…}, and its shell splits statements at a semicolon.
-        _ if letter.is_control() || matches!(letter, '$' | ';') => format!("\\u{:04x}", letter as u32),
-        _ => letter.to_string(),
-    });
-    format!("'{}'", escaped.format(""))
-}
-
-pub fn spark_type(data_type: &DataType) -> Result<String> {
-    Ok(match (SparkType::of(data_type), data_type) {
-        (_, DataType::Timestamp(_, None)) => "TIMESTAMP_NTZ".into(),
-        (Some(SparkType::Decimal(precision, scale)), _) => format!("DECIMAL({precision}, {scale})"),
-        (Some(simple), _) => format!("{simple:?}").to_uppercase(),
-        (None, _) => return Err(unsayable(format_args!("the type {}", type_name(data_type)))),
-    })
-}
-
-pub fn literal(value: &ScalarValue) -> Result<String> {
-    let (data_type, text) = (value.data_type(), array_value_to_string(&value.to_array()?, 0)?);
-    Ok(match value {
-        ScalarValue::Null => "NULL".into(),
-        _ if value.is_null() => format!("CAST(NULL AS {})", spark_type(&data_type)?),
-        _ if data_type.is_integer() || data_type == DataType::Boolean => text,
-        _ if data_type.is_string() => string(&text),
-        _ if data_type.is_decimal() => format!("{text}BD"),
-        ScalarValue::Float64(Some(number)) if number.is_finite() => format!("{number:?}D"),
-        _ if data_type.is_floating() => format!("CAST('{text}' AS {})", spark_type(&data_type)?),
-        _ if matches!(data_type, DataType::Date32 | DataType::Timestamp(..)) => {
-            format!("{} '{text}'", spark_type(&data_type)?)
-        }
-        _ => return Err(unsayable(format_args!("a value of type {}", type_name(&data_type)))),
-    })
-}
+use super::{
+    unsayable,
+    values::{cast, compared_literal, literal},
+};
+use crate::{error::Result, native::engine::functions::unguarded};
 
 /// Writes the expressions of one plan node.
 pub struct Writer<'a> {
@@ -98,7 +26,7 @@ impl Writer<'_> {
         Ok(self.columns[self.schema.index_of_column(column)?].clone())
     }
 
-    fn list(&self, exprs: &[Expr]) -> Result<String> {
+    pub(super) fn list(&self, exprs: &[Expr]) -> Result<String> {
         Ok(exprs.iter().map(|expr| self.write(expr)).collect::<Result<Vec<_>>>()?.join(", "))
     }
 
@@ -119,6 +47,11 @@ impl Writer<'_> {
         })
     }
 
+    /// As an operand whose own type does not matter.
+    pub(super) fn compared(&self, expr: &Expr) -> Result<String> {
+        expr.as_literal().map_or_else(|| self.operand(expr), compared_literal)
+    }
+
     pub fn write(&self, expr: &Expr) -> Result<String> {
         // Spark has one zero and one NaN, and its ANSI mode fails on overflow.
         if let Some(plain) = unguarded(expr) {
@@ -134,10 +67,24 @@ impl Writer<'_> {
             Expr::Negative(inner) => format!("-{}", self.operand(inner)?),
             Expr::IsNull(inner) => format!("{} IS NULL", self.operand(inner)?),
             Expr::IsNotNull(inner) => format!("{} IS NOT NULL", self.operand(inner)?),
+            Expr::InList(test) if test.expr.get_type(self.schema)?.is_temporal() => {
+                let equal = test
+                    .list
+                    .iter()
+                    .map(|item| Ok(format!("{} = {}", self.operand(&test.expr)?, self.compared(item)?)));
+                format!("{}({})", not(test.negated), equal.collect::<Result<Vec<_>>>()?.join(" OR "))
+            }
             Expr::InList(test) => {
-                format!("{} {}IN ({})", self.operand(&test.expr)?, not(test.negated), self.list(&test.list)?)
+                let items = test.list.iter().map(|item| self.compared(item)).collect::<Result<Vec<_>>>()?;
+                format!("{} {}IN ({})", self.operand(&test.expr)?, not(test.negated), items.join(", "))
             }
             Expr::Like(like) if like.escape_char.is_none() => {
+                // Spark refuses a backslash before any other character, where DataFusion takes it as it is.
+                let pattern = like.pattern.as_literal().and_then(|pattern| pattern.try_as_str().flatten());
+                let unescaped = pattern.map(|pattern| pattern.replace(r"\\", "").replace(r"\%", "").replace(r"\_", ""));
+                if unescaped.is_none_or(|rest| rest.contains('\\')) {
+                    return Err(unsayable("a LIKE pattern that is computed, or has a stray backslash"));
+                }
                 let operator = if like.case_insensitive { "ILIKE" } else { "LIKE" };
                 format!(
                     "{} {}{operator} {}",
@@ -146,16 +93,9 @@ impl Writer<'_> {
                     self.operand(&like.pattern)?
                 )
             }
-            Expr::Cast(cast) => {
-                let (from, to) = (cast.expr.get_type(self.schema)?, expr.get_type(self.schema)?);
-                match () {
-                    () if from.is_string() && to.is_string() => self.operand(&cast.expr)?,
-                    // The engines print these differently.
-                    () if to.is_string() && (from.is_floating() || matches!(from, DataType::Timestamp(..))) => {
-                        return Err(unsayable("a cast of a float or timestamp to text"));
-                    }
-                    () => format!("CAST({} AS {})", self.write(&cast.expr)?, spark_type(&to)?),
-                }
+            Expr::Cast(Cast { expr: value, .. }) | Expr::TryCast(TryCast { expr: value, .. }) => {
+                let (from, to) = (value.get_type(self.schema)?, expr.get_type(self.schema)?);
+                cast(&self.operand(value)?, &from, &to, matches!(expr, Expr::TryCast(_)))?
             }
             Expr::Case(case) => match (case.when_then_expr.as_slice(), &case.else_expr) {
                 // A spec's "empty and not null", which Spark's lists are anyway.
@@ -195,8 +135,16 @@ impl Writer<'_> {
         let operator = match op {
             Divide if left.get_type(self.schema)?.is_integer() => "DIV".into(),
             Minus if left.get_type(self.schema)?.is_temporal() => return Err(unsayable("a difference of dates")),
-            Eq | NotEq | Lt | LtEq | Gt | GtEq | Plus | Minus | Multiply | Divide | Modulo | And | Or
-            | IsDistinctFrom | IsNotDistinctFrom | StringConcat => op.to_string(),
+            Eq | NotEq | Lt | LtEq | Gt | GtEq | IsDistinctFrom | IsNotDistinctFrom => {
+                return Ok(format!("{} {op} {}", self.compared(left)?, self.compared(right)?));
+            }
+            BitwiseShiftLeft | BitwiseShiftRight => {
+                let function = if *op == BitwiseShiftLeft { "shiftleft" } else { "shiftright" };
+                return Ok(format!("{function}({}, {})", self.write(left)?, self.compared(right)?));
+            }
+            Plus | Minus | Multiply | Divide | Modulo | And | Or | StringConcat | BitwiseAnd | BitwiseOr => {
+                op.to_string()
+            }
             other => return Err(unsayable(format_args!("the operator {other}"))),
         };
         let chains = matches!(&**left, Expr::BinaryExpr(inner) if inner.op == *op && matches!(op, And | Or));
@@ -205,66 +153,6 @@ impl Writer<'_> {
             if chains { self.write(left)? } else { self.operand(left)? },
             self.operand(right)?
         ))
-    }
-
-    fn function(&self, name: &str, arguments: &[Expr]) -> Result<String> {
-        let text =
-            |expr: &Expr| expr.as_literal().and_then(|value| value.try_as_str().flatten()).map(str::to_lowercase);
-        Ok(match (name, arguments) {
-            ("exact_text", [value]) => {
-                let value = self.operand(value)?;
-                format!(
-                    "coalesce(CAST(CASE WHEN {value} = rint({value}) THEN try_cast({value} AS BIGINT) END AS STRING), CAST({value} AS STRING))"
-                )
-            }
-            ("array_sort", [list, order, nulls])
-                if text(order).as_deref() == Some("asc") && text(nulls).as_deref() == Some("nulls last") =>
-            {
-                format!("array_sort({})", self.write(list)?)
-            }
-            ("date_part", [part, value]) if text(part).is_some_and(|part| DATE_PARTS.contains(&part.as_str())) => {
-                format!("{}({})", text(part).unwrap_or_default(), self.write(value)?)
-            }
-            // Spark counts a start below 1 from the end.
-            ("substr", [_, Expr::Literal(ScalarValue::Int64(Some(1..)), _), ..]) => {
-                format!("substr({})", self.list(arguments)?)
-            }
-            _ => format!("{}({})", translate(FUNCTIONS, name)?, self.list(arguments)?),
-        })
-    }
-
-    fn aggregate(&self, AggregateFunction { func, params }: &AggregateFunction) -> Result<String> {
-        let skips_nulls = params.null_treatment == Some(NullTreatment::IgnoreNulls);
-        let (name, distinct) = match func.name() {
-            "array_agg" if skips_nulls && params.order_by.is_empty() => {
-                (if params.distinct { "collect_set" } else { "collect_list" }, "")
-            }
-            name => (translate(AGGREGATES, name)?, if params.distinct { "DISTINCT " } else { "" }),
-        };
-        let filter = params.filter.as_ref().map(|filter| self.write(filter)).transpose()?;
-        Ok(format!(
-            "{name}({distinct}{}){}",
-            self.list(&params.args)?,
-            filter.map(|filter| format!(" FILTER (WHERE {filter})")).unwrap_or_default()
-        ))
-    }
-
-    fn window(&self, WindowFunction { fun, params }: &WindowFunction) -> Result<String> {
-        if params.distinct || params.filter.is_some() || params.null_treatment.is_some() {
-            return Err(unsayable("a window with DISTINCT, FILTER or IGNORE NULLS"));
-        }
-        let frameless = FRAMELESS_WINDOWS.contains(&fun.name());
-        let name = if frameless { fun.name() } else { translate(AGGREGATES, fun.name())? };
-        let clauses = [
-            (!params.partition_by.is_empty()).then_some(format!("PARTITION BY {}", self.list(&params.partition_by)?)),
-            if params.order_by.is_empty() {
-                frameless.then(|| "ORDER BY 1".into())
-            } else {
-                Some(self.order_by(&params.order_by)?)
-            },
-            (!frameless).then(|| params.window_frame.to_string()),
-        ];
-        Ok(format!("{name}({}) OVER ({})", self.list(&params.args)?, clauses.into_iter().flatten().format(" ")))
     }
 
     pub fn order_by(&self, order: &[SortExpr]) -> Result<String> {
@@ -278,12 +166,4 @@ impl Writer<'_> {
         };
         Ok(format!("ORDER BY {}", order.iter().map(key).collect::<Result<Vec<_>>>()?.join(", ")))
     }
-}
-
-fn translate(known: &[(&str, &'static str)], name: &str) -> Result<&'static str> {
-    known
-        .iter()
-        .find(|(own, _)| *own == name)
-        .map(|(_, spark)| *spark)
-        .ok_or_else(|| unsayable(format_args!("the function {name}")))
 }

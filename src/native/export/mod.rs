@@ -1,50 +1,47 @@
-//! Writes a job's mitigation as Spark code.
-//!
-//! The job's logical plan is walked again, and each step is written out with the strategy that the
-//! job chose. Hot keys only ever decide where rows go and never what the answer is, so the code
-//! stays right when the data changes.
+//! Writes a logical plan as plain Spark SQL, with a CTE for each node. What would differ on Spark is
+//! translated exactly, or refused.
 
-mod aggregate;
 mod expr;
-mod join;
-mod program;
-mod salting;
+mod functions;
+mod steps;
+mod values;
 mod walk;
 
-use serde::Deserialize;
-use utoipa::ToSchema;
+use std::collections::HashMap;
 
+use datafusion::arrow::datatypes::SchemaRef;
+
+pub use self::{steps::typed_keys, walk::plain_sql};
 use crate::{
-    error::{Code, Error, Result},
-    native::query,
-    service::store::Reports,
-    spec::JobSpec,
+    error::{Code, Error},
+    skew::report::keys::Key,
+    spark::{conf::Settings, types::Column},
 };
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, ToSchema)]
-#[serde(rename_all = "kebab-case")]
-pub enum Format {
-    #[default]
-    SparkSql,
-    Pyspark,
+#[derive(Default)]
+pub struct PlainSql {
+    pub sql: String,
+    /// Those that it needs to give the job's rows.
+    pub settings: Settings,
+    /// The columns of each table and CTE, by its name without backticks.
+    pub tables: HashMap<String, Vec<Column>>,
+    /// In the order of the job's steps.
+    pub steps: Vec<PlainStep>,
 }
 
-/// `what` completes "Spark SQL has no equivalent of".
+pub struct PlainStep {
+    /// The CTE that holds it.
+    pub table: String,
+    pub key_schema: SchemaRef,
+}
+
+/// What `drop_keys` has come to at one step.
+#[derive(Default)]
+pub struct Dropped {
+    pub nulls: bool,
+    pub keys: Vec<Key>,
+}
+
 fn unsayable(what: impl std::fmt::Display) -> Error {
     Code::NotExportable.because(format!("unskew knows no safe way to say {what} in Spark SQL."))
-}
-
-pub async fn export(spec: &JobSpec, reports: &Reports, format: Format) -> Result<String> {
-    let query = query::compile(spec, &reports.inputs).await?;
-    let program = walk::program(&query, spec, reports)?;
-    let code = match (format, &spec.sql) {
-        (Format::SparkSql, _) => program.sql(),
-        (Format::Pyspark, None) => program.pyspark(),
-        (Format::Pyspark, Some(_)) => program.sql_in_pyspark(),
-    };
-    // Spark replaces ${…} before it parses, even inside backticks, where nothing can escape it.
-    if code.contains("${") {
-        return Err(unsayable("a name that contains ${"));
-    }
-    Ok(code)
 }
