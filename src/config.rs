@@ -45,6 +45,13 @@ pub struct Config {
     #[arg(long, env = "UNSKEW_ALLOW_ROOT", value_delimiter = ',', help_heading = "Cluster and storage")]
     pub allow_root: Vec<String>,
 
+    /// A Spark Connect server for jobs that ask for it: sc://HOST:PORT[/;token=…;use_ssl=true]. Other users can see a flag, but not the variable
+    #[arg(long, env = "UNSKEW_SPARK", hide_env_values = true, help_heading = "Spark")]
+    pub spark: Option<String>,
+    /// That application's UI, such as http://driver:4040, for its measured tasks
+    #[arg(long, env = "UNSKEW_SPARK_UI", requires = "spark", help_heading = "Spark")]
+    pub spark_ui: Option<String>,
+
     #[command(flatten, next_help_heading = "Limits")]
     pub limits: Limits,
 }

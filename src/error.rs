@@ -54,11 +54,13 @@ codes! {
     NotOnCluster => 422, "The query cannot run on a cluster";
     UnreadableRecord => 422, "What was stored cannot be read";
     StoreDenied => 424, "The object store refuses access";
+    SparkDenied => 424, "Spark refuses access";
     QueueFull => 429, "The queue is full";
     Crashed => 500, "The job keeps taking the service down";
     Internal => 500, "Internal error";
     Unavailable => 503, "The service is not ready";
     ClusterUnavailable => 503, "The cluster is not available";
+    SparkUnavailable => 503, "Spark is not available";
     DiskFull => 507, "The disk is full";
 }
 

@@ -1,11 +1,15 @@
 //! The job spec, as users write it. Specs are stored, so fields are only ever added, with defaults.
 
-use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Deserializer, Serialize, de};
+use serde_json::Value;
 use utoipa::ToSchema;
 
 use crate::{
     error::{Code, Error, FieldError, Result},
     skew::{
+        Wishes,
         drop_keys::{DropKeys, MOST_HOTTEST},
         report::{Strategy, display_as_json},
     },
@@ -29,16 +33,34 @@ pub struct JobSpec {
     /// Applies to the join's output, if there is a join.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub aggregate: Option<AggregateSpec>,
-    /// One query over datasets by name.
+    /// One query over datasets by name. On Spark it is over Spark's tables, and may be a script: `SET`,
+    /// `USE` and temporary views, then one query, `INSERT` or `CREATE TABLE … AS`, of which only the query runs.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sql: Option<String>,
-    /// For `sql` only: `auto` (the default) or `none`.
+    /// `spark` runs the job on the service's `--spark` server, over that Spark's tables.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub engine: Option<EngineName>,
+    /// `datafusion` by default. `engine: "spark"` implies `spark`, and `spark` needs that engine.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub dialect: Option<Dialect>,
+    /// In Spark's dialect: values for `${name}` and `${hivevar:name}`.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty", deserialize_with = "texts")]
+    pub variables: BTreeMap<String, String>,
+    /// Settings of the Spark that the advice is for. On Spark they apply to the job's own session.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty", deserialize_with = "texts")]
+    pub spark_conf: BTreeMap<String, String>,
+    /// `false` runs and measures the job, and stores no rows.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(default = true)]
+    pub keep_result: Option<bool>,
+    /// For `sql` only: `auto` (the default) or `none`. On Spark it may be any, for the steps that know it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub strategy: Option<Strategy>,
-    /// The parallelism being planned for, whatever this machine's cores.
-    #[serde(default = "default_partitions")]
-    #[schema(minimum = 1, default = 64)]
-    pub partitions: usize,
+    /// The parallelism being planned for, whatever this machine's cores. On Spark the default is
+    /// `spark.sql.shuffle.partitions`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(minimum = 1, default = 64, nullable = false)]
+    pub partitions: Option<usize>,
     /// The largest side that may be broadcast, in decoded bytes. 0 rules broadcast out.
     #[serde(default = "default_broadcast_limit")]
     #[schema(default = 134_217_728)]
@@ -53,6 +75,30 @@ pub struct JobSpec {
     /// The same seed and data give the same plan and salts. Drawn at random when left out.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub seed: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+#[schema(as = Engine)]
+pub enum EngineName {
+    Spark,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Dialect {
+    Datafusion,
+    Spark,
+}
+
+/// Numbers and booleans are taken as their text.
+fn texts<'de, D: Deserializer<'de>>(deserializer: D) -> Result<BTreeMap<String, String>, D::Error> {
+    let text = |(name, value): (String, Value)| match value {
+        Value::String(text) => Ok((name, text)),
+        Value::Number(_) | Value::Bool(_) => Ok((name, value.to_string())),
+        _ => Err(de::Error::custom(format_args!("{} must be a text, a number or a boolean", words::quoted(&name)))),
+    };
+    BTreeMap::deserialize(deserializer)?.into_iter().map(text).collect()
 }
 
 pub fn default_partitions() -> usize {
@@ -230,7 +276,7 @@ impl Faults {
 
 impl JobSpec {
     pub fn parse(body: &[u8]) -> Result<Self> {
-        let json: serde_json::Value = serde_json::from_slice(body)
+        let json: Value = serde_json::from_slice(body)
             .map_err(|error| Code::MalformedRequest.because(format!("The body is not JSON: {error}.")))?;
         if !json.is_object() {
             return Err(Error::at("", "A job spec is a JSON object."));
@@ -246,10 +292,52 @@ impl JobSpec {
         })
     }
 
+    pub fn is_on_spark(&self) -> bool {
+        self.engine == Some(EngineName::Spark)
+    }
+
+    pub fn keeps_result(&self) -> bool {
+        self.keep_result.unwrap_or(true)
+    }
+
+    pub fn partitions(&self) -> usize {
+        self.partitions.unwrap_or_else(default_partitions)
+    }
+
+    pub fn combines(&self) -> bool {
+        self.aggregate.as_ref().is_none_or(|aggregate| aggregate.combine)
+    }
+
+    fn join_strategies(&self) -> Vec<Strategy> {
+        [Strategy::FOR_JOINS, if self.is_on_spark() { Strategy::FOR_JOINS_ON_SPARK } else { &[] }].concat()
+    }
+
+    /// For joins, and for group-bys. A compared strategy applies to the steps that know it.
+    pub fn wishes(&self, compared: Option<Strategy>) -> [Wishes; 2] {
+        let join = self.join.as_ref().map(|join| (join.strategy, join.salts, join.drop_keys.clone()));
+        let aggregate = self.aggregate.as_ref().map(|own| (own.strategy, own.salts, own.drop_keys.clone()));
+        [(join, &self.join_strategies()[..]), (aggregate, Strategy::FOR_AGGREGATES)].map(|(own, known)| {
+            let (own, salts, drop_keys) = own.unwrap_or_default();
+            let strategy = compared.into_iter().chain(self.strategy).find(|strategy| known.contains(strategy));
+            Wishes { strategy: strategy.unwrap_or(own), salts, drop_keys }
+        })
+    }
+
     /// The checks that need no dataset.
     pub fn check_shape(&self, max_partitions: usize, max_salts: usize) -> Result<()> {
         let mut faults = Faults::default();
-        faults.count("/partitions", self.partitions, max_partitions);
+        faults.count("/partitions", self.partitions(), max_partitions);
+        let (dialect, cure) = match self.is_on_spark() {
+            true => (Dialect::Spark, "`engine: \"spark\"` takes only Spark's dialect."),
+            false => (Dialect::Datafusion, "Spark's dialect needs `engine: \"spark\"`."),
+        };
+        faults.unless(self.dialect.is_none_or(|own| own == dialect), "/dialect", cure);
+        let takes_variables = self.is_on_spark() && self.sql.is_some();
+        faults.unless(
+            takes_variables || self.variables.is_empty(),
+            "/variables",
+            "`variables` are for `sql` in Spark's dialect.",
+        );
         let name_chars = self.name.as_ref().map_or(0, |name| name.chars().count());
         faults.unless(
             name_chars <= MOST_NAME_CHARS,
@@ -265,8 +353,11 @@ impl JobSpec {
                 "/sql",
                 "`sql` takes the place of `from`, `join` and `aggregate`; give one or the other.",
             );
-            faults.strategy("/strategy", self.strategy.unwrap_or_default(), Strategy::FOR_SQL);
-            comparable.extend(Strategy::FOR_SQL);
+            comparable = match self.is_on_spark() {
+                true => [self.join_strategies(), vec![Strategy::TwoPhase]].concat(),
+                false => Strategy::FOR_SQL.into(),
+            };
+            faults.strategy("/strategy", self.strategy.unwrap_or_default(), &comparable);
         } else {
             faults.unless(self.from.is_some(), "/from", "Name a dataset in `from`, or give `sql`.");
             faults.unless(self.join.is_some() || self.aggregate.is_some(), "", "Give `join`, `aggregate` or both.");
@@ -278,7 +369,7 @@ impl JobSpec {
         }
         if let Some(join) = &self.join {
             faults.unless(!join.on.is_empty(), "/join/on", "`on` needs at least one column.");
-            faults.strategy("/join/strategy", join.strategy, Strategy::FOR_JOINS);
+            faults.strategy("/join/strategy", join.strategy, &self.join_strategies());
             let ruled_out = join.strategy == Strategy::Broadcast && self.broadcast_limit == 0;
             faults.unless(
                 !ruled_out,
@@ -286,7 +377,7 @@ impl JobSpec {
                 "A `broadcast_limit` of 0 rules broadcast out; raise it, or use grid.",
             );
             faults.step("/join", join.salts, &join.drop_keys, max_salts);
-            comparable.extend(Strategy::FOR_JOINS);
+            comparable.extend(self.join_strategies());
         }
         if let Some(aggregate) = &self.aggregate {
             let keyed = !aggregate.group_by.is_empty();

@@ -1,4 +1,4 @@
-use axum::{extract::Path, http::header, response::IntoResponse};
+use axum::{Json, extract::Path, http::header, response::IntoResponse};
 use serde::Deserialize;
 use utoipa::IntoParams;
 
@@ -8,23 +8,35 @@ use super::{
     jobs::{JobPath, ended_job},
 };
 use crate::{
-    error::{Code, Result},
-    native::export::{Format, export},
+    error::Result,
+    skew::report::advice::Advice,
+    spark::code::{self, Format},
 };
+
+/// Get the fix for Spark
+///
+/// The cheapest thing that works for each step: nothing, a setting, a hint or a rewrite. For a job on
+/// Spark, `sql` is its own text with the patches. Any other job is first written as Spark SQL over
+/// views that are named like its datasets. A dry run is enough.
+#[utoipa::path(get, path = "/v1/jobs/{id}/advice", tag = "results", params(JobPath),
+    responses((status = OK, description = "The advice.", body = Advice)))]
+pub async fn job_advice(service: App, Path(path): Path<JobPath>) -> Result<Json<Advice>> {
+    let job = ended_job(&service, &path.id).await?;
+    Ok(Json(service.0.advice(job).await?))
+}
 
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub struct ExportRequest {
-    /// `spark-sql`, the default, is one statement. `pyspark` is a script that defines `result`.
+    /// `spark-sql`, the default, is one statement, unless the job was a script. `pyspark` is a script that defines `result`.
     #[param(inline)]
     format: Option<Format>,
 }
 
-/// Export the mitigation to Spark
+/// Export the fix as a file to run
 ///
-/// The job as commented code, with the hot keys and salt counts filled in. It reads each dataset
-/// as a view of the same name, and stays correct when the data changes. A dry run is enough.
+/// The advice's SQL, with its settings as comments or as calls. It stays correct when the data changes.
 #[utoipa::path(get, path = "/v1/jobs/{id}/export", tag = "results", params(JobPath, ExportRequest),
     responses((status = OK, description = "The code.", body = String, content_type = "text/plain")))]
 pub async fn export_job(
@@ -33,14 +45,7 @@ pub async fn export_job(
     Query(request): Query<ExportRequest>,
 ) -> Result<impl IntoResponse> {
     let job = ended_job(&service, &path.id).await?;
-    job.fault.clone().map_or(Ok(()), Err)?;
-    let reports = service.store.reports(&job.id).await?;
-    if job.summary.is_none() && reports.plan.steps.is_empty() {
-        return Err(
-            Code::NotAvailable.because(format!("The job's status is {}, and it has no plan to export.", job.status))
-        );
-    }
-    let code =
-        service.compute(async move { export(&job.spec, &reports, request.format.unwrap_or_default()).await }).await?;
+    let variables = job.spec.variables.clone();
+    let code = code::write(&service.0.advice(job).await?, &variables, request.format.unwrap_or_default());
     Ok(([(header::CONTENT_TYPE, "text/plain; charset=utf-8")], code))
 }

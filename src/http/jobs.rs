@@ -3,7 +3,7 @@ use std::collections::BTreeMap;
 use axum::{
     Json,
     body::Body,
-    extract::Path,
+    extract::{Path, RawQuery},
     http::{HeaderMap, StatusCode, header},
     response::{IntoResponse, Response},
 };
@@ -15,7 +15,7 @@ use utoipa::{IntoParams, ToSchema};
 use super::{
     App,
     extract::{self, List, Query, preferred_wait},
-    problem,
+    problem, sql_body,
 };
 use crate::{
     error::{Code, Error, Result},
@@ -28,7 +28,7 @@ use crate::{
         report::{rounded, summary::Summary},
         trace::Phase,
     },
-    spec::JobSpec,
+    spec::{EngineName, JobSpec},
     words,
 };
 
@@ -74,7 +74,7 @@ impl Job {
             (status, _) => (Phase::Finished, if status == Status::Succeeded { 1.0 } else { 0.0 }),
         };
         let own = format!("/v1/jobs/{}", record.id);
-        let routes = ["cancel", "keys", "plan", "partitions", "result", "report", "export"]
+        let routes = ["cancel", "keys", "plan", "partitions", "result", "report", "advice", "export"]
             .map(|route| (route, format!("{own}/{route}")));
         Self {
             name: record.spec.name.clone(),
@@ -115,13 +115,15 @@ pub struct JobPath {
 /// Submit a job
 ///
 /// The spec is checked now, and a worker then profiles the keys, chooses a strategy and runs it.
+/// With `Content-Type: application/sql` the body is the SQL itself, and the other fields are in the query.
 /// The examples use the `orders` table from the upload route's `text/csv` example.
 #[utoipa::path(post, path = "/v1/jobs", tag = "jobs",
     params(
         ("Prefer" = Option<String>, Header, description = "`wait=N` holds the answer until the job ends or N seconds (at most 60) pass.", example = "wait=30"),
         ("Idempotency-Key" = Option<String>, Header, description = "A repeat with the same key and body gives the same job."),
+        ("engine" = Option<EngineName>, Query, description = "With SQL as the body, any field of a spec is a parameter. `compare` repeats, and so do `variables` and `spark_conf`, as `NAME=VALUE`."),
     ),
-    request_body(content = JobSpec, examples(
+    request_body(content((JobSpec = "application/json", examples(
         ("Aggregate" = (value = json!({
             "from": "orders",
             "aggregate": {"group_by": ["customer"], "measures": [{"fn": "count", "as": "orders"}, {"fn": "median", "column": "amount"}]},
@@ -129,12 +131,17 @@ pub struct JobPath {
         }))),
         ("Join" = (value = json!({"from": "orders", "join": {"with": "orders", "on": ["customer"], "type": "left"}, "partitions": 8, "compare": ["none", "grid"]}))),
         ("SQL" = (value = json!({"sql": "select customer, sum(amount) as total from orders group by customer order by total desc"}))),
-    )),
+    )), (String = "application/sql", example = "select customer, count(*) from orders group by customer"))),
     responses(
         (status = ACCEPTED, description = "The job is stored, and has not ended.", body = Job, headers(("Location" = String), ("Retry-After" = String))),
         (status = OK, description = "The job has ended.", body = Job, headers(("Location" = String))),
     ))]
-pub async fn submit_job(service: App, headers: HeaderMap, body: Body) -> Result<impl IntoResponse> {
+pub async fn submit_job(
+    service: App,
+    headers: HeaderMap,
+    RawQuery(query): RawQuery,
+    body: Body,
+) -> Result<impl IntoResponse> {
     let key = match headers.get("idempotency-key").map(|key| key.to_str()) {
         Some(Ok(key)) if (1..=MOST_KEY_BYTES).contains(&key.len()) => Some(key.to_owned()),
         Some(_) => {
@@ -152,6 +159,10 @@ pub async fn submit_job(service: App, headers: HeaderMap, body: Body) -> Result<
                 words::size(MOST_SPEC_BYTES as u64)
             )));
         }
+    }
+    let media_type = headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok()?.split(';').next());
+    if media_type.is_some_and(|own| own.trim().eq_ignore_ascii_case(sql_body::MEDIA_TYPE)) {
+        spec = sql_body::spec(spec, &query.unwrap_or_default())?;
     }
     let mut record = service.0.clone().submit(&spec, key).await?;
     if !preferred_wait(&headers).is_zero() {

@@ -12,6 +12,7 @@ mod pages;
 mod problem;
 mod reports;
 mod result;
+mod sql_body;
 mod upload;
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};
@@ -44,6 +45,7 @@ fn routes() -> OpenApiRouter<Arc<Service>> {
         .routes(routes!(reports::job_plan))
         .routes(routes!(reports::job_partitions))
         .routes(routes!(pages::job_report))
+        .routes(routes!(export::job_advice))
         .routes(routes!(export::export_job))
         .routes(routes!(pages::overview))
         .routes(routes!(operations::health))

@@ -47,9 +47,11 @@ pub async fn job_result(
         }
         (Some(table), _) => table,
         (None, Status::Succeeded) => {
-            let dry_run =
-                || Code::NotAvailable.because("A dry run has no result. Submit the job again without `dry_run`.");
-            return Err(job.fault.unwrap_or_else(dry_run));
+            let cause = match job.spec.dry_run {
+                true => "A dry run has no result. Submit the job again without `dry_run`.",
+                false => "The job was run with `keep_result: false`, so it stored no rows.",
+            };
+            return Err(job.fault.unwrap_or_else(|| Code::NotAvailable.because(cause)));
         }
         (None, status) => {
             let cause = job.error.map(|error| format!(" {error}")).unwrap_or_default();

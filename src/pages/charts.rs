@@ -3,7 +3,10 @@
 
 use itertools::Itertools;
 
-use crate::{skew::report::keys::Rank, words};
+use crate::{
+    skew::report::{Basis, keys::Rank},
+    words,
+};
 
 /// Beyond this, neighbouring partitions share a bar that shows the largest of them.
 const MOST_BARS: usize = 128;
@@ -34,7 +37,7 @@ pub struct Label {
 pub struct Bars {
     pub heading: String,
     pub caption: String,
-    pub is_predicted: bool,
+    pub basis: Basis,
     pub bars: Vec<Bar>,
     pub label: Option<Label>,
     /// The height of the mean.
@@ -46,7 +49,7 @@ pub struct Bars {
 pub struct Series {
     pub heading: String,
     pub values: Vec<f64>,
-    pub is_predicted: bool,
+    pub basis: Basis,
     /// A partition, and the key that makes it heavy.
     pub hot: Option<(usize, String)>,
 }
@@ -61,7 +64,7 @@ pub fn on_one_scale(series: Vec<Series>, unit: fn(f64) -> String) -> Vec<Bars> {
     series.into_iter().map(|series| bars(series, top, unit)).collect()
 }
 
-fn bars(Series { heading, values, is_predicted, hot }: Series, top: f64, unit: fn(f64) -> String) -> Bars {
+fn bars(Series { heading, values, basis, hot }: Series, top: f64, unit: fn(f64) -> String) -> Bars {
     let per_bar = values.len().div_ceil(MOST_BARS).max(1);
     let slot = 100.0 / values.len().div_ceil(per_bar).max(1) as f64;
     // Anything above zero stays visible.
@@ -87,7 +90,7 @@ fn bars(Series { heading, values, is_predicted, hot }: Series, top: f64, unit: f
     Bars {
         heading,
         caption: format!("largest {}, mean {}", unit(largest), unit(mean)),
-        is_predicted,
+        basis,
         bars,
         label,
         mean_y: hundredth(BARS_BOTTOM - height(mean)),

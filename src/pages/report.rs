@@ -6,7 +6,8 @@ use super::charts::{Bars, RankPlot, Series, on_one_scale, rank_plot};
 use crate::{
     service::store::Reports,
     skew::report::{
-        StepKind, StepName, Strategy,
+        Basis, StepKind, StepName, Strategy,
+        advice::Advice,
         keys::{KeyDistribution, StepKeys},
         partitions::{Partition, PartitionsReport, Run, sum_stages},
         plan::{Candidate, Decision},
@@ -19,6 +20,7 @@ const KEYS_SHOWN: usize = 6;
 pub struct Report {
     pub steps: Vec<Step>,
     pub runs: Vec<Run>,
+    pub advice: Option<Advice>,
 }
 
 pub struct Step {
@@ -60,7 +62,11 @@ impl Report {
             .iter()
             .enumerate()
             .map(|(index, keys)| Step::of(keys, decision(index), &reports.partitions));
-        Self { steps: steps.collect(), runs: reports.partitions.runs.clone() }
+        Self { steps: steps.collect(), runs: reports.partitions.runs.clone(), advice: reports.advice.clone() }
+    }
+
+    pub fn partitions(&self) -> usize {
+        self.steps.first().map_or(0, |step| step.inputs[0].keys.partition_rows.len())
     }
 
     pub fn milliseconds(&self, time: &f64) -> String {
@@ -91,17 +97,23 @@ impl Step {
             let after = (decision.strategy, report.runs.first(), &decision.predicted_rows);
             let both = if decision.strategy == Strategy::None { vec![after] } else { vec![before, after] };
             for (strategy, run, predicted) in both {
+                let basis = run.and_then(|run| run.stages.iter().find(|stage| stage.name.number == number));
+                let (basis, is_on_spark) =
+                    (basis.map_or(Basis::Predicted, |stage| stage.basis), keys.name.line.is_some());
                 let heading = match (strategy, decision.strategy) {
+                    (_, Strategy::None) if is_on_spark => "As written".into(),
+                    (Strategy::None, _) if is_on_spark => "Before: as written".into(),
                     (_, Strategy::None) => "Plain shuffle".into(),
                     (Strategy::None, _) => "Before: plain shuffle".into(),
                     _ => format!("After: {strategy}"),
                 };
                 let series = |values: Vec<f64>| {
-                    let busiest =
-                        values.iter().position_max_by(|a, b| a.total_cmp(b)).filter(|_| strategy == Strategy::None);
+                    // Spark's tasks are numbered anew when it merges or splits partitions.
+                    let is_by_key = strategy == Strategy::None && values.len() == keys.inputs[0].partition_rows.len();
+                    let busiest = values.iter().position_max_by(|a, b| a.total_cmp(b)).filter(|_| is_by_key);
                     Series {
                         heading: heading.clone(),
-                        is_predicted: run.is_none(),
+                        basis,
                         hot: busiest.and_then(|busiest| Some((busiest, hot_key_in(keys, busiest)?))),
                         values,
                     }
@@ -111,8 +123,8 @@ impl Step {
                     measured(|partition| partition.load() as f64)
                         .unwrap_or_else(|| predicted.iter().map(|&rows| rows as f64).collect()),
                 ));
-                times.extend(measured(|partition| partition.time_ms).map(series));
-                if keys.name.step == StepKind::Aggregate {
+                times.extend(measured(|partition| partition.time_ms).filter(|_| basis == Basis::Measured).map(series));
+                if keys.name.step == StepKind::Aggregate && basis == Basis::Measured {
                     bytes.extend(measured(|partition| partition.input_bytes as f64).map(series));
                 }
             }
@@ -125,8 +137,10 @@ impl Step {
                 weighed.push(Weighed {
                     candidate: candidate.clone(),
                     is_chosen: candidate.strategy == decision.strategy,
-                    measured: load.map(|load| words::times(load.imbalance)),
-                    slowest: load.map(|load| milliseconds(load.time_ms.max)),
+                    measured: load
+                        .filter(|load| load.imbalance_is != Basis::Predicted)
+                        .map(|load| words::times(load.imbalance)),
+                    slowest: load.filter(|load| load.time_ms.max > 0.0).map(|load| milliseconds(load.time_ms.max)),
                 });
             }
         }

@@ -1,5 +1,6 @@
 //! What is kept, and when it runs.
 
+mod advice;
 pub mod datasets;
 pub mod jobs;
 pub mod store;
@@ -13,7 +14,7 @@ use tracing::Instrument;
 
 use self::{
     jobs::Board,
-    store::{Files, Scratch, Store},
+    store::{Files, Page, Scratch, Status, Store},
 };
 use crate::{
     config::Config,
@@ -25,6 +26,7 @@ use crate::{
         query::trial,
     },
     process,
+    spark::{connect::Server, ui::Ui},
 };
 
 /// Conversions, key distributions and trial plans that run at once, each. More wait.
@@ -39,6 +41,8 @@ pub struct Service {
     pub store: Store,
     pub files: Files,
     pub cluster: Option<Arc<Cluster>>,
+    pub spark: Option<Server>,
+    pub spark_ui: Option<Ui>,
     pub allowed_roots: Vec<Location>,
     pub cache: Cache,
     pub board: Board,
@@ -68,10 +72,15 @@ impl Service {
             .map(|root| Location::parse(root))
             .collect::<Result<_>>()
             .context("--allow-root")?;
+        let spark = config.spark.as_deref().map(Server::new).transpose()?;
+        let crashed = store.jobs(Page { before: i64::MAX, limit: i64::MAX }, Some(Status::Running)).await?;
+        futures::future::join_all(crashed.iter().map(|job| jobs::end_spark_session(spark.as_ref(), job))).await;
         store.recover_jobs().await?;
         files.sweep(&store.ids_with_files().await?).await.context("cannot clear unfinished files from storage")?;
         Ok(Arc::new(Self {
             cluster: config.cluster.as_deref().map(Cluster::new).transpose()?.map(Arc::new),
+            spark,
+            spark_ui: config.spark_ui.as_deref().map(Ui::new).transpose()?,
             memory_limit: config.memory_limit.unwrap_or_else(process::default_memory_limit),
             config,
             store,

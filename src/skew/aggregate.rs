@@ -1,6 +1,6 @@
 //! Predicts an aggregate's loads from its profile, in rows and in the values that groups hold.
 
-use super::{Forecast, Side, Situation, profile::Profile, report::keys::JoinKey};
+use super::{Baseline, Forecast, Side, Situation, profile::Profile, report::keys::JoinKey};
 use crate::words;
 
 /// A value in a group's set or list.
@@ -127,6 +127,6 @@ impl<'a> Model<'a> {
                 "The engine combines these measures before the shuffle, so each group travels as one row from each task and salting gains nothing",
             ),
         };
-        Situation { heaviest, leave_alone: leave_alone.map(Into::into) }
+        Situation { heaviest, leave_alone: leave_alone.map(Into::into), baseline: Baseline::NATIVE }
     }
 }

@@ -2,6 +2,7 @@
 
 use super::{
     Forecast, Side,
+    drop_keys::DropKeys,
     report::{
         Strategy,
         plan::{Candidate, Decision},
@@ -12,8 +13,6 @@ use crate::{
     words::{self, times},
 };
 
-/// Up to this imbalance, data is even.
-const EVEN: f64 = 1.08;
 /// So few rows above an even share take less time than any mitigation does.
 const TRIFLING_ROWS: f64 = 200.0;
 /// Small inputs come out uneven by chance. With no key to blame, this many rows are let be.
@@ -54,7 +53,34 @@ impl<Build> Proposal<Build> {
 
 pub struct Chosen<Build> {
     pub decision: Decision,
+    /// The step needs no fix.
+    pub is_even: bool,
     pub build: Build,
+}
+
+/// What `none` is on an engine.
+#[derive(Clone, Copy)]
+pub struct Baseline {
+    /// The subject of a sentence.
+    pub name: &'static str,
+    /// Up to this imbalance, data is even.
+    pub even: f64,
+    /// Whether a broadcast may be chosen for a step that needs no fix.
+    pub may_broadcast: bool,
+}
+
+impl Baseline {
+    pub const NATIVE: Self = Self { name: "a plain shuffle", even: 1.08, may_broadcast: true };
+    /// A fix there is a change to the user's code, and tasks differ by this much anyway.
+    pub const SPARK: Self = Self { name: "Spark as configured", even: 1.5, may_broadcast: false };
+}
+
+/// What the user asked of one kind of step.
+#[derive(Clone, Debug, Default)]
+pub struct Wishes {
+    pub strategy: Strategy,
+    pub salts: Option<usize>,
+    pub drop_keys: Option<DropKeys>,
 }
 
 /// What a step's profile says, beside the offers.
@@ -63,6 +89,7 @@ pub struct Situation {
     pub heaviest: Option<(f64, String)>,
     /// A clause on why no mitigation can help, whatever the loads.
     pub leave_alone: Option<String>,
+    pub baseline: Baseline,
 }
 
 /// The first offer must be `none`'s proposal.
@@ -72,7 +99,7 @@ pub fn choose<Build>(
     situation: &Situation,
     terms: &Terms,
 ) -> Result<Chosen<Build>> {
-    let workers = terms.partitions;
+    let (workers, baseline) = (terms.partitions, situation.baseline);
     let offers: Vec<(Strategy, Offer<Build>)> = offers
         .into_iter()
         .map(|(strategy, offer)| (strategy, offer.and_then(|proposal| within_memory(proposal, terms))))
@@ -83,10 +110,17 @@ pub fn choose<Build>(
 
     let (share, longest) = (plain.mean_work(workers), plain.longest(workers));
     let culprit = situation.heaviest.as_ref().filter(|(work, _)| *work > share / 20.0);
-    let even = longest <= share * EVEN || longest - share < if culprit.is_some() { TRIFLING_ROWS } else { CHANCE_ROWS };
+    let even = longest <= share * baseline.even
+        || longest - share < if culprit.is_some() { TRIFLING_ROWS } else { CHANCE_ROWS };
+    // Settings that level a step beat any change to the user's text.
+    let is_setting_enough = offers.iter().any(|(strategy, offer)| {
+        *strategy == Strategy::Adaptive
+            && offer.as_ref().is_ok_and(|own| own.forecast.imbalance(workers) <= baseline.even)
+    });
     let eligible = |strategy: Strategy| match strategy {
-        Strategy::None | Strategy::Broadcast => true,
-        _ => !even && situation.leave_alone.is_none(),
+        Strategy::None => true,
+        Strategy::Broadcast if baseline.may_broadcast => true,
+        _ => !even && situation.leave_alone.is_none() && (strategy == Strategy::Adaptive || !is_setting_enough),
     };
     let costs = offers
         .iter()
@@ -102,10 +136,10 @@ pub fn choose<Build>(
 
     let in_work = |forecast: &Forecast| times(forecast.state_imbalance(workers).unwrap_or(forecast.imbalance(workers)));
     let unit = if plain.state.is_some() { " of the groups' values" } else { "" };
-    let plainly = format!("a plain shuffle would give the busiest partition {} an even share{unit}", in_work(&plain));
+    let plainly = format!("{} would give the busiest partition {} an even share{unit}", baseline.name, in_work(&plain));
     let problem = match (&situation.leave_alone, culprit) {
         (Some(why), _) => why.clone(),
-        _ if longest <= share * EVEN => format!("The keys are even: {plainly}"),
+        _ if longest <= share * baseline.even => format!("The keys are even: {plainly}"),
         _ if even => format!(
             "The input is too small for skew to matter: the busiest partition is only {} above an even share",
             words::counted((longest - share).ceil() as u64, "row")
@@ -132,12 +166,12 @@ pub fn choose<Build>(
         predicted_unmitigated_rows: rounded(&plain.rows),
         predicted_rows: rounded(&proposal.forecast.rows),
     };
-    Ok(Chosen { decision, build: proposal.build })
+    Ok(Chosen { decision, is_even: even, build: proposal.build })
 }
 
 /// For a step that has no rewrite. `why` is a clause.
 pub fn choose_plain<Build>(plain: Proposal<Build>, why: &str, terms: &Terms) -> Result<Chosen<Build>> {
-    let situation = Situation { heaviest: None, leave_alone: Some(why.into()) };
+    let situation = Situation { heaviest: None, leave_alone: Some(why.into()), baseline: Baseline::NATIVE };
     choose(Strategy::Auto, vec![(Strategy::None, Ok(plain))], &situation, terms)
 }
 

@@ -4,7 +4,7 @@ use hashbrown::HashMap;
 use itertools::Itertools;
 
 use super::{
-    Forecast, Load, Side, Situation,
+    Baseline, Forecast, Load, Side, Situation,
     placement::Freedom,
     profile::Profile,
     report::{
@@ -68,6 +68,8 @@ pub struct Shape {
     pub has_condition: bool,
     /// `IS NOT DISTINCT FROM`.
     pub nulls_match: bool,
+    /// Whether the engine filters out, before the shuffle, the null keys that can give no row.
+    pub drops_nulls: bool,
     pub names: [String; 2],
     pub row_bytes: [u64; 2],
 }
@@ -94,8 +96,13 @@ pub struct Model<'a> {
 }
 
 impl Shape {
-    fn known_key(&self, position: usize, [left, right]: [u64; 2], has_null: bool) -> KnownKey {
-        let (left, right) = (left as f64, right as f64);
+    pub fn drops_nulls_of(&self, side: Side) -> bool {
+        self.drops_nulls && !self.nulls_match && (self.kind == Kind::Semi || !self.kind.preserves(side))
+    }
+
+    fn known_key(&self, position: usize, rows: [u64; 2], has_null: bool) -> KnownKey {
+        let [left, right] =
+            Side::BOTH.map(|side| if has_null && self.drops_nulls_of(side) { 0.0 } else { rows[side] as f64 });
         let matched = left > 0.0 && right > 0.0 && (self.nulls_match || !has_null);
         let kept = |side, rows| if self.kind.preserves(side) { rows } else { 0.0 };
         let output = match (self.kind, matched) {
@@ -176,7 +183,11 @@ impl<'a> Model<'a> {
     }
 
     pub fn situation(&self) -> Situation {
-        Situation { heaviest: self.keys.first().map(|key| (key.load.total(), self.describe(key))), leave_alone: None }
+        Situation {
+            heaviest: self.keys.first().map(|key| (key.load.total(), self.describe(key))),
+            leave_alone: None,
+            baseline: Baseline::NATIVE,
+        }
     }
 
     /// Why a key is heavy, as the start of a sentence.

@@ -1,3 +1,22 @@
-//! The Spark side.
+//! The Spark side: advice as a patch on the user's own SQL, and jobs that run on the user's Spark.
+//!
+//! `text` finds a script's steps. The `planner` goes through them: it has a witness tell the keys,
+//! `patch` make the offers, and `skew` choose. The witness is a `live` Spark, which is sent `probes`
+//! over `connect`, or what a job that ran here has `recorded`.
 
+pub mod code;
+pub mod conf;
+pub mod connect;
+mod evidence;
+pub mod fingerprint;
 pub mod hash;
+pub mod live;
+pub mod partitions;
+pub mod patch;
+mod physical;
+pub mod planner;
+mod probes;
+pub mod recorded;
+pub mod text;
+pub mod types;
+pub mod ui;

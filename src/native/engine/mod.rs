@@ -6,6 +6,7 @@
 pub mod batches;
 pub mod cluster;
 pub mod encoding;
+mod foreign;
 pub mod functions;
 mod hash_index;
 pub mod interrupt;

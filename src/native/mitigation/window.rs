@@ -42,7 +42,7 @@ use crate::{
         profile::{Profiled, Source},
     },
     skew::{
-        Forecast, Load, Side, Situation, Terms, choose,
+        Baseline, Forecast, Load, Side, Situation, Terms, choose,
         cost::native as cost,
         placement::{Freedom, Layout, place},
         report::Strategy,
@@ -83,7 +83,11 @@ impl Window {
 
         let heaviest = window::heaviest(profile, &self.source.name);
         let why = "Each row of this window depends on its neighbours in the whole key, so no rewrite is safe";
-        let situation = Situation { heaviest, leave_alone: (top.is_err() && rejoined.is_err()).then(|| why.into()) };
+        let situation = Situation {
+            heaviest,
+            leave_alone: (top.is_err() && rejoined.is_err()).then(|| why.into()),
+            baseline: Baseline::NATIVE,
+        };
         choose(
             wanted,
             vec![(Strategy::None, Ok(plain)), (Strategy::TwoPhase, top), (Strategy::Grid, rejoined)],

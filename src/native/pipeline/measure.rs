@@ -6,7 +6,7 @@ use crate::{
     native::engine::readings::{Readings, StageReading},
     skew::{
         report::{
-            StepName, Strategy,
+            Basis, StepName, Strategy,
             partitions::{Partition, Quartiles, Run, Stage},
             rounded,
         },
@@ -42,6 +42,7 @@ fn stage(name: &StepName, strategy: Strategy, info: &StageInfo, reading: StageRe
         name: name.clone(),
         stage: info.name.clone(),
         strategy,
+        basis: Basis::Measured,
         imbalance: 1.0,
         copied_rows: if info.rereads {
             partitions.iter().map(|partition| partition.input_rows).sum()

@@ -22,7 +22,7 @@ use datafusion::{
 use futures::{FutureExt, future::BoxFuture};
 use itertools::Itertools;
 
-pub use self::{join::join_kind, measure::measure};
+pub use self::{join::join_kind, measure::measure, window::partition_keys};
 use crate::{
     error::{Code, Result},
     native::{
@@ -32,20 +32,11 @@ use crate::{
     },
     output::keys::keys_of,
     skew::{
-        Terms,
-        drop_keys::DropKeys,
+        Terms, Wishes,
         report::{StepKind, StepName, Strategy},
         trace::{Phase, Trace},
     },
 };
-
-/// What the user asked of one kind of step.
-#[derive(Clone, Debug, Default)]
-pub struct Wishes {
-    pub strategy: Strategy,
-    pub salts: Option<usize>,
-    pub drop_keys: Option<DropKeys>,
-}
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -219,7 +210,7 @@ impl Pipeline<'_> {
     }
 
     fn name(&self, step: StepKind, label: String) -> StepName {
-        StepName { step, number: self.trace.steps_begun() + 1, label }
+        StepName { step, number: self.trace.steps_begun() + 1, label, line: None }
     }
 
     /// Builds the chosen plan, as a logical one that exposes its columns under their old names.

@@ -10,10 +10,15 @@ use tokio::sync::{Notify, broadcast};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
+    error::Result,
     native::query::Input,
     service::store::Reports,
     skew::{
-        report::partitions::{PartitionsReport, Run},
+        report::{
+            Strategy,
+            advice::Advice,
+            partitions::{PartitionsReport, Run},
+        },
         trace::{Phase, Trace},
     },
     spec::JobSpec,
@@ -74,6 +79,7 @@ pub(super) struct State {
     pub measured: Vec<Run>,
     pub inputs: Vec<Input>,
     pub warnings: Vec<String>,
+    pub advice: Option<Advice>,
     progress: f64,
 }
 
@@ -98,6 +104,19 @@ impl Live {
         state.progress
     }
 
+    /// Records a compared strategy's run, with a warning if it failed or gave other rows.
+    pub(super) fn add_compared(&self, strategy: Strategy, outcome: Result<Run>) {
+        let run =
+            outcome.unwrap_or_else(|error| Run { run: strategy.to_string(), error: Some(error), ..Run::default() });
+        let warning = match &run.error {
+            Some(error) => Some(format!("The comparison with {strategy} did not run. {error}")),
+            None => (!run.same_result).then(|| format!("{strategy} gave different rows. Unless the query leaves its answer open (LIMIT or ranks with ties, random values, approximations), that is a bug.")),
+        };
+        let mut state = self.state();
+        state.warnings.extend(warning);
+        state.measured.push(run);
+    }
+
     pub(super) fn warnings(&self) -> Vec<String> {
         let state = self.state();
         state.traces.iter().take(1).flat_map(|main| main.warnings()).chain(state.warnings.clone()).collect()
@@ -107,6 +126,13 @@ impl Live {
         let state = self.state();
         let Some(main) = state.traces.first() else { return Reports::default() };
         let partitions = PartitionsReport { runs: state.measured.clone() };
-        Reports { keys: main.keys(), plan: main.plan(), partitions, heavy: main.heavy(), inputs: state.inputs.clone() }
+        Reports {
+            keys: main.keys(),
+            plan: main.plan(),
+            partitions,
+            heavy: main.heavy(),
+            inputs: state.inputs.clone(),
+            advice: state.advice.clone(),
+        }
     }
 }

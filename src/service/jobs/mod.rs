@@ -1,8 +1,10 @@
 //! Submitting, watching, canceling and running jobs.
 
 mod board;
+mod on_spark;
 mod run;
 mod same_rows;
+mod spark_spec;
 mod worker;
 
 use std::{sync::Arc, time::Duration};
@@ -10,7 +12,10 @@ use std::{sync::Arc, time::Duration};
 use itertools::Itertools;
 use tokio::{runtime::Handle, sync::broadcast::error::RecvError};
 
-pub use self::board::Board;
+pub use self::{
+    board::Board,
+    on_spark::{TasksDone, end_spark_session},
+};
 use crate::{
     error::{Code, Result},
     native::query::{self, Input, sql, trial::Trial},
@@ -41,9 +46,11 @@ impl Service {
         }
         spec.check_shape(self.config.limits.max_partitions, self.config.limits.max_salts)?;
         let (inputs, warnings) = match &spec.sql {
+            _ if spec.is_on_spark() => self.check_for_spark(&spec).map(|()| Default::default())?,
             Some(text) => self.check_sql(text).await?,
             None => self.check_spec(&spec).await?,
         };
+        spec.partitions = spec.partitions.or((!spec.is_on_spark()).then(|| spec.partitions()));
         // Small enough to survive a client that reads JSON numbers as floats.
         spec.seed.get_or_insert_with(|| rand::random::<u32>().into());
         let new =

@@ -9,7 +9,7 @@ use crate::{
     error::Result,
     native::{
         engine::{Engine, batches::Width, plan, storage::Location, table::Table},
-        pipeline::{Pipeline, Settings, Wishes, count_steps, measure},
+        pipeline::{Pipeline, Settings, count_steps, measure},
         query::{self, Input, Query},
     },
     service::{
@@ -36,6 +36,9 @@ struct Attempt<'a> {
 impl Service {
     pub(super) async fn run_job(self: Arc<Self>, job: JobRecord, live: Arc<Live>) -> Result<Option<Table>> {
         job.fault.clone().map_or(Ok(()), Err)?;
+        if job.spec.is_on_spark() {
+            return self.run_on_spark(&job, &live).await;
+        }
         let datasets = self.store.datasets_of_job(&job.id).await?;
         let check_datasets =
             || futures::future::try_join_all(datasets.iter().map(|dataset| self.check_usable(dataset)));
@@ -46,7 +49,9 @@ impl Service {
         live.state().inputs = inputs.into_iter().map(Input::without_files).collect();
         let attempt =
             Attempt { service: &self, spec: &job.spec, query, live: &live, scratch: self.files.scratch()?, row };
-        let outcome = attempt.run_all(&self.files.result(&job.id)).await;
+        let folder =
+            if job.spec.keeps_result() { self.files.result(&job.id) } else { attempt.scratch.shared.join("main") };
+        let outcome = attempt.run_all(&folder).await;
         // Files that changed midway are the cause of whatever came of it.
         check_datasets().await?;
         outcome
@@ -58,19 +63,10 @@ impl Attempt<'_> {
         let Some((result, measured)) = self.run(None, folder).await? else { return Ok(None) };
         self.live.state().measured.push(measured);
         for &strategy in &self.spec.compare {
-            let compared = self.compare(strategy, &result).await;
-            let run = compared.unwrap_or_else(|error| Run {
-                run: strategy.to_string(),
-                error: Some(error),
-                ..Run::default()
-            });
-            let warning = match &run.error {
-                Some(error) => Some(format!("The comparison with {strategy} did not run. {error}")),
-                None => (!run.same_result).then(|| format!("{strategy} gave different rows. Unless the query leaves its answer open (LIMIT or ranks with ties, random values, approximations), that is a bug.")),
-            };
-            let mut state = self.live.state();
-            state.warnings.extend(warning);
-            state.measured.push(run);
+            self.live.add_compared(strategy, self.compare(strategy, &result).await);
+        }
+        if !self.spec.keeps_result() {
+            return Ok(None);
         }
         if self.service.cluster.is_some() {
             self.service.files.prune(&result).await?;
@@ -91,7 +87,7 @@ impl Attempt<'_> {
     }
 
     fn engine(&self) -> Result<Engine> {
-        Engine::new(self.service.job_resources(&self.scratch), self.spec.partitions, self.row)
+        Engine::new(self.service.job_resources(&self.scratch), self.spec.partitions(), self.row)
     }
 
     /// `None` for a dry run.
@@ -110,38 +106,29 @@ impl Attempt<'_> {
         let rows = plan::rename(engine.plan(&resolved.plan).await?, &self.query.columns)?;
         let result = engine.write(rows, folder).await?;
         let name = compared.map_or("main".into(), |strategy| strategy.to_string());
-        Ok(Some((result, measure(&trace, &engine.readings, name, start.elapsed(), self.spec.partitions))))
+        let run = Run {
+            rows: Some(result.rows),
+            ..measure(&trace, &engine.readings, name, start.elapsed(), self.spec.partitions())
+        };
+        Ok(Some((result, run)))
     }
 
     fn settings(&self, compared: Option<Strategy>, memory: usize) -> Settings {
         let (spec, limits) = (self.spec, &self.service.config.limits);
-        let strategy =
-            |own: Strategy, known: &[Strategy]| compared.filter(|compared| known.contains(compared)).unwrap_or(own);
-        let of_sql =
-            Wishes { strategy: strategy(spec.strategy.unwrap_or_default(), Strategy::FOR_SQL), ..Wishes::default() };
-        let join = spec.join.as_ref().map(|join| Wishes {
-            strategy: strategy(join.strategy, Strategy::FOR_JOINS),
-            salts: join.salts,
-            drop_keys: join.drop_keys.clone(),
-        });
-        let aggregate = spec.aggregate.as_ref().map(|aggregate| Wishes {
-            strategy: strategy(aggregate.strategy, Strategy::FOR_AGGREGATES),
-            salts: aggregate.salts,
-            drop_keys: aggregate.drop_keys.clone(),
-        });
+        let [join, aggregate] = spec.wishes(compared);
         Settings {
             terms: Terms {
-                partitions: spec.partitions,
+                partitions: spec.partitions(),
                 max_partitions: limits.max_partitions,
                 salts: None,
                 broadcast_limit: spec.broadcast_limit,
                 memory: memory as u64,
             },
             seed: spec.seed.unwrap_or_default(),
-            window: of_sql.strategy,
-            join: join.unwrap_or_else(|| of_sql.clone()),
-            aggregate: aggregate.unwrap_or(of_sql),
-            combine: spec.aggregate.as_ref().is_none_or(|aggregate| aggregate.combine),
+            window: compared.or(spec.strategy).unwrap_or_default(),
+            join,
+            aggregate,
+            combine: spec.combines(),
             max_output_rows: limits.max_output_rows,
             dry_run: spec.dry_run,
         }

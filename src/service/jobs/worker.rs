@@ -7,7 +7,7 @@ use std::{
 
 use tracing::Instrument;
 
-use super::board::Live;
+use super::{board::Live, end_spark_session};
 use crate::{
     error::{Code, Result},
     native::engine::table::Table,
@@ -58,6 +58,7 @@ impl Service {
             () = self.stopping.cancelled(), if is_wanted => None,
             else => None,
         };
+        end_spark_session(self.spark.as_ref(), &job).await;
         let result_is_kept = match outcome {
             Some(outcome) => self.record_end(&job, &live, outcome).await,
             None => {
@@ -78,7 +79,10 @@ impl Service {
     /// Says whether the job is now on record as succeeded.
     async fn record_end(&self, job: &JobRecord, live: &Live, outcome: Result<Option<Table>>) -> bool {
         let reports = live.reports();
-        let summary = outcome.is_ok().then(|| Summary::of(&reports.keys, &reports.plan, &reports.partitions));
+        let summary = outcome.is_ok().then(|| match &reports.advice {
+            Some(advice) => Summary::on_spark(&reports.plan, &reports.partitions, advice),
+            None => Summary::of(&reports.keys, &reports.plan, &reports.partitions),
+        });
         let mut ending =
             Ending { outcome, warnings: [job.warnings.clone(), live.warnings()].concat(), summary, reports };
         loop {

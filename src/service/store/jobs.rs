@@ -11,6 +11,7 @@ use crate::{
     error::{Code, Error, Result},
     native::{engine::table::Table, query::Input},
     skew::report::{
+        advice::Advice,
         keys::{HeavyKeys, KeysReport},
         partitions::PartitionsReport,
         plan::PlanReport,
@@ -96,6 +97,9 @@ pub struct Reports {
     pub heavy: Vec<HeavyKeys>,
     /// The datasets without their files, so that the job can be exported after they are deleted.
     pub inputs: Vec<Input>,
+    /// Of a job on Spark. For any other it follows from the rest.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub advice: Option<Advice>,
 }
 
 pub struct NewJob {

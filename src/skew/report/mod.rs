@@ -1,6 +1,7 @@
 //! What a job tells its user. These types are served and stored as JSON, so fields are only ever
 //! added, with defaults.
 
+pub mod advice;
 pub mod keys;
 pub mod partitions;
 pub mod plan;
@@ -24,6 +25,10 @@ pub enum Strategy {
     SaltReplicate,
     Grid,
     TwoPhase,
+    /// On Spark only: settings under which Spark spreads the rows by itself.
+    Adaptive,
+    /// On Spark only: the hint of that name.
+    ShuffleHash,
 }
 
 impl Strategy {
@@ -38,6 +43,7 @@ impl Strategy {
     ];
     pub const FOR_AGGREGATES: &[Self] = &[Self::Auto, Self::None, Self::Repartition, Self::TwoPhase];
     pub const FOR_SQL: &[Self] = &[Self::Auto, Self::None];
+    pub const FOR_JOINS_ON_SPARK: &[Self] = &[Self::Adaptive, Self::ShuffleHash];
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -56,6 +62,20 @@ pub struct StepName {
     pub number: usize,
     /// The step in the words of the job: its tables and keys.
     pub label: String,
+    /// On Spark: its line in the SQL.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub line: Option<usize>,
+}
+
+/// Where a figure comes from.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Basis {
+    #[default]
+    Measured,
+    /// On Spark: queries counted the rows that its hash sends to each partition.
+    Counted,
+    Predicted,
 }
 
 /// Writes an enum's unit variant as it is spelled in JSON.
@@ -76,7 +96,7 @@ macro_rules! display_as_json {
 }
 pub(crate) use display_as_json;
 
-display_as_json!(Strategy, StepKind);
+display_as_json!(Basis, Strategy, StepKind);
 
 /// How many times longer than ideal `workers` take over these loads. `copies` of the rows in them
 /// are the mitigation's own doing, so they add to the work and not to the even share.

@@ -3,10 +3,10 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{StepName, Strategy, imbalance, rounded};
+use super::{Basis, StepName, Strategy, imbalance, rounded};
 use crate::error::Error;
 
-/// Everything here is measured.
+/// Everything here is measured, unless a stage on Spark has another `basis`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 pub struct PartitionsReport {
     /// The job's own run, then one for each `compare` entry.
@@ -22,6 +22,17 @@ pub struct Run {
     pub profile_ms: f64,
     /// Whether the rows are the same multiset as the main run's.
     pub same_result: bool,
+    /// With `--spark-ui`: the CPU time of all tasks.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub task_ms: Option<f64>,
+    /// With `--spark-ui`: the CPU time of each stage's slowest task, added up. A large cluster waits about that long.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub slowest_tasks_ms: Option<f64>,
+    /// The rows that it gave.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rows: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub note: Option<String>,
     /// Why a compared strategy did not run.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub error: Option<Error>,
@@ -36,6 +47,8 @@ pub struct StepLoad {
     pub name: StepName,
     pub strategy: Strategy,
     pub imbalance: f64,
+    #[serde(default)]
+    pub imbalance_is: Basis,
     /// The largest partition's input bytes over the mean.
     pub bytes_imbalance: f64,
     /// The slowest partition's time over the mean.
@@ -50,6 +63,8 @@ pub struct Stage {
     pub name: StepName,
     pub stage: String,
     pub strategy: Strategy,
+    #[serde(default)]
+    pub basis: Basis,
     /// The whole step's, as its stages share partition numbers.
     pub imbalance: f64,
     /// Input rows that are copies, or are read for a second time.
@@ -131,6 +146,7 @@ impl Run {
             name: first.name.clone(),
             strategy: first.strategy,
             imbalance: unevenness(|partition| partition.load() as f64, copied_rows as f64),
+            imbalance_is: first.basis,
             bytes_imbalance: unevenness(|partition| partition.input_bytes as f64, 0.0),
             time_imbalance: unevenness(|partition| partition.time_ms, 0.0),
             copied_rows,

@@ -2,7 +2,8 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::{
-    StepKind, StepName, Strategy,
+    Basis, StepKind, StepName, Strategy,
+    advice::{Action, Advice, StepAdvice},
     keys::{KeysReport, StepKeys},
     partitions::PartitionsReport,
     plan::{PlanReport, StepPlan},
@@ -30,15 +31,6 @@ pub struct StepSummary {
     pub unmitigated_imbalance_is: Basis,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "snake_case")]
-pub enum Basis {
-    Measured,
-    Predicted,
-}
-
-super::display_as_json!(Basis);
-
 const UNOPTIMIZED: &str =
     "Timings come from an unoptimized build, many times slower than `cargo install --locked --path .` gives.";
 
@@ -54,6 +46,30 @@ impl Summary {
         };
         Self { diagnosis, steps, note: cfg!(debug_assertions).then(|| UNOPTIMIZED.into()) }
     }
+
+    /// Leads with the advice that saves most, or else with what stays skewed.
+    pub fn on_spark(plan: &PlanReport, partitions: &PartitionsReport, advice: &Advice) -> Self {
+        let steps = plan.steps.iter().map(|step| StepSummary::of(step, partitions)).collect();
+        let weight = |(step, advised): &(&StepPlan, &StepAdvice)| {
+            (advised.action != Action::None, step.decision.candidate(Strategy::None).and_then(|plain| plain.cost))
+        };
+        let diagnosis = match plan.steps.iter().zip(&advice.steps).max_by_key(weight) {
+            Some((step, advised)) => {
+                let verdict = match advised.action {
+                    Action::None => "No step that was checked needs a fix. The largest is",
+                    Action::Setting => "A setting is enough for",
+                    Action::Hint => "A hint helps",
+                    Action::Rewrite => "A patch levels",
+                    Action::Unfixable => "unskew has no fix for",
+                };
+                let (kind, line) =
+                    (step.name.step, step.name.line.map(|line| format!(" at line {line}")).unwrap_or_default());
+                format!("{verdict} the {kind}{line}. {}{}", advised.reason, proof(partitions).unwrap_or_default())
+            }
+            None => "No keyed join, group-by or window was checked. The warnings name any that could not be.".into(),
+        };
+        Self { diagnosis, steps, note: None }
+    }
 }
 
 impl StepSummary {
@@ -61,7 +77,7 @@ impl StepSummary {
         let (number, decision) = (plan.name.number, &plan.decision);
         let or_predicted = |run: Option<&super::partitions::Run>, predicted| match run.and_then(|run| run.step(number))
         {
-            Some(step) => (step.imbalance, Basis::Measured),
+            Some(step) => (step.imbalance, step.imbalance_is),
             None => (predicted, Basis::Predicted),
         };
         let plain = decision.candidate(Strategy::None).and_then(|plain| plain.predicted_imbalance);
@@ -111,4 +127,26 @@ fn diagnose(keys: &StepKeys, plan: &StepPlan, step: &StepSummary) -> String {
     let cause = culprit(keys).map_or("No single key stands out, and".into(), |culprit| format!("{culprit}, and"));
     let plain = format!("{cause} a plain shuffle gives the {kind}'s busiest partition {before}");
     if strategy == Strategy::None { format!("{plain}.") } else { format!("{plain}; with {strategy} it is {after}.") }
+}
+
+/// What a comparison with the unpatched text has shown, as a sentence.
+fn proof(partitions: &PartitionsReport) -> Option<String> {
+    let (main, plain) =
+        (partitions.runs.first()?, partitions.runs.iter().find(|run| run.run == "none" && run.error.is_none())?);
+    if !plain.same_result {
+        return Some(" The text as it was gave other rows.".into());
+    }
+    if main.steps.iter().all(|step| step.strategy == Strategy::None) {
+        return None;
+    }
+    let seconds = |ms: f64| format!("{:.2} s", ms / 1e3);
+    let tasks = main.slowest_tasks_ms.zip(plain.slowest_tasks_ms).map(|(after, before)| {
+        format!(", and its stages' slowest tasks took {} against {}", seconds(after), seconds(before))
+    });
+    Some(format!(
+        " It gave the same rows in {} against {}{}.",
+        seconds(main.wall_ms),
+        seconds(plain.wall_ms),
+        tasks.unwrap_or_default()
+    ))
 }

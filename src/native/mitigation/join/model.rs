@@ -46,6 +46,7 @@ impl Join {
             kind: self.kind,
             has_condition: self.filter.is_some(),
             nulls_match: self.nulls_match,
+            drops_nulls: false,
             names: self.sides.each_ref().map(|side| side.name.clone()),
             row_bytes: self.sides.each_ref().map(Source::row_bytes),
         }
