@@ -1,13 +1,28 @@
-"""A Spark session on loopback."""
+"""A Spark on loopback: a session in this process, and a Spark Connect server in the same JVM."""
 
 import os
 import sys
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
 
+from checks.service import Json, free_port
 
-def start(folder: Path, partitions: int, memory: str = "2g") -> SparkSession:
+TOKEN = "not-a-secret"
+# Small queries spend most of their time in the JVM's optimizing compiler, and in generating code.
+FOR_SMALL_DATA = {
+    "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC -XX:ReservedCodeCacheSize=512m",
+    "spark.sql.codegen.wholeStage": "false",
+}
+NO_BROADCAST = {"spark.sql.autoBroadcastJoinThreshold": "-1"}
+
+
+def start(folder: Path, partitions: int, memory: str = "2g", more: Mapping[str, str] | None = None) -> SparkSession:
     os.environ.update(SPARK_LOCAL_IP="127.0.0.1", SPARK_LOCAL_HOSTNAME="localhost", PYSPARK_PYTHON=sys.executable)
     settings = {
         "spark.master": "local[*]",
@@ -17,9 +32,77 @@ def start(folder: Path, partitions: int, memory: str = "2g") -> SparkSession:
         "spark.sql.session.timeZone": "UTC",
         "spark.sql.shuffle.partitions": str(partitions),
         "spark.ui.showConsoleProgress": "false",
-        "spark.log.level": "ERROR",
+        "spark.log.level": "OFF",
+        **(more or {}),
     }
     return SparkSession.builder.config(map=dict(settings)).getOrCreate()
+
+
+@dataclass
+class ConnectServer:
+    session: SparkSession
+    port: int
+
+    @property
+    def ui(self) -> str:
+        return str(self.session.sparkContext.uiWebUrl)
+
+    def flags(self, with_ui: bool = False) -> list[str]:
+        return ["--spark", f"sc://127.0.0.1:{self.port}/;token={TOKEN}", *(["--spark-ui", self.ui] if with_ui else [])]
+
+    def add_table(self, name: str, path: Path) -> None:
+        """For every session."""
+        self.session.sql(f"DROP TABLE IF EXISTS {name}")
+        self.session.sql(f"CREATE TABLE {name} USING parquet LOCATION '{path}'")
+
+
+@contextmanager
+def connect_server(folder: Path, partitions: int, memory: str, more: Mapping[str, str]) -> Iterator[ConnectServer]:
+    port = free_port()
+    settings = {
+        "spark.plugins": "org.apache.spark.sql.connect.SparkConnectPlugin",
+        "spark.connect.grpc.binding.address": "127.0.0.1",
+        "spark.connect.grpc.binding.port": str(port),
+        "spark.connect.authenticate.token": TOKEN,
+    }
+    session = start(folder, partitions, memory, {**settings, **more})
+    try:
+        yield ConnectServer(session, port)
+    finally:
+        session.stop()
+
+
+@contextmanager
+def under(spark: SparkSession, settings: Mapping[str, str]) -> Iterator[SparkSession]:
+    before = {name: spark.conf.get(name, None) for name in settings}
+    for name, value in settings.items():
+        spark.conf.set(name, value)
+    try:
+        yield spark
+    finally:
+        for name, old in before.items():
+            spark.conf.unset(name) if old is None else spark.conf.set(name, old)
+
+
+def answer(spark: SparkSession, sql: str) -> tuple[str, Counter[str]]:
+    """The names and types of a query's columns, and its rows in any order."""
+    result = spark.sql(sql)
+
+    def plain(value: Any) -> Any:
+        return f"{value + 0.0:.9g}" if isinstance(value, float) else value
+
+    return result.schema.simpleString(), Counter(repr([plain(value) for value in row]) for row in result.collect())
+
+
+def difference(spark: SparkSession, sql: str, advice: Json) -> str | None:
+    """How the advice's answer differs from the query's, if it does."""
+    columns, rows = answer(spark, sql)
+    with under(spark, advice["settings"]):
+        advised_columns, advised = answer(spark, advice["sql"])
+    if columns != advised_columns:
+        return f"{advised_columns}, but {columns} without the patch"
+    lost, added = list((rows - advised).items()), list((advised - rows).items())
+    return f"lost {lost[:3]}, added {added[:3]}" if lost or added else None
 
 
 def exported(spark: SparkSession, code: str, dialect: str) -> DataFrame:

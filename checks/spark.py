@@ -1,187 +1,45 @@
-"""Runs the exports on real Spark, and holds the predicted partitions against Spark's own."""
+"""Holds unskew against real Spark. All parts share one JVM."""
 
-import datetime
-import io
-import itertools
-import math
-import random
+import argparse
 import tempfile
-from collections import Counter
-from decimal import Decimal
 from pathlib import Path
-from typing import Any
 
-import pyarrow as pa
-import pyarrow.parquet as pq
-from pyspark.sql import SparkSession
-from pyspark.sql import functions as F
+from checks import local_spark, spark_engine, spark_export, spark_patches, spark_tpcds
+from checks.service import serve
 
-from checks import local_spark
-from checks.service import JOIN_STRATEGIES, JOIN_TYPES, Json, Service, serve
-
-AWKWARD = 'it\'s "a" \\ ${env:HOME}; -- */ 北京\n'
-MEASURES = ["count", "count_distinct", "sum", "min", "max", "avg", "stddev", "median", "collect_list", "collect_set"]
-ODD_NAME = "a `b`.c"
-QUERIES = [
-    "select l.v, r.w from l left join r on l.n = r.n and l.v % 7 > r.w % 7 where l.v between 3 and 900",
-    (
-        "select l.n, count(distinct r.w) as c, sum(l.v) as s, max(l.v) / 7 as m from l"
-        " join r on l.n = r.n group by l.n"
-        " having count(*) > 1 order by c desc, n limit 5"
-    ),
-    "select v from l where n not in (select n from r where n is not null) and v > (select avg(w) / 2 from r)",
-    "select l.v, r.w from l full join r on (l.n is not distinct from r.n)",
-    "select n, v from (select n, v, rank() over (partition by n order by v desc) as place from l) where place < 3",
-    (
-        "select upper(k) as k, v from (select `a ``b``.c` as k, v from l union all select 'x', w from r)"
-        " where k like '%x%'"
-    ),
-]
-
-
-def table(seed: int, value: str, hot: list[tuple[Any, Any, int]]) -> pa.Table:
-    """Cold keys with nulls among them, and each hot key so many times."""
-    draw = random.Random(seed)
-    keys = [(draw.choice([None, *range(30)]), draw.choice([None, "", "x", "y"])) for _ in range(150)]
-    keys += [(number, text) for number, text, rows in hot for _ in range(rows)]
-    values = [draw.choice([None, *range(1000)]) if draw.random() < 0.9 else None for _ in keys]
-    numbers, texts = zip(*keys, strict=True)
-    return pa.table({"n": pa.array(numbers, pa.int64()), ODD_NAME: texts, value: pa.array(values, pa.int64())})
-
-
-TODAY = {
-    "l": table(1, "v", [(1, AWKWARD, 90), (2, "x", 300), (3, "y", 2), (None, None, 200), (77, "x", 200)]),
-    "r": table(2, "w", [(1, AWKWARD, 40), (2, "x", 1), (3, "y", 250), (None, None, 90), (88, "x", 150)]),
-}
-# Today's hot keys lose one side or both, unmatched ones find a match, and another key is hot.
-TOMORROW = {
-    "l": table(3, "v", [(1, AWKWARD, 3), (5, "y", 200), (88, "x", 2), (77, "x", 1)]),
-    "r": table(4, "w", [(2, "x", 4), (5, "y", 9), (77, "x", 30), (88, "x", 1)]),
-}
-
-
-def specs() -> list[Json]:
-    common = {"from": "l", "partitions": 6}
-    on = ["n", ODD_NAME]
-    found: list[Json] = [
-        {**common, "join": {"with": "r", "on": on, "type": kind, "strategy": strategy}}
-        for strategy, kind in itertools.product(JOIN_STRATEGIES, JOIN_TYPES)
-    ]
-    # The small side is then the left one.
-    found += [
-        {**common, "from": "r", "join": {"with": "l", "on": on, "type": kind, "strategy": "broadcast"}}
-        for kind in JOIN_TYPES
-    ]
-    measures = [{"fn": "count"}, *({"fn": name, "column": "v"} for name in MEASURES)]
-    found += [
-        {**common, "aggregate": {"group_by": on, "measures": measures, "strategy": strategy}}
-        for strategy in ["none", "repartition", "two_phase"]
-    ]
-    dropping = {"nulls": True, "values": [[1, AWKWARD]]}
-    aggregate = {"group_by": ["n"], "measures": [{"fn": "count_distinct", "column": "w"}], "strategy": "two_phase"}
-    join = {"with": "r", "on": on, "type": "full", "strategy": "grid", "drop_keys": dropping}
-    found.append({**common, "join": join, "aggregate": aggregate})
-    found.append({**common, "join": {"with": "l", "on": [{"left": "n", "right": ODD_NAME}], "type": "left"}})
-    return found + [{"sql": sql, "partitions": 6, "broadcast_limit": 0} for sql in QUERIES]
-
-
-def plain(value: Any) -> Any:
-    if isinstance(value, list):
-        return tuple(value)
-    return float(value) if isinstance(value, Decimal) else value
-
-
-def assert_same(ours: pa.Table, sparks: pa.Table, context: str) -> None:
-    assert ours.column_names == sparks.column_names, f"{sparks.column_names}\n{context}"
-    first, second = (
-        sorted((tuple(map(plain, row.values())) for row in rows.to_pylist()), key=sort_key) for rows in (ours, sparks)
-    )
-    assert len(first) == len(second), f"{len(first)} rows, but {len(second)} on Spark\n{context}"
-    for row, other in zip(first, second, strict=True):
-        for a, b in zip(row, other, strict=True):
-            close = isinstance(a, float) and b is not None and math.isclose(a, b, rel_tol=1e-9, abs_tol=1e-9)
-            assert a == b or close, f"{row}, but {other} on Spark\n{context}"
-
-
-def sort_key(row: tuple[Any, ...]) -> str:
-    return repr([f"{value:.6e}" if isinstance(value, int | float) else value for value in row])
-
-
-def load(service: Service, spark: SparkSession, folder: Path, tables: dict[str, pa.Table]) -> None:
-    for name, rows in tables.items():
-        path = Path(tempfile.mkdtemp(dir=folder)) / "part.parquet"
-        pq.write_table(rows, path)
-        service.upload(name, path)
-        spark.read.parquet(str(path)).createOrReplaceTempView(name)
-
-
-def result(service: Service, spec: Json) -> pa.Table:
-    job = service.run(spec)
-    return pq.read_table(io.BytesIO(service.call("GET", job["links"]["result"] + "?format=parquet").content))
-
-
-def check_exports(service: Service, spark: SparkSession, folder: Path) -> int:
-    load(service, spark, folder, TODAY)
-    planned = [(spec, service.run({**spec, "dry_run": True})) for spec in specs()]
-    checked = 0
-    for tables in (None, TOMORROW):
-        if tables:
-            for name in tables:
-                service.call("DELETE", f"/v1/datasets/{name}")
-            load(service, spark, folder, tables)
-        for spec, job in planned:
-            expected = result(service, spec)
-            for dialect in ("spark-sql", "pyspark"):
-                code = service.export(job, dialect)
-                assert_same(expected, local_spark.exported(spark, code, dialect).toArrow(), f"{spec}\n{code}")
-                checked += 1
-    return checked
-
-
-def check_partitioner(service: Service, spark: SparkSession, folder: Path) -> int:
-    draw = random.Random(5)
-    numbers = [draw.choice([None, 7, draw.randint(-(2**31), 2**31 - 1)]) for _ in range(2000)]
-
-    def column(make: Any, kind: pa.DataType) -> pa.Array:
-        return pa.array([None if number is None else make(number) for number in numbers], kind)
-
-    moment = datetime.datetime(2024, 2, 29)
-    columns = {
-        "int": column(int, pa.int32()),
-        "bigint": column(int, pa.int64()),
-        "short": column(lambda n: n % 1000 - 500, pa.int16()),
-        "text": column(lambda n: f"é北{n}"[n % 5 :], pa.string()),
-        "date": column(lambda n: datetime.date.fromordinal(700_000 + n % 50_000), pa.date32()),
-        "local": column(lambda n: moment + datetime.timedelta(milliseconds=n), pa.timestamp("ms")),
-        "instant": column(lambda n: moment + datetime.timedelta(microseconds=n), pa.timestamp("us", "UTC")),
-        "money": column(lambda n: Decimal(n) / 100, pa.decimal128(12, 2)),
-        "wide": column(lambda n: Decimal(n * 7 ** (n % 12)), pa.decimal128(30, 3)),
-        "flag": column(lambda n: n % 2 == 0, pa.bool_()),
-        "double": column(lambda n: n / 3, pa.float64()),
-    }
-    load(service, spark, folder, {"typed": pa.table(columns)})
-    keys: list[tuple[list[str], list[str]]] = [([name], []) for name in columns]
-    keys += [(["text", "bigint", "date"], []), (["bigint"], ["int"])]
-    for names, types in keys:
-        query = {"column": names, "spark_type": types, "partitioner": "spark", "partitions": 200}
-        predicted = service.call("GET", "/v1/datasets/typed/keys", params=query).json()
-        by = [F.col(name).cast(types[0]) if types else F.col(name) for name in names]
-        placed = spark.table("typed").repartition(200, *by).select(F.spark_partition_id()).collect()
-        counts = Counter(row[0] for row in placed)
-        assert predicted["partition_rows"] == [counts[partition] for partition in range(200)], names
-        assert all(counts[hot["partition"]] >= hot["rows"] for hot in predicted["hot_keys"]), names
-    return len(keys)
+PARTS = ["engine", "patches", "tpcds", "export"]
 
 
 def main() -> None:
-    with tempfile.TemporaryDirectory() as name, serve(Path(name) / "data") as service:
-        spark = local_spark.start(Path(name), partitions=6)
-        # Or Spark would broadcast these small tables, whatever the code says.
-        spark.conf.set("spark.sql.autoBroadcastJoinThreshold", "-1")
-        keys = check_partitioner(service, spark, Path(name))
-        exports = check_exports(service, spark, Path(name))
-        print(f"Spark {spark.version} agrees on the partitions of {keys} keys and the rows of {exports} exports")
-        spark.stop()
+    parser = argparse.ArgumentParser(prog="python -m checks.spark", description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--patches", type=int, default=20, help="how many random joins to patch")
+    parser.add_argument("--queries", nargs="*", default=spark_tpcds.QUICK, help="of TPC-DS; name none for all")
+    parser.add_argument("--keep", type=Path, help="a new folder for the random joins' advice and data")
+    parser.add_argument("--replay", type=Path, help="only run the advice in such a folder, as on Spark 3.5")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    parts = arguments.parts or PARTS
+    with tempfile.TemporaryDirectory() as name:
+        folder, small = Path(name), local_spark.FOR_SMALL_DATA
+        if arguments.replay:
+            raise SystemExit(spark_patches.replay(local_spark.start(folder, 8, more=small), arguments.replay) > 0)
+        with (
+            local_spark.connect_server(folder, 6, "4g", small) as server,
+            serve(folder / "data", *server.flags()) as service,
+        ):
+            if "engine" in parts:
+                spark_engine.check(service, server, folder / "engine")
+            if "patches" in parts:
+                spark_patches.check(
+                    service, server, arguments.keep or folder / "patches", arguments.seed, arguments.patches
+                )
+            if "tpcds" in parts:
+                print("TPC-DS:", dict(spark_tpcds.check(service, server, folder / "tpcds", arguments.queries)))
+            if "export" in parts:
+                spark_export.check(service, server.session, folder)
 
 
 if __name__ == "__main__":
