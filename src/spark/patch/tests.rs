@@ -1,1 +1,143 @@
-//! Patches as snapshots.
+//! Patches as snapshots, from made-up counts. Each case in `tests/patches.txt` is a strategy, a query and
+//! its advice. `UNSKEW_BLESS=1` writes the advice anew, for `git diff` to show.
+
+use std::{path::Path, sync::Arc};
+
+use async_trait::async_trait;
+use itertools::Itertools;
+use serde_json::json;
+
+use crate::{
+    error::Result,
+    fuzz::{self, mutate, pick},
+    service::jobs::TasksDone,
+    skew::{
+        Terms, Wishes,
+        report::{
+            StepName, Strategy,
+            advice::Advice,
+            keys::{JoinKey, Key, StepKeys},
+        },
+        trace::Trace,
+    },
+    spark::{
+        conf::{self, Conf},
+        evidence::{Evidence, Question, Witness},
+        planner::Planner,
+        recorded::{Recorded, RecordedStep},
+        text::{Draft, Names, Outline, Script, Step, find_steps},
+        types::{Column, Type},
+    },
+};
+
+const CASES: &str = include_str!("../../../tests/patches.txt");
+
+fn columns(table: &str) -> Vec<Column> {
+    let names = if table.starts_with('c') { ["customer", "region", "unread"] } else { ["customer", "id", "unread"] };
+    names.map(|name| Column { name: name.into(), kind: Type::Integer(8) }).into()
+}
+
+/// A million rows on the left, with key 42 in half of them.
+fn keys_of(step: &Step) -> StepKeys {
+    let input = |rows: u64| {
+        let labels = vec![""; step.inputs[0].keys.len()];
+        let distribution = json!({
+            "dataset": "", "columns": labels, "rows": rows, "null_rows": 0, "distinct": 100_000, "distinct_error": 0,
+            "hot_keys": [], "hot_keys_complete_above": 0, "partition_rows": [], "even_share": 0.0, "histogram": [],
+            "rank_frequency": [], "findings": [],
+        });
+        serde_json::from_value(distribution).unwrap()
+    };
+    let name = StepName { step: step.kind(), number: 0, label: String::new(), line: None };
+    StepKeys { name, inputs: [1_000_000, 100_000].map(input)[..step.inputs.len()].into(), join: None }
+}
+
+/// As if on a Spark whose every key is one `bigint`.
+struct Typed<'a>(Recorded<'a>);
+
+#[async_trait]
+impl Witness for Typed<'_> {
+    async fn types(&mut self, _: &Draft<'_>, _: String) -> Result<Result<Vec<Type>, String>> {
+        Ok(Ok(vec![Type::Integer(8)]))
+    }
+
+    async fn evidence(&mut self, question: Question<'_>) -> Result<Result<Arc<Evidence>, String>> {
+        self.0.evidence(question).await
+    }
+
+    async fn accepts(&mut self, draft: &Draft<'_>) -> Result<Result<(), String>> {
+        self.0.accepts(draft).await
+    }
+}
+
+fn advise(sql: &str, strategy: Strategy) -> Result<Advice> {
+    let script = Script::parse(sql, &[("table".into(), "orders".into())].into())?;
+    let outline = Outline::of(&script);
+    let told = Names::wanted(&script, &outline).iter().map(|table| Some(columns(&table.title))).collect();
+    let names = Names::new(&script, &outline, told);
+    let (steps, unchecked) = find_steps(&names);
+    let hot = |step: &Step| {
+        let key = Key(vec![json!(42); step.inputs[0].keys.len()]);
+        (keys_of(step), [JoinKey { key, left_rows: 500_000, right_rows: 1, output_rows: 500_000, partition: 0 }])
+    };
+    let (known, conf) = (steps.iter().map(hot).collect_vec(), Conf([(conf::BROADCAST.into(), "-1".into())].into()));
+    let recorded = known.iter().map(|(keys, heavy)| RecordedStep { keys, heavy, values: Vec::new() });
+    let mut witness = Typed(Recorded { steps: recorded.enumerate().collect(), conf: &conf, partitions: 16 });
+    let planner = Planner {
+        names: &names,
+        steps: &steps,
+        conf: conf.clone(),
+        terms: Terms { partitions: 16, max_partitions: 100, salts: None, broadcast_limit: 1 << 30, memory: u64::MAX },
+        join: Wishes { strategy, salts: Some(8), drop_keys: None },
+        aggregate: Wishes { strategy, salts: Some(8), drop_keys: None },
+        combine: true,
+        trace: Arc::new(Trace::new(0, Arc::new(TasksDone::default()))),
+    };
+    let planned = futures::executor::block_on(planner.plan(&mut witness))?;
+    let unchecked = unchecked.iter().map(|(token, what)| format!("line {}: {what}", script.line(*token)));
+    Ok(planned.advice(unchecked.chain(planner.trace.warnings()).collect()))
+}
+
+/// Each case's strategy and query.
+fn cases() -> Vec<(&'static str, &'static str)> {
+    let case = |case: &'static str| case.split("\n----\n").next().unwrap().split_once('\n').unwrap();
+    CASES.split("==== ").skip(1).map(case).collect()
+}
+
+#[test]
+fn patches_are_as_recorded() {
+    let case = |(strategy, sql): (&str, &str)| {
+        let outcome = match advise(sql, serde_json::from_value(strategy.into()).unwrap()) {
+            Ok(advice) => {
+                let steps = advice.steps.iter().map(|step| format!("line {}: {}", step.line.unwrap(), step.action));
+                let notes = steps.chain(advice.warnings).map(|note| format!("# {note}\n")).join("");
+                notes + if advice.sql == sql { "# unchanged" } else { &advice.sql }
+            }
+            Err(error) => format!("# {error}"),
+        };
+        format!("==== {strategy}\n{sql}\n----\n{outcome}\n")
+    };
+    let now = cases().into_iter().map(case).join("\n");
+    if std::env::var_os("UNSKEW_BLESS").is_some() {
+        return std::fs::write(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/patches.txt"), now).unwrap();
+    }
+    assert!(now == CASES, "{}", similar::TextDiff::from_lines(CASES, &now).unified_diff());
+}
+
+#[test]
+fn fuzzed_text_is_patched_or_left_byte_for_byte() {
+    let words = |sql: &str| sql.replace('(', " ( ").replace(')', " ) ").split(' ').map(String::from).collect_vec();
+    let queries = cases().into_iter().map(|(_, sql)| words(sql)).collect_vec();
+    let alphabet =
+        [queries.concat(), words("' ` /* -- \n . * , ; ${table} 北 \\ natural not case end over values [ ]")].concat();
+    fuzz::run(1000, |random| {
+        let mut query = pick(random, &queries);
+        mutate(random, &mut query, &alphabet);
+        let (sql, strategy) = (query.join(" "), pick(random, &[Strategy::FOR_JOINS, &[Strategy::TwoPhase]].concat()));
+        match advise(&sql, strategy) {
+            Ok(advice) if strategy == Strategy::None => assert_eq!(advice.sql, sql),
+            Ok(advice) => assert!(!advice.sql.contains(['\u{fdd0}', '\u{fdd1}', '\u{fdd2}']), "{sql}"),
+            Err(error) => assert_eq!(error.status, 422, "{sql}"),
+        }
+    });
+}
