@@ -2,7 +2,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benches import ingest, limits, queries, serving, spark_export, tpch
+from benches import ingest, limits, queries, serving, spark_advice, tpch
 from benches.measure import Bench
 
 SECTIONS = {
@@ -13,7 +13,7 @@ SECTIONS = {
     "memory": queries.memory,
     "limits": limits.run,
     "cluster": queries.on_cluster,
-    "export": spark_export.run,
+    "advice": spark_advice.run,
     "ingest": ingest.run,
     "serving": serving.run,
     "tpch": tpch.run,

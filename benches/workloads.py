@@ -28,7 +28,7 @@ JOINS = {
 AGGREGATES = ["sum", "count_distinct", "median", "collect_set"]
 
 
-def write_tables(folder: Path, shape: str, rows: int) -> tuple[Path, Path]:
+def write_tables(folder: Path, shape: str, rows: int, group_rows: int | None = None) -> tuple[Path, Path]:
     """The left table `(k, id, v)`, and the right table `(k, w)` with a fifth as many keys."""
     draw, keys = np.random.default_rng(1), rows // 5
     ids = draw.integers(0, 2**63, keys + 1)
@@ -48,9 +48,9 @@ def write_tables(folder: Path, shape: str, rows: int) -> tuple[Path, Path]:
     nulls = chance < 0.4 if shape == "null keys" else None
     paths = folder / "left.parquet", folder / "right.parquet"
     columns = {"k": pa.array(ids[left], mask=nulls), "id": np.arange(rows), "v": draw.integers(0, keys, rows)}
-    pq.write_table(pa.table(columns), paths[0], use_dictionary=False)
+    pq.write_table(pa.table(columns), paths[0], use_dictionary=False, row_group_size=group_rows)
     columns = {"k": pa.array(ids[draw.permutation(right)]), "w": draw.integers(0, 1_000_000, len(right))}
-    pq.write_table(pa.table(columns), paths[1], use_dictionary=False)
+    pq.write_table(pa.table(columns), paths[1], use_dictionary=False, row_group_size=group_rows)
     return paths
 
 
