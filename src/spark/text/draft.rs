@@ -14,7 +14,7 @@ pub struct Draft<'a> {
 }
 
 /// Nothing in parentheses can be a write, whatever the text holds.
-fn as_subquery(query: &str) -> String {
+pub fn as_subquery(query: &str) -> String {
     format!("SELECT * FROM (\n{query}\n)")
 }
 

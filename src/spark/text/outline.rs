@@ -6,6 +6,7 @@ use itertools::Itertools;
 
 use super::{
     Draft, Script,
+    draft::as_subquery,
     relations::{self, Factor, Source},
     tokens::{Span, Text},
 };
@@ -100,7 +101,7 @@ impl Select {
         self.scope.iter().rev().fold(query, |query, ctes| {
             match ctes.iter().filter(is_used).filter_map(|cte| Some(draft.render(cte.span?))).join(",\n") {
                 none if none.is_empty() => query,
-                ctes => format!("WITH {ctes}\nSELECT * FROM (\n{query}\n)"),
+                ctes => as_subquery(&format!("WITH {ctes}\n{}", as_subquery(&query))),
             }
         })
     }
