@@ -35,7 +35,10 @@ pub fn counted(site: &JoinSite, small: Side) -> Remedy {
 
 pub fn offer(site: &JoinSite) -> Offer {
     let bytes = |side: Side| (site.model.total.input(side) * site.evidence.sides[side].row_bytes) as u64;
-    let (small, limit) = (Side::right_if(bytes(Side::Right) <= bytes(Side::Left)), site.limits.terms.broadcast_limit);
+    let (small, limit) = (
+        Side::right_if(site.join.kind.tests_left() || bytes(Side::Right) <= bytes(Side::Left)),
+        site.limits.terms.broadcast_limit,
+    );
     let (name, size) = (&site.sides[small].title, words::size(bytes(small)));
     if limit == 0 {
         return Err("broadcast_limit is 0".into());

@@ -145,7 +145,12 @@ impl JoinSite<'_> {
         let is_patched_exists = self.join.subquery.as_ref().is_some_and(|subquery| {
             subquery.select.is_some() && self.editor.draft.is_edited(self.editor.names.bracketed(subquery.bracket))
         });
+        // IN compares text with a number as text, where `=` would compare them as numbers.
+        let is_cast = |key: &String| key.starts_with("CAST(") && !self.limits.conf.is_on(conf::ANSI);
+        let is_in_with_cast = self.join.subquery.as_ref().is_some_and(|subquery| subquery.select.is_none())
+            && self.sides.iter().flat_map(|rows| &rows.keys).any(is_cast);
         match self.join.anchor {
+            _ if is_in_with_cast => Err("IN compares values of two types, by other rules than a join's".into()),
             Anchor::Nowhere(why) => Err(why.into()),
             _ if is_patched_exists => Err("the subquery has a patch of its own".into()),
             _ if self.step.draws_random_values(self.editor.names) => Err("its inputs have random values".into()),

@@ -239,7 +239,12 @@ pub fn apply(site: &JoinSite, design: &Design, editor: &mut Editor) {
     let places = [left_place(site), site.factors_of(Side::Right).only().map(Place::Around)];
     for (place, joined) in places.into_iter().zip(joins).filter(|(_, joined)| !joined.is_empty()) {
         match place {
-            Some(Place::After(factors)) => editor.draft.after(editor.prefix(factors).last(), &joined),
+            Some(Place::After(factors)) => {
+                let prefix = editor.prefix(factors);
+                let is_in_a_line = !editor.draft.gap(prefix.end).contains('\n');
+                let end = if is_in_a_line { editor.line_break(prefix.start, 0) } else { String::new() };
+                editor.draft.after(prefix.last(), &(joined + &end));
+            }
             Some(Place::Around(factor)) => {
                 editor.draft.before(from[factor].span.start, "(");
                 editor.draft.after(from[factor].span.last(), &format!("{joined})"));
