@@ -132,7 +132,7 @@ async fn an_unreadable_record_is_listed_and_deleted() {
     app.process.kill();
     let options = sqlx::sqlite::SqliteConnectOptions::new().filename(app.data().join("unskew.db"));
     let database = sqlx::SqlitePool::connect_with(options).await.unwrap();
-    // What the first release stored for a struct 61 deep.
+    // A struct 61 deep, which the first release accepted, in the form that it stores schemas in.
     let too_deep = include_str!("../data/too-deep-schema.txt").trim();
     let damage = "UPDATE datasets SET table_json = json_set(table_json, '$.schema', ?) WHERE name = 'deep'";
     sqlx::query(damage).bind(too_deep).execute(&database).await.unwrap();
