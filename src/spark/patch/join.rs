@@ -126,7 +126,7 @@ impl JoinSite<'_> {
     pub(super) fn is_as_written(&self) -> bool {
         let left = self.factors_of(Side::Left);
         let right = self.factors_of(Side::Right).only().unwrap_or(self.editor.factors());
-        left.is_prefix() && right == left.leading()
+        left.is_prefix() && right == left.leading() && !self.join.follows_reordering
     }
 
     /// The name by which a hint finds a side. A hinted join stays where it is written.

@@ -64,7 +64,7 @@ enum Place {
 
 fn left_place(site: &JoinSite) -> Option<Place> {
     let (editor, left) = (site.editor, site.factors_of(Side::Left));
-    if left.is_prefix() {
+    if left.is_prefix() && !site.join.follows_reordering {
         return Some(Place::After(left.leading()));
     }
     let from = &editor.names.select(site.step.select).from;

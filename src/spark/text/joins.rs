@@ -25,6 +25,7 @@ struct Finder<'a> {
     conjuncts: Vec<Conjunct>,
     /// The factors whose padded rows `WHERE` removes.
     never_null: Factors,
+    is_reordered: bool,
     steps: &'a mut Vec<Step>,
     unchecked: &'a mut Vec<(usize, &'static str)>,
 }
@@ -49,8 +50,16 @@ pub fn find(names: &Names, select: usize, steps: &mut Vec<Step>, unchecked: &mut
     let never_null = never_null.fold(Factors::default(), Factors::and);
     let conjuncts =
         plain.into_iter().filter(|conjunct| conjunct.on.is_some() || !names.is_correlated(select, conjunct.span));
-    let mut finder =
-        Finder { names, select, from: &own.from, conjuncts: conjuncts.collect(), never_null, steps, unchecked };
+    let mut finder = Finder {
+        names,
+        select,
+        from: &own.from,
+        conjuncts: conjuncts.collect(),
+        never_null,
+        is_reordered: false,
+        steps,
+        unchecked,
+    };
 
     let mut joined = 1;
     while joined < own.from.len() {
@@ -135,7 +144,11 @@ impl Finder<'_> {
             return self.unchecked.push((token, "a join without an equality"));
         }
         Side::BOTH.into_iter().for_each(|side| inputs[side].keys = keys.iter().map(|(pair, _)| pair[side]).collect());
-        let detail = Detail::Join(Join { nulls_match: keys.iter().map(|key| key.1).collect(), ..join });
+        let detail = Detail::Join(Join {
+            nulls_match: keys.iter().map(|key| key.1).collect(),
+            follows_reordering: self.is_reordered,
+            ..join
+        });
         self.steps.push(Step { select: self.select, token, inputs: inputs.into(), detail, is_reused: false });
     }
 
@@ -216,6 +229,7 @@ impl Finder<'_> {
                 sides.map(|factors| Input { factors, filters: self.filters(factors, end - 1), keys: Vec::new() });
             let join = Join { has_condition: links.len() > keyed.len(), ..plain_join(Kind::Inner, anchor) };
             self.add(self.from[factor].span.start, inputs, keyed.into_iter().map(|(_, key)| key).collect(), join);
+            self.is_reordered |= position > 0;
         }
     }
 
@@ -263,6 +277,7 @@ impl Finder<'_> {
         let anchor = match () {
             () if is_not_in => Anchor::Nowhere("one null among the values of NOT IN decides every row"),
             () if has_condition => Anchor::Nowhere("the subquery is tied to its query by more than equalities"),
+            () if self.is_reordered => Anchor::Nowhere("Spark would no longer join the tables in an order of its own"),
             () if matches!(self.from[last].source, Source::LateralView(_)) => {
                 Anchor::Nowhere("no join can follow LATERAL VIEW")
             }
@@ -281,5 +296,13 @@ impl Finder<'_> {
 }
 
 fn plain_join(kind: Kind, anchor: Anchor) -> Join {
-    Join { kind, nulls_match: Vec::new(), has_condition: false, anchor, subquery: None, is_not_in: false }
+    Join {
+        kind,
+        nulls_match: Vec::new(),
+        has_condition: false,
+        anchor,
+        subquery: None,
+        is_not_in: false,
+        follows_reordering: false,
+    }
 }

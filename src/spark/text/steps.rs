@@ -95,6 +95,9 @@ pub struct Join {
     pub anchor: Anchor,
     pub subquery: Option<Subquery>,
     pub is_not_in: bool,
+    /// Whether Spark has joined the tables before it in another order than the text's. Below a hint or
+    /// a lateral join it would keep to the text, and so make cross products of them.
+    pub follows_reordering: bool,
 }
 
 #[derive(Clone, Debug)]
