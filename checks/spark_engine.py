@@ -81,7 +81,7 @@ def check_errors(service: Service, server: ConnectServer, folder: Path) -> None:
         ("use shop;\nselect id,\n  nope from orders", ["At line 3,", "UNRESOLVED_COLUMN", "`nope`"]),
         ("select 1\nfrom t t t t", ["At line 2,", "PARSE_SYNTAX_ERROR"]),
         ("\n\ncreate temp view v as\nselect * from nope;\nselect 1", ["At line 4,", "TABLE_OR_VIEW_NOT_FOUND"]),
-        ("select 1) drop table shop.customers (", ["PARSE_SYNTAX_ERROR"]),
+        ("select 1 drop table shop.customers", ["PARSE_SYNTAX_ERROR"]),
         ("select\n1 / (id - 5) from shop.orders", ["At line 2,", "DIVIDE_BY_ZERO"]),
     ]:
         assert_fails(service, {"engine": "spark", "sql": sql}, "query_failed", *words)

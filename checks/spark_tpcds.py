@@ -32,6 +32,8 @@ SKEWED = re.compile(r"(ss|cs|ws|sr|cr|wr)_\w*(customer|cdemo|addr|promo|date)_sk
 QUICK = ["q3", "q7", "q16", "q40", "q51"]
 REFUSALS = ("Spark refuses the patch", "the patch would change")
 CONF = {**NO_BROADCAST, "spark.sql.adaptive.coalescePartitions.enabled": "false"}
+# On so little data it divides by a count of zero.
+WITHOUT_ANSI = ["q90"]
 
 
 def with_skew(rows: pa.Table) -> pa.Table:
@@ -65,7 +67,8 @@ def prepare(server: ConnectServer, folder: Path) -> dict[str, str]:
 
 
 def run_query(service: Service, name: str, sql: str) -> Counter[str]:
-    spec = {"engine": "spark", "sql": sql, "partitions": 8, "broadcast_limit": 0, "spark_conf": CONF}
+    conf = {**CONF, "spark.sql.ansi.enabled": str(name not in WITHOUT_ANSI).lower()}
+    spec = {"engine": "spark", "sql": sql, "partitions": 8, "broadcast_limit": 0, "spark_conf": conf}
     job = service.finish({**spec, "keep_result": False, "compare": ["none"]})
     if job["error"]:
         print(f"{name} failed: {job['error']['detail']}", flush=True)
