@@ -115,8 +115,10 @@ impl Witness for LiveSpark {
             return Ok(known.clone());
         }
         self.set_up(question.draft).await?;
-        let probes =
-            Probes { session: &self.session, question: &question, partitions: self.partitions, seed: self.seed };
+        let Question { sides, types, join, standalone, step, .. } = question;
+        let (session, can_be_salted, partitions, seed) =
+            (&self.session, step.can_be_salted(), self.partitions, self.seed);
+        let probes = Probes { session, sides, types, join, can_be_salted, standalone, partitions, seed };
         let evidence = unless_refused(probes.gather().await.map(Arc::new))?;
         self.evidence.insert(question.index, evidence.clone());
         Ok(evidence)

@@ -17,7 +17,7 @@ use itertools::Itertools;
 
 use super::{
     connect::Session,
-    evidence::{Evidence, Question, Rows, SideFacts, Variety},
+    evidence::{Evidence, Rows, SideFacts, Variety},
     physical,
     types::Type,
 };
@@ -26,6 +26,7 @@ use crate::{
     output::keys::keys_of,
     skew::{
         Side,
+        join::Kind,
         profile::{BUCKETS_PER_PARTITION, Counts, Profile, Survey, surely_drawn_above},
         report::keys::Key,
     },
@@ -43,7 +44,13 @@ const ROW_BITS: u32 = 33;
 
 pub struct Probes<'a> {
     pub session: &'a Arc<Session>,
-    pub question: &'a Question<'a>,
+    pub sides: &'a [Rows],
+    pub types: &'a [Type],
+    /// For a join: its kind, and for each key whether nulls match.
+    pub join: Option<(Kind, &'a [bool])>,
+    pub can_be_salted: bool,
+    /// Makes a query over the sides' tables stand alone.
+    pub standalone: &'a (dyn Fn(String) -> String + Sync),
     pub partitions: usize,
     pub seed: u64,
 }
@@ -98,18 +105,18 @@ fn ids_in(id: &str, ids: &[u64]) -> String {
 
 impl Probes<'_> {
     async fn run(&self, sql: String) -> Result<RecordBatch> {
-        self.session.rows(&(self.question.standalone)(sql)).await
+        self.session.rows(&(self.standalone)(sql)).await
     }
 
     fn key_names(&self) -> Vec<String> {
-        (0..self.question.types.len()).map(|key| format!("_key{key}")).collect()
+        (0..self.types.len()).map(|key| format!("_key{key}")).collect()
     }
 
     /// The hash by which Spark shuffles the keys.
     fn hash(&self, keys: &[String]) -> String {
         let part = |(index, key): (usize, &String)| {
-            let nulls_match = self.question.join.is_some_and(|(_, nulls_match)| nulls_match[index]);
-            let default = self.question.types[index].default_value().filter(|_| nulls_match);
+            let nulls_match = self.join.is_some_and(|(_, nulls_match)| nulls_match[index]);
+            let default = self.types[index].default_value().filter(|_| nulls_match);
             default.map_or(key.clone(), |default| format!("coalesce({key}, {default}), {key} IS NULL"))
         };
         format!("hash({})", keys.iter().enumerate().map(part).format(", "))
@@ -122,7 +129,7 @@ impl Probes<'_> {
 
     async fn sample(&self, rows: &Rows) -> Result<Sample> {
         let (names, seed) = (self.key_names(), self.seed % (1 << 31));
-        let shown = names.iter().zip(self.question.types).map(|(name, kind): (&String, &Type)| match kind {
+        let shown = names.iter().zip(self.types).map(|(name, kind): (&String, &Type)| match kind {
             Type::Binary => format!("hex({name})"),
             _ if kind.is_listable() => name.clone(),
             _ => format!("CAST({name} AS STRING)"),
@@ -226,8 +233,7 @@ impl Probes<'_> {
 
     /// Fills in the width of some hot keys' rows, and how far they differ.
     async fn look(&self, rows: &Rows, profile: &Profile, hot: &[usize], facts: &mut SideFacts) -> Result<()> {
-        let varying =
-            rows.keys.iter().zip(self.question.types).chain(rows.carried.iter().map(|(sql, kind)| (sql, kind)));
+        let varying = rows.keys.iter().zip(self.types).chain(rows.carried.iter().map(|(sql, kind)| (sql, kind)));
         let sizes = varying.filter(|(_, kind)| kind.varies_in_size());
         let sizes = sizes.map(|(sql, _)| format!("coalesce(octet_length(CAST({sql} AS STRING)), 0)")).collect_vec();
         if hot.is_empty() || rows.steady.is_empty() && sizes.is_empty() {
@@ -254,7 +260,7 @@ impl Probes<'_> {
     }
 
     pub async fn gather(&self) -> Result<Evidence> {
-        let sides = self.question.sides;
+        let sides = self.sides;
         let samples = try_join_all(sides.iter().map(|rows| self.sample(rows))).await?;
         let nominees = samples
             .iter()
@@ -280,7 +286,7 @@ impl Probes<'_> {
         let hot = (0..known.len())
             .filter(|&key| load(key) > (share / 2.0).max(200.0))
             .sorted_by(|a, b| load(*b).total_cmp(&load(*a)));
-        let hot = hot.take(if self.question.step.can_be_salted() { KEYS_LOOKED_AT } else { 0 }).collect_vec();
+        let hot = hot.take(if self.can_be_salted { KEYS_LOOKED_AT } else { 0 }).collect_vec();
         let mut facts = Vec::new();
         for (rows, sample) in sides.iter().zip(&samples) {
             let scans: HashMap<u64, usize> = sample.keys.iter().map(|key| (key.id, key.scans)).collect();
@@ -294,10 +300,10 @@ impl Probes<'_> {
             self.look(rows, &profile, &hot, &mut own).await?;
             facts.push(own);
         }
-        let (broadcast, has_unshuffled_side) = match self.question.join {
+        let (broadcast, has_unshuffled_side) = match self.join {
             Some((kind, nulls_match)) => {
                 let join = physical::join_query([&sides[Side::Left], &sides[Side::Right]], kind, nulls_match);
-                physical::read(&self.session.explain(&(self.question.standalone)(join)).await?)
+                physical::read(&self.session.explain(&(self.standalone)(join)).await?)
             }
             None => (None, false),
         };
