@@ -46,11 +46,19 @@ pub const KNOWN: [(&str, Option<&str>); 16] = [
 pub struct Conf(pub Settings);
 
 /// A number, or a size such as `10MB` or `64m`.
-fn amount(text: &str) -> Option<f64> {
+pub fn amount(text: &str) -> Option<f64> {
     let text = text.trim().to_lowercase();
     let (number, unit) = text.split_at(text.find(|letter: char| letter.is_ascii_alphabetic()).unwrap_or(text.len()));
     let power = ["", "k", "m", "g", "t", "p"].iter().position(|own| *own == unit.trim_end_matches(['b', 'i']))?;
     Some(number.trim().parse::<f64>().ok().filter(|number| number.is_finite())? * 1024_f64.powi(power as i32))
+}
+
+/// The power of two at or below a size, as a setting's value.
+pub fn size_below(bytes: f64) -> String {
+    match 1_u64 << ((bytes / 1024.0).max(1.0) as u64).ilog2() {
+        kilobytes @ ..1024 => format!("{kilobytes}k"),
+        kilobytes => format!("{}m", kilobytes >> 10),
+    }
 }
 
 fn default_of(name: &str) -> Option<&'static str> {

@@ -104,12 +104,9 @@ fn wanted(site: &JoinSite, by_key: &[Load]) -> Settings {
     let Some(sizes) = sides.max_by(|a, b| largest(a).total_cmp(&largest(b))) else { return settings };
     let mean = sizes.iter().sum::<f64>() / sizes.len() as f64;
     for (name, bytes) in [(conf::SKEW_BYTES, mean), (conf::ADVISORY_BYTES, mean / 2.0)] {
-        let kilobytes = 1_u64 << ((bytes / 1024.0).max(1.0) as u64).ilog2();
-        if conf.amount(name) > 2048.0 * kilobytes as f64 {
-            settings.insert(
-                name.into(),
-                if kilobytes < 1024 { format!("{kilobytes}k") } else { format!("{}m", kilobytes >> 10) },
-            );
+        let size = conf::size_below(bytes);
+        if conf::amount(&size).is_some_and(|bytes| conf.amount(name) > 2.0 * bytes) {
+            settings.insert(name.into(), size);
         }
     }
     settings
