@@ -33,8 +33,9 @@ pub struct Label {
     pub text: String,
 }
 
-/// One value for each partition.
+/// One value for each partition or task.
 pub struct Bars {
+    pub noun: &'static str,
     pub heading: String,
     pub caption: String,
     pub basis: Basis,
@@ -47,10 +48,12 @@ pub struct Bars {
 }
 
 pub struct Series {
+    /// What a bar stands for.
+    pub noun: &'static str,
     pub heading: String,
     pub values: Vec<f64>,
     pub basis: Basis,
-    /// A partition, and the key that makes it heavy.
+    /// The heavy bar, and its label.
     pub hot: Option<(usize, String)>,
 }
 
@@ -64,7 +67,7 @@ pub fn on_one_scale(series: Vec<Series>, unit: fn(f64) -> String) -> Vec<Bars> {
     series.into_iter().map(|series| bars(series, top, unit)).collect()
 }
 
-fn bars(Series { heading, values, basis, hot }: Series, top: f64, unit: fn(f64) -> String) -> Bars {
+fn bars(Series { noun, heading, values, basis, hot }: Series, top: f64, unit: fn(f64) -> String) -> Bars {
     let per_bar = values.len().div_ceil(MOST_BARS).max(1);
     let slot = 100.0 / values.len().div_ceil(per_bar).max(1) as f64;
     // Anything above zero stays visible.
@@ -76,18 +79,19 @@ fn bars(Series { heading, values, basis, hot }: Series, top: f64, unit: fn(f64) 
             width: hundredth(slot * 0.84),
             y: hundredth(BARS_BOTTOM - height(group[offset])),
             height: hundredth(height(group[offset])),
-            title: format!("partition {}: {}", index * per_bar + offset, unit(group[offset])),
+            title: format!("{noun} {}: {}", index * per_bar + offset, unit(group[offset])),
             is_hot: hot.as_ref().is_some_and(|(partition, _)| partition / per_bar == index),
         }
     };
     let bars = values.chunks(per_bar).enumerate().map(bar).collect_vec();
-    let label = hot.zip(bars.iter().find(|bar| bar.is_hot)).map(|((_, key), bar)| {
+    let label = hot.zip(bars.iter().find(|bar| bar.is_hot)).map(|((_, text), bar)| {
         let (x, anchor) = if bar.x < 50.0 { (bar.x, "start") } else { (bar.x + bar.width, "end") };
-        Label { x: hundredth(x), y: bar.y - 7.0, anchor, text: format!("key {}", words::shorten(&key, 22)) }
+        Label { x: hundredth(x), y: bar.y - 7.0, anchor, text: words::shorten(&text, 26) }
     });
     let (largest, mean) =
         (values.iter().copied().fold(0.0, f64::max), values.iter().sum::<f64>() / values.len().max(1) as f64);
     Bars {
+        noun,
         heading,
         caption: format!("largest {}, mean {}", unit(largest), unit(mean)),
         basis,

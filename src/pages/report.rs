@@ -84,7 +84,7 @@ fn hot_key_in(keys: &StepKeys, partition: usize) -> Option<String> {
     let of_input = keys.inputs[0].hot_keys.iter().map(|hot| (&hot.key, hot.partition, hot.rows));
     let (key, _, rows) = of_join.chain(of_input).find(|&(_, own, _)| own == partition)?;
     let held: u64 = keys.inputs.iter().filter_map(|input| input.partition_rows.get(partition)).sum();
-    (rows * 4 > held).then(|| key.to_string())
+    (rows * 4 > held).then(|| format!("key {key}"))
 }
 
 impl Step {
@@ -112,6 +112,7 @@ impl Step {
                     let is_by_key = strategy == Strategy::None && values.len() == keys.inputs[0].partition_rows.len();
                     let busiest = values.iter().position_max_by(|a, b| a.total_cmp(b)).filter(|_| is_by_key);
                     Series {
+                        noun: "partition",
                         heading: heading.clone(),
                         basis,
                         hot: busiest.and_then(|busiest| Some((busiest, hot_key_in(keys, busiest)?))),
