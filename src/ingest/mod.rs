@@ -30,14 +30,11 @@ use datafusion::arrow::datatypes::SchemaRef;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use self::options::{Format, Options};
 pub use self::{
     columnar::{ParquetFile, plain_type},
-    limits::Limits,
+    limits::{Budget, Limits},
     sniff::is_marker_file,
-};
-use self::{
-    limits::Budget,
-    options::{Format, Options},
 };
 use crate::{
     error::{Code, Error, Result},
@@ -111,7 +108,7 @@ impl Part {
     }
 
     /// The subject of a sentence.
-    fn title(&self) -> String {
+    pub fn title(&self) -> String {
         self.name.as_deref().map_or("The file".into(), quoted)
     }
 }

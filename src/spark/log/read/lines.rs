@@ -1,0 +1,40 @@
+//! Cuts a stream into lines, without ever holding one that is over the limit.
+
+use std::io::{self, BufRead};
+
+pub enum Line<'a> {
+    Whole(&'a [u8]),
+    /// The stream ends in it.
+    Last(&'a [u8]),
+    TooLong,
+}
+
+/// `spend` is told of all bytes, held or not. What comes before a fault in the stream is still given.
+pub fn each(
+    stream: &mut dyn BufRead,
+    most_bytes: usize,
+    spend: impl Fn(usize) -> io::Result<()>,
+    mut take: impl FnMut(Line) -> io::Result<()>,
+) -> io::Result<()> {
+    let (mut held, mut is_too_long) = (Vec::new(), false);
+    loop {
+        let buffer = stream.fill_buf()?;
+        if buffer.is_empty() {
+            return take(if is_too_long { Line::TooLong } else { Line::Last(&held) });
+        }
+        let end = memchr::memchr(b'\n', buffer);
+        let (piece, used) = end.map_or((buffer, buffer.len()), |end| (&buffer[..end], end + 1));
+        spend(used)?;
+        is_too_long |= held.len() + piece.len() > most_bytes;
+        let is_whole = end.is_some() && held.is_empty();
+        if !is_too_long && !is_whole {
+            held.extend_from_slice(piece);
+        }
+        if end.is_some() {
+            take(if is_too_long { Line::TooLong } else { Line::Whole(if is_whole { piece } else { &held }) })?;
+            held.clear();
+            is_too_long = false;
+        }
+        stream.consume(used);
+    }
+}
