@@ -18,6 +18,17 @@ pub fn size(bytes: u64) -> String {
     bytesize::ByteSize(bytes).display().iec().to_string()
 }
 
+/// `250 ms`, `4.2 s`, `7 min 4 s`, `2 h 5 min`.
+pub fn duration(milliseconds: f64) -> String {
+    let seconds = (milliseconds / 1000.0).round() as u64;
+    match seconds {
+        _ if milliseconds < 999.5 => format!("{milliseconds:.0} ms"),
+        ..60 => format!("{:.1} s", milliseconds / 1000.0),
+        60..3600 => format!("{} min {} s", seconds / 60, seconds % 60),
+        _ => format!("{} h {} min", seconds / 3600, seconds % 3600 / 60),
+    }
+}
+
 pub fn percent(share: f64) -> String {
     let decimals = if share < 0.1 { 1 } else { 0 };
     format!("{:.decimals$}%", share * 100.0)

@@ -1,0 +1,130 @@
+//! Tells whether a stage's tasks are uneven, and whether their data is the cause.
+
+use itertools::Itertools;
+
+use super::{
+    run::{Run, median},
+    task::Task,
+};
+
+/// Times the median of the other tasks.
+const HEAVY_RATIO: f64 = 2.5;
+const SLOW_RATIO: f64 = 1.25;
+const STRAGGLER_RATIO: f64 = 3.0;
+/// Less than these is noise, whatever the ratio.
+const LEAST_RECORDS: u64 = 10_000;
+const LEAST_BYTES: u64 = 4 << 20;
+const LEAST_MS: f64 = 1000.0;
+/// A heavy task is the cause if it is late by at least this share of the slowest task's lateness.
+const LEAST_SHARE_OF_DELAY: f64 = 0.25;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Cause {
+    Rows,
+    Bytes,
+    JoinedRows,
+    Alone,
+    Slow,
+    Even,
+}
+
+pub struct Finding {
+    pub cause: Cause,
+    /// The task that it is about, by its place in the run.
+    pub task: Option<usize>,
+    /// The medians that the task is measured against.
+    pub usual: Usual,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Usual {
+    pub records: f64,
+    pub bytes: f64,
+    pub joined: f64,
+    pub ms: f64,
+    /// A join's rows for each row read.
+    pub fan_out: f64,
+    /// Whether the largest is left out.
+    pub is_of_others: bool,
+}
+
+fn fan_out(task: &Task) -> f64 {
+    task.joined_records as f64 / task.records.max(1) as f64
+}
+
+impl Usual {
+    pub fn name(&self) -> &'static str {
+        if self.is_of_others { "the others" } else { "the median" }
+    }
+
+    /// Without the largest, which would hide itself among two or three tasks.
+    fn of(run: &Run) -> Self {
+        let is_of_others = (2..=4).contains(&run.tasks.len()) && run.tasks.iter().all(Task::has_succeeded);
+        let of = |figure: fn(&Task) -> u64| {
+            let mut values = run.tasks.iter().filter(|task| task.has_succeeded()).map(figure).collect_vec();
+            if let Some(largest) = values.iter().position_max().filter(|_| is_of_others) {
+                values.swap_remove(largest);
+            }
+            median(values)
+        };
+        let fed = run.tasks.iter().filter(|task| task.has_succeeded() && task.records > 0);
+        let fan_outs = fed.map(fan_out).sorted_by(f64::total_cmp).collect_vec();
+        Self {
+            fan_out: fan_outs.get(fan_outs.len().saturating_sub(1) / 2).copied().unwrap_or(0.0),
+            is_of_others,
+            records: of(|task| task.records),
+            bytes: of(|task| task.bytes),
+            joined: of(|task| task.joined_records),
+            ms: of(|task| task.ms.into()),
+        }
+    }
+
+    fn excess_of(&self, task: &Task) -> Option<Cause> {
+        let ratio = |own: u64, usual: f64, least: u64| if own >= least { own as f64 / usual.max(1.0) } else { 0.0 };
+        let rows = ratio(task.records, self.records, LEAST_RECORDS);
+        let joined = ratio(task.joined_records, self.joined, LEAST_RECORDS);
+        let bytes = ratio(task.bytes, self.bytes, LEAST_BYTES);
+        // A join's output also grows with a hot key on one side, but only as its input does.
+        if joined >= HEAVY_RATIO && fan_out(task) >= HEAVY_RATIO * self.fan_out.max(1.0) {
+            Some(Cause::JoinedRows)
+        } else if rows >= HEAVY_RATIO {
+            Some(Cause::Rows)
+        } else {
+            (bytes >= HEAVY_RATIO).then_some(Cause::Bytes)
+        }
+    }
+}
+
+/// A task of at most `packed_bytes` is as large as adaptive execution meant to make it.
+pub fn judge(run: &Run, packed_bytes: f64) -> Finding {
+    let usual = Usual::of(run);
+    let slowest = run.tasks.iter().position_max_by_key(|task| task.ms);
+    let finding = |cause, task| Finding { cause, task, usual };
+    let Some(latest) = slowest.map(|slowest| &run.tasks[slowest]) else { return finding(Cause::Even, None) };
+    if run.planned_tasks == 1 {
+        let matters =
+            run.is_whole && run.cores != 1 && f64::from(latest.ms) >= LEAST_MS && latest.records >= LEAST_RECORDS;
+        let is_stuck = run.is_whole && !latest.has_succeeded() && latest.records >= LEAST_RECORDS;
+        return finding(if matters || is_stuck { Cause::Alone } else { Cause::Even }, slowest);
+    }
+    if !run.tasks.iter().any(Task::has_succeeded) {
+        return finding(Cause::Even, slowest);
+    }
+    let delay = |task: &Task| f64::from(task.ms) - usual.ms;
+    let is_straggling = f64::from(latest.ms) >= usual.ms * STRAGGLER_RATIO && delay(latest) >= LEAST_MS;
+    let counts = |task: &Task| {
+        let is_slow =
+            f64::from(task.ms) >= usual.ms * SLOW_RATIO && delay(task) >= delay(latest) * LEAST_SHARE_OF_DELAY;
+        (is_slow || !task.has_succeeded()) && (run.planned_tasks > 2 || task.bytes as f64 > packed_bytes)
+    };
+    let heavy = run.tasks.iter().enumerate().filter(|(_, task)| counts(task));
+    let heavy = heavy.filter_map(|(position, task)| Some((position, task, usual.excess_of(task)?))).collect_vec();
+    // Among heavy tasks, a slow start must not put a slightly heavy one before a far heavier one.
+    let load = |task: &Task| (task.records + task.joined_records) as f64 / (usual.records + usual.joined).max(1.0);
+    let heaviest = heavy.iter().map(|(_, task, _)| load(task)).fold(0.0, f64::max);
+    let leading = heavy.into_iter().filter(|(_, task, cause)| *cause == Cause::Bytes || load(task) >= heaviest / 2.0);
+    match leading.max_by_key(|(_, task, _)| task.ms) {
+        Some((position, _, cause)) => finding(cause, Some(position)),
+        None => finding(if is_straggling { Cause::Slow } else { Cause::Even }, slowest),
+    }
+}

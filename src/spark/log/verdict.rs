@@ -1,0 +1,211 @@
+//! Judges the stages of one query or job, and puts together what is said of each.
+
+use std::{collections::HashMap, sync::Arc};
+
+use itertools::Itertools;
+
+use super::{
+    advice, cost, explain,
+    judge::{self, Cause, Finding},
+    layout::Trail,
+    link::{Focus, Link, Shuffle, Spread},
+    plan::Plan,
+    probe,
+    report::{Attempts, Figures, Judged, Kind, Stage},
+    run::Run,
+    task::{self, Status, Task},
+    unfinished,
+};
+use crate::{
+    error::Result,
+    spark::conf::{self, Conf, Settings},
+};
+
+/// Earlier forms of a plan that are tried for the stages that the last one lacks.
+const MOST_PLANS: usize = 8;
+
+#[derive(Default)]
+pub struct Query {
+    pub id: Option<u64>,
+    pub description: Option<String>,
+    pub sql: Option<String>,
+    pub settings: Settings,
+    /// As JSON.
+    pub plan: Option<Arc<str>>,
+}
+
+/// All that is known of one stage.
+pub struct Case<'a> {
+    pub query: &'a Query,
+    pub conf: &'a Conf,
+    pub run: &'a Run,
+    pub finding: Finding,
+    pub kind: Kind,
+    pub focus: Focus,
+    pub shuffles: Vec<Shuffle>,
+}
+
+impl Case<'_> {
+    pub fn task(&self) -> Option<&Task> {
+        self.finding.task.map(|task| &self.run.tasks[task])
+    }
+
+    pub fn shuffle_of(&self, input: usize) -> Option<&Shuffle> {
+        self.focus.inputs.get(input)?.shuffle.map(|shuffle| &self.shuffles[shuffle])
+    }
+}
+
+struct Plans<'a> {
+    query: &'a Query,
+    parsed: HashMap<*const u8, Option<Plan>>,
+}
+
+impl Plans<'_> {
+    fn of(&mut self, run: &Run) -> Option<&Plan> {
+        for json in [&self.query.plan, &run.plan].into_iter().flatten() {
+            if self.parsed.len() < MOST_PLANS {
+                self.parsed.entry(json.as_ptr()).or_insert_with(|| Plan::parse(json));
+            }
+            if matches!(self.parsed.get(&json.as_ptr()), Some(Some(plan)) if Link::fit(plan, run) > 0) {
+                return self.parsed[&json.as_ptr()].as_ref();
+            }
+        }
+        None
+    }
+}
+
+/// The size up to which adaptive execution merges partitions.
+fn packed_bytes(run: &Run, conf: &Conf) -> f64 {
+    let per_core = run.tasks.iter().map(|task| task.bytes as f64).sum::<f64>() / f64::from(run.cores.max(1));
+    match conf.is_on(conf::ADAPTIVE) && run.reads_a_shuffle {
+        true => per_core.max(conf.amount(conf::LEAST_BYTES)).min(conf.amount(conf::ADVISORY_BYTES)) * 1.1,
+        false => 0.0,
+    }
+}
+
+fn focus(link: &Link, run: &Run, finding: &Finding) -> Focus {
+    let excess = |shuffle: usize| {
+        let records = &link.shuffles[shuffle].records;
+        let own = finding.task.map_or(0.0, |task| records[task] as f64);
+        match finding.cause {
+            Cause::Rows | Cause::JoinedRows => own - run.median(records.iter().copied()),
+            Cause::Bytes => link.shuffles[shuffle].written.map_or(own, |written| written.bytes as f64),
+            Cause::Alone | Cause::Slow | Cause::Even => own,
+        }
+    };
+    // The first of equals, so that a self-join shows its left side.
+    let heaviest = (0..link.shuffles.len()).rev().max_by(|a, b| excess(*a).total_cmp(&excess(*b)));
+    let shuffled: u64 = link.shuffles.iter().filter_map(|own| Some(own.records[finding.task?] * own.reads)).sum();
+    // Under a union, a stage's tasks read either a shuffle or files.
+    let reads_files =
+        finding.task.is_some_and(|task| run.tasks[task].has_succeeded() && run.tasks[task].records > 2 * shuffled);
+    match (link.join, heaviest) {
+        (Some((join, _)), _) if finding.cause == Cause::JoinedRows => {
+            link.on_join(join, |[left, right]| usize::from(right.map(excess) > left.map(excess)))
+        }
+        (_, Some(shuffle)) if !reads_files => link.on_shuffle(shuffle, run),
+        _ => link.on_scan(),
+    }
+}
+
+fn examine<'a>(query: &'a Query, conf: &'a Conf, run: &'a mut Run, plan: Option<&Plan>) -> Case<'a> {
+    let mut link = plan.map(|plan| Link::new(plan, run));
+    if let Some((_, metric)) = link.as_ref().and_then(|link| link.join) {
+        run.metric(metric).into_iter().zip(&mut run.tasks).for_each(|(rows, task)| task.joined_records = rows);
+    }
+    // A split reads the other side's rows several times, so the totals would not add up.
+    if !link.as_ref().is_some_and(Link::is_split) {
+        unfinished::estimate(run, link.as_mut().map_or(&mut [], |link| &mut link.shuffles));
+    }
+    let finding = judge::judge(run, packed_bytes(run, conf));
+    let mut focus = link.as_ref().map(|link| focus(link, run, &finding)).unwrap_or_default();
+    let is_linked =
+        focus.operator.is_some() && link.as_ref().is_some_and(|link| !link.shuffles.is_empty() || !run.reads_a_shuffle);
+    let is_keyed = if is_linked { focus.spread != Spread::Unkeyed } else { run.reads_a_shuffle };
+    if !is_linked && finding.cause != Cause::JoinedRows {
+        focus = Focus { operator: run.call.clone().filter(|_| query.id.is_none()), ..Focus::default() };
+    }
+    let kind = match finding.cause {
+        Cause::Rows | Cause::Bytes if !is_keyed => Kind::Input,
+        Cause::Rows | Cause::Bytes if focus.is_write => Kind::Write,
+        Cause::Rows => Kind::Keys,
+        Cause::Bytes => Kind::Bytes,
+        Cause::JoinedRows => Kind::Output,
+        Cause::Alone => Kind::SingleTask,
+        Cause::Slow => Kind::Straggler,
+        Cause::Even => Kind::None,
+    };
+    Case { query, conf, run, finding, kind, focus, shuffles: link.map_or(Vec::new(), |link| link.shuffles) }
+}
+
+fn describe(case: &Case, trail: Option<&Trail>) -> Stage {
+    let Case { run, focus, query, kind, .. } = case;
+    let figures = |of: &dyn Fn(&mut dyn Iterator<Item = u64>) -> f64| Figures {
+        records: of(&mut run.tasks.iter().map(|task| task.records)),
+        bytes: of(&mut run.tasks.iter().map(|task| task.bytes)),
+        ms: of(&mut run.tasks.iter().map(|task| task.ms.into())),
+    };
+    let count = |status: Status| run.tasks.iter().filter(|task| task.status == status).count();
+    let (source, remedy) = (focus.input().map(|input| &input.source), advice::of(case));
+    let is_probed = kind.has_a_key() || *kind == Kind::SingleTask;
+    Stage {
+        stage: run.stage,
+        attempt: run.attempt,
+        tasks: run.planned_tasks.max(run.tasks.iter().map(|task| task.index).unique().count() as u32),
+        kind: *kind,
+        seconds_lost: 0.0,
+        diagnosis: explain::diagnosis(case),
+        name: run.name.clone(),
+        status: run.status,
+        start_seconds: run.start as f64 / 1000.0,
+        seconds: run.end.saturating_sub(run.start).max(0) as f64 / 1000.0,
+        query: query.id,
+        description: query.description.clone(),
+        operator: focus.operator.clone(),
+        join_type: focus.join.map(|kind| format!("{kind:?}").to_lowercase()),
+        side: focus.join.map(|_| ["left", "right"][focus.side()].into()),
+        keys: source.map_or(Vec::new(), |source| source.labels.clone()),
+        tables: source.map_or(Vec::new(), |source| source.tables.clone()),
+        partitions: focus.partitions,
+        slowest: case.task().cloned(),
+        median: figures(&|values| run.median(values)),
+        max: figures(&|values| {
+            values.zip(&run.tasks).filter(|(_, task)| task.has_succeeded()).map(|(value, _)| value).max().unwrap_or(0)
+                as f64
+        }),
+        attempts: Attempts {
+            succeeded: count(Status::Succeeded),
+            failed: count(Status::Failed),
+            killed: count(Status::Killed),
+            running: count(Status::Running),
+            speculative: run.tasks.iter().filter(|task| task.speculative).count(),
+        },
+        aqe_split: focus.is_split,
+        aqe: remedy.adaptive,
+        evidence: explain::evidence(case),
+        suspicion: trail.filter(|_| kind.has_a_key()).and_then(Trail::suspicion),
+        hot_key: None,
+        probe_sql: trail.filter(|_| is_probed).and_then(|trail| probe::sql(trail, *kind)),
+        advice: remedy.advice,
+        settings: remedy.settings,
+        job: remedy.job,
+    }
+}
+
+pub fn of_query(query: &Query, conf: &Conf, mut runs: Vec<Run>, now: i64) -> Result<Vec<Judged>> {
+    let mut plans = Plans { query, parsed: HashMap::new() };
+    let (mut judged, mut lost) = (Vec::new(), Vec::new());
+    for run in &mut runs {
+        run.close(now);
+        let plan = plans.of(run);
+        let case = examine(query, conf, run, plan);
+        let trail = Trail::of(&case);
+        lost.push(cost::lost_ms(case.run, case.finding.cause));
+        let tasks = task::pack(case.run.tasks.iter().sorted_by_key(|task| (task.index, task.attempt)))?;
+        judged.push(Judged { stage: describe(&case, trail.as_ref()), trail, tasks });
+    }
+    for (own, lost) in judged.iter_mut().zip(cost::beside_others(&runs, &lost)) {
+        own.stage.seconds_lost = lost.round() / 1000.0;
+    }
+    Ok(judged)
+}
