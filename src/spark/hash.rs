@@ -18,6 +18,8 @@ use datafusion::{
 use serde::{Deserialize, Serialize};
 
 const SEED: u32 = 42;
+/// A null leaves the seed as it is.
+pub const OF_NULL: i32 = SEED as i32;
 /// Spark holds a decimal of up to this many digits in a long, and hashes it as one.
 const MOST_LONG_DIGITS: u8 = 18;
 

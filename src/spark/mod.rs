@@ -2,20 +2,21 @@
 //!
 //! `text` finds a script's steps. The `planner` goes through them: it has a witness tell the keys,
 //! `patch` make the offers, and `skew` choose. The witness is a `live` Spark, which is sent `probes`
-//! over `connect`, or what a job that ran here has `recorded`.
+//! over `connect`, or what a job that ran here has `recorded`. `log` reads Spark's event logs.
 
 pub mod code;
 pub mod conf;
 pub mod connect;
-mod evidence;
+pub mod evidence;
 pub mod fingerprint;
 pub mod hash;
 pub mod live;
+pub mod log;
 pub mod partitions;
 pub mod patch;
 mod physical;
 pub mod planner;
-mod probes;
+pub mod probes;
 pub mod recorded;
 pub mod text;
 pub mod types;
