@@ -31,6 +31,8 @@ codes! {
     RouteNotFound => 404, "No such route";
     DatasetNotFound => 404, "No such dataset";
     JobNotFound => 404, "No such job";
+    EventLogNotFound => 404, "No such event log";
+    StageNotFound => 404, "No such stage";
     MethodNotAllowed => 405, "The route does not take this method";
     UploadStalled => 408, "The upload stalled";
     NameTaken => 409, "The name is in use";
@@ -52,6 +54,7 @@ codes! {
     TimedOut => 422, "The job ran out of time";
     NotExportable => 422, "The job cannot be said in Spark";
     NotOnCluster => 422, "The query cannot run on a cluster";
+    KeysNotTraced => 422, "The stage's keys cannot be counted there";
     UnreadableRecord => 422, "What was stored cannot be read";
     StoreDenied => 424, "The object store refuses access";
     SparkDenied => 424, "Spark refuses access";

@@ -2,6 +2,7 @@
 
 mod advice;
 pub mod datasets;
+pub mod event_logs;
 pub mod jobs;
 pub mod store;
 

@@ -49,7 +49,7 @@ pub struct Profiler<'a> {
 
 /// A profile, with its known keys in the form that operators compare.
 pub struct Profiled {
-    numbers: Profile,
+    pub numbers: Profile,
     /// One to a row.
     pub values: RecordBatch,
 }

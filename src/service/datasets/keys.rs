@@ -24,7 +24,7 @@ use crate::{
     words::{self, quoted},
 };
 
-const MOST_TOP: usize = 1000;
+pub const MOST_TOP: usize = 1000;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]

@@ -4,6 +4,7 @@
 //! crash can leave files without a row, which the next start sweeps, but never the reverse.
 
 mod datasets;
+mod event_logs;
 mod files;
 mod jobs;
 mod lenient;
@@ -20,6 +21,7 @@ use sqlx::{
 
 pub use self::{
     datasets::DatasetRecord,
+    event_logs::{EventLogRecord, StageRecord},
     files::{Files, Scratch},
     jobs::{Ending, JobRecord, NewJob, Reports, Status},
 };

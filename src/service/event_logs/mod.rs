@@ -1,0 +1,70 @@
+//! Adding and finding event logs, and their stages.
+
+pub mod keys;
+mod on_dataset;
+mod on_spark;
+
+use std::sync::Arc;
+
+use crate::{
+    error::{Code, Result},
+    ingest::Part,
+    service::{
+        Service,
+        store::{self, EventLogRecord, StageRecord},
+        uninterrupted,
+    },
+    spark::log::{self, report::Diagnosis},
+    words::{self, quoted},
+};
+
+/// Of a log's stages, so many of the worst are listed with it. The others are found by their number.
+pub const MOST_STAGES_LISTED: u32 = 1000;
+
+impl Service {
+    /// `files` are dropped once the `parts` have been read.
+    pub async fn add_event_log(
+        self: Arc<Self>,
+        name: Option<String>,
+        parts: Vec<Part>,
+        files: impl Send + 'static,
+        progress: impl Fn(u64) + Send + 'static,
+    ) -> Result<EventLogRecord> {
+        uninterrupted(async move {
+            let (limits, _turn) = (self.ingest_limits(), self.conversions.acquire().await);
+            let Diagnosis { overview, stages } =
+                self.work.spawn_blocking(move || log::read(&parts, limits, &progress)).await??;
+            drop(files);
+            let worst: Vec<_> = stages.iter().take(MOST_STAGES_LISTED as usize).map(|own| own.stage.clone()).collect();
+            let (id, name) = (store::new_id("log"), name.map(|name| words::shorten(&name, 200)));
+            let record = EventLogRecord {
+                seq: 0,
+                id,
+                name,
+                diagnosis: log::headline(&worst),
+                overview,
+                created_at: store::now(),
+            };
+            self.store.add_event_log(&record, &stages).await?;
+            tracing::info!(event_log = record.id, stages = stages.len(), "event log added");
+            Ok(record)
+        })
+        .await
+    }
+
+    pub async fn event_log(&self, id: &str) -> Result<EventLogRecord> {
+        let missing = || {
+            Code::EventLogNotFound
+                .because(format!("There is no event log {}. GET /v1/event-logs lists them.", quoted(id)))
+        };
+        self.store.event_log(id).await?.ok_or_else(missing)
+    }
+
+    pub async fn stage(&self, log: &EventLogRecord, stage: u32, attempt: Option<u32>) -> Result<StageRecord> {
+        self.store.stage(&log.id, stage, attempt).await?.ok_or_else(|| {
+            let attempt = attempt.map(|attempt| format!(" with attempt {attempt}")).unwrap_or_default();
+            Code::StageNotFound
+                .because(format!("The log has no stage {stage}{attempt}. Stages that Spark skipped are not kept."))
+        })
+    }
+}
