@@ -69,9 +69,9 @@ pub struct DatasetPath {
 #[into_params(parameter_in = Query)]
 pub struct ListRequest {
     #[param(minimum = 1, maximum = 1000, default = 50)]
-    limit: Option<usize>,
+    pub limit: Option<usize>,
     /// The `next_cursor` of the page before.
-    cursor: Option<String>,
+    pub cursor: Option<String>,
 }
 
 /// List datasets

@@ -2,6 +2,7 @@
 
 mod access;
 mod datasets;
+mod event_logs;
 mod export;
 mod extract;
 mod jobs;
@@ -10,9 +11,11 @@ mod openapi;
 mod operations;
 mod pages;
 mod problem;
+mod receive;
 mod reports;
 mod result;
 mod sql_body;
+mod stages;
 mod upload;
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};
@@ -37,6 +40,11 @@ fn routes() -> OpenApiRouter<Arc<Service>> {
         .routes(routes!(datasets::get_dataset, datasets::delete_dataset))
         .routes(routes!(datasets::preview_dataset))
         .routes(routes!(datasets::dataset_keys))
+        .routes(routes!(event_logs::upload_event_log, event_logs::list_event_logs))
+        .routes(routes!(event_logs::get_event_log, event_logs::delete_event_log))
+        .routes(routes!(pages::event_log_report))
+        .routes(routes!(stages::get_stage))
+        .routes(routes!(stages::stage_keys))
         .routes(routes!(jobs::submit_job, jobs::list_jobs))
         .routes(routes!(jobs::get_job, jobs::delete_job))
         .routes(routes!(jobs::cancel_job))

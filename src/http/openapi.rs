@@ -18,13 +18,15 @@ Finds the hot keys in a join or aggregate, runs the fix, and shows the partition
 2. Submit a job with **POST /v1/jobs**. Its `summary` has the diagnosis.
 3. Use its `id` for the result and the reports, or open it from the [overview page](/).
 
+To find the skewed stage of a Spark job that has run, send its log to **POST /v1/event-logs**.
+
 If the service has a token, give it under **Authorize**.";
 
 #[derive(OpenApi)]
 #[openapi(
     info(title = "unskew", description = DESCRIPTION),
     components(schemas(Error)),
-    tags((name = "datasets"), (name = "jobs"), (name = "results"), (name = "reports"), (name = "operations")),
+    tags((name = "datasets"), (name = "event logs"), (name = "jobs"), (name = "results"), (name = "reports"), (name = "operations")),
 )]
 struct Frame;
 

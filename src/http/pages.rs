@@ -4,13 +4,23 @@ use axum::{
     http::header,
     response::{Html, IntoResponse},
 };
+use itertools::Itertools;
+use serde::Deserialize;
+use utoipa::IntoParams;
 
 use super::{
     App,
     datasets::Dataset,
+    event_logs::EventLogPath,
+    extract::Query,
     jobs::{Job, JobPath},
 };
-use crate::{error::Result, pages::report::Report, service::store::Page, words};
+use crate::{
+    error::Result,
+    pages::{event_log::LogPage, report::Report},
+    service::store::{EventLogRecord, Page},
+    words,
+};
 
 const LISTED: i64 = 50;
 /// The pages run no script and load nothing, and the browser holds them to that.
@@ -41,20 +51,49 @@ pub async fn job_report(service: App, Path(path): Path<JobPath>) -> Result<impl 
     page(ReportPage { job: Job::of(record, &service), spec, report })
 }
 
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct LogReportRequest {
+    /// A dataset in which to find the keys of the worst stages first. Repeatable.
+    #[serde(default)]
+    dataset: Vec<String>,
+}
+
+/// See an event log's report
+///
+/// One self-contained page. It shows the keys that have been named so far.
+#[utoipa::path(get, path = "/v1/event-logs/{id}/report", tag = "event logs", params(EventLogPath, LogReportRequest),
+    responses((status = OK, description = "The page.", body = String, content_type = "text/html")))]
+pub async fn event_log_report(
+    service: App,
+    Path(path): Path<EventLogPath>,
+    Query(request): Query<LogReportRequest>,
+) -> Result<impl IntoResponse> {
+    let (log, mut datasets) = (service.event_log(&path.id).await?, Vec::new());
+    for name in request.dataset.iter().unique() {
+        datasets.push(service.dataset(name).await?);
+    }
+    let warnings = service.name_keys(&log, &datasets).await?;
+    let offered = service.store.recent_dataset_names().await?.into_iter().take(LISTED as usize).collect();
+    page(LogPage { datasets: Some(offered), ..LogPage::load(&service, &log.id, warnings).await? })
+}
+
 #[derive(Template)]
 #[template(path = "overview.html")]
 struct OverviewPage {
+    logs: Vec<EventLogRecord>,
     datasets: Vec<Dataset>,
     jobs: Vec<Job>,
 }
 
-/// See the datasets and jobs
+/// See the jobs, event logs and datasets
 #[utoipa::path(get, path = "/", tag = "reports", responses((status = OK, description = "The newest 50 of each.", body = String, content_type = "text/html")))]
 pub async fn overview(service: App) -> Result<impl IntoResponse> {
     let newest = Page { before: i64::MAX, limit: LISTED };
     let datasets = service.store.datasets(newest).await?.into_iter().map(Dataset::from).collect();
     let jobs = service.store.jobs(newest, None).await?.into_iter().map(|record| Job::of(record, &service)).collect();
-    page(OverviewPage { datasets, jobs })
+    page(OverviewPage { logs: service.store.event_logs(newest).await?, datasets, jobs })
 }
 
 impl OverviewPage {

@@ -1,36 +1,24 @@
-use std::path::Path;
-
 use axum::{
     Json,
-    extract::{FromRequest, Multipart, Request},
+    extract::Request,
     http::{StatusCode, header},
     response::IntoResponse,
 };
-use bytes::Bytes;
-use futures::{Stream, StreamExt};
-use tokio::io::{AsyncWriteExt, BufWriter};
-use utoipa::ToSchema;
 
-use super::{App, datasets::Dataset, extract::Query, problem};
+use super::{
+    App,
+    datasets::Dataset,
+    extract::Query,
+    receive::{self, UploadForm},
+};
 use crate::{
     error::{Code, Error, Result},
-    ingest::{Part, is_marker_file, options::Options},
-    service::{Service, store::DatasetRecord},
-    words::quoted,
+    ingest::options::Options,
+    service::store::DatasetRecord,
 };
-
-const MOST_PARTS: usize = 10_000;
 
 const ORDERS: &str =
     "order,customer,amount\n1,acme,120.5\n2,acme,80\n3,acme,15\n4,acme,42\n5,bolt,7.25\n6,core,99\n7,,10\n";
-
-/// Repeat `file` for the part files of one dataset.
-#[derive(ToSchema)]
-#[expect(dead_code, reason = "it only describes the form")]
-struct UploadForm {
-    #[schema(value_type = String, format = Binary)]
-    file: Bytes,
-}
 
 /// Upload a dataset
 ///
@@ -55,21 +43,21 @@ pub async fn upload_dataset(
     if let Some(name) = &options.name {
         service.check_dataset_name(name).await?;
     }
-    let content_type = request.headers().get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
-    let is_form = content_type.is_some_and(|value| value.to_ascii_lowercase().starts_with("multipart/form-data"));
     if let Some(location) = &options.location {
         let name = options.name.clone().ok_or_else(needs_name)?;
         return Ok(created(service.0.register_dataset(name, location.clone()).await?));
     }
     let scratch = service.files.scratch()?;
-    let (name, parts) = if is_form {
-        receive_form(&service, request, options.name.clone(), &scratch.local).await?
-    } else {
-        let name = options.name.clone().ok_or_else(needs_name)?;
-        let part = Part { path: scratch.local.join("0"), name: None };
-        receive(&service, request.into_body().into_data_stream(), &part.path).await?;
-        (name, vec![part])
+    let (given, checker) = (options.name.clone(), service.0.clone());
+    // The name is checked before a long upload is read.
+    let name_from = move |file_name: String| async move {
+        let Some(name) = given else {
+            let stem = stem(&file_name).ok_or_else(needs_name)?;
+            return checker.check_dataset_name(stem).await.map(|()| stem.to_owned());
+        };
+        Ok(name)
     };
+    let (name, parts) = receive::files(&service, request, &scratch.local, name_from).await?;
     Ok(created(service.0.add_dataset(name, parts, options, scratch).await?))
 }
 
@@ -79,61 +67,6 @@ fn created(record: DatasetRecord) -> impl IntoResponse {
 
 fn needs_name() -> Error {
     Code::InvalidParameter.because("Name the dataset, as in /v1/datasets?name=orders.")
-}
-
-async fn receive<E: std::error::Error + 'static>(
-    service: &Service,
-    chunks: impl Stream<Item = Result<Bytes, E>>,
-    path: &Path,
-) -> Result<()> {
-    let mut chunks = std::pin::pin!(chunks.map(|chunk| chunk.map_err(|error| problem::of_body(service, &error))));
-    let mut file = BufWriter::with_capacity(1 << 20, tokio::fs::File::create(path).await?);
-    while let Some(chunk) = chunks.next().await {
-        file.write_all(&chunk?).await?;
-    }
-    Ok(file.flush().await?)
-}
-
-async fn receive_form(
-    service: &Service,
-    request: Request,
-    mut name: Option<String>,
-    folder: &Path,
-) -> Result<(String, Vec<Part>)> {
-    let mut form = Multipart::from_request(request, &())
-        .await
-        .map_err(|error| Code::MalformedRequest.because(error.body_text()))?;
-    let mut parts: Vec<Part> = Vec::new();
-    while let Some(field) = form.next_field().await.map_err(|error| problem::of_body(service, &error))? {
-        let (field_name, file_name) =
-            (field.name().unwrap_or_default(), field.file_name().unwrap_or_default().to_owned());
-        if field_name != "file" {
-            return Err(Code::InvalidParameter.because(format!(
-                "The form has a field {}. Files go in `file`, and options in the query string.",
-                quoted(field_name)
-            )));
-        }
-        if is_marker_file(&file_name) {
-            continue;
-        }
-        if parts.len() == MOST_PARTS {
-            return Err(Code::LimitExceeded.because(format!("An upload may have {MOST_PARTS} files.")));
-        }
-        if name.is_none() {
-            let stem = stem(&file_name).ok_or_else(needs_name)?;
-            service.check_dataset_name(stem).await?;
-            name = Some(stem.into());
-        }
-        let part = Part { path: folder.join(parts.len().to_string()), name: Some(file_name) };
-        receive(service, field, &part.path).await?;
-        parts.push(part);
-    }
-    match parts.as_mut_slice() {
-        [] => return Err(Code::InvalidParameter.because("The form has no data file in a field `file`.")),
-        [only] => only.name = None,
-        _ => {}
-    }
-    Ok((name.ok_or_else(needs_name)?, parts))
 }
 
 /// `orders` from `exports/orders.csv.gz`.

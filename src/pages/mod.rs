@@ -1,4 +1,5 @@
-//! Shapes a job's reports for the templates in `templates/`, which escape all text.
+//! Shapes the reports of jobs and event logs for the templates in `templates/`, which escape all text.
 
 mod charts;
+pub mod event_log;
 pub mod report;

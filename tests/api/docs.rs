@@ -24,16 +24,18 @@ async fn every_example_in_the_openapi_document_works() {
     for example in body("/v1/jobs", "application/json")["examples"].as_object().unwrap().values() {
         jobs.push(app.run(example["value"].clone()).await);
     }
+    let log = app.add_log(crate::event_logs::join_log()).await;
     for (path, operations) in
         paths.as_object().unwrap().iter().filter(|(_, operations)| operations.get("get").is_some())
     {
-        let mut url = path.replace("{id}", jobs[0]["id"].as_str().unwrap());
-        for parameter in operations["get"]["parameters"]
-            .as_array()
-            .into_iter()
-            .flatten()
-            .filter(|parameter| parameter["required"] == true && parameter["name"] != "id")
-        {
+        let owner = if path.contains("event-logs") { &log } else { &jobs[0] };
+        let mut url = path
+            .replace("{id}", owner["id"].as_str().unwrap())
+            .replace("{stage}/keys", "4/keys?dataset=orders")
+            .replace("{stage}", "4");
+        for parameter in operations["get"]["parameters"].as_array().into_iter().flatten().filter(|parameter| {
+            parameter["required"] == true && parameter["name"] != "id" && parameter["name"] != "stage"
+        }) {
             let (name, example) = (
                 parameter["name"].as_str().unwrap(),
                 parameter["example"].get(0).unwrap_or(&parameter["example"]).as_str().unwrap(),
