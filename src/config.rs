@@ -102,6 +102,27 @@ pub struct Limits {
     pub result_ttl: Option<Duration>,
 }
 
+impl Config {
+    /// For work in this process alone, whatever the environment says of a service.
+    pub fn local(data_dir: PathBuf, allow_root: Vec<String>, memory_limit: Option<u64>, limits: Limits) -> Self {
+        Self {
+            listen: (std::net::Ipv4Addr::LOCALHOST, 0).into(),
+            data_dir: Some(data_dir),
+            memory_limit,
+            workers: 1,
+            token: None,
+            allow_unauthenticated: false,
+            allow_host: Vec::new(),
+            cluster: None,
+            store: None,
+            allow_root,
+            spark: None,
+            spark_ui: None,
+            limits,
+        }
+    }
+}
+
 impl Limits {
     pub fn of_ingest(&self, memory_limit: u64) -> ingest::Limits {
         ingest::Limits {

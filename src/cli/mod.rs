@@ -1,5 +1,7 @@
 //! The command line.
 
+mod log;
+
 use std::{io::IsTerminal, process::ExitCode};
 
 use clap::{Parser, Subcommand, ValueEnum};
@@ -46,6 +48,8 @@ enum Command {
         #[command(flatten)]
         config: Config,
     },
+    /// Diagnose a Spark event log, with no service running
+    Log(log::Flags),
     /// Run a Ballista scheduler
     Scheduler(SchedulerFlags),
     /// Run a Ballista executor
@@ -62,6 +66,7 @@ impl Command {
         match self {
             Self::Serve(config) | Self::Demo { config, .. } => config.memory_limit,
             Self::Executor(flags) => flags.memory_limit,
+            Self::Log(flags) => flags.memory_limit,
             Self::Scheduler(_) | Self::Openapi | Self::PlanSql { .. } => None,
         }
     }
@@ -105,6 +110,7 @@ fn run(command: Command) -> anyhow::Result<()> {
                 http::Server::start(config, work.handle()).await?.run(std::future::pending()).await
             }
             Command::Demo { exit, config } => demo::run(config, exit, work.handle()).await,
+            Command::Log(flags) => flags.run(work.handle()).await,
             Command::Scheduler(flags) => flags.run().await,
             Command::Executor(flags) => flags.run().await,
             Command::PlanSql { .. } => Ok(()),
