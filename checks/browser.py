@@ -12,7 +12,7 @@ from pathlib import Path
 
 from playwright.sync_api import Locator, Page, expect, sync_playwright
 
-from checks.service import Json, serve
+from checks.service import Json, Service, serve
 
 TOKEN = "browser-check"
 QUIET = ["--disable-quic", "--disable-background-networking", "--disable-component-update", "--disable-sync"]
@@ -50,6 +50,24 @@ def through_swagger(page: Page, url: str, orders: Path) -> Json:
     return execute(submit)
 
 
+def through_a_log(page: Page, service: Service, shots: Path) -> None:
+    """From the home page to the key on a task's bar."""
+    token, log = {"Authorization": f"Bearer {TOKEN}"}, Path("tests/data/event-logs/adaptive.zstd").read_bytes()
+    service.call("POST", "/v1/event-logs?name=nightly", data=log, headers=token)
+    pages = "".join(f"{9 if row < 700 else row}\n" for row in range(40_000))
+    service.call("POST", "/v1/datasets?name=visits", data="page\n" + pages, headers=token)
+    page.goto(service.url)
+    page.get_by_role("link", name="nightly").click()
+    expect(page.locator("h1")).to_contain_text("is skewed by its key")
+    page.get_by_role("link", name="visits").first.click()
+    expect(page.locator("svg text.hot", has_text="key 9").first).to_be_visible()
+    assert page.locator("html").evaluate("root => root.scrollWidth") <= 360, "the page scrolls sideways"
+    page.screenshot(path=shots / "log-phone.png", full_page=True)
+    page.set_viewport_size({"width": 1280, "height": 720})
+    page.emulate_media(color_scheme="light")
+    page.screenshot(path=shots / "log.png", full_page=True)
+
+
 def main() -> None:
     expect.set_options(timeout=60_000)
     with tempfile.TemporaryDirectory() as name, serve(Path(name) / "data", "--token", TOKEN) as service:
@@ -84,8 +102,9 @@ def main() -> None:
             page.emulate_media(color_scheme="dark")
             assert page.locator("html").evaluate("root => root.scrollWidth") <= 360, "the page scrolls sideways"
             page.screenshot(path=shots / "report-phone.png", full_page=True)
+            through_a_log(page, service, shots)
             assert not faults, faults
-    print("Chromium: Swagger UI, the overview and the report work, with no console errors")
+    print("Chromium: Swagger UI, the overview and the reports work, with no console errors")
 
 
 if __name__ == "__main__":
