@@ -57,7 +57,10 @@ class ConnectServer:
 
 
 @contextmanager
-def connect_server(folder: Path, partitions: int, memory: str, more: Mapping[str, str]) -> Iterator[ConnectServer]:
+def connect_server(
+    folder: Path, partitions: int, memory: str, more: Mapping[str, str], is_on: bool = True
+) -> Iterator[ConnectServer]:
+    """Without `is_on` it is only a session, as Spark 3.5 from PyPI has no server."""
     port = free_port()
     settings = {
         "spark.plugins": "org.apache.spark.sql.connect.SparkConnectPlugin",
@@ -65,7 +68,7 @@ def connect_server(folder: Path, partitions: int, memory: str, more: Mapping[str
         "spark.connect.grpc.binding.port": str(port),
         "spark.connect.authenticate.token": TOKEN,
     }
-    session = start(folder, partitions, memory, {**settings, **more})
+    session = start(folder, partitions, memory, {**(settings if is_on else {}), **more})
     try:
         yield ConnectServer(session, port)
     finally:

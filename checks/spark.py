@@ -4,10 +4,27 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from checks import local_spark, spark_engine, spark_export, spark_patches, spark_tpcds
+from checks import local_spark, spark_engine, spark_export, spark_logs, spark_patches, spark_tpcds
 from checks.service import serve
 
-PARTS = ["engine", "patches", "tpcds", "export"]
+PARTS = ["engine", "patches", "tpcds", "export", "logs"]
+
+
+def on_one_server(folder: Path, parts: list[str], arguments: argparse.Namespace) -> None:
+    with (
+        local_spark.connect_server(folder, 6, "4g", local_spark.FOR_SMALL_DATA) as server,
+        serve(folder / "data", *server.flags()) as service,
+    ):
+        if "engine" in parts:
+            spark_engine.check(service, server, folder / "engine")
+        if "patches" in parts:
+            spark_patches.check(
+                service, server, arguments.keep or folder / "patches", arguments.seed, arguments.patches
+            )
+        if "tpcds" in parts:
+            print("TPC-DS:", dict(spark_tpcds.check(service, server, folder / "tpcds", arguments.queries)))
+        if "export" in parts:
+            spark_export.check(service, server.session, folder)
 
 
 def main() -> None:
@@ -26,20 +43,14 @@ def main() -> None:
         folder, small = Path(name), local_spark.FOR_SMALL_DATA
         if arguments.replay:
             raise SystemExit(spark_patches.replay(local_spark.start(folder, 8, more=small), arguments.replay) > 0)
-        with (
-            local_spark.connect_server(folder, 6, "4g", small) as server,
-            serve(folder / "data", *server.flags()) as service,
-        ):
-            if "engine" in parts:
-                spark_engine.check(service, server, folder / "engine")
-            if "patches" in parts:
-                spark_patches.check(
-                    service, server, arguments.keep or folder / "patches", arguments.seed, arguments.patches
-                )
-            if "tpcds" in parts:
-                print("TPC-DS:", dict(spark_tpcds.check(service, server, folder / "tpcds", arguments.queries)))
-            if "export" in parts:
-                spark_export.check(service, server.session, folder)
+        # The first session's settings stay with the JVM, so it has only those that all parts share.
+        first = local_spark.start(folder, 6, "4g", small)
+        has_connect = not first.version.startswith("3.")
+        first.stop()
+        if set(parts) - {"logs"}:
+            on_one_server(folder, parts, arguments)
+        if "logs" in parts:
+            spark_logs.check(folder / "logs", has_connect)
 
 
 if __name__ == "__main__":
