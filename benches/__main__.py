@@ -2,7 +2,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benches import ingest, limits, queries, serving, spark_advice, tpch
+from benches import event_logs, ingest, limits, queries, serving, spark_advice, tpch
 from benches.measure import Bench
 
 SECTIONS = {
@@ -15,6 +15,7 @@ SECTIONS = {
     "cluster": queries.on_cluster,
     "advice": spark_advice.run,
     "ingest": ingest.run,
+    "logs": event_logs.run,
     "serving": serving.run,
     "tpch": tpch.run,
 }
