@@ -1,5 +1,6 @@
 """Runs schemathesis against the served OpenAPI document."""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -7,6 +8,8 @@ from pathlib import Path
 
 from checks.service import serve
 
+HERE = Path(__file__).parent
+EVENT_LOG = "tests/data/event-logs/join.zstd"
 CHECKS = [
     "not_a_server_error",
     "status_code_conformance",
@@ -22,13 +25,19 @@ def main() -> None:
         aggregate = {"group_by": ["customer"], "measures": [{"fn": "median", "column": "amount"}]}
         join = {"with": "orders", "on": ["customer"]}
         job = service.run({"from": "orders", "join": join, "aggregate": aggregate, "compare": ["grid", "broadcast"]})
-        # Random ids would only ever meet a 404, so the first pass reads a real job and dataset.
+        log = service.call("POST", "/v1/event-logs", data=(HERE.parent / EVENT_LOG).read_bytes()).json()
+        # Random ids would only ever meet a 404, so the first pass reads a real job, dataset and log.
         known = Path(name) / "known.toml"
-        known.write_text(f'[parameters]\n"path.id" = "{job["id"]}"\n"path.dataset" = "orders"\n')
+        known.write_text(
+            f'[parameters]\n"path.id" = "{job["id"]}"\n"path.dataset" = "orders"\n'
+            '[[operations]]\ninclude-path-regex = "^/v1/event-logs/"\n'
+            f'parameters = {{ "path.id" = "{log["id"]}", "path.stage" = {log["stages"][0]["stage"]} }}\n'
+        )
         program = str(Path(sys.executable).with_name("schemathesis"))
         run = ["run", f"{service.url}/openapi.json", "--checks", ",".join(CHECKS), "--seed", "1", "-n", "40"]
-        subprocess.run([program, "--config-file", known, *run, "--exclude-method", "DELETE"], cwd=name, check=True)
-        subprocess.run([program, *run], cwd=name, check=True)
+        hooks = {**os.environ, "SCHEMATHESIS_HOOKS": str(HERE / "schema_hooks.py")}
+        for arguments in (["--config-file", str(known), *run, "--exclude-method", "DELETE"], run):
+            subprocess.run([program, *arguments], cwd=name, env=hooks, check=True)
 
 
 if __name__ == "__main__":
