@@ -15,6 +15,7 @@ mod files;
 mod jobs;
 mod joins;
 mod limits;
+mod log_plans;
 mod log_stages;
 mod reference;
 mod registered;

@@ -9,7 +9,9 @@ use crate::spark::hash::SparkType;
 
 const MOST_DEPTH: usize = 40;
 /// With its columns' own definitions written out.
-const MOST_TERMS: usize = 2000;
+const MOST_SIZE: usize = 64 << 10;
+/// What a term adds to a size, besides its text.
+const TERM_BYTES: usize = 32;
 const COMPARISONS: [&str; 6] = [" <=> ", " <= ", " >= ", " = ", " < ", " > "];
 const ARITHMETIC: [&str; 5] = [" + ", " - ", " * ", " / ", " % "];
 /// They change no value that a shuffle can tell apart.
@@ -80,8 +82,8 @@ static FUNCTIONS: [Function; 33] = [
 #[derive(Clone)]
 pub enum Form {
     /// Of the table with this number, and then the fields inside it.
-    Column(usize, Vec<String>),
-    Literal(String),
+    Column(usize, Rc<[String]>),
+    Literal(Rc<str>),
     Cast,
     Not,
     /// With its spaces.
@@ -97,7 +99,8 @@ pub struct Expr {
     pub form: Form,
     pub kind: Kind,
     pub terms: Rc<[Expr]>,
-    size: usize,
+    /// About the bytes of its SQL.
+    pub size: usize,
 }
 
 /// Gives the definition of the attribute with a name and an id. The outer `None` is for text that is no attribute.
@@ -105,12 +108,22 @@ pub type Scope<'a> = &'a dyn Fn(&str, u64) -> Option<Option<Expr>>;
 
 impl Expr {
     pub fn column(table: usize, name: &str, kind: Kind) -> Self {
-        Self { form: Form::Column(table, vec![name.into()]), kind, terms: Rc::new([]), size: 1 }
+        Self {
+            form: Form::Column(table, [name.into()].into()),
+            kind,
+            terms: Rc::new([]),
+            size: TERM_BYTES + name.len(),
+        }
     }
 
     fn new(form: Form, kind: Kind, terms: Vec<Self>) -> Option<Self> {
-        let size = 1 + terms.iter().map(|term| term.size).sum::<usize>();
-        (size <= MOST_TERMS).then(|| Self { form, kind, terms: terms.into(), size })
+        let text = match &form {
+            Form::Column(_, path) => path.iter().map(String::len).sum(),
+            Form::Literal(text) => text.len(),
+            _ => 0,
+        };
+        let size = TERM_BYTES + text + terms.iter().map(|term| term.size).sum::<usize>();
+        (size <= MOST_SIZE).then(|| Self { form, kind, terms: terms.into(), size })
     }
 
     pub fn equal(self, other: Self) -> Option<Self> {
@@ -163,8 +176,7 @@ impl Expr {
 /// Gives the literals the type of the others.
 fn share_type<'a>(terms: impl Iterator<Item = &'a mut Expr>) -> Kind {
     let terms: Vec<&mut Expr> = terms.collect();
-    let is_word =
-        |term: &&mut Expr| matches!(&term.form, Form::Literal(text) if text != "null" && text.parse::<f64>().is_err());
+    let is_word = |term: &&mut Expr| matches!(&term.form, Form::Literal(text) if &**text != "null" && text.parse::<f64>().is_err());
     let known = terms.iter().find_map(|term| term.kind.clone());
     let shared = known
         .or_else(|| (terms.iter().all(|term| term.is_literal()) && terms.iter().any(is_word)).then(|| TEXT.into()));
@@ -219,7 +231,7 @@ impl Parser<'_> {
         if let Some((parent, field)) = text.rsplit_once('.').filter(|(_, field)| !field.contains([')', ']', '#', ' ']))
         {
             let Form::Column(table, path) = term(parent)?.form else { return None };
-            return Expr::new(Form::Column(table, [path, vec![field.into()]].concat()), None, Vec::new());
+            return Expr::new(Form::Column(table, [&path[..], &[field.into()]].concat().into()), None, Vec::new());
         }
         let (name, arguments) = text.split_at(text.find('(')?);
         self.call(&name.to_lowercase(), inside(arguments)?, &term)

@@ -16,6 +16,9 @@ const MOST_BRANCHES: usize = 16;
 /// The nodes, and the bytes of their text, that one side is followed through.
 const MOST_NODES: usize = 600;
 const MOST_TEXT_BYTES: usize = 512 << 10;
+/// Of the filters and join conditions of one branch, with their columns' definitions written out.
+const MOST_CONDITION_BYTES: usize = 256 << 10;
+pub const MOST_GAPS: usize = 8;
 /// They keep every row, whatever columns they add.
 const ROW_KEEPERS: [&str; 7] =
     ["ArrowEvalPython", "BatchEvalPython", "BroadcastExchange", "Coalesce", "Exchange", "InMemoryTableScan", "Window"];
@@ -44,6 +47,7 @@ pub struct Rows {
     pub filters: Vec<Expr>,
     /// What the job did to the rows that is not done here.
     pub gaps: Vec<String>,
+    condition_bytes: usize,
     attributes: Vec<Attribute>,
     /// Tables whose unlisted attributes can still be told by name.
     open: Vec<(usize, Rc<Table>)>,
@@ -95,7 +99,11 @@ impl Rows {
     fn filter(&mut self, condition: &str) {
         for part in conjuncts(condition) {
             match self.parse(part).filter(|filter| !filter.is_literal()) {
-                Some(filter) => self.filters.push(filter),
+                Some(filter) => {
+                    self.condition_bytes += filter.size;
+                    self.filters.push(filter)
+                }
+                None if self.gaps.len() >= MOST_GAPS => {}
                 None if part.contains("dynamicpruning") || part.starts_with("might_contain") => {
                     self.gaps.push("a filter that Spark made as it ran".into())
                 }
@@ -134,12 +142,14 @@ impl Rows {
             from: left.from.clone(),
             filters: Vec::new(),
             gaps: [&left.gaps[..], &right.gaps].concat(),
+            condition_bytes: left.condition_bytes + right.condition_bytes,
             attributes: [&left.attributes[..], &right.attributes].concat(),
             open: [&left.open[..], &right.open].concat(),
             is_joinable: left.is_joinable && right.is_joinable,
         };
         let equal = |(first, second): (&&str, &&str)| left.parse(first)?.equal(right.parse(second)?);
         let mut on: Option<Vec<Expr>> = join.keys[0].iter().zip(&join.keys[1]).map(equal).collect();
+        rows.condition_bytes += on.iter().flatten().map(|equality| equality.size).sum::<usize>();
         join.condition.into_iter().for_each(|condition| rows.filter(condition));
         let (kind, mut conditions) = (join.kind.unwrap_or(Kind::Left), std::mem::take(&mut rows.filters));
         // A filter below a side that the join may pad with nulls must not act above it.
@@ -184,6 +194,7 @@ impl<'a> Lineage<'a> {
             from: Rc::new(From::Table(number)),
             filters: Vec::new(),
             gaps: Vec::new(),
+            condition_bytes: 0,
             attributes: attributes.into_iter().map(attribute).collect(),
             is_joinable: table.address.is_some(),
             open: table.is_open.then_some((number, table)).into_iter().collect(),
@@ -216,10 +227,11 @@ impl<'a> Lineage<'a> {
                 let join = JoinText::of(node);
                 left.iter().cartesian_product(right).map(|(left, right)| Rows::join(left, right, &join)).collect()
             }
-            (_, [_]) => below.concat().into_iter().update(|rows| pass(node, rows)).collect(),
+            (_, [_]) => below.into_iter().flatten().update(|rows| pass(node, rows)).collect(),
             _ => Vec::new(),
         };
-        if branches.len() <= MOST_BRANCHES { branches } else { Vec::new() }
+        let is_small = branches.iter().all(|rows| rows.condition_bytes <= MOST_CONDITION_BYTES);
+        if is_small && branches.len() <= MOST_BRANCHES { branches } else { Vec::new() }
     }
 }
 

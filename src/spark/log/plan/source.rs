@@ -8,14 +8,15 @@ use serde::{Deserialize, Serialize};
 use super::{
     Plan,
     expr::{Expr, Form},
-    lineage::{From, Lineage, Rows},
+    lineage::{From, Lineage, MOST_GAPS, Rows},
     render::Dialect,
     scan::Table,
     text::without_ids,
 };
 use crate::{spark::patch::keywords, words};
 
-const MOST_GAPS: usize = 8;
+/// Of one branch's keys together.
+const MOST_KEY_BYTES: usize = 64 << 10;
 
 /// One side of a step.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -185,7 +186,10 @@ impl Source {
     pub fn of(plan: &Plan, node: usize, keys: &[&str]) -> Self {
         let mut lineage = Lineage::new(plan);
         let all = lineage.rows(node);
-        let parsed = |rows: &Rows| keys.iter().map(|key| rows.parse(key)).collect::<Option<Vec<_>>>();
+        let parsed = |rows: &Rows| {
+            let parsed: Vec<Expr> = keys.iter().map(|key| rows.parse(key)).collect::<Option<_>>()?;
+            (parsed.iter().map(|key| key.size).sum::<usize>() <= MOST_KEY_BYTES).then_some(parsed)
+        };
         let parsed: Vec<Vec<Expr>> = all.iter().map(parsed).collect::<Option<_>>().unwrap_or_default();
         let branches = all.iter().zip(&parsed).map(|(rows, keys)| branch(rows, keys, &lineage.tables));
         let of_keys = tables_of(parsed.iter().flatten());

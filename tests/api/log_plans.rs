@@ -1,0 +1,69 @@
+//! Logs of made-up plans, for what the sample logs lack.
+
+use serde_json::{Value, json};
+
+use crate::app::*;
+
+fn node(text: &str, children: Vec<Value>) -> Value {
+    json!({"nodeName": text.split(' ').next(), "simpleString": text, "children": children})
+}
+
+fn counting(node: Value, metric: &str, id: u64) -> Value {
+    with(node, json!({"metrics": [{"name": metric, "accumulatorId": id}]}))
+}
+
+/// Of the columns `s#1` and `at#2`.
+fn scan(location: &str) -> Value {
+    let metadata = json!({"Format": "Parquet", "Location": format!("InMemoryFileIndex(1 paths)[{location}]"),
+        "ReadSchema": "struct<s:string,at:timestamp>"});
+    with(node("Scan parquet [s#1,at#2]", Vec::new()), json!({"metadata": metadata}))
+}
+
+/// Its metric has the id 7.
+fn exchange(key: &str, below: Value) -> Value {
+    counting(node(&format!("Exchange hashpartitioning({key}, 3), ENSURE_REQUIREMENTS"), vec![below]), "records read", 7)
+}
+
+/// A window by `key`, over the `steps` in the order in which they run.
+fn window(key: &str, steps: &[&str]) -> Value {
+    let below = steps.iter().fold(scan("file:/data/t"), |below, step| node(step, vec![below]));
+    node("Window [x]", vec![exchange(key, below)])
+}
+
+/// Each task has the rows that it read, and those of the metric with the id 8.
+fn log_of(plan: Value, description: &str, stages: u32, tasks: &[(u64, u64)], rdd: &str) -> String {
+    let mut events = vec![
+        json!({"Event": "SparkListenerSQLExecutionStart", "executionId": 0, "description": description, "sparkPlanInfo": plan}),
+        json!({"Event": "SparkListenerJobStart", "Job ID": 0, "Stage IDs": Vec::from_iter(0..stages), "Properties": {"spark.sql.execution.id": "0"}}),
+    ];
+    for stage in 0..stages {
+        for (index, (read, made)) in tasks.iter().enumerate() {
+            let updates = json!([{"ID": 7, "Name": "records read", "Update": read.to_string()},
+                {"ID": 8, "Name": "number of output rows", "Update": made.to_string()}]);
+            let (ms, source) =
+                ((read + made) / 100, if rdd == "ShuffledRowRDD" { "Shuffle Read Metrics" } else { "Input Metrics" });
+            events.push(json!({"Event": "SparkListenerTaskEnd", "Stage ID": stage, "Task End Reason": {"Reason": "Success"},
+                "Task Info": {"Task ID": index, "Index": index, "Launch Time": 1000, "Finish Time": 1000 + ms, "Accumulables": updates},
+                "Task Metrics": {"Executor Run Time": ms, source: {"Total Records Read": read, "Records Read": read}}}));
+        }
+        let rdds = json!([{"RDD ID": stage, "Name": rdd, "Number of Partitions": tasks.len()}]);
+        events.push(json!({"Event": "SparkListenerStageCompleted",
+            "Stage Info": {"Stage ID": stage, "Number of Tasks": tasks.len(), "RDD Info": rdds}}));
+    }
+    events.iter().map(|event| format!("{event}\n")).collect()
+}
+
+const SKEWED: [(u64, u64); 3] = [(900_000, 0), (100, 0), (100, 0)];
+
+async fn skewed(app: &App, plan: Value, description: &str) -> Value {
+    app.add_log(log_of(plan, description, 1, &SKEWED, "ShuffledRowRDD")).await["stages"][0].take()
+}
+
+#[tokio::test]
+async fn a_key_that_grows_as_its_definitions_are_written_out_is_not_followed() {
+    let repeated = |column: &str, name: &str| format!("Project [concat({}) AS {name}]", [column; 25].join(", "));
+    let long = format!("Project [concat(s#1, {}) AS a#3]", "x".repeat(50_000));
+    let stage =
+        skewed(&App::start(), window("c#5", &[&long, &repeated("a#3", "b#4"), &repeated("b#4", "c#5")]), "").await;
+    assert_eq!((&stage["kind"], &stage["keys"], &stage["probe_sql"]), (&json!("keys"), &json!(["c"]), &Value::Null));
+}
