@@ -67,3 +67,10 @@ async fn a_key_that_grows_as_its_definitions_are_written_out_is_not_followed() {
         skewed(&App::start(), window("c#5", &[&long, &repeated("a#3", "b#4"), &repeated("b#4", "c#5")]), "").await;
     assert_eq!((&stage["kind"], &stage["keys"], &stage["probe_sql"]), (&json!("keys"), &json!(["c"]), &Value::Null));
 }
+
+#[tokio::test]
+async fn what_is_said_of_the_stages_counts_against_the_memory_limit() {
+    let sql = format!("select s from t where s <> '{}'", "x".repeat(200_000));
+    let log = log_of(window("s#1", &[]), &sql, 2000, &SKEWED, "ShuffledRowRDD");
+    App::with(&["--memory-limit", "256MiB"]).try_log(log).await.problem(413, "limit_exceeded", &["--memory-limit"]);
+}

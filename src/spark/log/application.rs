@@ -30,6 +30,7 @@ const MOST_WARNINGS: usize = 20;
 const ENTRY_BYTES: usize = 128;
 const RUN_BYTES: usize = 1024;
 const METRIC_BYTES: usize = 24;
+const CURE: &str = "Send some of its rolled files, or the log of a shorter run.";
 
 /// Stages that are judged together.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -84,6 +85,10 @@ fn noted<'a, T: Deserialize<'a>>(line: &'a [u8], note: impl FnOnce(T)) -> Result
     })
 }
 
+fn check_held(bytes: usize, limits: &Limits) -> Result<()> {
+    limits.check_held(bytes as u64, || "The log's tasks and plans".into(), CURE)
+}
+
 impl Application {
     pub fn new(limits: Limits) -> Self {
         Self { state: State::default(), limits, earlier_runs: 0 }
@@ -101,9 +106,9 @@ impl Application {
             "TaskStart" | "TaskEnd" => noted(line, |event| state.task(event, name == "TaskEnd")),
             "StageSubmitted" | "StageCompleted" => noted(line, |event| state.stage(event, name == "StageCompleted")),
             "JobStart" => noted(line, |event| state.job(event)),
-            "JobEnd" => parsed(line, |JobEnd { id }| state.end(Owner::Job(id))),
+            "JobEnd" => parsed(line, |JobEnd { id }| state.end(Owner::Job(id), &self.limits)),
             "SQLExecutionStart" | "SQLAdaptiveExecutionUpdate" => noted(line, |event| state.execution(event)),
-            "SQLExecutionEnd" => parsed(line, |Execution { id, .. }| state.end(Owner::Query(id))),
+            "SQLExecutionEnd" => parsed(line, |Execution { id, .. }| state.end(Owner::Query(id), &self.limits)),
             "ConnectOperationStarted" | "ConnectOperationClosed" => noted(line, |event| state.operation(event)),
             "ExecutorAdded" | "ExecutorRemoved" => noted(line, |event| state.executor(event)),
             "LogStart" | "DBCEventLoggingListenerMetadata" => noted(line, |LogStart { version }| {
@@ -125,20 +130,19 @@ impl Application {
 
     fn check_size(&self) -> Result<()> {
         let Overview { stage_count, task_count, .. } = self.state.overview;
-        let cure = "Send some of its rolled files, or the log of a shorter run.";
         if stage_count > MOST_STAGES || task_count > MOST_TASKS {
             let [stages, tasks] = [MOST_STAGES, MOST_TASKS].map(|most| words::count(most as u64));
             return Err(
-                Code::LimitExceeded.because(format!("An event log may have {stages} stages and {tasks} tasks. {cure}"))
+                Code::LimitExceeded.because(format!("An event log may have {stages} stages and {tasks} tasks. {CURE}"))
             );
         }
-        self.limits.check_held(self.state.held_bytes as u64, || "The log's tasks and plans".into(), cure)
+        check_held(self.state.held_bytes, &self.limits)
     }
 
     pub fn finish(self, mut warnings: Vec<String>) -> Result<Diagnosis> {
         let mut state = self.state;
         while let Some((_, group)) = state.groups.pop_first() {
-            state.judge(group)?;
+            state.judge(group, &self.limits)?;
         }
         let State { mut overview, mut judged, start, now, .. } = state;
         let first = judged.iter().map(|own| own.stage.start_seconds).fold(now as f64 / 1000.0, f64::min);
@@ -291,15 +295,15 @@ impl State {
     }
 
     /// The tasks of a failed job end after it does, so those stages wait for the log's end.
-    fn end(&mut self, owner: Owner) -> Result<()> {
+    fn end(&mut self, owner: Owner, limits: &Limits) -> Result<()> {
         let is_over = |run: &Run| run.running.is_empty() && run.status != Status::Running;
         match self.groups.get(&owner).is_some_and(|group| group.runs.values().all(is_over)) {
-            true => self.groups.remove(&owner).map_or(Ok(()), |group| self.judge(group)),
+            true => self.groups.remove(&owner).map_or(Ok(()), |group| self.judge(group, limits)),
             false => Ok(()),
         }
     }
 
-    fn judge(&mut self, Group { query, runs, held_bytes }: Group) -> Result<()> {
+    fn judge(&mut self, Group { query, runs, held_bytes }: Group, limits: &Limits) -> Result<()> {
         self.held_bytes -= held_bytes;
         self.closed.extend(runs.keys());
         let mut conf = Conf(self.overview.settings.clone()).with(&query.settings);
@@ -311,11 +315,12 @@ impl State {
         {
             conf.0.entry(conf::ADAPTIVE.into()).or_insert("false".into());
         }
-        for judged in verdict::of_query(&query, &conf, runs.into_values().collect(), self.now)? {
+        let hold = |judged: &Judged| {
             self.held_bytes +=
                 RUN_BYTES + judged.tasks.len() + serde_json::to_vec(&(&judged.stage, &judged.trail))?.len();
-            self.judged.push(judged);
-        }
+            check_held(self.held_bytes, limits)
+        };
+        self.judged.extend(verdict::of_query(&query, &conf, runs.into_values().collect(), self.now, hold)?);
         Ok(())
     }
 }

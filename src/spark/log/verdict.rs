@@ -192,7 +192,14 @@ fn describe(case: &Case, trail: Option<&Trail>) -> Stage {
     }
 }
 
-pub fn of_query(query: &Query, conf: &Conf, mut runs: Vec<Run>, now: i64) -> Result<Vec<Judged>> {
+/// `hold` is told of each stage as it is judged, and may refuse it.
+pub fn of_query(
+    query: &Query,
+    conf: &Conf,
+    mut runs: Vec<Run>,
+    now: i64,
+    mut hold: impl FnMut(&Judged) -> Result<()>,
+) -> Result<Vec<Judged>> {
     let mut plans = Plans { query, parsed: HashMap::new() };
     let (mut judged, mut lost) = (Vec::new(), Vec::new());
     for run in &mut runs {
@@ -202,7 +209,9 @@ pub fn of_query(query: &Query, conf: &Conf, mut runs: Vec<Run>, now: i64) -> Res
         let trail = Trail::of(&case);
         lost.push(cost::lost_ms(case.run, case.finding.cause));
         let tasks = task::pack(case.run.tasks.iter().sorted_by_key(|task| (task.index, task.attempt)))?;
-        judged.push(Judged { stage: describe(&case, trail.as_ref()), trail, tasks });
+        let own = Judged { stage: describe(&case, trail.as_ref()), trail, tasks };
+        hold(&own)?;
+        judged.push(own);
     }
     for (own, lost) in judged.iter_mut().zip(cost::beside_others(&runs, &lost)) {
         own.stage.seconds_lost = lost.round() / 1000.0;
