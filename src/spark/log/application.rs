@@ -3,12 +3,14 @@
 use std::{
     collections::{BTreeMap, HashMap, HashSet},
     sync::Arc,
+    time::Instant,
 };
 
 use chrono::DateTime;
 use serde::Deserialize;
 
 use super::{
+    plan::allowance::Allowance,
     read::events::*,
     report::{Diagnosis, Judged, Overview},
     run::{Run, Written},
@@ -63,6 +65,7 @@ struct State {
     judged: Vec<Judged>,
     /// Late events of these stages are left out.
     closed: HashSet<(u32, u32)>,
+    allowance: Allowance,
     held_bytes: usize,
 }
 
@@ -144,7 +147,7 @@ impl Application {
         while let Some((_, group)) = state.groups.pop_first() {
             state.judge(group, &self.limits)?;
         }
-        let State { mut overview, mut judged, start, now, .. } = state;
+        let State { mut overview, mut judged, start, now, allowance, .. } = state;
         let first = judged.iter().map(|own| own.stage.start_seconds).fold(now as f64 / 1000.0, f64::min);
         let origin = start.map_or(first, |start| start as f64 / 1000.0);
         let since = |seconds: f64| ((seconds - origin).max(0.0) * 1000.0).round() / 1000.0;
@@ -158,6 +161,9 @@ impl Application {
                 "This holds {} applications or attempts. Only the last is shown.",
                 self.earlier_runs + 1
             ));
+        }
+        if allowance.was_exceeded {
+            warnings.push("Its plans took too long to follow, so some stages name no operator or keys.".into());
         }
         if start.is_none() {
             warnings.push("The log's start is missing, so the application's name and settings may be too.".into());
@@ -206,7 +212,9 @@ impl State {
             .or_else(|| statement::sql(&event.description));
         let owner = Owner::Query(event.id);
         let plan = event.plan.map(|plan| Arc::<str>::from(plan.get()));
-        let group = self.group(owner, plan.as_ref().map_or(0, |plan| plan.len()) + sql.as_ref().map_or(0, String::len));
+        let plan_bytes = plan.as_ref().map_or(0, |plan| plan.len());
+        self.allowance.earn(plan_bytes);
+        let group = self.group(owner, plan_bytes + sql.as_ref().map_or(0, String::len));
         let query = &mut group.query;
         query.id = Some(event.id);
         query.description =
@@ -320,7 +328,10 @@ impl State {
                 RUN_BYTES + judged.tasks.len() + serde_json::to_vec(&(&judged.stage, &judged.trail))?.len();
             check_held(self.held_bytes, limits)
         };
-        self.judged.extend(verdict::of_query(&query, &conf, runs.into_values().collect(), self.now, hold)?);
+        let runs = runs.into_values().collect();
+        let judge = |deadline| verdict::of_query(&query, &conf, runs, self.now, deadline, hold);
+        // Only plans can take long.
+        self.judged.extend(if query.plan.is_some() { self.allowance.spend(judge) } else { judge(Instant::now()) }?);
         Ok(())
     }
 }

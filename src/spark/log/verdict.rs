@@ -1,6 +1,6 @@
 //! Judges the stages of one query or job, and puts together what is said of each.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{collections::HashMap, sync::Arc, time::Instant};
 
 use itertools::Itertools;
 
@@ -58,13 +58,14 @@ impl Case<'_> {
 struct Plans<'a> {
     query: &'a Query,
     parsed: HashMap<*const u8, Option<Plan>>,
+    deadline: Instant,
 }
 
 impl Plans<'_> {
     fn of(&mut self, run: &Run) -> Option<&Plan> {
-        for json in [&self.query.plan, &run.plan].into_iter().flatten() {
+        for json in [&self.query.plan, &run.plan].into_iter().flatten().filter(|_| Instant::now() < self.deadline) {
             if self.parsed.len() < MOST_PLANS {
-                self.parsed.entry(json.as_ptr()).or_insert_with(|| Plan::parse(json));
+                self.parsed.entry(json.as_ptr()).or_insert_with(|| Plan::parse(json, self.deadline));
             }
             if matches!(self.parsed.get(&json.as_ptr()), Some(Some(plan)) if Link::fit(plan, run) > 0) {
                 return self.parsed[&json.as_ptr()].as_ref();
@@ -198,9 +199,10 @@ pub fn of_query(
     conf: &Conf,
     mut runs: Vec<Run>,
     now: i64,
+    deadline: Instant,
     mut hold: impl FnMut(&Judged) -> Result<()>,
 ) -> Result<Vec<Judged>> {
-    let mut plans = Plans { query, parsed: HashMap::new() };
+    let mut plans = Plans { query, parsed: HashMap::new(), deadline };
     let (mut judged, mut lost) = (Vec::new(), Vec::new());
     for run in &mut runs {
         run.close(now);

@@ -212,7 +212,7 @@ impl<'a> Lineage<'a> {
             return Vec::new();
         }
         let mut below = inputs.iter().map(|&input| self.rows(input)).collect_vec();
-        if below.iter().any(Vec::is_empty) {
+        if below.iter().any(Vec::is_empty) || self.plan.is_overdue() {
             return Vec::new();
         }
         let branches = match (node.operator(), below.as_slice()) {

@@ -1,5 +1,6 @@
 //! A query's physical plan, as a log describes it: names, one line of text for each node, and metrics.
 
+pub mod allowance;
 pub mod expr;
 pub mod lineage;
 mod render;
@@ -7,7 +8,7 @@ mod scan;
 pub mod source;
 pub mod text;
 
-use std::{collections::HashMap, fmt};
+use std::{collections::HashMap, fmt, time::Instant};
 
 use serde::{
     Deserialize, Deserializer,
@@ -102,11 +103,13 @@ pub struct Plan {
     pub nodes: Vec<Node>,
     /// The nodes that have each metric. A reused exchange is in the plan twice.
     by_metric: HashMap<u64, Vec<usize>>,
+    /// When to give up following it.
+    deadline: Instant,
 }
 
 impl Plan {
     /// `None` if it is malformed, or over a limit.
-    pub fn parse(json: &str) -> Option<Self> {
+    pub fn parse(json: &str, deadline: Instant) -> Option<Self> {
         let mut tree = Tree { nodes: vec![Node::default()], put_off: vec![(0, 0, json)] };
         while let Some((node, depth, json)) = tree.put_off.pop() {
             serde_json::Deserializer::from_str(json).deserialize_map(Place { tree: &mut tree, node, depth }).ok()?;
@@ -115,7 +118,11 @@ impl Plan {
         for (index, node) in tree.nodes.iter().enumerate() {
             node.metrics.iter().for_each(|metric| by_metric.entry(metric.id).or_default().push(index));
         }
-        Some(Self { nodes: tree.nodes, by_metric })
+        Some(Self { nodes: tree.nodes, by_metric, deadline })
+    }
+
+    pub fn is_overdue(&self) -> bool {
+        Instant::now() > self.deadline
     }
 
     pub fn with_metric(&self, id: u64) -> &[usize] {
