@@ -74,3 +74,20 @@ async fn what_is_said_of_the_stages_counts_against_the_memory_limit() {
     let log = log_of(window("s#1", &[]), &sql, 2000, &SKEWED, "ShuffledRowRDD");
     App::with(&["--memory-limit", "256MiB"]).try_log(log).await.problem(413, "limit_exceeded", &["--memory-limit"]);
 }
+
+#[tokio::test]
+async fn secrets_in_keys_filters_paths_and_descriptions_are_not_kept() {
+    let app = App::start();
+    let in_path = node("Window [x]", vec![exchange("s#1", scan("s3a://key:hunter2?x@shop/t"))]);
+    for (plan, description, key) in [
+        (window("hex(aes_encrypt(s#1, hunter2, ECB))", &[]), "load token=hunter2", "hex(…)"),
+        (window("s#1", &["Filter NOT (s#1 = password=hunter2)"]), "", "s"),
+        (window("s#1", &["Filter (length(aes_decrypt(s#1, hunter2)) > 0)"]), "", "s"),
+        (window("secret_id#3", &["Project [s#1 AS secret_id#3]"]), "", "secret_id"),
+        (in_path, "load jdbc:postgresql://bob:hunter2@db/x", "s"),
+    ] {
+        let stage = skewed(&app, plan, description).await;
+        assert_eq!((&stage["keys"], stage["probe_sql"].is_string()), (&json!([key]), key != "hex(…)"));
+        assert!(!stage.to_string().contains("hunter2"), "{stage}");
+    }
+}

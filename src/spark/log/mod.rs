@@ -15,6 +15,7 @@ mod judge;
 pub mod layout;
 mod link;
 mod plan;
+mod private;
 pub mod probe;
 mod read;
 pub mod report;

@@ -2,16 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use super::private::is_private;
 use crate::{spark::text::Script, words};
-
-/// Statements with these can hold credentials, and Connect's own descriptions hold the user's name.
-const PRIVATE: [&str; 8] =
-    ["options", "tblproperties", "password", "secret", "credential", "encrypt", "decrypt", "user_context"];
-
-fn is_private(text: &str) -> bool {
-    let text = text.to_lowercase();
-    PRIVATE.iter().any(|word| text.contains(word))
-}
 
 /// The text, if it is a query or a write that can be kept.
 pub fn sql(text: &str) -> Option<String> {

@@ -8,7 +8,7 @@ use super::{
     Node, Plan,
     expr::Expr,
     scan::Table,
-    text::{self, attribute, conjuncts, is_ellipsis, list, split, without_ids},
+    text::{self, attribute, conjuncts, is_ellipsis, list, split, without_secrets},
 };
 use crate::{skew::join::Kind, words::quoted};
 
@@ -84,6 +84,9 @@ impl<'a> JoinText<'a> {
 
 impl Rows {
     pub fn parse(&self, text: &str) -> Option<Expr> {
+        if text::holds_a_secret(text) {
+            return None;
+        }
         Expr::parse(text, &|name, id| {
             let listed = self.attributes.iter().find(|own| own.id == id && own.name.eq_ignore_ascii_case(name));
             listed.map(|own| own.definition.clone()).or_else(|| {
@@ -107,7 +110,7 @@ impl Rows {
                 None if part.contains("dynamicpruning") || part.starts_with("might_contain") => {
                     self.gaps.push("a filter that Spark made as it ran".into())
                 }
-                None => self.gaps.push(format!("the filter {}", quoted(&without_ids(part)))),
+                None => self.gaps.push(format!("the filter {}", quoted(&without_secrets(part)))),
             }
         }
     }

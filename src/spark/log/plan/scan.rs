@@ -8,7 +8,7 @@ use super::{
     render::spark_name,
     text::{attribute, is_ellipsis, list},
 };
-use crate::words;
+use crate::{spark::log::private::without_login, words};
 
 pub struct Table {
     /// For people: its name in the catalog, or its folder's.
@@ -35,13 +35,11 @@ fn fields(schema: &str) -> Vec<(String, Kind)> {
 /// The one path in `InMemoryFileIndex(1 paths)[s3a://…]`, or the first and `false`.
 fn path(location: &str) -> Option<(String, bool)> {
     let (index, paths) = location.strip_suffix(']')?.split_once('[')?;
-    let first = paths.split(", ").next()?.split('?').next()?;
-    let is_all = first == paths && !first.ends_with("...") && (index.ends_with("(1 paths)") || !index.contains('('));
-    // A key and its secret can stand before the host.
-    let secret = first.split_once("://").and_then(|(scheme, rest)| {
-        rest.rsplit_once('@').filter(|(user, _)| user.contains(':')).map(|(_, host)| format!("{scheme}://{host}"))
-    });
-    Some((secret.unwrap_or_else(|| first.into()), is_all))
+    let written = paths.split(", ").next()?;
+    let first = without_login(written).unwrap_or_else(|| written.into());
+    let is_all = written == paths && !first.ends_with("...") && (index.ends_with("(1 paths)") || !index.contains('('));
+    // A query string can hold a signature.
+    Some(first.split_once('?').map_or((first.clone(), is_all), |(path, _)| (path.into(), false)))
 }
 
 fn in_catalog(node: &Node) -> Option<&str> {

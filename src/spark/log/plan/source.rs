@@ -11,7 +11,7 @@ use super::{
     lineage::{From, Lineage, MOST_GAPS, Rows},
     render::Dialect,
     scan::Table,
-    text::without_ids,
+    text::without_secrets,
 };
 use crate::{spark::patch::keywords, words};
 
@@ -201,7 +201,7 @@ impl Source {
                 .first()
                 .filter(|_| keys[key].starts_with('_'))
                 .and_then(|own| Dialect::Spark { is_qualified: false }.sql(&own[key]));
-            words::shorten(&definition.map_or_else(|| without_ids(keys[key]), |sql| sql.replace('`', "")), 300)
+            words::shorten(&definition.map_or_else(|| without_secrets(keys[key]), |sql| sql.replace('`', "")), 300)
         };
         Self {
             labels: (0..keys.len()).map(label).collect(),

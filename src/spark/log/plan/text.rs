@@ -1,5 +1,7 @@
 //! Cuts up a plan node's text. Spark quotes nothing in it, so brackets are all there is to go by.
 
+use crate::spark::log::private::is_private;
+
 /// Longer text is not looked into, since each level of nesting reads it again.
 pub const MOST_BYTES: usize = 64 << 10;
 
@@ -77,6 +79,18 @@ pub fn without_ids(text: &str) -> String {
         rest if rest.len() == piece.len() => shown + "#" + piece,
         rest => shown + rest.strip_prefix('L').unwrap_or(rest),
     })
+}
+
+/// The same, or only its outermost function if it may hold a secret.
+pub fn without_secrets(text: &str) -> String {
+    let name = text.split(|letter: char| !letter.is_alphanumeric() && letter != '_').next().unwrap_or_default();
+    if holds_a_secret(text) { format!("{name}(…)") } else { without_ids(text) }
+}
+
+/// A column's name alone is none.
+pub fn holds_a_secret(text: &str) -> bool {
+    let is_a_name = |word: &str| attribute(word).is_some() && !word.contains(':');
+    text.split(['(', ')', ',', ' ']).any(|word| !is_a_name(word) && is_private(word))
 }
 
 /// The conditions that must all hold.
