@@ -184,6 +184,22 @@ fn share_type<'a>(terms: impl Iterator<Item = &'a mut Expr>) -> Kind {
     shared
 }
 
+fn is_bare(text: &str) -> bool {
+    !text.contains(['#', '('])
+}
+
+/// Puts together the pieces of a literal that held the `mark` at which its list was split.
+fn rejoined(pieces: Vec<&str>, mark: &str, are_one: impl Fn(&str, &str) -> bool) -> Vec<String> {
+    let mut items: Vec<String> = Vec::new();
+    for (index, piece) in pieces.iter().enumerate() {
+        match items.last_mut().filter(|_| are_one(pieces[index - 1], piece)) {
+            Some(item) => item.extend([mark, piece]),
+            None => items.push((*piece).into()),
+        }
+    }
+    items
+}
+
 struct Parser<'a> {
     scope: Scope<'a>,
 }
@@ -198,7 +214,7 @@ impl Parser<'_> {
         if let Some(known) = attribute(text).and_then(|(name, id)| (self.scope)(name, id)) {
             return known;
         }
-        if !text.contains(['#', '(']) {
+        if is_bare(text) {
             return Expr::new(Form::Literal(text.into()), None, Vec::new());
         }
         if let Some(body) = inside(text) {
@@ -215,11 +231,12 @@ impl Parser<'_> {
         if let Some((value, mark, options)) = split_once(text, &[" IN ", " INSET ", " LIKE "]) {
             let options = match mark {
                 " LIKE " => return Expr::infix(term(value)?, " LIKE ", term(options)?),
-                " IN " => split(inside(options)?, ","),
-                _ => split(options, ", "),
+                " IN " => rejoined(split(inside(options)?, ","), ",", |_, second| second.starts_with(' ')),
+                _ => split(options, ", ").into_iter().map(String::from).collect(),
             };
             let is_whole = !options.is_empty() && !options.iter().any(|option| option.contains("... "));
-            let mut terms = all([vec![value], options].concat()).filter(|_| is_whole)?;
+            let mut terms =
+                all([value].into_iter().chain(options.iter().map(String::as_str)).collect()).filter(|_| is_whole)?;
             share_type(terms.iter_mut());
             return Expr::new(Form::In, Some("boolean".into()), terms);
         }
@@ -247,9 +264,12 @@ impl Parser<'_> {
             return Expr::new(Form::Cast, Some(kind.into()), vec![term(value)?]);
         }
         let function = FUNCTIONS.iter().find(|function| function.name == name)?;
-        // Catalyst prints the options that a call was not given.
-        let given = split(arguments, ", ").into_iter().filter(|&argument| argument != "None");
-        let mut terms: Vec<Expr> = given.map(term).collect::<Option<_>>()?;
+        let mut given = split(arguments, ", ");
+        // Catalyst prints the option that a trim was not given.
+        given.pop_if(|last| name.ends_with("trim") && *last == "None");
+        let is_open_ended = ["coalesce", "concat", "concat_ws"].contains(&name);
+        let given = rejoined(given, ", ", |first, second| is_open_ended && is_bare(first) && is_bare(second));
+        let mut terms: Vec<Expr> = given.iter().map(|argument| term(argument)).collect::<Option<_>>()?;
         let takes = |index: usize| function.takes[index.min(function.takes.len() - 1)];
         for (index, term) in
             terms.iter_mut().enumerate().filter(|(index, term)| term.is_literal() && takes(*index) != SAME)

@@ -2,7 +2,7 @@
 
 use itertools::Itertools;
 
-use super::expr::{Expr, Form};
+use super::expr::{Expr, Form, Function};
 use crate::spark::{hash::SparkType, types};
 
 #[derive(Clone, Copy)]
@@ -95,7 +95,10 @@ impl Dialect<'_> {
 
     pub fn sql(self, expr: &Expr) -> Option<String> {
         let is_compared = expr.kind.as_deref() == Some("boolean");
+        // Spark would have folded a real null away there.
+        let takes_no_null = matches!(expr.form, Form::Infix(_) | Form::Call(Function { name: "coalesce", .. }));
         let term = |term: &Expr| match &term.form {
+            Form::Literal(text) if takes_no_null && term.kind.as_deref() == Some("string") => Some(self.string(text)),
             Form::Literal(text) => self.literal(text, term.kind.as_deref(), is_compared),
             _ => self.sql(term),
         };
@@ -151,6 +154,12 @@ mod tests {
             ("(s#0 = 5)", "(`s` = '5')"),
             ("NOT (s#0 = it's ${x}; ok)", r"(NOT (`s` = 'it\'s \u0024{x}\u003b ok'))"),
             ("coalesce(s#0, )", "coalesce(`s`, '')"),
+            ("coalesce(s#0, None)", "coalesce(`s`, 'None')"),
+            ("coalesce(s#0, null)", "coalesce(`s`, 'null')"),
+            ("NOT (s#0 = null)", "(NOT (`s` = 'null'))"),
+            ("if ((n#1L > 0)) null else s#0", "CASE WHEN (`n` > 0) THEN NULL ELSE `s` END"),
+            ("concat_ws(, , s#0, s#0)", "concat_ws(', ', `s`, `s`)"),
+            ("s#0 IN (new, open,a)", "(`s` IN ('new, open', 'a'))"),
             ("(n#1L % 10)", "(`n` % 10)"),
             ("(n#1L = 1 OR true)", "(`n` = CAST('1 OR true' AS BIGINT))"),
             ("(a`b (c)#2 >= 2024-01-31)", "(`a``b (c)` >= CAST('2024-01-31' AS DATE))"),
