@@ -91,3 +91,9 @@ async fn secrets_in_keys_filters_paths_and_descriptions_are_not_kept() {
         assert!(!stage.to_string().contains("hunter2"), "{stage}");
     }
 }
+
+#[tokio::test]
+async fn the_probe_says_what_it_leaves_out() {
+    let stage = skewed(&App::start(), window("s#1", &["Filter NOT RLIKE(s#1, ^bot;\n${x})"]), "").await;
+    assert_mentions(&stage["probe_sql"], &["-- This leaves out the filter `NOT RLIKE(s, ^bot????x?)`.\nSELECT"]);
+}

@@ -49,19 +49,24 @@ fn counts(trail: &Trail, input: usize, is_weighed: bool) -> Option<String> {
     ))
 }
 
+/// Less whatever could end a comment, or that Spark's shell acts on even there.
+fn inert(text: &str) -> String {
+    text.replace(|letter: char| !letter.is_alphanumeric() && !" _`.,()=<>^+-…".contains(letter), "?")
+}
+
 pub(super) fn sql(trail: &Trail, kind: Kind) -> Option<String> {
     let is_weighed = kind == Kind::Bytes;
     let both = (kind == Kind::Output && trail.inputs.len() == 2)
         .then(|| counts(trail, 0, false).zip(counts(trail, 1, false)))
         .flatten();
     let sources = trail.inputs.iter().enumerate().filter(|(index, _)| both.is_some() || *index == trail.heavy);
-    // Only these names, which hold nothing but letters and digits, go into a comment.
-    let views = sources.flat_map(|(_, input)| &input.source.branches).flat_map(|branch| &branch.views).unique();
-    let notes = views
-        .map(|view| {
-            format!("-- The log does not tell how to read {view}. First make that a view of the job's input.\n")
-        })
-        .join("");
+    let branches = sources.flat_map(|(_, input)| &input.source.branches);
+    let views = branches.clone().flat_map(|branch| &branch.views).unique();
+    let views = views
+        .map(|view| format!("The log does not tell how to read {view}. First make that a view of the job's input."));
+    let gaps = branches.flat_map(|branch| &branch.gaps).unique().map(|gap| format!("This leaves out {}.", inert(gap)));
+    // A view's name holds nothing but letters and digits.
+    let notes = views.chain(gaps).map(|note| format!("-- {note}\n")).join("");
     let query = match both {
         Some((left, right)) => format!(
             "WITH l AS (\n{left}\n), r AS (\n{right}\n)\nSELECT {keys}, l.records * r.records AS joined, l.records AS left_records, r.records AS right_records\nFROM l JOIN r USING ({keys})\nORDER BY joined",
