@@ -97,3 +97,12 @@ async fn the_probe_says_what_it_leaves_out() {
     let stage = skewed(&App::start(), window("s#1", &["Filter NOT RLIKE(s#1, ^bot;\n${x})"]), "").await;
     assert_mentions(&stage["probe_sql"], &["-- This leaves out the filter `NOT RLIKE(s, ^bot????x?)`.\nSELECT"]);
 }
+
+#[tokio::test]
+async fn a_count_of_dates_says_that_it_lacks_the_jobs_time_zone() {
+    let app = App::start();
+    let log = app.add_log(log_of(window("cast(at#2 as date)", &[]), "", 1, &SKEWED, "ShuffledRowRDD")).await;
+    app.upload("t", "at\n2024-01-01 02:00:00\n").await;
+    let keys = app.get(&format!("/v1/event-logs/{}/stages/0/keys?dataset=t", log["id"].as_str().unwrap())).await;
+    assert_mentions(&keys.json(200)["warnings"], &["its time zone"]);
+}

@@ -135,12 +135,25 @@ fn local(rows: &Rows, keys: &[Expr], tables: &[Rc<Table>]) -> Option<Local> {
         .map(|filter| dialect.sql(filter).map(|sql| (sql, names(filter))).ok_or_else(|| names(filter)))
         .partition_result();
     let unwritten = unwritten.into_iter().map(|names| format!("a filter on {}", words::quoted(&names.join(", "))));
+    let is_zoned = |expr: &Expr| {
+        let has_time = |own: &Expr| own.kind.as_deref() == Some("timestamp");
+        matches!(expr.form, Form::Cast) && has_time(expr) != has_time(&expr.terms[0])
+            || expr.is_literal() && has_time(expr)
+    };
+    let zone = keys
+        .iter()
+        .chain(&rows.filters)
+        .flat_map(Expr::walk)
+        .any(is_zoned)
+        .then(|| "its time zone, as this is in UTC".into());
     Some(Local {
         table: table.name.clone(),
         key_columns: keys.iter().flat_map(names).unique().count(),
         keys: keys.iter().map(|key| dialect.sql(key)).collect::<Option<_>>()?,
         filters,
-        gaps: short(joins_left_out(&rows.from.tables(), &own, tables).chain(unwritten).chain(rows.gaps.clone())),
+        gaps: short(
+            joins_left_out(&rows.from.tables(), &own, tables).chain(zone).chain(unwritten).chain(rows.gaps.clone()),
+        ),
         columns,
     })
 }
