@@ -106,3 +106,16 @@ async fn a_count_of_dates_says_that_it_lacks_the_jobs_time_zone() {
     let keys = app.get(&format!("/v1/event-logs/{}/stages/0/keys?dataset=t", log["id"].as_str().unwrap())).await;
     assert_mentions(&keys.json(200)["warnings"], &["its time zone"]);
 }
+
+fn self_join() -> Value {
+    let sides = vec![exchange("s#1", scan("file:/data/t")); 2];
+    counting(node("SortMergeJoin [s#1], [s#1], Inner", sides), "number of output rows", 8)
+}
+
+#[tokio::test]
+async fn a_join_that_explodes_in_a_stage_of_one_task_is_probed_by_its_output() {
+    let stage =
+        App::start().add_log(log_of(self_join(), "", 1, &[(8000, 6_000_000)], "ShuffledRowRDD")).await["stages"][0]
+            .take();
+    assert_mentions(&stage, &["single_task", "joined 8,000 rows into 6,000,000", "ORDER BY joined"]);
+}

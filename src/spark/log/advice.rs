@@ -154,6 +154,9 @@ fn remedy(case: &Case) -> Remedy {
             "Use the hint /*+ REBALANCE({keys}) */, or hint(\"rebalance\", …), in place of the repartition. With {} on, Spark then splits the large partitions and merges the small ones, so the files stay few.",
             conf::ADAPTIVE
         )),
+        Kind::SingleTask if case.finding.is_about_output(case.run) => say(
+            "Spark sizes tasks by their input, and here it is the join's output that is large. Run `probe_sql`. If one key makes most of it, look for duplicates on both sides, or send the query to POST /v1/jobs for a patch.".into(),
+        ),
         Kind::Input | Kind::SingleTask if !case.run.reads_a_shuffle => say(format!(
             "A gzip file or a single row group goes to one task. Write the input as smaller or splittable files, or add /*+ REPARTITION({}) */ right after the read. If it can be split, lower {}.",
             case.run.cores.max(case.run.planned_tasks).max(2) * 2,

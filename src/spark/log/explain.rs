@@ -33,7 +33,7 @@ fn place(case: &Case) -> String {
     let origin =
         source.map(|source| listed(" on ", &source.labels) + &listed(", from ", &source.tables)).unwrap_or_default();
     match case.focus.join {
-        Some(_) if case.kind == Kind::Output => format!(" It is a {operator}{origin}."),
+        Some(_) if case.finding.is_about_output(case.run) => format!(" It is a {operator}{origin}."),
         Some(_) => format!(" It is the {} side of a {operator}{origin}.", ["left", "right"][case.focus.side()]),
         None => format!(" The operator is {operator}{origin}."),
     }
@@ -71,6 +71,11 @@ pub fn diagnosis(case: &Case) -> String {
             "Task {index} joined {rows} into {}, {}, and {fate}.",
             words::count(task.joined_records),
             against(task.joined_records, usual.joined)
+        ),
+        Cause::Alone if task.explodes() => format!(
+            "Its one task joined {rows} into {}, and ran for {}.",
+            words::count(task.joined_records),
+            duration(task.ms.into())
         ),
         Cause::Alone if case.focus.spread == Spread::Single => {
             format!("All {rows} are gathered into one task, which ran for {}.", duration(task.ms.into()))

@@ -36,6 +36,13 @@ pub struct Finding {
     pub usual: Usual,
 }
 
+impl Finding {
+    pub fn is_about_output(&self, run: &Run) -> bool {
+        let explodes = self.task.is_some_and(|task| run.tasks[task].explodes());
+        self.cause == Cause::JoinedRows || self.cause == Cause::Alone && explodes
+    }
+}
+
 #[derive(Clone, Copy, Default)]
 pub struct Usual {
     pub records: f64,
@@ -102,8 +109,8 @@ pub fn judge(run: &Run, packed_bytes: f64) -> Finding {
     let finding = |cause, task| Finding { cause, task, usual };
     let Some(latest) = slowest.map(|slowest| &run.tasks[slowest]) else { return finding(Cause::Even, None) };
     if run.planned_tasks == 1 {
-        let matters =
-            run.is_whole && run.cores != 1 && f64::from(latest.ms) >= LEAST_MS && latest.records >= LEAST_RECORDS;
+        let is_large = latest.records >= LEAST_RECORDS || latest.explodes();
+        let matters = run.is_whole && run.cores != 1 && f64::from(latest.ms) >= LEAST_MS && is_large;
         let is_stuck = run.is_whole && !latest.has_succeeded() && latest.records >= LEAST_RECORDS;
         return finding(if matters || is_stuck { Cause::Alone } else { Cause::Even }, slowest);
     }

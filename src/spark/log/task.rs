@@ -77,6 +77,11 @@ impl Task {
         self.status == Status::Succeeded
     }
 
+    /// Whether a join made many times the rows that it read.
+    pub fn explodes(&self) -> bool {
+        self.joined_records >= 10 * self.records.max(1000)
+    }
+
     pub fn end_ms(&self) -> u32 {
         self.start_ms.saturating_add(self.duration_ms)
     }

@@ -101,7 +101,7 @@ fn focus(link: &Link, run: &Run, finding: &Finding) -> Focus {
     let reads_files =
         finding.task.is_some_and(|task| run.tasks[task].has_succeeded() && run.tasks[task].records > 2 * shuffled);
     match (link.join, heaviest) {
-        (Some((join, _)), _) if finding.cause == Cause::JoinedRows => {
+        (Some((join, _)), _) if finding.is_about_output(run) => {
             link.on_join(join, |[left, right]| usize::from(right.map(excess) > left.map(excess)))
         }
         (_, Some(shuffle)) if !reads_files => link.on_shuffle(shuffle, run),
@@ -186,7 +186,9 @@ fn describe(case: &Case, trail: Option<&Trail>) -> Stage {
         evidence: explain::evidence(case),
         suspicion: trail.filter(|_| kind.has_a_key()).and_then(Trail::suspicion),
         hot_key: None,
-        probe_sql: trail.filter(|_| is_probed).and_then(|trail| probe::sql(trail, *kind)),
+        probe_sql: trail
+            .filter(|_| is_probed)
+            .and_then(|trail| probe::sql(trail, if case.finding.is_about_output(run) { Kind::Output } else { *kind })),
         advice: remedy.advice,
         settings: remedy.settings,
         job: remedy.job,
