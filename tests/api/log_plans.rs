@@ -119,3 +119,18 @@ async fn a_join_that_explodes_in_a_stage_of_one_task_is_probed_by_its_output() {
             .take();
     assert_mentions(&stage, &["single_task", "joined 8,000 rows into 6,000,000", "ORDER BY joined"]);
 }
+
+#[tokio::test]
+async fn a_key_is_blamed_for_a_joins_output_only_if_no_other_can_have_made_it() {
+    let app = App::start();
+    // Of three partitions, gold and pink hash to the second.
+    for (name, second, is_named) in [("one", 1, true), ("two", 1500, false)] {
+        app.upload(name, format!("s\nrose\njade\n{}{}", "gold\n".repeat(5000), "pink\n".repeat(second))).await;
+        let tasks = [(2, 1), (2 * (5000 + second as u64), 6_000_000), (2, 1)];
+        let log = app.add_log(log_of(self_join(), "", 1, &tasks, "ShuffledRowRDD")).await;
+        let stage = format!("/v1/event-logs/{}/stages/0", log["id"].as_str().unwrap());
+        let keys = app.get(&format!("{stage}/keys?dataset={name}&top=1")).await.json(200);
+        assert_eq!((&keys["match"]["verdict"], items(&keys["hot_keys"]).len()), (&json!("exact"), 1), "{keys}");
+        assert_eq!(app.get(&stage).await.json(200)["hot_key"].is_object(), is_named, "{keys}");
+    }
+}

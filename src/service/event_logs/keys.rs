@@ -122,6 +122,18 @@ impl Wanted<'_> {
     }
 }
 
+impl StageKeys {
+    /// Whether the other keys could not have made half of the join's output, even with all the task's rows as partners.
+    fn first_explodes(&self, stage: &Stage) -> bool {
+        let second = self.distribution.hot_keys.get(1).map_or(1, |hot| hot.rows) as f64;
+        let scale = self.r#match.log_task_rows.unwrap_or(0) as f64 / self.r#match.data_task_rows.max(1) as f64;
+        stage
+            .slowest
+            .as_ref()
+            .is_some_and(|task| second * scale * (task.records as f64) < task.joined_records as f64 / 2.0)
+    }
+}
+
 pub fn not_traced(why: impl std::fmt::Display) -> Error {
     Code::KeysNotTraced.because(why.to_string())
 }
@@ -186,7 +198,8 @@ impl Service {
                 Some(dataset) => service.count_in_dataset(&wanted, dataset).await?,
                 None => service.count_on_spark(&wanted).await?,
             };
-            Ok(wanted.report(counted, top))
+            // The second key shows whether the first is the cause.
+            Ok(wanted.report(counted, top.max(2)))
         });
         let mut keys = counting.await?;
         keys.warnings.extend((!is_heavy).then(|| "These are the keys of the join's lighter side.".into()));
@@ -197,6 +210,7 @@ impl Service {
         if is_heavy {
             self.remember(log, record.stage.clone(), &mut keys).await?;
         }
+        keys.distribution.hot_keys.truncate(top);
         Ok(keys)
     }
 
@@ -207,6 +221,10 @@ impl Service {
             return Ok(());
         };
         let share = hot.rows as f64 / keys.r#match.data_task_rows.max(1) as f64;
+        if stage.kind == Kind::Output && !keys.first_explodes(&stage) {
+            keys.warnings.push("One side's rows do not show which key explodes. The stage's `probe_sql` ranks keys by the join's output.".into());
+            return Ok(());
+        }
         // A key that explodes need not have many rows.
         if share < LEAST_HOT_SHARE && stage.kind != Kind::Output {
             keys.warnings
