@@ -60,6 +60,8 @@ async fn each_kind_is_told_and_its_key_is_found_through_merged_partitions() {
             assert_mentions(&stage["suspicion"], &["may be null"]);
         }
     }
+    let page = app.get(&format!("{}/report?dataset=visits", log["links"]["self"].as_str().unwrap())).await.text();
+    assert!(page.contains("key 9") && !page.contains("lacks."), "{page}");
     let named = app.get(log["links"]["self"].as_str().unwrap()).await.json(200);
     assert_mentions(&named["diagnosis"], &["and failed", "Key 4242 holds 97%"]);
 }

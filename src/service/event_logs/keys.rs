@@ -216,7 +216,7 @@ impl Service {
 
     /// Keeps the heaviest key with the stage, for its page, if the data bears it out.
     async fn remember(&self, log: &EventLogRecord, mut stage: Stage, keys: &mut StageKeys) -> Result<()> {
-        let is_trusted = matches!(keys.r#match.verdict, Likeness::Exact | Likeness::Similar) && stage.kind.has_a_key();
+        let is_trusted = keys.r#match.verdict.is_alike() && stage.kind.has_a_key();
         let Some(hot) = keys.distribution.hot_keys.first().filter(|_| is_trusted && stage.kind != Kind::Bytes) else {
             return Ok(());
         };
@@ -242,23 +242,27 @@ impl Service {
 
     /// Names the keys of the worst stages in whichever of the datasets fit them, and gives warnings.
     pub async fn name_keys(self: &Arc<Self>, log: &EventLogRecord, datasets: &[DatasetRecord]) -> Result<Vec<String>> {
-        let (stages, mut warnings) = (self.store.worst_stages(&log.id, MOST_STAGES_LISTED).await?, Vec::new());
+        let (stages, mut found) = (self.store.worst_stages(&log.id, MOST_STAGES_LISTED).await?, Vec::new());
         for stage in
             stages.iter().filter(|stage| stage.kind.has_a_key() && !datasets.is_empty()).take(MOST_STAGES_NAMED)
         {
             let record = self.stage(log, stage.stage, Some(stage.attempt)).await?;
             let Some(trail) = &record.trail else { continue };
-            let source = &trail.inputs[trail.heavy].source;
-            let Some(dataset) = datasets.iter().rev().max_by_key(|dataset| on_dataset::fit(source, dataset)) else {
-                break;
-            };
-            let own = match self.count_keys(log, &record, trail.heavy, Some(dataset.clone()), 1).await {
-                Ok(keys) => keys.warnings,
-                Err(error) if error.status < 500 => vec![error.detail],
+            let fit = |dataset: &DatasetRecord| on_dataset::fit(&trail.inputs[trail.heavy].source, dataset);
+            let Some(dataset) = datasets.iter().rev().max_by_key(|dataset| fit(dataset)) else { break };
+            let (matches, own) = match self.count_keys(log, &record, trail.heavy, Some(dataset.clone()), 1).await {
+                Ok(keys) => (keys.r#match.verdict.is_alike(), keys.warnings),
+                Err(error) if error.status < 500 => (false, vec![error.detail]),
                 Err(error) => return Err(error),
             };
-            warnings.extend(own.into_iter().map(|warning| format!("Stage {}: {warning}", stage.stage)));
+            let (_, has_its_name) = fit(dataset);
+            found.push((matches || has_its_name, stage.stage, own));
         }
-        Ok(warnings)
+        // A dataset that stands for one stage's table says nothing of the stages that read others.
+        let any_belongs = found.iter().any(|(belongs, ..)| *belongs);
+        let told = found.into_iter().filter(|(belongs, ..)| *belongs || !any_belongs);
+        Ok(told
+            .flat_map(|(_, stage, own)| own.into_iter().map(move |warning| format!("Stage {stage}: {warning}")))
+            .collect())
     }
 }

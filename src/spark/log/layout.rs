@@ -63,6 +63,12 @@ pub enum Likeness {
     Unknown,
 }
 
+impl Likeness {
+    pub fn is_alike(self) -> bool {
+        matches!(self, Self::Exact | Self::Similar)
+    }
+}
+
 /// How the data's counts compare with the log's, for one side of the step.
 #[derive(Clone, Debug, Serialize, ToSchema)]
 pub struct Match {
