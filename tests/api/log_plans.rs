@@ -134,3 +134,17 @@ async fn a_key_is_blamed_for_a_joins_output_only_if_no_other_can_have_made_it() 
         assert_eq!(app.get(&stage).await.json(200)["hot_key"].is_object(), is_named, "{keys}");
     }
 }
+
+#[tokio::test]
+async fn uneven_input_is_put_down_to_what_made_it() {
+    let app = App::start();
+    for (rdd, tasks, words) in [
+        ("FileScanRDD", &SKEWED[..], "gzip"),
+        ("UnionRDD", &SKEWED, "Under a union"),
+        ("CoalescedRDD", &SKEWED[..1], "A coalesce()"),
+        ("PythonRDD", &[(0, 900_000), (0, 100), (0, 100)], "does not tell how much data"),
+    ] {
+        let plan = counting(scan("file:/data/t"), "number of output rows", 8);
+        assert_mentions(&app.add_log(log_of(plan, "", 1, tasks, rdd)).await["stages"][0], &[words]);
+    }
+}

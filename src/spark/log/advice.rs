@@ -3,11 +3,11 @@
 use itertools::Itertools;
 use serde_json::{Value, json};
 
-use super::{link::Spread, report::Kind, verdict::Case};
+use super::{link::Spread, report::Kind, run::Renumbering, verdict::Case};
 use crate::{
     skew::join,
     spark::conf::{self, Settings},
-    words::{self, quoted, size},
+    words::{quoted, size},
 };
 
 /// In memory. Spark's own limit is 8 GB, but every executor must hold a copy.
@@ -146,7 +146,10 @@ fn job(case: &Case) -> Remedy {
 
 fn remedy(case: &Case) -> Remedy {
     let say = |advice: String| Remedy { advice: Some(advice), ..Remedy::default() };
-    let keys = case.focus.input().map(|input| words::shorten(&input.source.labels.join(", "), 200)).unwrap_or_default();
+    // Other labels are Catalyst's text, and no SQL.
+    let is_plain = |label: &String| label.chars().all(|letter| letter.is_alphanumeric() || letter == '_');
+    let labels = case.focus.input().map(|input| &input.source.labels).filter(|own| own.iter().all(is_plain));
+    let keys = labels.map_or("the repartition's columns".into(), |labels| labels.join(", "));
     match case.kind {
         Kind::None => Remedy::default(),
         Kind::Straggler => say("Salting would not help. Go by the evidence. Against a slow host, spark.speculation=true runs a second copy of a late task.".into()),
@@ -157,6 +160,12 @@ fn remedy(case: &Case) -> Remedy {
         Kind::SingleTask if case.finding.is_about_output(case.run) => say(
             "Spark sizes tasks by their input, and here it is the join's output that is large. Run `probe_sql`. If one key makes most of it, look for duplicates on both sides, or send the query to POST /v1/jobs for a patch.".into(),
         ),
+        Kind::Input | Kind::SingleTask if case.run.renumbering == Some(Renumbering::Coalesce) => {
+            say("A coalesce() leaves all the work before it to so few tasks. Drop it, or use repartition() in its place.".into())
+        }
+        Kind::Input if case.run.renumbering == Some(Renumbering::Union) => say(format!(
+            "Under a union each task reads one branch, so a large branch has larger tasks than a small one. Add /*+ REBALANCE */ after the union, or lower {}.", conf::SCAN_BYTES
+        )),
         Kind::Input | Kind::SingleTask if !case.run.reads_a_shuffle => say(format!(
             "A gzip file or a single row group goes to one task. Write the input as smaller or splittable files, or add /*+ REPARTITION({}) */ right after the read. If it can be split, lower {}.",
             case.run.cores.max(case.run.planned_tasks).max(2) * 2,
@@ -169,7 +178,7 @@ fn remedy(case: &Case) -> Remedy {
         Kind::SingleTask if case.focus.is_merged => {
             say(format!("AQE merged all partitions into one, by their bytes. Lower {} and {}.", conf::LEAST_BYTES, conf::ADVISORY_BYTES))
         }
-        Kind::SingleTask => say(format!("Drop any coalesce(1), or raise {}.", conf::PARTITIONS)),
+        Kind::SingleTask => say(format!("Raise {}, or the count in a repartition().", conf::PARTITIONS)),
         _ if case.query.id.is_none() => say("Salt the key by hand, or combine before the shuffle, as reduceByKey does. Spark's own means are for SQL and DataFrames.".into()),
         Kind::Keys | Kind::Bytes | Kind::Output => match (setting(case), broadcast(case)) {
             (Some(settings), _) => {

@@ -81,7 +81,7 @@ pub fn diagnosis(case: &Case) -> String {
             format!("All {rows} are gathered into one task, which ran for {}.", duration(task.ms.into()))
         }
         Cause::Alone => format!("Its one task {had} all {rows}, and ran for {}.", duration(task.ms.into())),
-        Cause::Slow if task.records == 0 && !task.has_succeeded() => {
+        Cause::Slow if task.records == 0 && (!task.has_succeeded() || usual.records == 0.0) => {
             return format!("Task {index} {fate}. The log does not tell how much data it had.");
         }
         Cause::Slow => {

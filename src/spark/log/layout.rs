@@ -90,7 +90,7 @@ impl Trail {
         focus.input().filter(|input| !input.source.labels.is_empty())?;
         let (tasks, task) = (run.planned_tasks as usize, run.tasks[position].index as usize);
         let partitions = focus.partitions.filter(|&count| count <= MOST_PARTITIONS).map(|count| count as usize);
-        let is_hashed = focus.spread == Spread::Hash && run.is_whole && !run.is_renumbered && task < tasks;
+        let is_hashed = focus.spread == Spread::Hash && run.is_whole && run.renumbering.is_none() && task < tasks;
         let layout = match partitions
             .filter(|_| is_hashed && tasks <= 2 * MOST_PARTITIONS as usize && tasks <= 1000 + 100 * run.tasks.len())
         {

@@ -20,6 +20,13 @@ pub struct Written {
     pub metric: Option<u64>,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Renumbering {
+    Coalesce,
+    Union,
+    Product,
+}
+
 #[derive(Default)]
 pub struct Run {
     pub stage: u32,
@@ -46,8 +53,8 @@ pub struct Run {
     pub call: Option<String>,
     /// Whether it has a task for each of its partitions, unlike a retry or the first try at a `LIMIT`.
     pub is_whole: bool,
-    /// Whether a union or the like numbers its tasks anew.
-    pub is_renumbered: bool,
+    /// What numbers its tasks anew, if anything does.
+    pub renumbering: Option<Renumbering>,
     pub written: Written,
     pub writes_files: bool,
 }
@@ -72,8 +79,10 @@ impl Run {
         self.reads_a_shuffle |= !self.inputs.is_empty();
         self.call = info.rdds.iter().find(is_shuffled).and_then(Rdd::call);
         self.is_whole = last.is_some_and(|rdd| rdd.partitions == info.tasks);
-        self.is_renumbered =
-            info.rdds.iter().any(|rdd| ["Union", "Coalesced", "Cartesian"].iter().any(|own| rdd.name.contains(own)));
+        let signs =
+            [("Coalesced", Renumbering::Coalesce), ("Union", Renumbering::Union), ("Cartesian", Renumbering::Product)];
+        self.renumbering =
+            signs.into_iter().find(|(sign, _)| info.rdds.iter().any(|rdd| rdd.name.contains(sign))).map(|(_, own)| own);
         (self.name, self.planned_tasks, self.last_rdd) =
             (words::shorten(&info.name, 120), info.tasks, last.map(|rdd| rdd.id));
     }

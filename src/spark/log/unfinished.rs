@@ -24,7 +24,7 @@ pub fn estimate(run: &mut Run, shuffles: &mut [Shuffle]) {
         shuffles.iter().flat_map(|shuffle| std::iter::repeat_n(shuffle.written, shuffle.reads as usize)).collect_vec();
     let inputs = if in_plan.len() > run.inputs.len() { in_plan } else { run.inputs.clone() };
     let Some(inputs) = inputs.into_iter().collect::<Option<Vec<_>>>() else { return };
-    if left == 0 || inputs.is_empty() || !run.is_whole || run.is_renumbered || done.is_empty() && left > 1 {
+    if left == 0 || inputs.is_empty() || !run.is_whole || run.renumbering.is_some() || done.is_empty() && left > 1 {
         return;
     }
     let mut longest: HashMap<u32, usize> = HashMap::new();
