@@ -168,8 +168,8 @@ impl Trail {
         let suspects = [
             ("null", source.may_be_null.then_some(hash::OF_NULL)),
             ("empty text", text),
-            ("0", number(0)),
-            ("-1", number(-1)),
+            (if text.is_some() { "'0'" } else { "0" }, number(0)),
+            (if text.is_some() { "'-1'" } else { "-1" }, number(-1)),
         ];
         let found = suspects
             .into_iter()

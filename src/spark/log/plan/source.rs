@@ -190,8 +190,9 @@ fn branch(rows: &Rows, keys: &[Expr], tables: &[Rc<Table>]) -> Option<Branch> {
 fn is_filtered_for_nulls(rows: &Rows, key: &Expr) -> bool {
     let is_test = |filter: &&Expr| matches!(filter.form, Form::Call(function) if function.name == "isnotnull");
     let tested = rows.filters.iter().filter(is_test).flat_map(Expr::columns).collect_vec();
-    let has_default = matches!(key.form, Form::Call(function) if function.name == "coalesce");
-    has_default || key.columns().all(|column| tested.contains(&column))
+    let never_null = ["coalesce", "concat_ws", "isnull", "isnotnull"];
+    matches!(key.form, Form::Call(function) if never_null.contains(&function.name))
+        || key.columns().all(|column| tested.contains(&column))
 }
 
 impl Source {
