@@ -1,12 +1,14 @@
 //! One attempt at one task, and the form in which a stage's tasks are stored.
 
 use std::{
+    cell::RefCell,
     io::{BufWriter, Write},
     sync::Arc,
 };
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
+use zstd::zstd_safe::{CCtx, CParameter, ResetDirective, get_error_name};
 
 use crate::error::Result;
 
@@ -89,12 +91,22 @@ impl Task {
 
 /// JSON lines under zstd.
 pub fn pack<'a>(tasks: impl Iterator<Item = &'a Task>) -> Result<Vec<u8>> {
-    let mut lines = BufWriter::with_capacity(64 << 10, zstd::Encoder::new(Vec::new(), 1)?);
-    for task in tasks {
-        serde_json::to_writer(&mut lines, task)?;
-        lines.write_all(b"\n")?;
+    thread_local! {
+        /// Making one takes longer than packing a small stage.
+        static CONTEXT: RefCell<CCtx<'static>> = RefCell::default();
     }
-    Ok(lines.into_inner().map_err(|error| error.into_error())?.finish()?)
+    CONTEXT.with_borrow_mut(|context| {
+        // A stage that failed to pack has left its frame open.
+        context.reset(ResetDirective::SessionOnly).map_err(|code| std::io::Error::other(get_error_name(code)))?;
+        let mut encoder = zstd::Encoder::with_context(Vec::new(), context);
+        encoder.set_parameter(CParameter::CompressionLevel(1))?;
+        let mut lines = BufWriter::new(encoder);
+        for task in tasks {
+            serde_json::to_writer(&mut lines, task)?;
+            lines.write_all(b"\n")?;
+        }
+        Ok(lines.into_inner().map_err(|error| error.into_error())?.finish()?)
+    })
 }
 
 pub fn unpack(packed: &[u8]) -> Result<impl Iterator<Item = Result<Task>>> {
