@@ -56,7 +56,9 @@ impl<'a> Visitor<'a> for Properties {
     }
 
     fn visit_map<A: MapAccess<'a>>(mut self, mut map: A) -> Result<Self, A::Error> {
-        while let Some((name, value)) = map.next_entry::<Cow<str>, &RawValue>()? {
+        #[derive(Deserialize)]
+        struct Name<'a>(#[serde(borrow)] Cow<'a, str>);
+        while let Some((Name(name), value)) = map.next_entry::<Name, &RawValue>()? {
             self.keep(&name, value);
         }
         Ok(self)
