@@ -1,5 +1,5 @@
 use chrono::{DateTime, Utc};
-use sqlx::{FromRow, Row, sqlite::SqliteRow, types::Json};
+use sqlx::{FromRow, QueryBuilder, Row, sqlite::SqliteRow, types::Json};
 
 use super::{Page, Store, lenient::Lenient};
 use crate::{
@@ -9,6 +9,8 @@ use crate::{
         report::{Judged, Overview, Stage},
     },
 };
+
+const STAGES_AT_ONCE: usize = 100;
 
 pub struct EventLogRecord {
     pub seq: i64,
@@ -64,17 +66,15 @@ impl Store {
             .bind(record.created_at)
             .execute(&mut *transaction)
             .await?;
-        for (rank, Judged { stage, trail, tasks }) in stages.iter().enumerate() {
-            sqlx::query("INSERT INTO event_log_stages (log_id, rank, stage, attempt, stage_json, trail_json, tasks) VALUES (?, ?, ?, ?, ?, ?, ?)")
-                .bind(&record.id)
-                .bind(rank as i64)
-                .bind(stage.stage)
-                .bind(stage.attempt)
-                .bind(Json(stage))
-                .bind(trail.as_ref().map(Json))
-                .bind(tasks)
-                .execute(&mut *transaction)
-                .await?;
+        for (some, first) in stages.chunks(STAGES_AT_ONCE).zip((0_i64..).step_by(STAGES_AT_ONCE)) {
+            let mut insert = QueryBuilder::new(
+                "INSERT INTO event_log_stages (log_id, rank, stage, attempt, stage_json, trail_json, tasks) ",
+            );
+            insert.push_values(some.iter().zip(first..), |mut row, (Judged { stage, trail, tasks }, rank)| {
+                row.push_bind(&record.id).push_bind(rank).push_bind(stage.stage).push_bind(stage.attempt);
+                row.push_bind(Json(stage)).push_bind(trail.as_ref().map(Json)).push_bind(tasks);
+            });
+            insert.build().execute(&mut *transaction).await?;
         }
         Ok(transaction.commit().await?)
     }
