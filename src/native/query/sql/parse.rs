@@ -118,6 +118,13 @@ impl Text {
         let (ParserError::ParserError(cause) | ParserError::TokenizerError(cause)) = error else {
             return invalid(format!("The query nests more than {MOST_NESTING} levels deep, which is the limit."));
         };
+        let cause = match cause.strip_prefix("No infix parser for token ") {
+            // The parser gives the token as Rust's debug text.
+            Some(rest) => {
+                format!("This operator is not supported{}", rest.rfind(" at Line: ").map_or("", |at| &rest[at..]))
+            }
+            None => cause,
+        };
         let cause = match (cause.rsplit_once(" at Line: "), self.0.last()) {
             (Some((cause, position)), _) => format!("{cause} at line {}", position.replace("Column:", "column")),
             (None, Some(last)) => format!("{cause}{}", place(last.span.end.line, last.span.end.column)),
