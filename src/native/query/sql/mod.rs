@@ -14,6 +14,7 @@ mod precedence;
 mod repeats;
 mod standard;
 mod storable;
+mod windows;
 
 use std::sync::Arc;
 
@@ -112,6 +113,7 @@ pub async fn compile(sql: &str, inputs: &[Input]) -> Result<Query> {
     // That rule would make two steps of one group-by. The aggregate step applies it itself.
     let plan = optimize(state, &plan, |rule| rule != "single_distinct_aggregation_to_group_by").map_err(explain)?;
     check_subqueries(&plan)?;
+    let plan = windows::split(plan).map_err(explain)?;
     Ok(Query { plan, columns, warnings })
 }
 
@@ -143,6 +145,12 @@ fn is_about_repeats(error: &DataFusionError) -> bool {
         .any(|words| message.contains(words))
 }
 
+/// DataFusion calls it a bug of its own when a function's arguments fit none of its forms.
+fn without_blame(message: &str) -> String {
+    let own = message.split("\nThis issue was likely caused").next().unwrap_or(message);
+    own.replace("Internal error: ", "").replace("Error during planning: ", " ").replace(":  ", ": ")
+}
+
 fn explain(error: DataFusionError, text: &Text) -> Error {
     let first = error.iter().next().unwrap_or(&error);
     let span = first.diagnostic().or(error.diagnostic()).and_then(|diagnostic| diagnostic.span);
@@ -164,7 +172,7 @@ fn explain(error: DataFusionError, text: &Text) -> Error {
         },
         root => invalid(format!(
             "{}{}.",
-            words::shorten(root.message().trim_end_matches('.'), 600),
+            words::shorten(without_blame(&root.message()).trim_end_matches('.'), 600),
             place.unwrap_or_default()
         )),
     }
