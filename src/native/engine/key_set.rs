@@ -88,6 +88,10 @@ impl KeySet {
         Self { keys, index: OnceLock::new() }
     }
 
+    pub fn columns(&self) -> &[ArrayRef] {
+        self.keys.columns()
+    }
+
     /// For each row, its key's position in the set, or [`Self::ABSENT`].
     pub fn positions(&self, keys: &[ArrayRef], shuffle_hashes: &[u64]) -> Result<Vec<u32>> {
         let (own, (index, own_hashes)) = (self.keys.columns(), self.index()?);

@@ -15,6 +15,7 @@ mod keep;
 pub mod key_set;
 mod memory;
 pub mod operators;
+pub mod order;
 pub mod plan;
 pub mod readings;
 pub mod row_groups;
@@ -190,12 +191,17 @@ impl Engine {
         Ok(physical_plan::execute_stream(plan, self.context())?)
     }
 
-    /// Runs a plan and writes its rows as Parquet, one file for each task.
+    /// Runs a plan and writes its rows as Parquet, one file for each partition, in their order.
     pub async fn write(&self, plan: Plan, folder: &Location) -> Result<Table> {
         let schema = plan.schema();
         let write = Write { folder: folder.clone(), buffer_bytes: self.write_buffer(), will_sync: true };
-        let receipts = self.collect(Operator::Write(write).over(plan)?).await?;
-        Ok(Table::from_written(schema, folder, Write::files(&receipts)?))
+        let receipts = self.collect(self.pace(Operator::Write(write).over(plan)?, Pace::OneByOne)).await?;
+        let mut files = Write::files(&receipts)?;
+        // A cluster's tasks do not know their partitions, but their outputs are fetched in order.
+        if self.resources.cluster.is_none() {
+            files.sort_by_key(|file| file.partition);
+        }
+        Ok(Table::from_written(schema, folder, files))
     }
 
     fn write_buffer(&self) -> usize {

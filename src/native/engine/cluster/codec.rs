@@ -12,7 +12,10 @@ use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConve
 
 use crate::native::engine::{
     functions,
-    operators::{Operator, OperatorExec},
+    operators::{
+        Operator, OperatorExec,
+        overlap::{Overlap, OverlapExec},
+    },
     plan::Plan,
 };
 
@@ -31,15 +34,20 @@ impl PhysicalExtensionCodec for Codec {
         context: &TaskContext,
         converter: &dyn PhysicalProtoConverterExtension,
     ) -> Result<Plan> {
-        let (Some(own), [input]) = (bytes.strip_prefix(OWN), inputs) else {
+        let Some(own) = bytes.strip_prefix(OWN) else {
             return self.0.try_decode(bytes, inputs, context, converter);
         };
         let json = own
             .strip_prefix(VERSION)
             .ok_or_else(|| plan_datafusion_err!("the service and the cluster run different versions of unskew"))?;
-        serde_json::from_slice::<Operator>(json)
-            .map_err(|error| DataFusionError::External(error.into()))?
-            .over(input.clone())
+        let unreadable = |error: serde_json::Error| DataFusionError::External(error.into());
+        match inputs {
+            [input] => serde_json::from_slice::<Operator>(json).map_err(unreadable)?.over(input.clone()),
+            [first, second] => {
+                Ok(serde_json::from_slice::<Overlap>(json).map_err(unreadable)?.over([first.clone(), second.clone()]))
+            }
+            _ => Err(plan_datafusion_err!("an operator has lost its input")),
+        }
     }
 
     fn try_encode(
@@ -48,9 +56,13 @@ impl PhysicalExtensionCodec for Codec {
         bytes: &mut Vec<u8>,
         converter: &dyn PhysicalProtoConverterExtension,
     ) -> Result<()> {
-        let Some(own) = node.downcast_ref::<OperatorExec>() else { return self.0.try_encode(node, bytes, converter) };
-        bytes.extend([OWN, VERSION].concat());
-        serde_json::to_writer(bytes, &own.operator).map_err(|error| DataFusionError::External(error.into()))
+        let json = match (node.downcast_ref::<OperatorExec>(), node.downcast_ref::<OverlapExec>()) {
+            (Some(own), _) => serde_json::to_vec(&own.operator),
+            (_, Some(own)) => serde_json::to_vec(&own.overlap),
+            _ => return self.0.try_encode(node, bytes, converter),
+        };
+        bytes.extend([OWN, VERSION, &json.map_err(|error| DataFusionError::External(error.into()))?].concat());
+        Ok(())
     }
 
     fn try_decode_udf(&self, name: &str, _: &[u8]) -> Result<Arc<ScalarUDF>> {

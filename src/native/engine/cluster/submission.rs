@@ -101,7 +101,9 @@ impl<'a> Submission<'a> {
     }
 
     pub async fn finish(mut self, readings: &Readings) -> Result<Vec<RecordBatch>, Failure> {
-        let outputs = self.wait(readings).await?;
+        let mut outputs = self.wait(readings).await?;
+        outputs
+            .sort_by_key(|output| (output.partition_id.as_ref().map(|own| own.partition_id), output.map_partition_id));
         self.tasks_of(&self.job_id).await?;
         let stages = self
             .scheduler

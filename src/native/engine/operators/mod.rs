@@ -1,13 +1,19 @@
-//! The few operators that DataFusion lacks. Each reads one partition and writes one.
+//! The few operators that DataFusion lacks. Each but `overlap` reads one partition and writes one.
 //!
 //! They share one `ExecutionPlan`, and serialize as JSON, so one codec carries them all to a
 //! cluster. Joins, aggregates and shuffles are DataFusion's own.
 
+pub mod cut;
+pub mod edges;
 mod gather;
 pub mod meter;
+pub mod overlap;
 pub mod pick;
 pub mod route;
+pub mod settle;
 pub mod sketch;
+pub mod tie;
+pub mod weigh;
 pub mod write;
 
 use std::{fmt, sync::Arc};
@@ -28,10 +34,15 @@ use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
 use self::{
+    cut::Cut,
+    edges::Edges,
     meter::{Meter, Unread},
     pick::Pick,
     route::Route,
+    settle::Settle,
     sketch::Sketcher,
+    tie::Tie,
+    weigh::Weigh,
     write::Write,
 };
 use super::{
@@ -44,13 +55,18 @@ use super::{
 pub enum Operator {
     /// Passes rows on, and gives way to other tasks, which is when an executor can cancel its own.
     Checkpoint,
+    Cut(Arc<Cut>),
+    Edges(Edges),
     Gather,
     Meter(Meter),
     Pick(Arc<Pick>),
     Route(Arc<Route>),
+    Settle(Settle),
     Sketch(Sketcher),
     /// Cuts batches down to this many rows, without copying.
     Slice(usize),
+    Tie(Tie),
+    Weigh(Weigh),
     /// Passes rows on, and insists on one partition, so that Ballista does not undo a merge below it.
     Whole,
     Write(Write),
@@ -63,7 +79,13 @@ impl Operator {
             Self::Route(route) => route.schema(&input.schema()),
             Self::Sketch(_) => Sketcher::schema(),
             Self::Write(_) => Write::schema(),
-            Self::Checkpoint | Self::Gather | Self::Pick(_) | Self::Slice(_) | Self::Whole => input.schema(),
+            Self::Cut(cut) => cut.schema(&input.schema()),
+            Self::Edges(_) => Edges::schema(),
+            Self::Tie(_) => Tie::schema(&input.schema()),
+            Self::Weigh(weigh) => weigh.schema(&input.schema())?,
+            Self::Checkpoint | Self::Gather | Self::Pick(_) | Self::Settle(_) | Self::Slice(_) | Self::Whole => {
+                input.schema()
+            }
         };
         let count = input.output_partitioning().partition_count();
         let partitioning = match &self {
@@ -118,6 +140,11 @@ impl DisplayAs for OperatorExec {
     fn fmt_as(&self, _: DisplayFormatType, formatter: &mut fmt::Formatter) -> fmt::Result {
         match &self.operator {
             Operator::Checkpoint => formatter.write_str("Checkpoint"),
+            Operator::Cut(cut) => write!(formatter, "Cut: {}", cut.ranges.count()),
+            Operator::Edges(_) => formatter.write_str("Edges"),
+            Operator::Settle(_) => formatter.write_str("Settle"),
+            Operator::Tie(_) => formatter.write_str("Tie"),
+            Operator::Weigh(_) => formatter.write_str("Weigh"),
             Operator::Gather => formatter.write_str("Gather"),
             Operator::Meter(meter) => write!(formatter, "Meter: {meter:?}"),
             Operator::Pick(_) => formatter.write_str("Pick"),
@@ -171,8 +198,14 @@ impl ExecutionPlan for OperatorExec {
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let input = self.input.execute(partition, context.clone())?;
         let task = Task { partition, schema: self.schema(), context, metrics: self.metrics.clone() };
+        let (mut seen, mut has_matched) = (0, false);
         let batches = match self.operator.clone() {
             Operator::Checkpoint | Operator::Whole => make_cooperative(input).boxed(),
+            Operator::Cut(cut) => cut.run(input, &task),
+            Operator::Edges(edges) => stream::once(edges.run(input)).boxed(),
+            Operator::Settle(settle) => input.map(move |batch| settle.apply(&batch?, &mut has_matched)).boxed(),
+            Operator::Tie(tie) => input.map(move |batch| tie.apply(&batch?, &task.schema, &mut seen)).boxed(),
+            Operator::Weigh(weigh) => input.map(move |batch| weigh.apply(&batch?, &task.schema, &mut seen)).boxed(),
             Operator::Gather => gather::run(input, &task),
             Operator::Meter(meter) => meter.run(input, &task, self),
             Operator::Pick(pick) => input.map(move |batch| pick.apply(&batch?)).boxed(),

@@ -31,6 +31,7 @@ pub struct Write {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct WrittenFile {
     pub name: String,
+    pub partition: usize,
     pub bytes: u64,
     pub rows: u64,
     pub column_bytes: Vec<u64>,
@@ -41,7 +42,15 @@ pub struct WrittenFile {
 impl WrittenFile {
     pub fn new(name: String, schema: &Schema) -> Self {
         let zeros = vec![0; schema.fields().len()];
-        Self { name, bytes: 0, rows: 0, column_bytes: zeros.clone(), column_nulls: zeros.clone(), column_widest: zeros }
+        Self {
+            name,
+            partition: 0,
+            bytes: 0,
+            rows: 0,
+            column_bytes: zeros.clone(),
+            column_nulls: zeros.clone(),
+            column_widest: zeros,
+        }
     }
 
     pub fn count(&mut self, batch: &RecordBatch) {
@@ -69,7 +78,8 @@ impl Write {
     }
 
     pub(super) async fn run(self, input: SendableRecordBatchStream, task: Task) -> Result<RecordBatch> {
-        let file = self.write_file(input, &task.context).await?;
+        let file =
+            self.write_file(input, &task.context).await?.map(|file| WrittenFile { partition: task.partition, ..file });
         let receipt = file.iter().map(serde_json::to_string).collect::<Result<Vec<_>, _>>();
         let receipt = receipt.map_err(|error| DataFusionError::External(error.into()))?;
         Ok(RecordBatch::try_new(task.schema, vec![Arc::new(StringArray::from(receipt))])?)
