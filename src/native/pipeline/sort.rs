@@ -1,0 +1,28 @@
+use datafusion::logical_expr as logical;
+use itertools::Itertools;
+
+use super::{Pipeline, Resolved};
+use crate::{
+    error::Result,
+    native::{
+        engine::order::{Order, SortKey},
+        mitigation::sort::Sort,
+        profile::Source,
+    },
+    skew::report::StepKind,
+};
+
+impl Pipeline<'_> {
+    pub(super) async fn sort(&self, node: &logical::Sort, is_result: bool, earlier: Vec<Source>) -> Result<Resolved> {
+        let source = self.open(&node.input, "c", &node.expr.iter().map(|key| key.expr.clone()).collect_vec()).await?;
+        drop(earlier);
+        let profile = self.profile_one(StepKind::Sort, "order by", &source, false).await?;
+        let order =
+            Order(node.expr.iter().zip(&source.keys).map(|(key, column)| SortKey::like(key, column.clone())).collect());
+        let sort = Sort { source, order, is_result };
+        let chosen =
+            self.profiling(sort.choose(self.engine, &profile, self.settings.ordered, &self.settings.terms)).await?;
+        let columns = sort.source.columns.iter().cloned().zip(node.input.schema().columns()).collect();
+        self.finish(chosen, columns, vec![sort.source.clone()]).await
+    }
+}
