@@ -1,0 +1,123 @@
+//! Reads the calls that a patch rewrites: those of window functions, and of exact percentiles.
+
+use itertools::Itertools;
+
+use super::{Span, tokens::Text};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Frame {
+    Whole,
+    /// From the partition's start to the row, its peers, or the row before it.
+    Running,
+    /// From the row, its peers, or the row after it to the partition's end.
+    Remaining,
+    /// So many rows before and after the row.
+    Rows(usize, usize),
+    Other,
+}
+
+#[derive(Clone, Debug)]
+pub struct OrderKey {
+    pub value: Span,
+    /// What follows the value.
+    pub direction: Span,
+    pub is_descending: bool,
+    /// Whether its nulls count as the smallest values.
+    pub has_least_nulls: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct WindowCall {
+    /// From the function's name to the window's end.
+    pub span: Span,
+    /// In lower case.
+    pub function: String,
+    pub arguments: Vec<Span>,
+    pub ignores_nulls: bool,
+    pub order: Vec<OrderKey>,
+    pub frame: Frame,
+    /// The frame as written, if it is.
+    pub frame_text: Span,
+    pub counts_rows: bool,
+}
+
+pub fn order_key(text: &Text, key: Span) -> OrderKey {
+    let has_nulls = key.end > key.start + 2 && text.is(key.end - 2, "nulls");
+    let before_nulls = key.end - if has_nulls { 2 } else { 0 };
+    let has_direction = before_nulls > key.start + 1 && text.is_any(before_nulls - 1, &["asc", "desc"]);
+    let (end, is_descending) =
+        (before_nulls - usize::from(has_direction), has_direction && text.is(before_nulls - 1, "desc"));
+    let has_least_nulls = !has_nulls || text.is(key.last(), "last") == is_descending;
+    OrderKey { value: key.until(end), direction: key.from(end), is_descending, has_least_nulls }
+}
+
+fn frame(text: &Text, written: Span, is_ordered: bool) -> Frame {
+    let words = written.tokens().map(|token| text.at(token).to_lowercase()).collect_vec();
+    let (unit, start, end) = match &words.iter().map(String::as_str).collect_vec()[..] {
+        [] => return if is_ordered { Frame::Running } else { Frame::Whole },
+        [unit, "between", a, b, "and", c, d] => (*unit, [*a, *b], [*c, *d]),
+        [unit, a, b] => (*unit, [*a, *b], ["current", "row"]),
+        _ => return Frame::Other,
+    };
+    let rows = |bound: [&str; 2], way: &str| match bound {
+        ["current", "row"] => Some(0),
+        [count, own] => count.parse::<usize>().ok().filter(|_| own == way && unit == "rows"),
+    };
+    match (start[0], end[0]) {
+        ("unbounded", "unbounded") => Frame::Whole,
+        ("unbounded", _) if rows(end, "preceding").is_some_and(|rows| rows <= 1) => Frame::Running,
+        (_, "unbounded") if rows(start, "following").is_some_and(|rows| rows <= 1) => Frame::Remaining,
+        _ if unit == "rows" => rows(start, "preceding")
+            .zip(rows(end, "following"))
+            .map_or(Frame::Other, |(before, after)| Frame::Rows(before, after)),
+        _ => Frame::Other,
+    }
+}
+
+/// `window` is what the window's brackets hold. `None` for a call with `DISTINCT`, `FILTER` or the like.
+pub fn window_call(text: &Text, over: usize, window: Span) -> Option<WindowCall> {
+    let has_nulls = text.is(over - 1, "nulls");
+    let end = over.checked_sub(if has_nulls { 2 } else { 0 })?;
+    let bracket = (1..end).rev().find(|&token| text.inside(token).is_some_and(|inside| inside.end + 1 == end))?;
+    let (function, mut arguments) = (text.folded(bracket - 1)?, text.list(text.inside(bracket)?));
+    if text.before(bracket - 1) == "." || text.is_any(bracket + 1, &["distinct", "all"]) {
+        return None;
+    }
+    let is_picking = ["first", "last", "first_value", "last_value"].contains(&function.as_str());
+    let flag = if is_picking && arguments.len() == 2 {
+        text.slice(arguments.pop()?).to_lowercase().parse().ok()?
+    } else {
+        false
+    };
+    let is_frame =
+        |&token: &usize| text.is_any(token, &["rows", "range"]) && (token == window.start || text.follows_value(token));
+    let frame_text = window.from(text.top(window).find(is_frame).unwrap_or(window.end));
+    let order = text.top(window).find(|&token| text.is_any(token, &["order", "sort"]) && text.is(token + 1, "by"));
+    let order = order
+        .into_iter()
+        .flat_map(|order| text.list(Span::new(order + 2, frame_text.start)))
+        .map(|key| order_key(text, key))
+        .collect_vec();
+    Some(WindowCall {
+        span: Span::new(bracket - 1, text.past(over + 1)),
+        function,
+        arguments,
+        ignores_nulls: flag || has_nulls && text.is(over - 2, "ignore"),
+        frame: frame(text, frame_text, !order.is_empty()),
+        order,
+        counts_rows: text.is(frame_text.start, "rows") && !frame_text.is_empty(),
+        frame_text,
+    })
+}
+
+/// The value and the fraction of `median(x)` or `percentile(x, 0.95)`.
+pub fn percentile(text: &Text, name: usize) -> Option<(Span, f64)> {
+    let is_plain = !text.is_any(name + 2, &["distinct", "all"]) && !text.is(text.past(name + 1), "filter");
+    match (text.folded(name).filter(|_| is_plain)?.as_str(), &text.list(text.inside(name + 1)?)[..]) {
+        ("median", [value]) => Some((*value, 0.5)),
+        ("percentile", [value, fraction]) => {
+            Some((*value, text.slice(*fraction).parse().ok().filter(|own| (0.0..=1.0).contains(own))?))
+        }
+        _ => None,
+    }
+}
