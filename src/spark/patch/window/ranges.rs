@@ -1,0 +1,92 @@
+//! `ranges`: cuts a hot key's order into ranges of one width, and joins to each row what its range lacks.
+//!
+//! ```sql
+//! SELECT sum(x) OVER (PARTITION BY k ORDER BY t) AS s FROM e
+//! -- becomes
+//! SELECT sum(x) OVER (PARTITION BY k, _range ORDER BY t) + _carried AS s FROM e
+//!   CROSS JOIN LATERAL (SELECT IF(k = 42, rint(t / 3600), 0) AS _range)
+//!   LEFT JOIN (<for each range of key 42, the sum of those before it>) ON …
+//! ```
+//!
+//! Rows that tie share a range. Later values make more ranges, so the patch also levels tomorrow's data.
+
+use itertools::Itertools;
+
+use super::carried::Carried;
+use crate::{
+    error::Result,
+    skew::window,
+    spark::{
+        patch::{
+            Asker, Edit, Offer, Remedy, Site,
+            site::{TextEdit, as_number, double, or_refuse},
+        },
+        text::WindowCall,
+    },
+    words::counted,
+};
+
+const SMALLEST_CUT: f64 = 0.5;
+/// Ranges are hashed to partitions, and so many even each other out.
+const RANGES_PER_PARTITION: f64 = 16.0;
+const LEAST_ROWS: f64 = 200.0;
+const MOST_RANGES: f64 = 20_000.0;
+const QUANTILES: usize = 20;
+
+/// The width of a range, and the largest one's share of the rows. `quantiles` are evenly spaced.
+fn width(quantiles: &[f64], rows: f64, partitions: usize) -> Option<(f64, f64)> {
+    let (gaps, step) =
+        (quantiles.iter().tuple_windows().map(|(low, high)| high - low).collect_vec(), 1.0 / QUANTILES as f64);
+    let densest = gaps.iter().copied().filter(|gap| gap.is_normal() && *gap > 0.0).min_by(f64::total_cmp)?;
+    let share = (1.0 / (RANGES_PER_PARTITION * partitions as f64)).max(LEAST_ROWS / rows);
+    let width = (densest * share / step).max(gaps.iter().filter(|gap| gap.is_finite()).sum::<f64>() / MOST_RANGES);
+    let together = quantiles
+        .iter()
+        .map(|value| (value / width).round().to_bits())
+        .dedup_with_count()
+        .map(|(count, _)| count - 1)
+        .max()?;
+    width.is_normal().then_some((width, (together as f64 * step).max(share)))
+}
+
+pub async fn offer(site: &Site<'_>, asker: &mut Asker<'_, '_>, calls: &[WindowCall]) -> Result<Offer> {
+    or_refuse!(site.can_attach());
+    if site.editor.names.select(site.step.select).clause("group by").is_some() {
+        return Ok(Err("it is over groups; put it in a select of its own".into()));
+    }
+    let hot = site.hot(SMALLEST_CUT);
+    let (test, hot_rows) = (or_refuse!(site.test(&hot)), hot.iter().map(|&key| site.rows_of(key)).sum::<f64>());
+    or_refuse!(hot.first().ok_or("no key is hot"));
+    let mut carried = or_refuse!(Carried::new(site, calls));
+    let (range, largest) = match carried.first_of_order() {
+        Some(value) => {
+            let kind = or_refuse!(asker.types(site.rows, std::slice::from_ref(&value)).await?).remove(0);
+            let number = or_refuse!(as_number(&value, &kind));
+            let places = (0..QUANTILES).map(|place| (2 * place + 1) as f64 / (2 * QUANTILES) as f64).join(", ");
+            let list =
+                format!("array_append(percentile_approx({number}, array({places}), 1000), count({number}) / count(*))");
+            let numbers = or_refuse!(asker.numbers(site.rows, test.clone(), &list, QUANTILES + 1).await?);
+            let (width, largest) =
+                or_refuse!(width(&numbers[..QUANTILES], hot_rows, site.partitions()).ok_or("nearly all its rows tie"));
+            (format!("rint({number} / {})", double(width)), largest.max(1.0 - numbers[QUANTILES]))
+        }
+        None if site.rows.steady.is_empty() => {
+            return Ok(Err("the query reads no column that a salt could be made of".into()));
+        }
+        None => (site.rows.salt(site.partitions() * RANGES_PER_PARTITION as usize), 0.0),
+    };
+    carried.sum_types = or_refuse!(asker.types(site.rows, &carried.sums()).await?);
+    let replaced =
+        or_refuse!(calls.iter().map(|call| Ok((call.span, carried.rewritten(call)?))).collect::<Result<_, String>>());
+    let (joined, hint) = carried.joined(&range, test);
+
+    let mut forecast = window::plain(&site.evidence.profile);
+    hot.iter().for_each(|&key| forecast.rows[site.evidence.profile.partition(key)] -= 2.0 * site.rows_of(key));
+    let lump = 2.0 * site.rows_of(hot[0]) * largest;
+    forecast.rows.iter_mut().for_each(|rows| *rows += (2.0 * hot_rows - lump) / site.partitions() as f64);
+    forecast.rows[0] += lump;
+    let whose = if site.types.is_empty() { "the rows".into() } else { counted(hot.len() as u64, "hot key") };
+    let method = format!("cuts {whose} into ranges, and joins to each range what its functions need from the others");
+    let edit = TextEdit { replaced, joined: Some(joined), hint: Some(hint), ..TextEdit::default() };
+    Ok(Ok(site.propose(forecast, method, Remedy { edit: Some(Edit::Text(edit)), ..Remedy::default() })))
+}
