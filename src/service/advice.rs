@@ -14,7 +14,11 @@ use crate::{
         query,
     },
     skew::{
-        report::{Strategy, advice::Advice},
+        report::{
+            StepKind, Strategy,
+            advice::Advice,
+            keys::{HeavyKeys, StepKeys},
+        },
         trace::Trace,
     },
     spark::{
@@ -56,7 +60,9 @@ impl Service {
         let outline = Outline::of(&script);
         let told = Names::wanted(&script, &outline).into_iter().map(|table| plain.tables.get(&table.title).cloned());
         let names = Names::new(&script, &outline, told.collect());
-        let steps = find_steps(&names).0;
+        let mut steps = find_steps(&names).0;
+        // The job has recorded only the keys of its shuffles.
+        steps.retain(|step| step.kind() != StepKind::Sort);
 
         // The data may be an extract, and a job that rules broadcast out stands for tables too large for it.
         let mut assumed = Settings::from([(conf::LEAST_BYTES.into(), "0".into())]);
@@ -66,7 +72,10 @@ impl Service {
         let recorded = |index: usize| {
             let name = names.select(steps[index].select).cte_name(&outline)?;
             let own = plain.steps.iter().position(|step| step.table == name)?;
-            let (keys, heavy) = (reports.keys.steps.get(own)?, &reports.heavy.get(own)?.keys);
+            let is_keyed =
+                |(keys, _): &(&StepKeys, _)| keys.name.step != StepKind::Sort && !keys.inputs[0].columns.is_empty();
+            let (keys, HeavyKeys { keys: heavy, .. }) =
+                reports.keys.steps.iter().zip(&reports.heavy).filter(is_keyed).nth(own)?;
             let values = typed_keys(heavy.iter().map(|key| &key.key), &plain.steps[own].key_schema);
             Some((
                 index,

@@ -1,6 +1,6 @@
 //! Predicts an aggregate's loads from its profile, in rows and in the values that groups hold.
 
-use super::{Baseline, Forecast, Side, Situation, profile::Profile, report::keys::JoinKey};
+use super::{Forecast, Side, Situation, profile::Profile, report::keys::JoinKey};
 use crate::words;
 
 /// A value in a group's set or list.
@@ -103,7 +103,7 @@ impl<'a> Model<'a> {
     }
 
     pub fn forecast(&self, rows: Vec<f64>, values: Vec<f64>) -> Forecast {
-        let state = self.shape.most_values.map(|_| values);
+        let state = (self.shape.most_values.is_some() || self.shape.has_list && self.shape.combine).then_some(values);
         let held = state.as_ref().unwrap_or(&rows).iter().copied().fold(0.0, f64::max);
         Forecast { rows, state, memory_bytes: (held * BYTES_PER_VALUE) as u64, ..Forecast::default() }
     }
@@ -111,15 +111,19 @@ impl<'a> Model<'a> {
     pub fn situation(&self) -> Situation {
         let heaviest = self.groups.first().map(|&group| {
             let share = self.rows_of(group) / (self.even_rows() * self.profile.partitions as f64);
-            let clause =
-                format!("Group {} holds {} of {}", self.profile.key(group), words::percent(share), self.shape.name);
+            let clause = match self.profile.has_keys() {
+                true => {
+                    format!("Group {} holds {} of {}", self.profile.key(group), words::percent(share), self.shape.name)
+                }
+                false => format!("Without GROUP BY, all of {} is one group", self.shape.name),
+            };
             (self.work_of(self.rows_of(group)), clause)
         });
         let leave_alone = match () {
             () if !self.shape.combine || self.shape.most_values.is_some() => None,
-            () if self.shape.spreads_by_value => {
-                Some("The engine already spreads each group by its distinct values, so salting gains nothing")
-            }
+            () if self.shape.spreads_by_value => Some(
+                "The engine already spreads each group by its distinct values, so salting gains nothing (Spark does so too; Hive only under hive.groupby.skewindata)",
+            ),
             () if self.shape.has_list => {
                 Some("A group's list has to be put together in one task however it is split, so salting gains nothing")
             }
@@ -127,6 +131,7 @@ impl<'a> Model<'a> {
                 "The engine combines these measures before the shuffle, so each group travels as one row from each task and salting gains nothing",
             ),
         };
-        Situation { heaviest, leave_alone: leave_alone.map(Into::into), baseline: Baseline::NATIVE }
+        let heaviest_in_bytes = self.profile.heaviest_in_bytes(std::slice::from_ref(&self.shape.name));
+        Situation { heaviest, heaviest_in_bytes, leave_alone: leave_alone.map(Into::into), ..Situation::default() }
     }
 }

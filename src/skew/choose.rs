@@ -14,9 +14,9 @@ use crate::{
 };
 
 /// So few rows above an even share take less time than any mitigation does.
-const TRIFLING_ROWS: f64 = 200.0;
+pub(super) const TRIFLING_ROWS: f64 = 200.0;
 /// Small inputs come out uneven by chance. With no key to blame, this many rows are let be.
-const CHANCE_ROWS: f64 = 4096.0;
+pub(super) const CHANCE_ROWS: f64 = 4096.0;
 
 /// What the job and the service allow one step.
 #[derive(Clone, Debug)]
@@ -29,6 +29,7 @@ pub struct Terms {
 }
 
 /// What a strategy would do. `Build` is an engine's way to carry it out.
+#[derive(Clone)]
 pub struct Proposal<Build> {
     pub forecast: Forecast,
     /// The busiest worker's work in rows, with what the strategy adds around it.
@@ -69,6 +70,12 @@ pub struct Baseline {
     pub may_broadcast: bool,
 }
 
+impl Default for Baseline {
+    fn default() -> Self {
+        Self::NATIVE
+    }
+}
+
 impl Baseline {
     pub const NATIVE: Self = Self { name: "a plain shuffle", even: 1.08, may_broadcast: true };
     /// A fix there is a change to the user's code, and tasks differ by this much anyway.
@@ -84,12 +91,36 @@ pub struct Wishes {
 }
 
 /// What a step's profile says, beside the offers.
+#[derive(Clone, Default)]
 pub struct Situation {
     /// The heaviest key's work, and a clause that names it.
     pub heaviest: Option<(f64, String)>,
+    /// A clause that names the key with the most bytes.
+    pub heaviest_in_bytes: Option<String>,
+    /// A clause on what the plain plan wastes, however level it is.
+    pub waste: Option<String>,
     /// A clause on why no mitigation can help, whatever the loads.
     pub leave_alone: Option<String>,
     pub baseline: Baseline,
+}
+
+impl Situation {
+    /// Whether the plain shuffle's work is level, or too little to level. Bytes are left aside.
+    pub fn is_even(&self, plain: &Forecast, workers: usize) -> bool {
+        let (share, longest) = (plain.mean_work(workers), plain.longest(workers));
+        let has_culprit = self.heaviest.as_ref().is_some_and(|(work, _)| *work > share / 20.0);
+        longest <= share * self.baseline.even || longest - share < if has_culprit { TRIFLING_ROWS } else { CHANCE_ROWS }
+    }
+}
+
+/// Where bytes are skewed, the partition with the most of them may be the slowest.
+fn with_bytes<Build>(mut proposal: Proposal<Build>, plain: &Forecast, workers: usize) -> Proposal<Build> {
+    let forecast = &mut proposal.forecast;
+    forecast.bytes = forecast.bytes.take().or_else(|| plain.bytes.clone());
+    if let Some(imbalance) = forecast.bytes_imbalance(workers).filter(|_| plain.is_skewed_by_bytes(workers)) {
+        proposal.cost *= (plain.mean_work(workers) * imbalance / forecast.longest(workers).max(1.0)).max(1.0);
+    }
+    proposal
 }
 
 /// The first offer must be `none`'s proposal.
@@ -100,18 +131,20 @@ pub fn choose<Build>(
     terms: &Terms,
 ) -> Result<Chosen<Build>> {
     let (workers, baseline) = (terms.partitions, situation.baseline);
-    let offers: Vec<(Strategy, Offer<Build>)> = offers
-        .into_iter()
-        .map(|(strategy, offer)| (strategy, offer.and_then(|proposal| within_memory(proposal, terms))))
-        .collect();
-    let candidates = offers.iter().map(|(strategy, offer)| candidate(*strategy, offer, workers)).collect();
     let missing = || Code::Internal.because(format!("{wanted} was not offered for this step."));
     let plain = offers.first().and_then(|(_, offer)| offer.as_ref().ok()).ok_or_else(missing)?.forecast.clone();
+    let offers: Vec<(Strategy, Offer<Build>)> = offers
+        .into_iter()
+        .map(|(strategy, offer)| {
+            (strategy, offer.and_then(|proposal| within_memory(with_bytes(proposal, &plain, workers), terms)))
+        })
+        .collect();
+    let candidates = offers.iter().map(|(strategy, offer)| candidate(*strategy, offer, workers)).collect();
 
     let (share, longest) = (plain.mean_work(workers), plain.longest(workers));
     let culprit = situation.heaviest.as_ref().filter(|(work, _)| *work > share / 20.0);
-    let even = longest <= share * baseline.even
-        || longest - share < if culprit.is_some() { TRIFLING_ROWS } else { CHANCE_ROWS };
+    let (are_rows_even, are_bytes_even) = (situation.is_even(&plain, workers), !plain.is_skewed_by_bytes(workers));
+    let even = are_rows_even && are_bytes_even && situation.waste.is_none();
     // Settings that level a step beat any change to the user's text.
     let is_setting_enough = offers.iter().any(|(strategy, offer)| {
         *strategy == Strategy::Adaptive
@@ -119,7 +152,10 @@ pub fn choose<Build>(
     });
     let eligible = |strategy: Strategy| match strategy {
         Strategy::None => true,
+        _ if situation.waste.is_some() => true,
         Strategy::Broadcast if baseline.may_broadcast => true,
+        // They save comparing pairs, however evenly those are spread.
+        Strategy::Ranges | Strategy::OrUnion if plain.pairs.is_some() => true,
         _ => !even && situation.leave_alone.is_none() && (strategy == Strategy::Adaptive || !is_setting_enough),
     };
     let costs = offers
@@ -134,11 +170,22 @@ pub fn choose<Build>(
         Code::StrategyRefused.because(format!("{strategy} cannot run: {cause}. Use {best} instead, or auto."))
     })?;
 
-    let in_work = |forecast: &Forecast| times(forecast.state_imbalance(workers).unwrap_or(forecast.imbalance(workers)));
-    let unit = if plain.state.is_some() { " of the groups' values" } else { "" };
+    let is_about_bytes = are_rows_even && !are_bytes_even;
+    let in_work = |forecast: &Forecast| {
+        let other = if is_about_bytes { forecast.bytes_imbalance(workers) } else { forecast.state_imbalance(workers) };
+        times(other.unwrap_or(forecast.imbalance(workers)))
+    };
+    let unit = match plain.state {
+        _ if is_about_bytes => " of the bytes",
+        Some(_) => " of the groups' values",
+        None => "",
+    };
     let plainly = format!("{} would give the busiest partition {} an even share{unit}", baseline.name, in_work(&plain));
-    let problem = match (&situation.leave_alone, culprit) {
+    let problem = match (situation.waste.as_ref().or(situation.leave_alone.as_ref()), culprit) {
         (Some(why), _) => why.clone(),
+        _ if is_about_bytes => {
+            format!("{}, and {plainly}", situation.heaviest_in_bytes.as_deref().unwrap_or("Some rows are very large"))
+        }
         _ if longest <= share * baseline.even => format!("The keys are even: {plainly}"),
         _ if even => format!(
             "The input is too small for skew to matter: the busiest partition is only {} above an even share",
@@ -163,16 +210,15 @@ pub fn choose<Build>(
         salts: proposal.salts,
         copied_input: proposal.copied_input.map(|side| side as usize),
         candidates,
+        is_skewed: !even,
+        cause: culprit.map(|(_, clause)| clause.clone()),
+        bytes_cause: situation.heaviest_in_bytes.clone(),
+        better: Some(best).filter(|&best| best != strategy),
+        obstacle: situation.leave_alone.clone(),
         predicted_unmitigated_rows: rounded(&plain.rows),
         predicted_rows: rounded(&proposal.forecast.rows),
     };
     Ok(Chosen { decision, is_even: even, build: proposal.build })
-}
-
-/// For a step that has no rewrite. `why` is a clause.
-pub fn choose_plain<Build>(plain: Proposal<Build>, why: &str, terms: &Terms) -> Result<Chosen<Build>> {
-    let situation = Situation { heaviest: None, leave_alone: Some(why.into()), baseline: Baseline::NATIVE };
-    choose(Strategy::Auto, vec![(Strategy::None, Ok(plain))], &situation, terms)
 }
 
 fn within_memory<Build>(proposal: Proposal<Build>, terms: &Terms) -> Offer<Build> {
@@ -194,6 +240,7 @@ fn candidate<Build>(strategy: Strategy, offer: &Offer<Build>, workers: usize) ->
             method: Some(method.clone()),
             predicted_imbalance: Some(forecast.imbalance(workers)),
             predicted_state_imbalance: forecast.state_imbalance(workers),
+            predicted_bytes_imbalance: forecast.bytes_imbalance(workers),
             busiest_partition_rows: Some(forecast.rows.iter().copied().fold(0.0, f64::max).round() as u64),
             copied_rows: Some(forecast.copied_rows.round() as u64),
             memory_bytes: Some(forecast.memory_bytes),

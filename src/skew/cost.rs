@@ -10,6 +10,10 @@ pub mod native {
     /// Both inputs are read twice.
     pub const SPLIT_UNION: f64 = 1.2;
     pub const REWRITTEN_WINDOW: f64 = 1.3;
+    /// The input is sampled, and read once more for what must be carried across the cuts.
+    pub const RANGES: f64 = 1.35;
+    /// A hash join compares the pairs of one key more slowly than a nested loop does.
+    pub const KEYLESS_GRID: f64 = 3.0;
     /// A row of a broadcast join's large side, which is not shuffled.
     pub const UNSHUFFLED: f64 = 0.7;
     /// A row of its small side, which every worker has to load.
@@ -25,6 +29,10 @@ pub mod spark {
     pub const HASH_BUILD: f64 = 0.4;
     pub const HASH_PROBE: f64 = 0.15;
     pub const OUTPUT: f64 = 1.0;
+    /// A pair that a join tests and does not give.
+    pub const COMPARE: f64 = 0.04;
+    /// Opening, closing and committing one file.
+    pub const FILE: f64 = 20_000.0;
     /// A row that the driver collects and sends to every executor, while all tasks wait.
     pub const BROADCAST: f64 = 0.5;
 

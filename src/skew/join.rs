@@ -4,7 +4,7 @@ use hashbrown::HashMap;
 use itertools::Itertools;
 
 use super::{
-    Baseline, Forecast, Load, Side, Situation,
+    Forecast, Load, Side, Situation,
     placement::Freedom,
     profile::Profile,
     report::{
@@ -19,6 +19,8 @@ use crate::{
 
 /// A hash table's bytes for each row, beside the row itself.
 const TABLE_BYTES_PER_ROW: u64 = 32;
+/// Comparing so many pairs takes about as long as giving one row.
+const PAIRS_PER_ROW: u64 = 10;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
@@ -66,6 +68,8 @@ pub struct Shape {
     pub kind: Kind,
     /// A condition beside the keys.
     pub has_condition: bool,
+    /// The share of the pairs with equal keys that meet it.
+    pub selectivity: f64,
     /// `IS NOT DISTINCT FROM`.
     pub nulls_match: bool,
     /// Whether the engine filters out, before the shuffle, the null keys that can give no row.
@@ -96,6 +100,18 @@ pub struct Model<'a> {
 }
 
 impl Shape {
+    /// Loads count every pair that is compared as output. This gives the rows that come of them.
+    pub fn given(&self, load: Load) -> Load {
+        let kept: f64 =
+            Side::BOTH.into_iter().filter(|&side| self.kind.preserves(side)).map(|side| load.input(side)).sum();
+        let output = if self.kind.tests_left() {
+            load.output.min(load.left)
+        } else {
+            (load.output * self.selectivity).max(kept.min(load.output))
+        };
+        Load { output, ..load }
+    }
+
     pub fn drops_nulls_of(&self, side: Side) -> bool {
         self.drops_nulls && !self.nulls_match && (self.kind == Kind::Semi || !self.kind.preserves(side))
     }
@@ -106,6 +122,7 @@ impl Shape {
         let matched = left > 0.0 && right > 0.0 && (self.nulls_match || !has_null);
         let kept = |side, rows| if self.kind.preserves(side) { rows } else { 0.0 };
         let output = match (self.kind, matched) {
+            (_, true) if self.selectivity < 1.0 => left * right,
             (Kind::Semi, false) => 0.0,
             (Kind::Anti, true) => 0.0,
             (Kind::Semi | Kind::Mark, true) => left,
@@ -174,27 +191,46 @@ impl<'a> Model<'a> {
         let shuffled = Load::sum(loads);
         let copies = Side::BOTH.map(|side| (shuffled.input(side) - self.total.input(side)).round().max(0.0));
         Forecast {
-            rows: loads.iter().map(|load| load.total()).collect(),
+            rows: loads.iter().map(|&load| self.shape.given(load).total()).collect(),
             state: None,
+            pairs: (self.shape.selectivity < 1.0).then(|| loads.iter().map(|load| load.total()).collect()),
+            bytes: None,
             copied_rows: copies[0] + copies[1],
             copied_bytes: Side::BOTH.map(|side| (copies[side] * self.shape.row_bytes[side] as f64) as u64).iter().sum(),
             memory_bytes: self.shape.hash_side(loads).1,
         }
     }
 
+    /// The forecast of a plain shuffle.
+    pub fn unmitigated(&self, partitions: usize) -> Forecast {
+        Forecast {
+            bytes: self.profile.partition_bytes(partitions, &self.shape.row_bytes),
+            ..self.forecast(&self.plain(partitions, 0))
+        }
+    }
+
+    /// The rows that it is predicted to give.
+    pub fn output_rows(&self) -> f64 {
+        self.shape.given(self.total).output
+    }
+
     pub fn situation(&self) -> Situation {
         Situation {
+            heaviest_in_bytes: self.profile.heaviest_in_bytes(&self.shape.names),
             heaviest: self.keys.first().map(|key| (key.load.total(), self.describe(key))),
-            leave_alone: None,
-            baseline: Baseline::NATIVE,
+            ..Situation::default()
         }
     }
 
     /// Why a key is heavy, as the start of a sentence.
     pub fn describe(&self, key: &KnownKey) -> String {
         let (name, load) = (self.profile.key(key.position), key.load);
+        let [left, right, output] =
+            [load.left, load.right, self.shape.given(load).output].map(|rows| words::count(rows.round() as u64));
+        if !self.profile.has_keys() {
+            return format!("With no equality to part them by, {left} × {right} rows are compared");
+        }
         if load.output > 2.0 * (load.left + load.right) {
-            let [left, right, output] = [load.left, load.right, load.output].map(|rows| words::count(rows as u64));
             return format!("Key {name} joins {left} × {right} rows into {output}");
         }
         let side = Side::right_if(load.right > load.left);
@@ -207,39 +243,50 @@ impl<'a> Model<'a> {
 
     /// Keys that give far more rows than they take, and more than a partition should.
     pub fn exploding(&self) -> impl Iterator<Item = &KnownKey> {
-        self.heavier_than(1.0).iter().filter(|key| key.load.output > 10.0 * (key.load.left + key.load.right))
+        self.heavier_than(1.0)
+            .iter()
+            .filter(|key| self.shape.given(key.load).output > 10.0 * (key.load.left + key.load.right))
     }
 
     /// `key_labels` are each side's keys as the user wrote them.
     pub fn step_keys(&self, name: StepName, key_labels: [&[String]; 2]) -> StepKeys {
-        let outputs: HashMap<usize, u64> = self.keys.iter().map(|key| (key.position, key.load.output as u64)).collect();
+        let outputs: HashMap<usize, u64> =
+            self.keys.iter().map(|key| (key.position, self.shape.given(key.load).output.round() as u64)).collect();
         let mut inputs = Side::BOTH.map(|side| {
             let titles = (&*self.shape.names[side], key_labels[side]);
             self.profile.distribution(side, titles, TOP_KEYS, &|key| outputs.get(&key).copied())
         });
-        for key in self.exploding().take(3) {
+        for key in self.exploding().take(3).filter(|_| self.profile.has_keys()) {
             inputs.iter_mut().for_each(|input| {
                 input.findings.retain(|finding| !finding.starts_with("No key stands out"));
                 input.findings.push(format!("{}: it explodes the join.", self.describe(key)));
             });
         }
-        StepKeys { name, inputs: inputs.into(), join: Some(self.report(TOP_KEYS)) }
+        StepKeys { name, inputs: inputs.into(), join: Some(self.report(TOP_KEYS)), write: None }
     }
 
-    pub fn check_output(&self, limit: u64) -> Result<()> {
-        let rows = self.total.output as u64;
-        if rows <= limit {
+    /// A join without keys is taken to be meant.
+    pub fn check_output(&self, limit: u64, compares_all_pairs: bool) -> Result<()> {
+        let (rows, pairs) = (self.output_rows() as u64, self.total.output as u64);
+        if !self.profile.has_keys() || rows <= limit && !(compares_all_pairs && pairs / PAIRS_PER_ROW > limit) {
             return Ok(());
         }
+        let (excess, verb) = match rows > limit {
+            true => (format!("give {} rows; the limit is", words::count(rows)), "gives"),
+            false => (format!("compare {} pairs; the limit is {PAIRS_PER_ROW} times", words::count(pairs)), "has"),
+        };
         let largest = self.keys.iter().sorted_by(|a, b| b.load.output.total_cmp(&a.load.output)).take(5);
         let keys = largest.map(|key| {
-            let [left, right, output] =
-                [key.load.left, key.load.right, key.load.output].map(|rows| words::count(rows as u64));
-            format!("{} gives {output} from {left} × {right}", self.profile.key(key.position))
+            let [left, right, output] = [
+                key.load.left,
+                key.load.right,
+                if rows > limit { self.shape.given(key.load) } else { key.load }.output,
+            ]
+            .map(|rows| words::count(rows as u64));
+            format!("{} {verb} {output} from {left} × {right}", self.profile.key(key.position))
         });
         Err(Code::OutputTooLarge.because(format!(
-            "The join would give {} rows; the limit is {}. Its largest keys: {}. Remove them with `drop_keys`, or raise --max-output-rows.",
-            words::count(rows),
+            "The join would {excess} {}. Its largest keys: {}. Filter them out (in a spec, with `drop_keys`), or raise --max-output-rows.",
             words::count(limit),
             keys.format("; ")
         )))
@@ -250,13 +297,14 @@ impl<'a> Model<'a> {
             key: self.profile.key(key.position),
             left_rows: key.load.left as u64,
             right_rows: key.load.right as u64,
-            output_rows: key.load.output as u64,
+            output_rows: self.shape.given(key.load).output.round() as u64,
             partition: self.profile.partition(key.position),
         };
-        let listed = self.keys.iter().take(top).filter(|key| key.load.left.max(key.load.right) > 1.0);
+        let listed =
+            self.keys.iter().take(top).filter(|key| key.load.left.max(key.load.right) > 1.0 && self.profile.has_keys());
         JoinKeys {
-            output_rows: self.total.output.round() as u64,
-            output_estimated: self.estimated,
+            output_rows: self.output_rows().round() as u64,
+            output_estimated: self.estimated || self.shape.selectivity < 1.0,
             hot_keys: listed.map(key).collect(),
         }
     }

@@ -55,6 +55,10 @@ pub struct Forecast {
     pub rows: Vec<f64>,
     /// The values that groups hold, where that and not rows is the work.
     pub state: Option<Vec<f64>>,
+    /// The pairs that a join compares, with its input rows, where those are far more than it gives.
+    pub pairs: Option<Vec<f64>>,
+    /// Input bytes, where rows differ widely in size. Left out, they are as under `none`.
+    pub bytes: Option<Vec<f64>>,
     pub copied_rows: f64,
     pub copied_bytes: u64,
     pub memory_bytes: u64,
@@ -69,8 +73,17 @@ impl Forecast {
         self.state.as_ref().map(|state| report::imbalance(state, 0.0, workers))
     }
 
+    pub fn bytes_imbalance(&self, workers: usize) -> Option<f64> {
+        self.bytes.as_ref().map(|bytes| report::imbalance(bytes, 0.0, workers))
+    }
+
+    /// Whether one partition gets enough bytes beyond its share to matter.
+    pub fn is_skewed_by_bytes(&self, workers: usize) -> bool {
+        self.bytes.as_ref().is_some_and(|bytes| report::verdict::are_bytes_uneven(bytes, workers))
+    }
+
     fn work(&self) -> &[f64] {
-        self.state.as_ref().unwrap_or(&self.rows)
+        self.state.as_ref().or(self.pairs.as_ref()).unwrap_or(&self.rows)
     }
 
     pub fn mean_work(&self, workers: usize) -> f64 {

@@ -37,6 +37,8 @@ pub struct StageInfo {
     pub partitions: usize,
     /// Its input rows have been counted by another stage, so here they are copies.
     pub rereads: bool,
+    /// Copies that are part of its plan, which no meter tells from other rows.
+    pub added_copies: u64,
     pub broadcasts: bool,
 }
 
@@ -112,10 +114,6 @@ impl Trace {
 
     pub fn steps_begun(&self) -> usize {
         self.state().steps.len()
-    }
-
-    pub fn at_last_step(&self) -> bool {
-        self.steps_begun() == self.total_steps
     }
 
     pub fn stages_made(&self) -> usize {

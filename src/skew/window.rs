@@ -15,6 +15,12 @@ pub fn plain(profile: &Profile) -> Forecast {
 pub fn heaviest(profile: &Profile, input: &str) -> Option<(f64, String)> {
     let (key, side) = (*profile.ranked(Side::Left).first()?, &profile.sides[Side::Left]);
     let rows = side.counts[key] as f64;
+    if !profile.has_keys() {
+        return Some((
+            2.0 * rows,
+            format!("Without PARTITION BY, all {} of {input} go to one task", words::counted(rows as u64, "row")),
+        ));
+    }
     let share = words::percent(rows / side.survey.rows() as f64);
     Some((2.0 * rows, format!("Key {} holds {share} of {input}", profile.key(key))))
 }

@@ -15,7 +15,7 @@ use crate::{
 };
 
 /// A shuffled row's bytes over its bytes in memory.
-const COMPRESSION: f64 = 0.5;
+pub const COMPRESSION: f64 = 0.5;
 /// Text or a nested value that has not been measured.
 const USUAL_VALUE_BYTES: f64 = 24.0;
 
@@ -53,6 +53,14 @@ impl Rows {
     pub fn select(&self, items: &str, filter: Option<String>) -> String {
         let filters = self.filters.iter().cloned().chain(filter).collect_vec();
         format!("{} {items} FROM {}{}", hinted(&self.hints), self.from, where_all(&filters))
+    }
+
+    /// The bytes of its values of varying size, if it has any.
+    pub fn varying_bytes(&self, key_types: &[Type]) -> Option<String> {
+        let all = self.keys.iter().zip(key_types).chain(self.carried.iter().map(|(sql, kind)| (sql, kind)));
+        let sizes = all.filter(|(_, kind)| kind.varies_in_size());
+        let sizes = sizes.map(|(sql, _)| format!("coalesce(octet_length(CAST({sql} AS STRING)), 0)")).join(" + ");
+        (!sizes.is_empty()).then(|| format!("0L + {sizes}"))
     }
 
     /// A function of the row alone, so that a retried task routes each row as before.
@@ -125,6 +133,8 @@ pub struct Question<'a> {
 pub trait Witness: Send {
     async fn types(&mut self, draft: &Draft<'_>, query: String) -> Result<Result<Vec<Type>, String>>;
     async fn evidence(&mut self, question: Question<'_>) -> Result<Result<Arc<Evidence>, String>>;
+    /// The one column of a query, with NaN for null.
+    async fn numbers(&mut self, draft: &Draft<'_>, query: String) -> Result<Result<Vec<f64>, String>>;
     /// Whether the patched script has the columns that it had.
     async fn accepts(&mut self, draft: &Draft<'_>) -> Result<Result<(), String>>;
 }

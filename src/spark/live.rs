@@ -3,6 +3,11 @@
 use std::{collections::HashMap, sync::Arc};
 
 use async_trait::async_trait;
+use datafusion::arrow::{
+    array::AsArray,
+    compute::cast,
+    datatypes::{DataType, Float64Type},
+};
 use futures::{StreamExt, TryStreamExt};
 use itertools::Itertools;
 
@@ -122,6 +127,15 @@ impl Witness for LiveSpark {
         let evidence = unless_refused(probes.gather().await.map(Arc::new))?;
         self.evidence.insert(question.index, evidence.clone());
         Ok(evidence)
+    }
+
+    async fn numbers(&mut self, draft: &Draft<'_>, query: String) -> Result<Result<Vec<f64>, String>> {
+        self.set_up(draft).await?;
+        let numbers = async {
+            let column = cast(self.session.rows(&query).await?.column(0), &DataType::Float64)?;
+            Ok(column.as_primitive::<Float64Type>().iter().map(|number| number.unwrap_or(f64::NAN)).collect())
+        };
+        unless_refused(numbers.await)
     }
 
     async fn accepts(&mut self, draft: &Draft<'_>) -> Result<Result<(), String>> {

@@ -7,7 +7,7 @@ use itertools::Itertools;
 use super::{
     conf::{self, Conf, Settings},
     evidence::{Evidence, Question, Rows, Witness},
-    patch::{self, Counting, Editor, GroupSite, JoinSite, Limits, Offers, Remedy},
+    patch::{Asker, Counting, Editor, GroupSite, JoinSite, Limits, Offers, Pairs, Remedy, Site},
     text::{Detail, Draft, Names, Step, expanded},
     types::Type,
 };
@@ -18,6 +18,7 @@ use crate::{
         report::{
             StepName, Strategy,
             advice::{Action, Advice, StepAdvice},
+            keys::StepKeys,
             plan::Decision,
         },
         trace::Trace,
@@ -148,8 +149,12 @@ impl<'a> Planner<'a> {
                     .zip(&right.labels)
                     .map(|(left, right)| format!("{left} = {right}"))
                     .join(" and ");
+                let on = if on.is_empty() { "a condition without an equality".into() } else { on };
                 format!("{} {} join {} on {on}", left.title, format!("{:?}", join.kind).to_lowercase(), right.title)
             }
+            _ if sides[0].labels.is_empty() => format!("{} as one {}", sides[0].title, step.kind()),
+            (Detail::Sort, _) => format!("{} order by {}", sides[0].title, keys(&sides[0])),
+            (Detail::Write(_), _) => format!("{} written by {}", sides[0].title, keys(&sides[0])),
             (Detail::Window { .. }, _) => format!("{} partition by {}", sides[0].title, keys(&sides[0])),
             _ => format!("{} group by {}", sides[0].title, keys(&sides[0])),
         };
@@ -174,30 +179,45 @@ impl<'a> Planner<'a> {
         let limits =
             &Limits { terms: Terms { salts: wishes.salts, ..self.terms.clone() }, conf: &self.conf, is_forced };
         let (editor, number, rows, mut explodes) = (&editor, name.number, &sides[Side::Left], false);
+        let site = &Site { editor, step, number, rows, types, evidence, limits };
+        let keys = || profile.step_keys(name.clone(), (&rows.title, &rows.labels));
         let (patched, chosen, is_let_be) = match &step.detail {
             Detail::Join(join) => {
-                let model = &join::Model::new(JoinSite::shape(join, sides, evidence), profile);
+                let pairs = match &join.pairing {
+                    Some(pairing) => Some(Pairs::design(&mut Asker { witness, editor }, pairing, sides, number).await?),
+                    None => None,
+                };
+                let (pairs, designed) = (pairs.as_ref(), pairs.as_ref().and_then(|own| own.as_ref().ok()));
+                let model = &join::Model::new(JoinSite::shape(join, sides, evidence, designed), profile);
                 self.trace.profiled(model.step_keys(name.clone(), Side::BOTH.map(|side| &sides[side].labels[..])));
                 explodes = model.exploding().next().is_some();
-                let site = JoinSite { editor, step, join, number, sides, types, evidence, model, limits };
-                settle(witness, wishes.strategy, &limits.terms, &|| site.offers(), &|remedy| {
-                    site.patched(editor, remedy)
-                })
-                .await?
+                let site = JoinSite { editor, step, join, number, sides, types, evidence, model, pairs, limits };
+                settle(witness, wishes.strategy, &limits.terms, site.offers(), &|remedy| site.patched(editor, remedy))
+                    .await?
             }
-            Detail::Aggregate(holds) => {
-                self.trace.profiled(profile.step_keys(name.clone(), (&rows.title, &rows.labels)));
+            Detail::Aggregate(holds, percentiles) => {
+                self.trace.profiled(keys());
                 let model = &aggregate::Model::new(GroupSite::shape(*holds, rows, evidence, self.combine), profile);
-                let site = GroupSite { editor, step, number, rows, types, evidence, model, limits };
-                settle(witness, wishes.strategy, &limits.terms, &|| site.offers(), &|remedy| {
-                    site.patched(editor, remedy)
-                })
-                .await?
+                let site = GroupSite { site, model, percentiles };
+                let wanted = if types.is_empty() && wishes.strategy != Strategy::None {
+                    Strategy::Auto
+                } else {
+                    wishes.strategy
+                };
+                settle(witness, wanted, &limits.terms, site.offers(), &|remedy| site.patched(editor, remedy)).await?
             }
-            Detail::Window { top } => {
-                self.trace.profiled(profile.step_keys(name.clone(), (&rows.title, &rows.labels)));
-                let offers = || patch::window_offers(*top, rows, evidence, limits);
-                settle(witness, Strategy::Auto, &limits.terms, &offers, &|_| editor.clone()).await?
+            other => {
+                let write = if let Detail::Write(write) = other { Some(write) } else { None };
+                self.trace.profiled(StepKeys { write: write.and_then(|write| site.written(write)), ..keys() });
+                let offers = match other {
+                    Detail::Window { top, calls } => {
+                        site.window_offers(&mut Asker { witness, editor }, *top, calls.as_deref()).await?
+                    }
+                    Detail::Write(write) => site.write_offers(write),
+                    _ => site.sort_offers(),
+                };
+                let wanted = if wishes.strategy == Strategy::None { Strategy::None } else { Strategy::Auto };
+                settle(witness, wanted, &limits.terms, offers, &|remedy| editor.edited(remedy)).await?
             }
         };
         let Chosen { decision, build: mut remedy, is_even } = chosen;
@@ -216,7 +236,10 @@ impl<'a> Planner<'a> {
 fn remains_skewed(decision: &Decision) -> bool {
     let plain = decision.candidate(Strategy::None);
     let imbalance = plain.and_then(|plain| plain.predicted_state_imbalance.or(plain.predicted_imbalance));
-    imbalance.is_some_and(|imbalance| imbalance > 2.0 * Baseline::SPARK.even)
+    imbalance
+        .into_iter()
+        .chain(plain.and_then(|plain| plain.predicted_bytes_imbalance))
+        .any(|imbalance| imbalance > 2.0 * Baseline::SPARK.even)
 }
 
 /// Chooses until Spark accepts the patch. Also tells whether the step was one to leave alone.
@@ -224,17 +247,12 @@ async fn settle<'e>(
     witness: &mut dyn Witness,
     wanted: Strategy,
     terms: &Terms,
-    offers: &(dyn Fn() -> (Offers, Situation) + Sync),
+    (mut offers, situation): (Offers, Situation),
     patch: &(dyn Fn(&Remedy) -> Editor<'e> + Sync),
 ) -> Result<(Editor<'e>, Chosen<Remedy>, bool)> {
-    let mut refused: Vec<(Strategy, String)> = Vec::new();
     loop {
-        let (mut offers, situation) = offers();
-        for (strategy, offer) in &mut offers {
-            refused.iter().filter(|(own, _)| own == strategy).for_each(|(_, why)| *offer = Err(why.clone()));
-        }
         let wanted = if offers.iter().any(|(strategy, _)| *strategy == wanted) { wanted } else { Strategy::Auto };
-        let chosen = choose(wanted, offers, &situation, terms)?;
+        let chosen = choose(wanted, offers.clone(), &situation, terms)?;
         let editor = patch(&chosen.build);
         let draft = editor.clone().finish();
         let verdict = match chosen.build.edits() {
@@ -245,8 +263,27 @@ async fn settle<'e>(
             false => Ok(()),
         };
         match verdict {
-            Ok(()) => return Ok((editor, chosen, situation.leave_alone.is_some())),
-            Err(why) => refused.push((chosen.decision.strategy, why)),
+            Ok(()) => return Ok((editor, chosen, situation.leave_alone.is_some() && situation.waste.is_none())),
+            Err(why) => offers
+                .iter_mut()
+                .filter(|(own, _)| *own == chosen.decision.strategy)
+                .for_each(|(_, offer)| *offer = Err(why.clone())),
+        }
+    }
+}
+
+impl PlannedStep {
+    /// For a step that stays skewed, also why its one fix does not apply.
+    fn reason(&self) -> String {
+        let own = [Strategy::Ranges, Strategy::OrUnion, Strategy::Rebalance]
+            .into_iter()
+            .find_map(|own| self.decision.candidate(own));
+        match own
+            .and_then(|own| Some((own.strategy, own.rejected.as_ref()?)))
+            .filter(|_| self.action == Action::Unfixable)
+        {
+            Some((strategy, why)) => format!("{} {strategy} does not apply: {why}.", self.decision.reason),
+            None => self.decision.reason.clone(),
         }
     }
 }
@@ -262,7 +299,7 @@ impl Planned<'_> {
             number: step.name.number,
             line: step.name.line,
             action: step.action,
-            reason: step.decision.reason.clone(),
+            reason: step.reason(),
         };
         if cuts_a_variable {
             warnings.push(

@@ -52,7 +52,7 @@ impl RecordedStep<'_> {
             let counted = [(0, others.div_ceil(keys).max(1))].into_iter().collect();
             let survey =
                 Survey { bucket_rows, null_rows: input.null_rows, counted, level: keys.ilog2(), ..Survey::default() };
-            Counts { survey: Arc::new(survey), counts }
+            Counts { survey: Arc::new(survey), counts, weights: None }
         };
         let has_null = |key: &JoinKey| key.key.0.iter().any(serde_json::Value::is_null);
         Profile {
@@ -104,6 +104,10 @@ impl Witness for Recorded<'_> {
             broadcast: None,
             has_unshuffled_side: false,
         })))
+    }
+
+    async fn numbers(&mut self, _: &Draft<'_>, _: String) -> Result<Result<Vec<f64>, String>> {
+        Ok(Err("only a job with `engine: \"spark\"` can tell how its values are spread".into()))
     }
 
     async fn accepts(&mut self, _: &Draft<'_>) -> Result<Result<(), String>> {

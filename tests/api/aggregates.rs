@@ -79,7 +79,15 @@ async fn auto_splits_only_groups_whose_state_is_large() {
         let step = &app.report(&job, "plan").await["steps"][0];
         assert_eq!(step["strategy"], strategy, "{measure}: {}", step["reason"]);
         assert_mentions(&step["reason"], &[reason]);
-        if strategy == "two_phase" {
+        if measure["fn"] == "median" {
+            // Its rows are not shuffled at all, and few of its values.
+            let runs = app.report(&job, "partitions").await["runs"].take();
+            let most_bytes = |run: &Value| {
+                let partitions = items(&run["stages"]).iter().flat_map(|stage| items(&stage["partitions"]));
+                partitions.map(|partition| number(&partition["input_bytes"])).fold(0.0, f64::max)
+            };
+            assert!(most_bytes(&runs[0]) * 10.0 < most_bytes(&runs[1]), "{runs}");
+        } else if strategy == "two_phase" {
             assert!(number(&job["summary"]["steps"][0]["imbalance"]) < 1.1, "{}", job["summary"]);
         }
     }

@@ -92,8 +92,16 @@ pub const QUERIES: &[(&str, &str)] = &[
     ("select e.id, u.level from events e full join users u on (e.who is not distinct from u.who)", "grid"),
     ("select e.id from events e join users u on e.who % 50 + 1 = u.level", "grid"),
     ("select id from events where who in (select who from users)", "grid"),
-    ("select id from events where who not in (select who from users)", "none"),
-    ("select id from events where who not in (select who from users where who is not null)", "none"),
+    ("select id from events where who not in (select who from users)", "grid"),
+    ("select id from events where who not in (select who from users where who is not null)", "grid"),
+    ("select id from events where who not in (select who from users where level < 0)", "grid"),
+    ("select e.id, u.who from events e join users u on e.who = u.who or e.amount = u.level", "or_union"),
+    ("select e.id, u.who from events e left join users u on e.id between u.who and u.who + u.level", "ranges"),
+    ("select a.id, b.id from events a join events b on a.who = b.who and abs(a.id - b.id) < 3", "ranges"),
+    ("select e.id, u.who from events e join users u on e.id * u.level = 600", "-"),
+    ("select kind, who, count(distinct amount), grouping(who) from events group by cube(kind, who)", "two_phase"),
+    ("select count(distinct amount), count(distinct id), median(amount * 1.0) from events", "two_phase"),
+    ("select count(distinct amount), median(amount * 1.0) from events where id < 0", "none"),
     (
         "select id from events e where not exists (select 1 from users u where u.who = e.who and u.level > e.amount % 100)",
         "grid",
@@ -129,8 +137,29 @@ pub const QUERIES: &[(&str, &str)] = &[
         "two_phase",
     ),
     ("select id, amount - avg(amount) over (partition by who), count(*) over (partition by who) from events", "grid"),
-    ("select id, lag(amount) over (partition by who order by id) from events", "none"),
-    ("select id, sum(amount) over (order by id) from events where id < 50", ""),
+    ("select id, lag(amount) over (partition by who order by id) from events", "ranges"),
+    ("select id, sum(amount) over (order by id) from events where id < 50", "none"),
+    (
+        "select id, ntile(7) over w, rank() over w, max(amount) over (order by id rows between 9 preceding and 2 following) from events window w as (order by id)",
+        "ranges",
+    ),
+    (
+        "select id, dense_rank() over w, cume_dist() over w, count(*) over w from events window w as (partition by who order by amount % 900 desc)",
+        "ranges",
+    ),
+    (
+        "select id, sum(amount) over (partition by who order by id range between 20 preceding and 5 following) from events",
+        "ranges",
+    ),
+    (
+        "select id, sum(amount) over (partition by who order by id rows between 1 preceding and unbounded following) from events",
+        "none",
+    ),
+    (
+        "select id, rank() over (partition by who order by id), rank() over (order by who, id) from events",
+        "ranges ranges",
+    ),
+    ("select id from events order by kind", "none"),
 ];
 
 #[tokio::test]
@@ -163,16 +192,6 @@ async fn keys_are_profiled_as_they_reach_each_step() {
     assert_eq!(second["label"], "step 1 left join users on u.who + 1 = peer.who");
     assert_eq!(second["inputs"][0]["null_rows"], 1900);
     assert_eq!(job["summary"]["steps"][1]["strategy"], "grid");
-
-    for (sql, why) in [
-        ("select id from events where who not in (select who from users)", "NOT IN"),
-        ("select lag(id) over (partition by who order by id) from events", "neighbours"),
-    ] {
-        assert_mentions(
-            &app.report(&app.run(json!({"sql": sql})).await, "plan").await["steps"][0]["reason"],
-            &[why, "safe"],
-        );
-    }
 }
 
 #[tokio::test]

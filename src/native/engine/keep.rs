@@ -15,7 +15,7 @@ use super::{
     memory::{KEPT_ROWS, hold_while_room},
     operators::write::{Write, WrittenFile},
     plan::{self, Plan},
-    size::decoded_bytes,
+    size::{decoded_bytes, widest_value},
     table::Table,
     workarounds,
 };
@@ -26,6 +26,8 @@ pub struct Kept {
     pub plan: Plan,
     pub rows: u64,
     pub bytes: u64,
+    /// No row is larger.
+    pub widest: u64,
     /// The memory that the rows count against, for as long as this is held.
     pub memory: Option<Arc<MemoryReservation>>,
 }
@@ -40,6 +42,7 @@ impl Engine {
                 plan: table.scan_all(scans)?,
                 rows: table.rows,
                 bytes: table.decoded_bytes(),
+                widest: table.row_width().widest,
                 memory: None,
             });
         }
@@ -74,7 +77,9 @@ impl Engine {
         if spilled.rows > 0 {
             parts.push(spilled.scan_all(scans)?);
         }
-        Ok(Kept { plan: plan::union(parts)?, rows, bytes, memory: Some(memory) })
+        let widest = batches.iter().map(|batch| batch.columns().iter().map(|column| widest_value(column)).sum());
+        let widest = widest.fold(spilled.row_width().widest, u64::max);
+        Ok(Kept { plan: plan::union(parts)?, rows, bytes, widest, memory: Some(memory) })
     }
 
     /// A scan's rows in memory, in its own partitions and order, unless they turn out not to fit.

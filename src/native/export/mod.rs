@@ -25,7 +25,7 @@ pub struct PlainSql {
     pub settings: Settings,
     /// The columns of each table and CTE, by its name without backticks.
     pub tables: HashMap<String, Vec<Column>>,
-    /// In the order of the job's steps.
+    /// In the order of the job's steps that have keys.
     pub steps: Vec<PlainStep>,
 }
 

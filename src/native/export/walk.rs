@@ -82,6 +82,7 @@ pub struct Walk<'a> {
     inputs: &'a [Input],
     table_name: &'a (dyn Fn(&str) -> String + Sync),
     ctes: Vec<(String, String)>,
+    steps_seen: usize,
     /// The scalar subqueries written so far.
     subqueries: Vec<(Expr, String)>,
 }
@@ -94,8 +95,16 @@ pub fn plain_sql(
     dropped: &[Dropped],
     table_name: &(dyn Fn(&str) -> String + Sync),
 ) -> Result<PlainSql> {
-    let mut walk =
-        Walk { out: PlainSql::default(), spec, dropped, inputs, table_name, ctes: Vec::new(), subqueries: Vec::new() };
+    let mut walk = Walk {
+        out: PlainSql::default(),
+        spec,
+        dropped,
+        inputs,
+        table_name,
+        ctes: Vec::new(),
+        steps_seen: 0,
+        subqueries: Vec::new(),
+    };
     let rows = walk.visit(&query.plan)?;
     let ctes = walk.ctes.iter().map(|(name, body)| format!("{name} AS (\n  {body}\n)")).join(",\n");
     let sql = format!(
@@ -150,8 +159,9 @@ impl Walk<'_> {
         if plan.schema().fields().iter().any(|field| matches!(field.data_type(), DataType::Timestamp(..))) {
             self.out.settings.insert(conf::TIME_ZONE.into(), "UTC".into());
         }
-        let number = self.out.steps.len() + 1;
-        let place = kind_of(plan).map_or("A part of the query".into(), |kind| format!("Step {number} ({kind})"));
+        self.steps_seen += usize::from(kind_of(plan).is_some());
+        let place =
+            kind_of(plan).map_or("A part of the query".into(), |kind| format!("Step {} ({kind})", self.steps_seen));
         self.node(plan, inputs)
             .map_err(|error| Error { detail: format!("{place} cannot be exported: {}", error.detail), ..error })
     }

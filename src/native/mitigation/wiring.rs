@@ -59,13 +59,28 @@ impl Salting {
 
 impl Wiring<'_> {
     pub fn stage(&mut self, name: &str, partitions: usize) -> usize {
-        let id = self.first_stage + self.stages.len();
-        self.stages.push(StageInfo { id, name: name.into(), partitions, rereads: false, broadcasts: false });
+        let id = self.next_stage();
+        self.stages.push(StageInfo {
+            id,
+            name: name.into(),
+            partitions,
+            rereads: false,
+            added_copies: 0,
+            broadcasts: false,
+        });
         id
     }
 
     pub fn mark_reread(&mut self, stage: usize) {
         self.stages[stage - self.first_stage].rereads = true;
+    }
+
+    pub fn add_copies(&mut self, stage: usize, rows: usize) {
+        self.stages[stage - self.first_stage].added_copies += rows as u64;
+    }
+
+    pub fn next_stage(&self) -> usize {
+        self.first_stage + self.stages.len()
     }
 
     fn partitions_of(&self, stage: usize) -> usize {

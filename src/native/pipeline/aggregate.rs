@@ -3,7 +3,7 @@ use datafusion::{
         Column,
         tree_node::{Transformed, TransformedResult, TreeNode},
     },
-    logical_expr::{self as logical, Expr, LogicalPlan, utils::grouping_set_to_exprlist},
+    logical_expr::{self as logical, Expr, GroupingSet, LogicalPlan, utils::grouping_set_to_exprlist},
 };
 use itertools::Itertools;
 
@@ -15,7 +15,10 @@ use crate::{
             plan::{self, Measure},
             sealed::seal,
         },
-        mitigation::aggregate::{Aggregate, Model, State, grouping_sets},
+        mitigation::{
+            aggregate::{Aggregate, Model, State, grouping_sets},
+            at_once,
+        },
         profile::{Profiled, Source},
     },
     skew::report::{StepKind, keys::MOST_EXPORTED_KEYS},
@@ -24,37 +27,80 @@ use crate::{
 impl Pipeline<'_> {
     pub(super) async fn aggregate(&self, node: &logical::Aggregate, earlier: Vec<Source>) -> Result<Resolved> {
         let keys: Vec<Expr> = grouping_set_to_exprlist(&node.group_expr)?.into_iter().cloned().collect();
-        let mut sources = [self.open(&node.input, "c", &keys).await?];
+        let source = self.open(&node.input, "c", &keys).await?;
         drop(earlier);
-        let profile = self.profile_one(StepKind::Aggregate, "group by", &sources[0]).await?;
-        let profile = self.drop_keys(&self.settings.aggregate, &mut sources, profile).await?;
-
-        let [source] = sources;
         let mut measures = Vec::new();
         for (index, expr) in node.aggr_expr.iter().enumerate() {
             let expr = source.rename(expr.clone().unalias_nested().data, node.input.schema())?;
             measures.push(Measure { expr, name: format!("m{index}") });
         }
-        let aggregate = Aggregate { source, measures, combine: self.settings.combine };
-        let model = Model::new(&aggregate, &profile, self.distinct_values(&aggregate, &profile).await?);
-        self.trace.heavy_keys(model.heaviest(MOST_EXPORTED_KEYS));
+        let mut aggregate = Aggregate::new(source, measures, self.settings.combine);
+        let profile =
+            self.profile_one(StepKind::Aggregate, "group by", &aggregate.source, aggregate.moves_bytes()).await?;
+        let profile =
+            self.drop_keys(&self.settings.aggregate, std::slice::from_mut(&mut aggregate.source), profile).await?;
+        self.trace.heavy_keys(Model::new(&aggregate, &profile, None).heaviest(MOST_EXPORTED_KEYS));
+        if matches!(node.group_expr.first(), Some(Expr::GroupingSet(_))) {
+            return self.grouping_sets(node, &keys, &aggregate, profile).await;
+        }
 
-        let terms = self.terms(&self.settings.aggregate);
-        let (chosen, output) = if matches!(node.group_expr[0], Expr::GroupingSet(_)) {
-            let planned = self.plan_grouping_sets(node, &keys, &aggregate).await?;
-            let output = plan::names(&planned);
-            (grouping_sets::choose(planned, &model, &terms)?, output)
-        } else {
-            (aggregate.choose(&model, self.settings.aggregate.strategy, &terms)?, aggregate.output())
-        };
-        self.finish(chosen, output.into_iter().zip(node.schema.columns()).collect(), vec![aggregate.source.clone()])
+        let model = Model::new(&aggregate, &profile, self.distinct_values(&aggregate, &profile).await?);
+        let mut chosen =
+            aggregate.choose(&model, self.settings.aggregate.strategy, &self.terms(&self.settings.aggregate))?;
+        if keys.is_empty() && aggregate.source.rows == 0 {
+            chosen.build = at_once(|wiring| aggregate.of_no_rows(wiring));
+        }
+        let output = aggregate.output().into_iter().skip(usize::from(keys.is_empty()));
+        self.finish(chosen, output.zip(node.schema.columns()).collect(), vec![aggregate.source.clone()]).await
     }
 
-    /// Profiles a step that has one input, and records its keys.
-    pub(super) async fn profile_one(&self, kind: StepKind, verb: &str, source: &Source) -> Result<Profiled> {
-        let profile = self.profile(std::slice::from_ref(source)).await?;
-        let name = self.name(kind, format!("{} {verb} {}", source.name, source.labels.join(", ")));
-        self.trace.profiled(profile.step_keys(name, source.titles()));
+    async fn grouping_sets(
+        &self,
+        node: &logical::Aggregate,
+        keys: &[Expr],
+        aggregate: &Aggregate,
+        finest: Profiled,
+    ) -> Result<Resolved> {
+        let sets = match &node.group_expr[..] {
+            [Expr::GroupingSet(GroupingSet::GroupingSets(sets))] => sets.clone(),
+            [Expr::GroupingSet(GroupingSet::Rollup(all))] => {
+                (0..=all.len()).map(|count| all[..count].to_vec()).collect()
+            }
+            [Expr::GroupingSet(GroupingSet::Cube(all))] => all.iter().cloned().powerset().collect(),
+            _ => Vec::new(),
+        };
+        let sets = sets.iter().map(|set| keys.iter().map(|key| set.contains(key)).collect()).collect_vec();
+        let id_type = node.schema.field(keys.len()).data_type();
+        let expanded = if sets.is_empty() || keys.is_empty() { None } else { aggregate.expanded(&sets, id_type)? };
+        let profile = match &expanded {
+            Some(expanded) => self.profiling(self.profiler().profile(&[&expanded.source])).await?,
+            None => finest,
+        };
+        let modelled = expanded.as_ref().unwrap_or(aggregate);
+        let model = Model::new(modelled, &profile, self.distinct_values(modelled, &profile).await?);
+        let planned = self.plan_grouping_sets(node, keys, aggregate).await?;
+        let output = expanded.as_ref().map_or_else(|| plan::names(&planned), Aggregate::output);
+        let (wanted, terms) = (self.settings.aggregate.strategy, self.terms(&self.settings.aggregate));
+        let chosen = grouping_sets::choose(planned, output.clone(), expanded.as_ref(), &model, wanted, &terms)?;
+        self.finish(chosen, output.into_iter().zip(node.schema.columns()).collect(), vec![aggregate.source.clone()])
+            .await
+    }
+
+    /// Profiles a step that has one input, and records its keys. `weighs` also looks for keys with many bytes.
+    pub(super) async fn profile_one(
+        &self,
+        kind: StepKind,
+        verb: &str,
+        source: &Source,
+        weighs: bool,
+    ) -> Result<Profiled> {
+        let profile = match weighs {
+            true => self.profile(std::slice::from_ref(source)).await?,
+            false => self.profiling(self.profiler().profile(&[source])).await?,
+        };
+        let keys =
+            if source.has_keys() { format!("{verb} {}", source.labels.join(", ")) } else { format!("as one {kind}") };
+        self.trace.profiled(profile.step_keys(self.name(kind, format!("{} {keys}", source.name)), source.titles()));
         Ok(profile)
     }
 

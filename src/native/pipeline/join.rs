@@ -8,19 +8,26 @@ use super::{Pipeline, Resolved};
 use crate::{
     error::Result,
     native::{
-        engine::{functions::as_written, plan},
-        mitigation::join::{Join, MARK, Model},
-        profile::{Source, source::replace_columns},
+        engine::{
+            functions::{as_written, without_stop},
+            plan,
+        },
+        mitigation::join::{Join, MARK, Model, not_in, or_union, ranges::RangeJoin},
+        profile::{Profiled, Source, condition::try_pairs, source::replace_columns},
     },
     skew::{
-        Side,
+        Side, choose,
         join::Kind,
         report::{
-            StepKind,
+            StepKind, Strategy,
             keys::{MOST_EXPORTED_KEYS, StepKeys},
         },
     },
+    words,
 };
+
+/// With fewer pairs for each row than this, a hash join compares them sooner than ranges are found.
+const LEAST_PAIRS_PER_ROW: f64 = 2.0;
 
 /// The kind, and whether the sides swap so that it is the left one that is tested.
 pub fn join_kind(join_type: JoinType) -> (Kind, bool) {
@@ -59,23 +66,60 @@ impl Pipeline<'_> {
         };
         let filter = node.filter.clone().map(|filter| replace_columns(filter, in_sides)).transpose()?;
         let columns = output_columns(node, parent, kind, &sides);
-        let mut join = Join {
-            sides,
-            kind,
-            filter,
-            nulls_match: node.null_equality == NullEquality::NullEqualsNull,
-            null_aware: node.null_aware,
-            output: columns.iter().map(|(name, _)| name.clone()).collect(),
-        };
+        // Rows without columns cannot be passed on.
+        let output =
+            columns.iter().map(|(name, _)| name.clone()).pad_using(1, |_| sides[Side::Left].keys[0].clone()).collect();
+        let nulls_match = node.null_equality == NullEquality::NullEqualsNull;
+        let mut join = Join { sides, kind, filter, selectivity: 1.0, nulls_match, null_aware: node.null_aware, output };
 
         let profile = self.profile(&join.sides).await?;
+        let ranges = self.profiling(self.try_condition(&mut join, &profile)).await?;
         self.trace.profiled(self.join_keys(node, &join, &Model::new(&join, &profile)));
         let profile = self.drop_keys(&self.settings.join, &mut join.sides, profile).await?;
         let model = Model::new(&join, &profile);
         self.trace.heavy_keys(model.report(MOST_EXPORTED_KEYS).hot_keys);
-        self.check_output(&model)?;
-        let chosen = join.choose(&model, self.settings.join.strategy, &self.terms(&self.settings.join))?;
-        self.finish(chosen, columns, join.sides.to_vec())
+        self.check_output(&model, false)?;
+        if join.null_aware {
+            return self.not_in(&join, &profile, columns).await;
+        }
+
+        let (mut branches, mut profiles) = (or_union::branches(&join)?, Vec::new());
+        for branch in &mut branches {
+            profiles.push(self.profile(&branch.sides).await?);
+            self.profiling(self.try_condition(branch, &profiles[profiles.len() - 1])).await?;
+        }
+        let models = branches.iter().zip(&profiles).map(|(branch, profile)| Model::new(branch, profile)).collect_vec();
+        let terms = self.terms(&self.settings.join);
+        let mut offers = join.offers(&model, &terms);
+        offers.extend(ranges.as_ref().map(|ranges| (Strategy::Ranges, ranges.offer(&model, &terms))));
+        offers.extend((!branches.is_empty()).then(|| (Strategy::OrUnion, or_union::offer(&branches, &models, &terms))));
+        let chosen = choose(self.settings.join.strategy, offers, &model.situation(), &terms)?;
+        self.check_output(&model, chosen.decision.strategy != Strategy::Ranges)?;
+        self.finish(chosen, columns, join.sides.to_vec()).await
+    }
+
+    /// Sets the join's selectivity, and designs a range join where there are many pairs to save.
+    async fn try_condition(&self, join: &mut Join, profile: &Profiled) -> Result<Option<RangeJoin>> {
+        let Some(condition) = &join.filter else { return Ok(None) };
+        let Some(tried) = try_pairs(self.engine, &join.sides, condition, join.nulls_match).await? else {
+            return Ok(None);
+        };
+        let all = Model::new(&Join { kind: Kind::Inner, ..join.clone() }, profile).total;
+        let ranges = match all.output > LEAST_PAIRS_PER_ROW * (all.left + all.right) {
+            true => RangeJoin::design(self.engine, join, profile.partitions).await?,
+            false => None,
+        };
+        join.selectivity = tried.selectivity(ranges.as_ref().map(|ranges| ranges.candidates() / all.output));
+        Ok(ranges)
+    }
+
+    async fn not_in(&self, join: &Join, profile: &Profiled, columns: Vec<(String, Column)>) -> Result<Resolved> {
+        let (anti, is_filtered) = not_in::as_anti_join(join, profile)?;
+        let filtered = if is_filtered { Some(self.profile(&anti.sides).await?) } else { None };
+        let model = Model::new(&anti, filtered.as_ref().unwrap_or(profile));
+        let chosen =
+            not_in::choose(join, &anti, &model, self.settings.join.strategy, &self.terms(&self.settings.join))?;
+        self.finish(chosen, columns, join.sides.to_vec()).await
     }
 
     fn join_keys(&self, node: &logical::Join, join: &Join, model: &Model) -> StepKeys {
@@ -86,17 +130,22 @@ impl Pipeline<'_> {
                 format!("{} = {}", as_written(left).human_display(), as_written(right).human_display())
             })
             .join(" and ");
+        let condition = node
+            .filter
+            .as_ref()
+            .map(|filter| words::shorten(&as_written(without_stop(filter)).human_display().to_string(), 120));
+        let on = if join.has_keys() { on } else { condition.unwrap_or("true".into()) };
         let kind = format!("{:?}", join.kind).to_lowercase();
         let label = format!("{} {kind} join {} on {on}", join.sides[Side::Left].name, join.sides[Side::Right].name);
         model.step_keys(self.name(StepKind::Join, label), join.sides.each_ref().map(|side| &side.labels[..]))
     }
 
-    fn check_output(&self, model: &Model) -> Result<()> {
-        // A dry run leaves its last step unrun, and is how users look into such a join.
-        if self.settings.dry_run && self.trace.at_last_step() {
-            return Ok(());
+    fn check_output(&self, model: &Model, compares_all_pairs: bool) -> Result<()> {
+        if self.is_past_last_run() {
+            Ok(())
+        } else {
+            model.check_output(self.settings.max_output_rows, compares_all_pairs)
         }
-        model.check_output(self.settings.max_output_rows)
     }
 }
 
@@ -118,7 +167,7 @@ fn output_columns(
         let mut read: Vec<usize> =
             used.filter_map(|column| node.schema.maybe_index_of_column(column)).sorted().dedup().collect();
         // Rows without columns cannot be written.
-        if read.is_empty() {
+        if read.is_empty() && !columns.is_empty() {
             read.push(0);
         }
         columns = read.into_iter().map(|index| columns[index].clone()).collect();

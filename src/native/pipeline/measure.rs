@@ -47,7 +47,7 @@ fn stage(name: &StepName, strategy: Strategy, info: &StageInfo, reading: StageRe
         copied_rows: if info.rereads {
             partitions.iter().map(|partition| partition.input_rows).sum()
         } else {
-            reading.copied_rows
+            reading.copied_rows + info.added_copies
         },
         broadcast_rows: info.broadcasts.then_some(reading.broadcast_rows),
         time_ms: Quartiles::of_times(&partitions),

@@ -1,4 +1,4 @@
-//! Walks a logical plan from the leaves up, and replaces each keyed shuffle with a mitigated one.
+//! Walks a logical plan from the leaves up, and replaces each part that gathers rows with a mitigated one.
 //!
 //! At each step the inputs are run and kept, unless they only read a dataset. So keys are profiled
 //! as they reach the step, after filters and earlier joins, and no step runs twice. The last step
@@ -7,9 +7,14 @@
 mod aggregate;
 mod join;
 mod measure;
+mod sort;
+mod steps;
 mod window;
 
-use std::time::Instant;
+use std::{
+    sync::atomic::{AtomicUsize, Ordering::Relaxed},
+    time::Instant,
+};
 
 use datafusion::{
     common::{
@@ -22,7 +27,12 @@ use datafusion::{
 use futures::{FutureExt, future::BoxFuture};
 use itertools::Itertools;
 
-pub use self::{join::join_kind, measure::measure, window::partition_keys};
+pub use self::{
+    join::join_kind,
+    measure::measure,
+    steps::{count_steps, kind_of},
+    window::partition_keys,
+};
 use crate::{
     error::{Code, Result},
     native::{
@@ -44,17 +54,28 @@ pub struct Settings {
     pub seed: u64,
     pub join: Wishes,
     pub aggregate: Wishes,
-    pub window: Strategy,
+    /// For windows and sorts.
+    pub ordered: Strategy,
     pub combine: bool,
     pub max_output_rows: u64,
     pub dry_run: bool,
 }
 
-pub struct Pipeline<'a> {
-    pub engine: &'a Engine,
-    pub cache: &'a Cache,
-    pub settings: &'a Settings,
-    pub trace: &'a Trace,
+struct Pipeline<'a> {
+    engine: &'a Engine,
+    cache: &'a Cache,
+    settings: &'a Settings,
+    trace: &'a Trace,
+    /// In a dry run, the steps with keys that are still to come.
+    keyed_steps_left: Option<AtomicUsize>,
+}
+
+/// Where a node stands.
+#[derive(Clone, Copy, Default)]
+struct Place<'a> {
+    parent: Option<&'a LogicalPlan>,
+    /// Whether its rows become the job's, in their order.
+    is_result: bool,
 }
 
 /// A plan whose steps are all replaced.
@@ -64,44 +85,55 @@ pub struct Resolved {
     _sources: Vec<Source>,
 }
 
-pub fn kind_of(plan: &LogicalPlan) -> Option<StepKind> {
-    match plan {
-        LogicalPlan::Join(node) if !node.on.is_empty() => Some(StepKind::Join),
-        LogicalPlan::Aggregate(node) if !node.group_expr.is_empty() => Some(StepKind::Aggregate),
-        LogicalPlan::Window(node) if window::partition_keys(node).is_some() => Some(StepKind::Window),
-        _ => None,
-    }
-}
-
-pub fn count_steps(plan: &LogicalPlan) -> Result<usize> {
-    let mut steps = 0;
-    plan.apply_with_subqueries(|node| {
-        steps += usize::from(kind_of(node).is_some());
-        Ok(TreeNodeRecursion::Continue)
-    })?;
-    Ok(steps)
+pub async fn resolve(
+    plan: &LogicalPlan,
+    engine: &Engine,
+    cache: &Cache,
+    settings: &Settings,
+    trace: &Trace,
+) -> Result<Resolved> {
+    let keyed_steps = steps::count(plan, steps::shuffles_by_key)?;
+    let keyed_steps_left = (settings.dry_run && keyed_steps > 0).then(|| keyed_steps.into());
+    Pipeline { engine, cache, settings, trace, keyed_steps_left }
+        .visit(plan, Place { parent: None, is_result: true })
+        .await
 }
 
 impl Pipeline<'_> {
-    pub async fn resolve(&self, plan: &LogicalPlan) -> Result<Resolved> {
-        self.visit(plan, None).await
+    /// A dry run leaves its last step with keys unrun, which is how users look into a join that explodes.
+    fn is_past_last_run(&self) -> bool {
+        self.keyed_steps_left.as_ref().is_some_and(|left| left.load(Relaxed) == 0)
     }
 
-    fn visit<'a>(&'a self, plan: &'a LogicalPlan, parent: Option<&'a LogicalPlan>) -> BoxFuture<'a, Result<Resolved>> {
+    fn visit<'a>(
+        &'a self,
+        plan: &'a LogicalPlan,
+        Place { parent, is_result }: Place<'a>,
+    ) -> BoxFuture<'a, Result<Resolved>> {
         async move {
             let (mut inputs, mut sources) = (Vec::new(), Vec::new());
             for input in plan.inputs() {
                 // A window wants to see the filter above it, past a projection that only drops columns.
                 let is_transparent = matches!((plan, input), (LogicalPlan::Projection(projection), LogicalPlan::Window(_))
                     if projection.expr.iter().all(|expr| expr.try_as_col().is_some()));
-                let resolved = self.visit(input, if is_transparent { parent } else { Some(plan) }).await?;
+                let is_result = is_result && matches!(plan, LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_));
+                let resolved = self.visit(input, Place { parent: if is_transparent { parent } else { Some(plan) }, is_result }).await?;
                 inputs.push(resolved.plan);
                 sources.extend(resolved._sources);
             }
             let mut inputs = inputs.into_iter();
             let node = self.with_subquery_values(plan.clone()).await?;
             let node = node.map_children(|old| Ok(Transformed::yes(inputs.next().unwrap_or(old))))?.data;
+            let is_skipped = self.is_past_last_run();
+            if let Some(left) = self.keyed_steps_left.as_ref().filter(|_| steps::shuffles_by_key(&node)) {
+                left.fetch_sub(1, Relaxed);
+            }
             match (&node, kind_of(&node)) {
+                (_, Some(kind)) if is_skipped => {
+                    self.trace.warn(format!("Not checked: the {kind} after step {}, which a dry run does not run.", self.trace.steps_begun()));
+                    Ok(Resolved { plan: node, _sources: sources })
+                }
+                (LogicalPlan::Sort(node), Some(_)) => self.sort(node, is_result, sources).await,
                 (LogicalPlan::Join(node), Some(_)) => self.join(node, parent, sources).await,
                 (LogicalPlan::Aggregate(node), Some(_)) => self.aggregate(node, sources).await,
                 (LogicalPlan::Window(node), Some(_)) => self.window(node, parent, sources).await,
@@ -144,7 +176,7 @@ impl Pipeline<'_> {
     }
 
     async fn scalar(&self, subquery: &LogicalPlan) -> Result<ScalarValue> {
-        let resolved = self.visit(subquery, None).await?;
+        let resolved = self.visit(subquery, Place::default()).await?;
         let plan = self.engine.plan(&resolved.plan).await?;
         let empty = ScalarValue::try_new_null(plan.schema().field(0).data_type())?;
         let batches = self.engine.collect(std::sync::Arc::new(LocalLimitExec::new(plan, 2))).await?;
@@ -194,7 +226,7 @@ impl Pipeline<'_> {
     }
 
     async fn profile(&self, sources: &[Source]) -> Result<Profiled> {
-        self.profiling(self.profiler().profile(&sources.iter().collect_vec())).await
+        self.profiling(self.profiler().profile_with_bytes(&sources.iter().collect_vec())).await
     }
 
     /// Applies `drop_keys` to `sources`, and gives the profile of what is left.
@@ -214,7 +246,13 @@ impl Pipeline<'_> {
     }
 
     /// Builds the chosen plan, as a logical one that exposes its columns under their old names.
-    fn finish(&self, chosen: Chosen, columns: Vec<(String, Column)>, sources: Vec<Source>) -> Result<Resolved> {
+    async fn finish<'a>(
+        &'a self,
+        chosen: Chosen<'a>,
+        columns: Vec<(String, Column)>,
+        sources: Vec<Source>,
+    ) -> Result<Resolved> {
+        let assemble = (chosen.build)(self.engine).await?;
         let mut wiring = Wiring {
             engine: self.engine,
             partitions: self.settings.terms.partitions,
@@ -222,7 +260,10 @@ impl Pipeline<'_> {
             first_stage: self.trace.stages_made(),
             stages: Vec::new(),
         };
-        let plan = self.engine.pace((chosen.build)(&mut wiring)?, Pace::OneByOne);
+        let plan = assemble(&mut wiring)?;
+        // A sort's ranges must stay apart until they are written.
+        let is_sort = self.trace.state().steps.last().is_some_and(|step| step.keys.name.step == StepKind::Sort);
+        let plan = if is_sort { plan } else { self.engine.pace(plan, Pace::OneByOne) };
         self.trace.decided(chosen.decision, wiring.stages);
         let name = format!("step {}", self.trace.steps_begun());
         Ok(Resolved { plan: seal(&name, plan, columns)?, _sources: sources })

@@ -9,7 +9,11 @@ use itertools::Itertools;
 use super::{Pipeline, Resolved};
 use crate::{
     error::{Code, Result},
-    native::{engine::plan, mitigation::window::Window, profile::Source},
+    native::{
+        engine::plan,
+        mitigation::{aggregate::Model, window::Window},
+        profile::Source,
+    },
     skew::report::StepKind,
 };
 
@@ -28,7 +32,7 @@ pub fn partition_keys(node: &logical::Window) -> Option<&[Expr]> {
         .iter()
         .map(|expr| function_of(expr).map(|function| (&function.params.partition_by, &function.params.order_by)));
     let (keys, _) = clauses.dedup().exactly_one().ok()??;
-    (!keys.is_empty()).then_some(keys)
+    Some(keys)
 }
 
 impl Pipeline<'_> {
@@ -40,7 +44,7 @@ impl Pipeline<'_> {
     ) -> Result<Resolved> {
         let source = self.open(&node.input, "c", partition_keys(node).unwrap_or_default()).await?;
         drop(earlier);
-        let profile = self.profile_one(StepKind::Window, "partition by", &source).await?;
+        let profile = self.profile_one(StepKind::Window, "partition by", &source, true).await?;
 
         let mut functions = Vec::new();
         for (index, expr) in node.window_expr.iter().enumerate() {
@@ -61,8 +65,17 @@ impl Pipeline<'_> {
             _ => None,
         };
         let window = Window { source, functions, top };
-        let chosen = window.choose(&profile, self.settings.window, &self.settings.terms)?;
-        self.finish(chosen, window.output().into_iter().zip(columns).collect(), vec![window.source.clone()])
+        let whole = window.as_aggregate();
+        let model = whole.as_ref().map(|aggregate| Model::new(aggregate, &profile, None));
+        let choosing = window.choose(
+            self.engine,
+            &profile,
+            whole.as_ref().zip(model.as_ref()),
+            self.settings.ordered,
+            &self.settings.terms,
+        );
+        let chosen = self.profiling(choosing).await?;
+        self.finish(chosen, window.output().into_iter().zip(columns).collect(), vec![window.source.clone()]).await
     }
 }
 

@@ -4,13 +4,16 @@
 //! of every input in every input, by value, so both sides of a join know the same keys.
 
 mod cache;
+pub mod condition;
+pub mod sample;
 pub mod source;
+mod weights;
 
 use std::{cmp::Reverse, collections::BTreeMap, ops::Deref, sync::Arc};
 
 use datafusion::{
     arrow::{
-        array::{AsArray, RecordBatch, UInt32Array},
+        array::{AsArray, BooleanArray, RecordBatch, UInt32Array},
         compute::take_record_batch,
         datatypes::Int64Type,
         row::{RowConverter, SortField},
@@ -28,7 +31,7 @@ use crate::{
     error::Result,
     native::engine::{
         Engine,
-        key_set::{KeySet, key_ids, mix, shuffle_hashes},
+        key_set::{KeySet, bucket, key_ids, mix, shuffle_hashes},
         operators::{
             Operator,
             pick::{Pick, Rule},
@@ -64,12 +67,38 @@ impl Deref for Profiled {
 
 impl Profiler<'_> {
     pub async fn profile(&self, sources: &[&Source]) -> Result<Profiled> {
+        self.profile_with(sources, Vec::new()).await
+    }
+
+    /// Also finds the keys that are heavy in bytes, where some rows are far larger than most.
+    pub async fn profile_with_bytes(&self, sources: &[&Source]) -> Result<Profiled> {
+        let weights = try_join_all(sources.iter().map(|source| self.weigh(source))).await?;
+        let heavy = weights.iter().flatten().flat_map(|weights| weights.heavy.keys().copied()).collect();
+        let mut profile = self.profile_with(sources, heavy).await?;
+        profile.numbers.sides.iter_mut().zip(weights).for_each(|(side, weights)| side.weights = weights);
+        Ok(profile)
+    }
+
+    /// All rows have the one constant key, so there is nothing to count.
+    fn without_keys(&self, sources: &[&Source]) -> Result<Profiled> {
+        let values = RecordBatch::try_new(sources[0].key_schema()?, vec![Arc::new(BooleanArray::from(vec![true]))])?;
+        let bucket = bucket(shuffle_hashes(values.columns())?[0], self.partitions * BUCKETS_PER_PARTITION);
+        let numbers =
+            Profile::without_keys(&sources.iter().map(|source| source.rows).collect_vec(), self.partitions, bucket);
+        Ok(Profiled { numbers, values })
+    }
+
+    /// The keys with these `ids` are counted, however few their rows.
+    async fn profile_with(&self, sources: &[&Source], ids: Vec<u64>) -> Result<Profiled> {
+        if !sources[0].has_keys() {
+            return self.without_keys(sources);
+        }
         // Decoding the keys costs more than either pass.
         let held = try_join_all(sources.iter().map(|source| self.hold_keys(source))).await?;
         let sources: Vec<&Source> =
             held.iter().zip(sources).map(|(held, source)| held.as_ref().unwrap_or(source)).collect();
         let surveys = try_join_all(sources.iter().map(|source| self.survey(source))).await?;
-        self.confirm(&sources, surveys).await
+        self.confirm(&sources, surveys, ids).await
     }
 
     async fn hold_keys(&self, source: &Source) -> Result<Option<Source>> {
@@ -84,7 +113,7 @@ impl Profiler<'_> {
     /// A profile whose known keys are the heaviest of one partition, which holds `rows`.
     pub async fn profile_partition(&self, source: &Source, partition: usize, rows: u64) -> Result<Profiled> {
         let survey = self.survey_with(source, self.sketcher(self.partitions, Some(partition as u32), rows)).await?;
-        self.confirm(&[source], vec![survey]).await
+        self.confirm(&[source], vec![survey], Vec::new()).await
     }
 
     fn whole(&self, source: &Source) -> Sketcher {
@@ -110,9 +139,15 @@ impl Profiler<'_> {
         self.cache.surveys.get_or(name, survey).await
     }
 
-    async fn confirm(&self, sources: &[&Source], surveys: Vec<Arc<Survey>>) -> Result<Profiled> {
-        let ids: Vec<u64> =
-            surveys.iter().flat_map(|survey| &survey.candidates).copied().sorted_unstable().dedup().collect();
+    async fn confirm(&self, sources: &[&Source], surveys: Vec<Arc<Survey>>, more: Vec<u64>) -> Result<Profiled> {
+        let ids: Vec<u64> = surveys
+            .iter()
+            .flat_map(|survey| &survey.candidates)
+            .copied()
+            .chain(more)
+            .sorted_unstable()
+            .dedup()
+            .collect();
         let counted = try_join_all(sources.iter().map(|source| self.count(source, &ids))).await?;
 
         let schema = sources[0].key_schema()?;
@@ -134,10 +169,11 @@ impl Profiler<'_> {
 
         let keys = RecordBatch::try_new(schema, converter.convert_rows(by_key.keys().copied())?)?;
         let hashes = shuffle_hashes(keys.columns())?;
-        let sides = surveys
-            .into_iter()
-            .enumerate()
-            .map(|(side, survey)| Counts { survey, counts: by_key.values().map(|counts| counts[side]).collect() });
+        let sides = surveys.into_iter().enumerate().map(|(side, survey)| Counts {
+            survey,
+            weights: None,
+            counts: by_key.values().map(|counts| counts[side]).collect(),
+        });
         let numbers = Profile {
             partitions: self.partitions,
             sides: sides.collect(),

@@ -11,7 +11,7 @@ use datafusion::{
     config::ConfigOptions,
     datasource::source_as_provider,
     execution::memory_pool::MemoryReservation,
-    logical_expr::{Expr, ExprSchemable, LogicalPlan, Projection},
+    logical_expr::{Expr, ExprSchemable, LogicalPlan, Projection, lit},
     physical_optimizer::{PhysicalOptimizerRule, projection_pushdown::ProjectionPushdown},
     physical_plan::ExecutionPlanProperties,
 };
@@ -33,13 +33,15 @@ use crate::{
 pub struct Source {
     /// For reports.
     pub name: String,
-    /// The keys as the user wrote them.
+    /// The keys as the user wrote them. Without any, `keys` is one constant.
     pub labels: Vec<String>,
     pub keys: Vec<String>,
     /// The input's own columns. Keys that are expressions come on top of these.
     pub columns: Vec<String>,
     pub rows: u64,
     pub bytes: u64,
+    /// No row is larger.
+    pub widest: u64,
     plan: Plan,
     /// Applied to every read.
     filter: Option<Arc<Pick>>,
@@ -56,7 +58,8 @@ impl Source {
         let mut exprs: Vec<Expr> =
             schema.columns().into_iter().zip(&columns).map(|(column, name)| Expr::Column(column).alias(name)).collect();
         let mut key_names: Vec<String> = Vec::new();
-        for (index, key) in keys.iter().enumerate() {
+        let constant = [lit(true)];
+        for (index, key) in if keys.is_empty() { &constant } else { keys }.iter().enumerate() {
             match as_key(key.clone().unalias(), &key.get_type(schema)?) {
                 Expr::Column(column) if !key_names.contains(&columns[schema.index_of_column(&column)?]) => {
                     key_names.push(columns[schema.index_of_column(&column)?].clone());
@@ -71,19 +74,51 @@ impl Source {
         let plan = engine.plan(&named).await?;
         let labels = keys.iter().map(|key| label(&as_written(key))).collect();
         let stored = stored_input(&named, key_names.iter().map(|name| plan::column(name)).collect())?;
-        let (plan, rows, bytes, stored_keys, _memory) = match stored {
-            Some(stored) => (plan, stored.rows, stored.bytes, Some(stored.keys), None),
+        let (plan, rows, bytes, widest, stored_keys, _memory) = match stored {
+            Some(stored) => (plan, stored.rows, stored.bytes, stored.widest, Some(stored.keys), None),
             None => {
                 let kept = engine.keep(plan).await?;
-                (kept.plan, kept.rows, kept.bytes, None, kept.memory)
+                (kept.plan, kept.rows, kept.bytes, kept.widest, None, kept.memory)
             }
         };
-        Ok(Self { name, labels, keys: key_names, columns, rows, bytes, plan, filter: None, stored_keys, _memory })
+        Ok(Self {
+            name,
+            labels,
+            keys: key_names,
+            columns,
+            rows,
+            bytes,
+            widest,
+            plan,
+            filter: None,
+            stored_keys,
+            _memory,
+        })
     }
 
     /// The same rows, keyed by one of their columns.
     pub fn keyed_by(&self, column: &str) -> Self {
         Self { keys: vec![column.into()], stored_keys: None, ..self.clone() }
+    }
+
+    pub fn has_keys(&self) -> bool {
+        !self.labels.is_empty()
+    }
+
+    /// The same rows with more columns, which are computed from their own.
+    pub fn with_columns(&self, more: impl IntoIterator<Item = (Expr, String)>) -> Result<Self> {
+        let own = plan::names(&self.plan).into_iter().map(|name| (plan::column(&name), name));
+        Ok(Self { plan: plan::project(self.plan.clone(), own.chain(more))?, ..self.clone() })
+    }
+
+    /// The same rows, keyed by an expression of their columns.
+    pub fn keyed_as(&self, key: Expr, name: String) -> Result<Self> {
+        Ok(Self { labels: vec![name.clone()], ..self.with_columns([(key, name.clone())])?.keyed_by(&name) })
+    }
+
+    /// Other rows, which are made from these.
+    pub fn replaced(&self, plan: Plan, keys: Vec<String>) -> Self {
+        Self { columns: plan::names(&plan), plan, keys, filter: None, stored_keys: None, ..self.clone() }
     }
 
     /// Only the rows that pass `filter`. `rows` and `bytes` become upper bounds.
@@ -177,6 +212,7 @@ fn label(key: &Expr) -> String {
 struct StoredInput {
     rows: u64,
     bytes: u64,
+    widest: u64,
     keys: StoredKeys,
 }
 
@@ -204,6 +240,13 @@ fn stored_input(input: &LogicalPlan, keys: Vec<Expr>) -> Result<Option<StoredInp
             return Ok(Some(StoredInput {
                 rows: table.rows,
                 bytes: scan.projected_schema.fields().iter().map(|field| bytes_of(field.name())).sum(),
+                widest: scan
+                    .projected_schema
+                    .fields()
+                    .iter()
+                    .filter_map(|field| table.schema.index_of(field.name()).ok())
+                    .map(|column| table.column_width(column).widest)
+                    .sum(),
                 keys: StoredKeys {
                     identity: format!("{} {keys:?}", table.identity()),
                     bytes: keys.iter().flat_map(Expr::column_refs).map(|column| bytes_of(&column.name)).sum(),

@@ -9,7 +9,7 @@ use crate::{
     error::Result,
     native::{
         engine::{Engine, batches::Width, plan, storage::Location, table::Table},
-        pipeline::{Pipeline, Settings, count_steps, measure},
+        pipeline::{Settings, count_steps, measure, resolve},
         query::{self, Input, Query},
     },
     service::{
@@ -96,9 +96,7 @@ impl Attempt<'_> {
         let trace = Arc::new(Trace::new(count_steps(&self.query.plan)?, engine.readings.clone()));
         self.live.state().traces.push(trace.clone());
         let settings = self.settings(compared, engine.resources.memory);
-        let resolved = Pipeline { engine: &engine, cache: &self.service.cache, settings: &settings, trace: &trace }
-            .resolve(&self.query.plan)
-            .await?;
+        let resolved = resolve(&self.query.plan, &engine, &self.service.cache, &settings, &trace).await?;
         if self.spec.dry_run {
             return Ok(None);
         }
@@ -125,7 +123,7 @@ impl Attempt<'_> {
                 memory: memory as u64,
             },
             seed: spec.seed.unwrap_or_default(),
-            window: compared.or(spec.strategy).unwrap_or_default(),
+            ordered: compared.or(spec.strategy).unwrap_or_default(),
             join,
             aggregate,
             combine: spec.combines(),

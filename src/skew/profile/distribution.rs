@@ -49,7 +49,12 @@ impl Profile {
 
     /// The report of a step that has one input.
     pub fn step_keys(&self, name: StepName, titles: (&str, &[String])) -> StepKeys {
-        StepKeys { name, inputs: vec![self.distribution(Side::Left, titles, TOP_KEYS, &|_| None)], join: None }
+        StepKeys {
+            name,
+            inputs: vec![self.distribution(Side::Left, titles, TOP_KEYS, &|_| None)],
+            join: None,
+            write: None,
+        }
     }
 
     pub fn complete_above(&self, side: Side) -> u64 {
@@ -108,6 +113,16 @@ impl Profile {
             rank_frequency: rank_frequency.take_while(|rank| rank.rows > self.complete_above(side)).collect(),
             findings: Vec::new(),
         };
+        if !self.has_keys() {
+            let findings = vec!["There is no key to part the rows by.".into()];
+            return KeyDistribution {
+                hot_keys: Vec::new(),
+                histogram: Vec::new(),
+                rank_frequency: Vec::new(),
+                findings,
+                ..distribution
+            };
+        }
         distribution.findings = findings::about(self, side, &distribution);
         distribution
     }

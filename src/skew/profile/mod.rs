@@ -2,6 +2,7 @@
 //!
 //! An engine names each key by an id: a well-mixed hash that is odd if the key holds a null.
 
+mod bytes;
 mod distribution;
 mod findings;
 
@@ -52,6 +53,15 @@ pub struct Counts {
     pub survey: Arc<Survey>,
     /// The exact rows of each known key.
     pub counts: Vec<u64>,
+    /// Only where rows differ widely in size.
+    pub weights: Option<Weights>,
+}
+
+/// Estimates of bytes.
+pub struct Weights {
+    pub buckets: Vec<f64>,
+    /// By their ids. They are among the known keys.
+    pub heavy: HashMap<u64, f64>,
 }
 
 pub struct Profile {
@@ -73,6 +83,26 @@ pub struct SampledKeys {
 }
 
 impl Profile {
+    /// For a step that has no keys, which is as if all its rows had one key of no columns.
+    pub fn without_keys(rows: &[u64], partitions: usize, bucket: usize) -> Self {
+        let side = |&rows: &u64| {
+            let mut survey = Survey { bucket_rows: vec![0; partitions * BUCKETS_PER_PARTITION], ..Survey::default() };
+            survey.bucket_rows[bucket] = rows;
+            Counts { survey: Arc::new(survey), counts: vec![rows], weights: None }
+        };
+        Self {
+            partitions,
+            sides: rows.iter().map(side).collect(),
+            keys: vec![Key(Vec::new())],
+            buckets: vec![bucket as u32],
+            ids: vec![0],
+        }
+    }
+
+    pub fn has_keys(&self) -> bool {
+        self.keys.first().is_none_or(|key| !key.0.is_empty())
+    }
+
     pub fn has_null(&self, key: usize) -> bool {
         self.ids[key] & 1 == 1
     }

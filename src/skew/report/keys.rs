@@ -83,7 +83,7 @@ pub struct JoinKey {
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct JoinKeys {
-    /// The rows that the join is predicted to give, before any condition beside its keys.
+    /// The rows that the join is predicted to give. A condition beside its keys is tried on a sample. On Spark, only a range or `OR` counts.
     pub output_rows: u64,
     /// Whether `output_rows` is partly estimated from a sample of the keys.
     pub output_estimated: bool,
@@ -99,6 +99,29 @@ pub struct StepKeys {
     pub inputs: Vec<KeyDistribution>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub join: Option<JoinKeys>,
+    /// For a write whose keys are its table's partition columns.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub write: Option<Written>,
+}
+
+/// The rows are counted. Bytes and files are predicted, since the write never runs.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct Written {
+    pub files: u64,
+    /// Under `REBALANCE`.
+    pub rebalanced_files: u64,
+    /// The largest 200.
+    pub partitions: Vec<OutputPartition>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct OutputPartition {
+    pub key: Key,
+    pub rows: u64,
+    /// As shuffled.
+    pub bytes: u64,
+    pub files: u64,
+    pub rebalanced_files: u64,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]

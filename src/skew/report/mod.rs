@@ -6,6 +6,7 @@ pub mod keys;
 pub mod partitions;
 pub mod plan;
 pub mod summary;
+pub mod verdict;
 
 use std::fmt;
 
@@ -29,6 +30,14 @@ pub enum Strategy {
     Adaptive,
     /// On Spark only: the hint of that name.
     ShuffleHash,
+    /// Only chosen by `auto`: a window, a sort or a range join, cut into ranges of its order.
+    Ranges,
+    /// Only chosen by `auto`: a join on `OR`, as a join for each equality.
+    OrUnion,
+    /// On Spark only, chosen by `auto`: `NOT IN` as `NOT EXISTS`.
+    NotExists,
+    /// On Spark only, chosen by `auto`: the hint of that name, for a write.
+    Rebalance,
 }
 
 impl Strategy {
@@ -52,6 +61,9 @@ pub enum StepKind {
     Join,
     Aggregate,
     Window,
+    Sort,
+    /// On Spark: the shuffle for a write, or the files of its partitions.
+    Write,
 }
 
 /// Tells the steps of a job apart, in every report.

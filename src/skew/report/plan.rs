@@ -31,6 +31,21 @@ pub struct Decision {
     pub copied_input: Option<usize>,
     /// Every strategy weighed, the chosen one included.
     pub candidates: Vec<Candidate>,
+    /// Whether `none` is predicted to be uneven enough to matter, in rows, bytes or state.
+    #[serde(default)]
+    pub is_skewed: bool,
+    /// The key with the most work, as a clause.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cause: Option<String>,
+    /// The key with the most bytes, where rows differ widely in size.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bytes_cause: Option<String>,
+    /// What `auto` would pick, if another strategy was asked for.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub better: Option<Strategy>,
+    /// Why the step is left as it is, whatever its loads.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub obstacle: Option<String>,
     /// The load of each partition under `none`.
     pub predicted_unmitigated_rows: Vec<u64>,
     /// The load of each partition under the chosen strategy.
@@ -52,6 +67,9 @@ pub struct Candidate {
     /// it, because a large state travels as one row.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub predicted_state_imbalance: Option<f64>,
+    /// Where rows differ widely in size: the imbalance counted in input bytes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub predicted_bytes_imbalance: Option<f64>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub busiest_partition_rows: Option<u64>,
     #[serde(default, skip_serializing_if = "Option::is_none")]

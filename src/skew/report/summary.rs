@@ -1,3 +1,5 @@
+use std::cmp::Ordering;
+
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -7,6 +9,7 @@ use super::{
     keys::{KeysReport, StepKeys},
     partitions::PartitionsReport,
     plan::{PlanReport, StepPlan},
+    verdict::{self, Measure, Unevenness, Verdict},
 };
 use crate::words::{self, times};
 
@@ -14,6 +17,9 @@ use crate::words::{self, times};
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct Summary {
     pub diagnosis: String,
+    /// Over every step, in rows, bytes and state. Jobs that ended before this field was added lack it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub verdict: Option<Verdict>,
     pub steps: Vec<StepSummary>,
     /// Present when the timings come from a build without optimization.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -29,29 +35,53 @@ pub struct StepSummary {
     pub imbalance_is: Basis,
     pub unmitigated_imbalance: f64,
     pub unmitigated_imbalance_is: Basis,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub verdict: Option<Verdict>,
+    /// What to do about a step that stays skewed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub advice: Option<String>,
 }
 
+/// Spark splits only between map tasks, so its pieces are less even than a salt's.
+const LEVEL_ON_SPARK: f64 = 3.0;
 const UNOPTIMIZED: &str =
     "Timings come from an unoptimized build, many times slower than `cargo install --locked --path .` gives.";
 
 impl Summary {
     pub fn of(keys: &KeysReport, plan: &PlanReport, partitions: &PartitionsReport) -> Self {
-        let steps: Vec<StepSummary> = plan.steps.iter().map(|step| StepSummary::of(step, partitions)).collect();
-        // The step that moves the most rows through its busiest partition is the one users wait for.
-        let busiest =
-            |index: &usize| plan.steps[*index].decision.candidate(Strategy::None).and_then(|plain| plain.cost);
-        let diagnosis = match (0..steps.len()).max_by_key(busiest) {
-            Some(index) => diagnose(&keys.steps[index], &plan.steps[index], &steps[index]),
-            None => "The job has no keyed join, group-by or window, so nothing in it can be skewed.".into(),
+        let judged: Vec<Judged> = plan.steps.iter().map(|step| Judged::of(step, partitions)).collect();
+        let steps: Vec<StepSummary> = judged.iter().map(|step| step.summary(partitions)).collect();
+        let worst = judged
+            .iter()
+            .zip(&keys.steps)
+            .max_by(|(a, _), (b, _)| a.rank().partial_cmp(&b.rank()).unwrap_or(Ordering::Equal));
+        let diagnosis = match worst {
+            Some((step, keys)) => step.diagnosis(keys),
+            None => "No part of the job gathers rows, so no key can skew it.".into(),
         };
-        Self { diagnosis, steps, note: cfg!(debug_assertions).then(|| UNOPTIMIZED.into()) }
+        let verdict = Some(Verdict::of_all(judged.iter().map(|step| step.verdict)));
+        Self { diagnosis, verdict, steps, note: cfg!(debug_assertions).then(|| UNOPTIMIZED.into()) }
     }
 
-    /// Leads with the advice that saves most, or else with what stays skewed.
+    /// Leads with what stays skewed, or else with the advice that saves most.
     pub fn on_spark(plan: &PlanReport, partitions: &PartitionsReport, advice: &Advice) -> Self {
-        let steps = plan.steps.iter().map(|step| StepSummary::of(step, partitions)).collect();
+        let of_step = |(step, advised): (&StepPlan, &StepAdvice)| {
+            let own = Judged::of(step, partitions).summary(partitions);
+            let (verdict, advice) = match advised.action {
+                Action::None => (Verdict::Even, None),
+                Action::Unfixable => (Verdict::NotFixed, own.advice.clone()),
+                _ if own.imbalance > LEVEL_ON_SPARK => (Verdict::PartlyFixed, None),
+                _ => (Verdict::Fixed, None),
+            };
+            StepSummary { verdict: Some(verdict), advice, ..own }
+        };
+        let steps: Vec<StepSummary> = plan.steps.iter().zip(&advice.steps).map(of_step).collect();
         let weight = |(step, advised): &(&StepPlan, &StepAdvice)| {
-            (advised.action != Action::None, step.decision.candidate(Strategy::None).and_then(|plain| plain.cost))
+            (
+                advised.action == Action::Unfixable,
+                advised.action != Action::None,
+                step.decision.candidate(Strategy::None).and_then(|plain| plain.cost),
+            )
         };
         let diagnosis = match plan.steps.iter().zip(&advice.steps).max_by_key(weight) {
             Some((step, advised)) => {
@@ -68,12 +98,110 @@ impl Summary {
             }
             None => "No keyed join, group-by or window was checked. The warnings name any that could not be.".into(),
         };
-        Self { diagnosis, steps, note: None }
+        Self {
+            diagnosis,
+            verdict: Some(Verdict::of_all(steps.iter().filter_map(|step| step.verdict))),
+            steps,
+            note: None,
+        }
     }
 }
 
-impl StepSummary {
-    fn of(plan: &StepPlan, partitions: &PartitionsReport) -> Self {
+/// A step's figures without a fix and as it ran, each with whether it is uneven.
+struct Judged<'a> {
+    plan: &'a StepPlan,
+    before: Vec<(Unevenness, bool)>,
+    after: Vec<(Unevenness, bool)>,
+    verdict: Verdict,
+    /// The slowest partition's measured time as it ran, and without a fix.
+    slowest_ms: [Option<f64>; 2],
+}
+
+fn uneven(measures: &[(Unevenness, bool)]) -> Option<Unevenness> {
+    measures.iter().find(|(_, is_uneven)| *is_uneven).map(|(own, _)| *own)
+}
+
+impl<'a> Judged<'a> {
+    fn of(plan: &'a StepPlan, partitions: &PartitionsReport) -> Self {
+        let before = verdict::measures(plan, Strategy::None, partitions.unmitigated(plan.name.number));
+        let after = verdict::measures(plan, plan.decision.strategy, partitions.runs.first());
+        let runs = [partitions.runs.first(), partitions.unmitigated(plan.name.number)];
+        let slowest_ms = runs.map(|run| Some(run?.step(plan.name.number)?.time_ms.max));
+        Self { plan, verdict: Verdict::of(plan, uneven(&before), uneven(&after)), before, after, slowest_ms }
+    }
+
+    /// The worst step that is left comes first, then the largest that was fixed, then the largest.
+    fn rank(&self) -> (Option<f64>, bool, bool, Option<u64>) {
+        let plain = self.plan.decision.candidate(Strategy::None);
+        (
+            uneven(&self.after).map(|left| left.excess),
+            self.verdict != Verdict::Even,
+            self.plan.name.step != StepKind::Sort,
+            plain.and_then(|plain| plain.cost),
+        )
+    }
+
+    fn diagnosis(&self, keys: &StepKeys) -> String {
+        let (decision, kind, left) = (&self.plan.decision, self.plan.name.step, uneven(&self.after));
+        let has_no_shuffle = kind == StepKind::Sort || keys.inputs[0].columns.is_empty();
+        if self.verdict == Verdict::Even
+            && (kind == StepKind::Aggregate || has_no_shuffle)
+            && decision.strategy == Strategy::None
+        {
+            return decision.reason.clone();
+        }
+        let measure = left.or(uneven(&self.before)).map_or(Measure::Rows, |own| own.measure);
+        let by = |measures: &[(Unevenness, bool)], measure| {
+            measures.iter().map(|(own, _)| *own).find(|own| own.measure == measure)
+        };
+        // A group's values are measured as bytes, but predicted as values.
+        let twin = if measure == Measure::State { Measure::Bytes } else { Measure::State };
+        let before = by(&self.before, measure).or(by(&self.before, twin)).unwrap_or(self.before[0].0);
+        let after = by(&self.after, measure).unwrap_or(self.after[0].0);
+        let unit = |own: Unevenness| match own.measure {
+            Measure::Rows => "",
+            Measure::Bytes => " of the bytes",
+            Measure::State => " of the groups' values",
+        };
+        let of_bytes = decision.bytes_cause.clone().filter(|_| measure == Measure::Bytes);
+        let is_one_task =
+            decision.predicted_unmitigated_rows.iter().skip(1).all(|&rows| rows == 0) && kind == StepKind::Join;
+        let (own, of_keys) = (decision.cause.clone().filter(|_| self.verdict != Verdict::Even), culprit(keys));
+        let cause = of_bytes.or(if is_one_task { own.or(of_keys) } else { of_keys.or(own) });
+        let plain = format!(
+            "{}, and {} gives the {kind}'s busiest partition {} an even share{} ({})",
+            cause.as_deref().unwrap_or("No single key stands out"),
+            if has_no_shuffle || is_one_task { "the plain plan" } else { "a plain shuffle" },
+            times(before.ratio),
+            unit(before),
+            before.basis
+        );
+        let outcome = match decision.strategy {
+            Strategy::None => String::new(),
+            // What is left of a split group's values is too little for a ratio to mean much.
+            strategy
+                if by(&self.before, Measure::State).is_some() && left.is_none() && self.slowest_ms[0].is_some() =>
+            {
+                let [after, before] = self.slowest_ms.map(|own| own.map(words::duration));
+                let against = before.map(|before| format!(" against {before}")).unwrap_or_default();
+                format!(
+                    "; with {strategy} its slowest partition took {}{against} (measured)",
+                    after.unwrap_or_default()
+                )
+            }
+            strategy => {
+                let unit = if after.measure == before.measure { "" } else { unit(after) };
+                format!("; with {strategy} it is {}{unit} ({})", times(after.ratio), after.basis)
+            }
+        };
+        format!(
+            "{plain}{outcome}.{}",
+            left.map(|left| format!(" {}", verdict::advice(self.plan, left))).unwrap_or_default()
+        )
+    }
+
+    fn summary(&self, partitions: &PartitionsReport) -> StepSummary {
+        let plan = self.plan;
         let (number, decision) = (plan.name.number, &plan.decision);
         let or_predicted = |run: Option<&super::partitions::Run>, predicted| match run.and_then(|run| run.step(number))
         {
@@ -84,7 +212,9 @@ impl StepSummary {
         let (imbalance, imbalance_is) = or_predicted(partitions.runs.first(), decision.predicted_imbalance);
         let (unmitigated_imbalance, unmitigated_imbalance_is) =
             or_predicted(partitions.unmitigated(number), plain.unwrap_or(imbalance));
-        Self {
+        StepSummary {
+            verdict: Some(self.verdict),
+            advice: uneven(&self.after).map(|left| verdict::advice(plan, left)),
             name: plan.name.clone(),
             strategy: decision.strategy,
             imbalance,
@@ -108,25 +238,6 @@ fn culprit(keys: &StepKeys) -> Option<String> {
     }
     let (input, hot) = heaviest.filter(|(input, hot)| hot.rows as f64 > input.even_share && hot.rows > 1)?;
     Some(format!("Key {} holds {} of {}", hot.key, words::percent(hot.share), input.dataset))
-}
-
-fn diagnose(keys: &StepKeys, plan: &StepPlan, step: &StepSummary) -> String {
-    let (kind, strategy) = (step.name.step, step.strategy);
-    let state = |strategy| plan.decision.candidate(strategy).and_then(|candidate| candidate.predicted_state_imbalance);
-    let (before, after) = match (state(Strategy::None), state(strategy)) {
-        (Some(before), Some(after)) => (
-            format!("{} an even share of its values (predicted)", times(before)),
-            format!("{} (predicted)", times(after)),
-        ),
-        _ if kind == StepKind::Aggregate && strategy == Strategy::None => return plan.decision.reason.clone(),
-        _ => (
-            format!("{} an even share ({})", times(step.unmitigated_imbalance), step.unmitigated_imbalance_is),
-            format!("{} ({})", times(step.imbalance), step.imbalance_is),
-        ),
-    };
-    let cause = culprit(keys).map_or("No single key stands out, and".into(), |culprit| format!("{culprit}, and"));
-    let plain = format!("{cause} a plain shuffle gives the {kind}'s busiest partition {before}");
-    if strategy == Strategy::None { format!("{plain}.") } else { format!("{plain}; with {strategy} it is {after}.") }
 }
 
 /// What a comparison with the unpatched text has shown, as a sentence.

@@ -8,14 +8,39 @@ use itertools::Itertools;
 use super::{Counting, JoinSite, Offer, Remedy, join::Work};
 use crate::{
     skew::{Load, Side, join::Kind},
-    spark::conf::{self, Conf, Settings},
+    spark::{
+        conf::{self, Conf, Settings},
+        evidence::COMPRESSION,
+    },
 };
 
 /// A partition's bytes are estimated, so it counts as split only well above the threshold.
 const MARGIN: f64 = 1.5;
 
 fn bytes(site: &JoinSite, loads: &[Load], side: Side) -> Vec<f64> {
-    loads.iter().map(|load| site.evidence.sides[side].shuffled_bytes(load.input(side))).collect()
+    let Some(weights) = &site.evidence.profile.sides[side].weights else {
+        return loads.iter().map(|load| site.evidence.sides[side].shuffled_bytes(load.input(side))).collect();
+    };
+    let mut bytes = vec![0.0; loads.len()];
+    weights.buckets.iter().enumerate().for_each(|(bucket, own)| bytes[bucket % loads.len()] += own * COMPRESSION);
+    bytes
+}
+
+fn splits(site: &JoinSite, conf: &Conf) -> bool {
+    conf.is_on(conf::ADAPTIVE)
+        && conf.is_on(conf::SKEW_JOIN)
+        && (!site.step.is_reused || conf.is_on(conf::FORCE_SKEW_JOIN))
+}
+
+/// Each task's bytes under these settings, where rows differ widely in size.
+pub fn task_bytes(site: &JoinSite, conf: &Conf) -> Option<Vec<f64>> {
+    let loads = site.evidence.profile.is_weighed().then(|| site.model.plain(site.partitions(), 0))?;
+    let [left, right] = Side::BOTH.map(|side| {
+        let pieces = if splits(site, conf) { pieces(site, conf, &loads, side) } else { vec![1; loads.len()] };
+        bytes(site, &loads, side).into_iter().zip(pieces).map(|(bytes, pieces)| (bytes / pieces as f64, pieces))
+    });
+    let tasks = left.zip(right).map(|((left, across), (right, down))| (left + right, (across * down).min(loads.len())));
+    Some(tasks.flat_map(|(bytes, tasks)| std::iter::repeat_n(bytes, tasks)).collect())
 }
 
 fn median(sizes: &[f64]) -> f64 {
@@ -37,7 +62,9 @@ fn pieces(site: &JoinSite, conf: &Conf, loads: &[Load], side: Side) -> Vec<usize
             return 1;
         }
         let is_here = |position: usize| site.evidence.profile.buckets[position] as usize % loads.len() == partition;
-        let heaviest = site.model.keys.iter().find(|key| is_here(key.position));
+        let mut keys = site.model.keys.iter().filter(|key| is_here(key.position));
+        let heaviest =
+            keys.clone().find(|key| site.evidence.profile.heavy_bytes(key.position, side).is_some()).or(keys.next());
         let scans = heaviest.map_or(facts.scans, |key| facts.key_scans[key.position]);
         // Whole outputs of tasks are added up to the target.
         let scans_in_a_piece = (target * scans as f64 / size).floor().max(1.0);
@@ -56,10 +83,7 @@ pub fn tasks(site: &JoinSite, conf: &Conf, by_key: &[Load]) -> Option<Vec<Load>>
         loads[site.evidence.profile.buckets[key.position] as usize % by_key.len()] += key.load * -1.0;
         loads.iter_mut().for_each(|load| *load += key.load * (1.0 / by_key.len() as f64));
     }
-    let splits = conf.is_on(conf::ADAPTIVE)
-        && conf.is_on(conf::SKEW_JOIN)
-        && (!site.step.is_reused || conf.is_on(conf::FORCE_SKEW_JOIN));
-    if splits {
+    if splits(site, conf) {
         let [left, right] = Side::BOTH.map(|side| pieces(site, conf, &loads, side));
         let cut = |(load, (left, right)): (Load, (usize, usize))| {
             // Equal pieces past these would tell no more.
@@ -128,6 +152,9 @@ pub fn offer(site: &JoinSite) -> Offer {
         settings.iter().map(|(name, value)| format!("{name}={value}")).format(", ")
     );
     let method = if settings.is_empty() { "leaves the rows for Spark to spread, as configured".into() } else { method };
+    let bytes = task_bytes(site, &site.limits.conf.with(&settings));
     let remedy = Remedy { settings, counting: Counting::Predicted, ..Remedy::default() };
-    site.shuffling(site.propose(&Work { tasks, ..Work::default() }, method, remedy))
+    let mut proposal = site.propose(&Work { tasks, ..Work::default() }, method, remedy);
+    proposal.forecast.bytes = bytes;
+    site.shuffling(proposal)
 }

@@ -3,8 +3,8 @@
 use itertools::Itertools;
 
 use super::{
-    Edit, Editor, Offer, Offers, Proposal, Remedy, adaptive, broadcast, grid, hot::HotKeys, plain, salt_replicate,
-    salting, split_union,
+    Edit, Editor, Offer, Offers, Pairs, Proposal, Remedy, adaptive, broadcast, grid, hot::HotKeys, not_in, pairs,
+    plain, salt_replicate, salting, split_union,
 };
 use crate::{
     skew::{
@@ -19,6 +19,7 @@ use crate::{
         text::{Anchor, Factors, Join, Step},
         types::Type,
     },
+    words,
 };
 
 /// Spark's hash join cannot spill, so a task's table stays well within a usual executor's memory.
@@ -40,6 +41,8 @@ pub struct JoinSite<'a> {
     pub types: &'a [Type],
     pub evidence: &'a Evidence,
     pub model: &'a Model<'a>,
+    /// For a join with a range or an `OR`: how to compare fewer pairs, or why not.
+    pub pairs: Option<&'a Result<Pairs, String>>,
     pub limits: &'a Limits<'a>,
 }
 
@@ -70,8 +73,9 @@ pub fn keywords(kind: Kind) -> &'static str {
 }
 
 impl JoinSite<'_> {
-    pub fn shape(join: &Join, sides: &[Rows], evidence: &Evidence) -> Shape {
+    pub fn shape(join: &Join, sides: &[Rows], evidence: &Evidence, pairs: Option<&Pairs>) -> Shape {
         Shape {
+            selectivity: pairs.map_or(1.0, |pairs| pairs.selectivity),
             kind: join.kind,
             has_condition: join.has_condition,
             nulls_match: join.nulls_match.contains(&true),
@@ -82,9 +86,25 @@ impl JoinSite<'_> {
     }
 
     pub fn offers(&self) -> (Offers, Situation) {
-        let (as_written, situation) = plain::as_written(self);
+        let (as_written, mut situation) =
+            if self.types.is_empty() { plain::nested_loop(self) } else { plain::as_written(self) };
+        let plain_cost = as_written.cost;
         let mut offers = vec![(Strategy::None, Ok(as_written))];
-        if !self.join.is_not_in {
+        if let Some((strategy, offer)) = pairs::offer(self) {
+            let clause = format!(
+                "Spark compares about {} pairs of rows to find {}",
+                words::count(self.model.total.output as u64),
+                words::count(self.model.output_rows() as u64)
+            );
+            situation.waste = offer.as_ref().is_ok_and(|own| own.cost < plain_cost).then_some(clause);
+            offers.push((strategy, offer));
+        }
+        if self.join.is_not_in {
+            situation.waste = not_in::waste(self);
+            // Over the limit, the list also puts the driver's memory at risk.
+            offers[0].1.iter_mut().filter(|_| situation.waste.is_some()).for_each(|plain| plain.cost *= 2.0);
+            offers.push((Strategy::NotExists, not_in::offer(self)));
+        } else if !self.types.is_empty() {
             offers.extend([
                 (Strategy::Adaptive, adaptive::offer(self)),
                 (Strategy::Repartition, plain::repartitioned(self)),
@@ -104,7 +124,21 @@ impl JoinSite<'_> {
             Some(Edit::Hint(hint)) => editor.hints.push((self.factors(), hint.clone())),
             Some(Edit::Salt(design)) => salting::apply(self, design, &mut editor),
             Some(Edit::Split(design)) => split_union::apply(self, design, &mut editor),
-            Some(Edit::Distribute(..)) | None => return editor,
+            Some(Edit::Pairs(joins, condition, loose)) => {
+                if let Some(loose) = loose {
+                    editor.draft.before(loose.start, "(");
+                    editor.draft.after(loose.last(), ")");
+                }
+                match self.join.anchor {
+                    Anchor::On(own) => editor
+                        .draft
+                        .after(own.last(), &format!("{}AND {condition}", editor.line_break(self.step.token, 1))),
+                    _ => editor.conditions.push((self.factors(), condition.clone())),
+                }
+                editor.has_helpers = true;
+                salting::add_to_sides(self, joins.clone(), &mut editor);
+            }
+            Some(Edit::Text(_) | Edit::Distribute(..)) | None => return editor.edited(remedy),
         }
         editor.begin_patch();
         editor
@@ -226,13 +260,15 @@ impl JoinSite<'_> {
     /// The time that a worker for each partition would take, in the weights of [`cost`].
     pub(super) fn cost(&self, work: &Work) -> f64 {
         let input = |load: &Load| load.left + load.right;
+        let selectivity = self.model.shape.selectivity;
+        let pair = selectivity * cost::OUTPUT + (1.0 - selectivity) * cost::COMPARE;
         let task = |load: &Load| {
             let meeting = work.hashed.map_or(input(load) * cost::SORT, |side| {
                 load.input(side) * cost::HASH_BUILD + load.input(side.other()) * cost::HASH_PROBE
             });
-            input(load) * cost::SHUFFLE_READ + meeting + load.output * cost::OUTPUT
+            input(load) * cost::SHUFFLE_READ + meeting + load.output * pair
         };
-        let unshuffled = work.unshuffled.iter().map(|load| input(load) * cost::HASH_PROBE + load.output * cost::OUTPUT);
+        let unshuffled = work.unshuffled.iter().map(|load| input(load) * cost::HASH_PROBE + load.output * pair);
         let (tasks, workers) = (work.tasks.iter().map(task).chain(unshuffled).collect_vec(), self.partitions() as f64);
         let shuffled = work.tasks.iter().map(input).sum::<f64>() + work.dealt_rows;
         let before = (input(&self.model.total) + work.rescanned_rows) * cost::SCAN + shuffled * cost::SHUFFLE_WRITE;

@@ -10,21 +10,28 @@ mod enclose;
 mod grid;
 mod hot;
 mod join;
+mod not_in;
+mod pairs;
+mod percentiles;
 mod plain;
 mod rows;
 mod salt_replicate;
 mod salting;
+mod site;
+mod sort;
 mod split_union;
 #[cfg(test)]
 mod tests;
 mod two_phase;
 mod window;
+mod write;
 
 pub use self::{
     editor::Editor,
     join::{JoinSite, Limits, keywords},
+    pairs::Pairs,
+    site::{Asker, Site},
     two_phase::GroupSite,
-    window::offers as window_offers,
 };
 use super::conf::Settings;
 use crate::skew::{self, Load, cost::spark as cost, report::advice::Action};
@@ -36,6 +43,9 @@ enum Edit {
     Split(split_union::Design),
     /// What to spread a group-by's rows by. With nothing, they are dealt out over so many partitions.
     Distribute(Option<String>, usize),
+    /// What is joined to each side of a join, a condition that it gains, and an `OR` to put in parentheses.
+    Pairs([String; 2], String, Option<super::text::Span>),
+    Text(site::TextEdit),
 }
 
 /// How a step's partitions are known when Spark's UI does not tell.
@@ -65,7 +75,7 @@ impl Remedy {
     /// `None` if it changes nothing.
     pub fn action(&self) -> Option<Action> {
         match self.edit {
-            Some(Edit::Hint(_)) => Some(Action::Hint),
+            Some(Edit::Hint(_) | Edit::Text(site::TextEdit { is_hint: true, .. })) => Some(Action::Hint),
             Some(_) => Some(Action::Rewrite),
             None => (!self.settings.is_empty()).then_some(Action::Setting),
         }

@@ -59,7 +59,9 @@ pub fn as_written(site: &JoinSite) -> (Proposal, Situation) {
     let is_split = matches!(counting, Counting::Predicted);
     let row_bytes = site.evidence.sides.iter().map(|side| side.shuffled_bytes(1.0)).fold(0.0, f64::max);
     let largest_bytes = tasks.iter().map(|load| load.total() * row_bytes).fold(0.0, f64::max);
-    let proposal = site.propose(&Work { tasks, ..Work::default() }, method, Remedy { counting, ..Remedy::default() });
+    let mut proposal =
+        site.propose(&Work { tasks, ..Work::default() }, method, Remedy { counting, ..Remedy::default() });
+    proposal.forecast.bytes = adaptive::task_bytes(site, conf);
     let imbalance = proposal.forecast.imbalance(partitions);
     situation.leave_alone = match &situation.heaviest {
         Some((_, culprit)) if is_split && imbalance <= Baseline::SPARK.even => Some(format!(
@@ -69,6 +71,17 @@ pub fn as_written(site: &JoinSite) -> (Proposal, Situation) {
         _ => merged_anyway(conf, largest_bytes).filter(|_| imbalance > Baseline::SPARK.even),
     };
     (proposal, situation)
+}
+
+/// A join without an equality, in which each task of the larger side meets all of the smaller.
+pub fn nested_loop(site: &JoinSite) -> (Proposal, Situation) {
+    let (total, mut unshuffled) = (site.model.total, vec![Load::default(); site.partitions()]);
+    let small = Side::right_if(total.right <= total.left);
+    let tasks = site.evidence.sides[small.other()].scans.clamp(1, site.partitions());
+    unshuffled[..tasks].fill(total.with_input(small, 0.0) * (1.0 / tasks as f64));
+    let work = Work { unshuffled, broadcast_rows: total.input(small), ..Work::default() };
+    let proposal = site.propose(&work, "leaves the text as it is".into(), Remedy::default());
+    (proposal, Situation { baseline: Baseline::SPARK, ..site.model.situation() })
 }
 
 /// Why no fix can show, if adaptive execution gives every task more than the busiest partition has.

@@ -24,7 +24,7 @@ impl Editor<'_> {
             Detail::Join(Join { subquery: Some(subquery), .. }) => {
                 sides[1] = self.tested(subquery, &step.inputs[1], number)
             }
-            Detail::Window { .. } => self.after_grouping(&mut sides[0]),
+            Detail::Window { .. } | Detail::Write(_) => self.after_grouping(&mut sides[0]),
             _ => {}
         }
         sides

@@ -74,6 +74,10 @@ fn left_place(site: &JoinSite) -> Option<Place> {
     keyed.only().filter(is_free).map(Place::Around)
 }
 
+pub fn can_copy_left(site: &JoinSite) -> bool {
+    left_place(site).is_some()
+}
+
 /// Whether a side can be salted at all, as its keys that never match can.
 pub fn can_salt(site: &JoinSite, side: Side) -> Result<(), String> {
     if site.sides[side].steady.is_empty() && !site.limits.is_forced {
@@ -236,6 +240,12 @@ pub fn apply(site: &JoinSite, design: &Design, editor: &mut Editor) {
         }
         Anchor::Nowhere(_) => {}
     }
+    add_to_sides(site, joins, editor);
+}
+
+/// Joins something to each side.
+pub fn add_to_sides(site: &JoinSite, joins: [String; 2], editor: &mut Editor) {
+    let from = &editor.names.select(site.step.select).from;
     let places = [left_place(site), site.factors_of(Side::Right).only().map(Place::Around)];
     for (place, joined) in places.into_iter().zip(joins).filter(|(_, joined)| !joined.is_empty()) {
         match place {

@@ -13,8 +13,9 @@ use crate::{
     service::jobs::TasksDone,
     skew::{
         Terms, Wishes,
+        profile::Profile,
         report::{
-            StepName, Strategy,
+            StepKind, StepName, Strategy,
             advice::Advice,
             keys::{JoinKey, Key, StepKeys},
         },
@@ -22,7 +23,7 @@ use crate::{
     },
     spark::{
         conf::{self, Conf},
-        evidence::{Evidence, Question, Witness},
+        evidence::{Evidence, Question, SideFacts, Witness},
         planner::Planner,
         recorded::{Recorded, RecordedStep},
         text::{Draft, Names, Outline, Script, Step, find_steps},
@@ -49,7 +50,7 @@ fn keys_of(step: &Step) -> StepKeys {
         serde_json::from_value(distribution).unwrap()
     };
     let name = StepName { step: step.kind(), number: 0, label: String::new(), line: None };
-    StepKeys { name, inputs: [1_000_000, 100_000].map(input)[..step.inputs.len()].into(), join: None }
+    StepKeys { name, inputs: [1_000_000, 100_000].map(input)[..step.inputs.len()].into(), join: None, write: None }
 }
 
 /// As if on a Spark whose every key is one `bigint`.
@@ -57,12 +58,40 @@ struct Typed<'a>(Recorded<'a>);
 
 #[async_trait]
 impl Witness for Typed<'_> {
-    async fn types(&mut self, _: &Draft<'_>, _: String) -> Result<Result<Vec<Type>, String>> {
-        Ok(Ok(vec![Type::Integer(8)]))
+    async fn types(&mut self, _: &Draft<'_>, query: String) -> Result<Result<Vec<Type>, String>> {
+        let script = Script::parse(&query, &Default::default())?;
+        let items = Outline::of(&script)
+            .selects
+            .iter()
+            .rfind(|select| !query.starts_with("SELECT * FROM (") || select.items.len() > 1)
+            .map(|select| select.items.len());
+        Ok(Ok(vec![Type::Integer(8); items.unwrap_or(1)]))
+    }
+
+    /// Values are spread evenly up to a million, and spans are 100 long.
+    async fn numbers(&mut self, _: &Draft<'_>, query: String) -> Result<Result<Vec<f64>, String>> {
+        Ok(Ok(match query.matches("approx_count_distinct").count() {
+            0 if query.contains("array_append") => (0..20).map(|place| f64::from(place) * 5e4).chain([1.0]).collect(),
+            0 if query.contains("percentile_approx") => vec![0.0, 25e4, 75e4, 1e6],
+            0 => vec![100.0],
+            count => vec![1e5; count],
+        }))
     }
 
     async fn evidence(&mut self, question: Question<'_>) -> Result<Result<Arc<Evidence>, String>> {
-        self.0.evidence(question).await
+        if !question.types.is_empty() {
+            let (is_write, mut evidence) = (question.step.kind() == StepKind::Write, self.0.evidence(question).await?);
+            for own in evidence.iter_mut().filter_map(Arc::get_mut).filter(|_| is_write) {
+                own.sides[0].key_scans.fill(100);
+            }
+            return Ok(evidence);
+        }
+        let profile = Profile::without_keys(&[1_000_000, 100_000][..question.sides.len()], self.0.partitions, 0);
+        let sides = vec![
+            SideFacts { scans: 16, key_scans: vec![16], row_bytes: 24.0, ..SideFacts::default() };
+            question.sides.len()
+        ];
+        Ok(Ok(Arc::new(Evidence { profile, hashes: vec![0], sides, broadcast: None, has_unshuffled_side: false })))
     }
 
     async fn accepts(&mut self, draft: &Draft<'_>) -> Result<Result<(), String>> {

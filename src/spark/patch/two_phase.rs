@@ -13,8 +13,9 @@
 use itertools::Itertools;
 
 use super::{
-    Edit, Editor, Limits, Offer, Offers, Proposal, Remedy,
+    Edit, Editor, Offer, Offers, Proposal, Remedy, Site,
     hot::{HotKeys, MOST_LISTED, check_listable},
+    percentiles,
     plain::merged_anyway,
 };
 use crate::{
@@ -27,8 +28,7 @@ use crate::{
     spark::{
         conf,
         evidence::{Evidence, Rows},
-        text::{Factors, Holds, Step},
-        types::Type,
+        text::{Factors, Holds, Span},
     },
     words::counted,
 };
@@ -37,14 +37,17 @@ const SMALLEST_LISTED: f64 = 0.2;
 const PIECES_PER_PARTITION: usize = 4;
 
 pub struct GroupSite<'a> {
-    pub editor: &'a Editor<'a>,
-    pub step: &'a Step,
-    pub number: usize,
-    pub rows: &'a Rows,
-    pub types: &'a [Type],
-    pub evidence: &'a Evidence,
+    pub site: &'a Site<'a>,
     pub model: &'a Model<'a>,
-    pub limits: &'a Limits<'a>,
+    pub percentiles: &'a [(Span, f64)],
+}
+
+impl<'a> std::ops::Deref for GroupSite<'a> {
+    type Target = Site<'a>;
+
+    fn deref(&self) -> &Site<'a> {
+        self.site
+    }
 }
 
 impl GroupSite<'_> {
@@ -88,16 +91,20 @@ impl GroupSite<'_> {
             None => "leaves the text and the settings as they are",
         };
         let plain = self.propose(plain, method.into(), Remedy::default());
-        (
-            vec![(Strategy::None, Ok(plain)), (Strategy::Repartition, more), (Strategy::TwoPhase, self.two_phase())],
-            situation,
-        )
+        let split = match self.percentiles.is_empty() || self.limits.is_forced {
+            true => self.two_phase(),
+            false => percentiles::offer(self, self.model, self.percentiles, |forecast, method, remedy| {
+                Ok(self.propose(forecast, method, remedy))
+            }),
+        };
+        (vec![(Strategy::None, Ok(plain)), (Strategy::Repartition, more), (Strategy::TwoPhase, split)], situation)
     }
 
     fn two_phase(&self) -> Offer {
         let (model, partitions, all) =
             (self.model, self.limits.terms.partitions, Factors::first(self.editor.factors()));
         check_listable(self.types)?;
+        self.types.first().ok_or("it has no keys")?;
         if self.editor.lone(all).is_none() {
             self.editor.can_enclose(self.editor.factors())?;
         }
@@ -126,7 +133,7 @@ impl GroupSite<'_> {
     }
 
     pub fn patched<'e>(&self, editor: &Editor<'e>, remedy: &Remedy) -> Editor<'e> {
-        let mut editor = editor.clone();
+        let mut editor = editor.edited(remedy);
         if let Some(Edit::Distribute(by, partitions)) = &remedy.edit {
             let (all, alias) =
                 (Factors::first(editor.factors()), editor.names.unused(&format!("_rows{}", self.number)));

@@ -57,6 +57,25 @@ pub fn equality(text: &Text, span: Span) -> Option<([Span; 2], bool)> {
     operands.iter().all(|operand| !operand.is_empty()).then_some((operands, nulls_match))
 }
 
+/// The parts of which one must hold.
+pub fn options(text: &Text, span: Span) -> Vec<Span> {
+    let (span, outside) = (text.bare(span), outside_case(text, text.bare(span)));
+    text.split(span, |token| text.is(token, "or") && outside.binary_search(&token).is_ok())
+}
+
+/// The pairs of values of which a comparison needs the first to be at most the second.
+pub fn at_most(text: &Text, span: Span) -> Vec<[Span; 2]> {
+    let span = text.bare(span);
+    match operators(text, span)[..] {
+        [only] if matches!(text.at(only), "<" | "<=") => vec![[span.until(only), span.from(only + 1)]],
+        [only] if matches!(text.at(only), ">" | ">=") => vec![[span.from(only + 1), span.until(only)]],
+        [between, and] if text.is(between, "between") && text.is(and, "and") => {
+            vec![[Span::new(between + 1, and), span.until(between)], [span.until(between), span.from(and + 1)]]
+        }
+        _ => Vec::new(),
+    }
+}
+
 /// `[NOT] EXISTS (…)` or `x [NOT] IN (…)` over a query.
 pub struct Membership {
     pub bracket: usize,

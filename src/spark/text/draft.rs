@@ -59,6 +59,13 @@ impl<'a> Draft<'a> {
         self.tokens[span.start] = text;
     }
 
+    /// Replaces a word of the comments in front of a token, unless a variable has moved it.
+    pub fn replace_in_gap(&mut self, token: usize, word: std::ops::Range<usize>, text: &str) {
+        if self.gaps[token] == self.script.text.source[self.script.text.gap(token)] {
+            self.gaps[token].replace_range(word, text);
+        }
+    }
+
     /// A line break, and the indentation of a token's line.
     pub fn line_break(&self, token: usize) -> String {
         let source = &self.script.text.source;

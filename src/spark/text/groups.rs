@@ -2,7 +2,7 @@
 
 use itertools::Itertools;
 
-use super::{Detail, Factors, Input, KeyText, Names, Span, Step, conditions::conjuncts, tokens::Text};
+use super::{Detail, Factors, Input, KeyText, Names, Span, Step, calls, conditions::conjuncts, tokens::Text};
 
 const SETS: [&str; 1] = ["collect_set"];
 const LISTS: [&str; 9] = [
@@ -56,41 +56,46 @@ pub fn find(names: &Names, index: usize, steps: &mut Vec<Step>, unchecked: &mut 
         steps.push(Step { select: index, token, inputs: vec![input], detail, is_reused: false });
     };
 
-    if let Some(clause) = select.clause("group by") {
-        let calls = |functions: &[&str]| {
-            let is_call = |token: usize| text.is_any(token, functions) && text.at(token + 1) == "(";
-            names.own_tokens(index).any(|token| is_call(token) && !text.is(text.past(token + 1), "over"))
-        };
-        let holds = match () {
-            () if calls(&LISTS) => Holds::List,
-            () if calls(&SETS) => Holds::Set,
-            () if names.own_tokens(index).any(|token| text.reads(token, "( distinct")) => Holds::DistinctValues,
-            () => Holds::Numbers,
-        };
-        let keys = group_keys(names, index, clause);
-        if !keys.is_empty() {
-            add(clause.start - 2, keys, Detail::Aggregate(holds));
-        }
+    let calls = |functions: &[&str]| {
+        let is_call = |token: usize| text.is_any(token, functions) && text.at(token + 1) == "(";
+        names.own_tokens(index).filter(|&token| is_call(token) && !text.is(text.past(token + 1), "over")).collect_vec()
+    };
+    let lists = calls(&LISTS);
+    let holds = match () {
+        () if !lists.is_empty() => Holds::List,
+        () if !calls(&SETS).is_empty() => Holds::Set,
+        () if names.own_tokens(index).any(|token| text.reads(token, "( distinct")) => Holds::DistinctValues,
+        () => Holds::Numbers,
+    };
+    let clause = select.clause("group by");
+    let has_sets =
+        clause.is_some_and(|clause| clause.tokens().any(|token| text.is_any(token, &["rollup", "cube", "grouping"])));
+    let percentiles =
+        lists.iter().map(|&name| calls::percentile(text, name).filter(|_| !has_sets)).collect::<Option<_>>();
+    let keys = clause.map_or(Vec::new(), |clause| group_keys(names, index, clause));
+    // Without keys, only a list takes much to the one task at the end.
+    if let Some(token) = clause.map(|clause| clause.start - 2).filter(|_| !keys.is_empty()).or(lists.first().copied()) {
+        add(token, keys, Detail::Aggregate(holds, percentiles.unwrap_or_default()));
     }
 
     let overs = names.own_tokens(index).filter(|&token| text.is(token, "over") && text.follows_value(token));
-    let windows = overs.map(|over| (over, partition_keys(text, select.clause("window"), over + 1).unwrap_or_default()));
-    let by_keys =
-        windows.into_group_map_by(|(_, keys)| keys.iter().map(|&key| text.slice(key).to_lowercase()).collect_vec());
+    let (windows, unknown): (Vec<_>, Vec<_>) = overs
+        .map(|over| window_of(text, select.clause("window"), over + 1).map(|window| (over, window)).ok_or(over))
+        .partition_result();
+    unchecked.extend(unknown.into_iter().map(|over| (over, "a window whose definition is elsewhere")));
+    let by_keys = windows.into_iter().into_group_map_by(|&(_, window)| {
+        partition_keys(text, window).into_iter().map(|key| text.slice(key).to_lowercase()).collect_vec()
+    });
     for alike in by_keys.into_values().sorted_by_key(|alike| alike[0].0) {
-        match &alike[..] {
-            [(over, keys), ..] if keys.is_empty() => {
-                unchecked.push((*over, "a window without PARTITION BY, which runs in one task"))
-            }
-            [(over, keys)] => add(*over, keys.clone(), Detail::Window { top: kept_ranks(text, &select.items, *over) }),
-            [(over, keys), ..] => add(*over, keys.clone(), Detail::Window { top: None }),
-            [] => {}
-        }
+        let ((over, window), calls) =
+            (alike[0], alike.iter().map(|&(over, window)| calls::window_call(text, over, window)).collect());
+        let top = kept_ranks(text, &select.items, over).filter(|_| alike.len() == 1);
+        add(over, partition_keys(text, window), Detail::Window { top, calls });
     }
 }
 
 /// An item's expression, and its alias.
-fn without_alias(text: &Text, item: Span) -> (Span, Option<String>) {
+pub(super) fn without_alias(text: &Text, item: Span) -> (Span, Option<String>) {
     let last = item.last();
     match text.folded(last) {
         Some(alias) if last > item.start && text.is(last - 1, "as") => (item.until(last - 1), Some(alias)),
@@ -123,25 +128,31 @@ fn group_keys(names: &Names, select: usize, clause: Span) -> Vec<Span> {
             None => keys.push(key),
         }
     }
-    let selected = |key: Span| {
-        let by_position =
-            text.slice(key).parse::<usize>().ok().and_then(|position| items.get(position.checked_sub(1)?));
-        let is_alias = key.end == key.start + 1 && names.only_column(key).is_none();
-        let by_alias =
-            || items.iter().find(|(_, alias)| is_alias && alias.is_some() && *alias == text.folded(key.start));
-        by_position.or_else(by_alias).map_or(key, |(item, _)| *item)
-    };
-    keys.into_iter().map(selected).collect()
+    keys.into_iter().map(|key| selected(names, select, key)).collect()
 }
 
-/// `window` is the bracket or the name after `OVER`.
-fn partition_keys(text: &Text, definitions: Option<Span>, window: usize) -> Option<Vec<Span>> {
+/// The expression that a key stands for, if it is an item's position or alias.
+pub(super) fn selected(names: &Names, select: usize, key: Span) -> Span {
+    let text = names.text();
+    let items = names.select(select).items.iter().map(|&item| without_alias(text, item)).collect_vec();
+    let by_position = text.slice(key).parse::<usize>().ok().and_then(|position| items.get(position.checked_sub(1)?));
+    let is_alias = key.end == key.start + 1 && names.only_column(key).is_none();
+    let by_alias = || items.iter().find(|(_, alias)| is_alias && alias.is_some() && *alias == text.folded(key.start));
+    by_position.or_else(by_alias).map_or(key, |(item, _)| *item)
+}
+
+/// What a window's brackets hold. `window` is the bracket or the name after `OVER`.
+fn window_of(text: &Text, definitions: Option<Span>, window: usize) -> Option<Span> {
     let named = || text.list(definitions?).into_iter().find(|one| text.folded(one.start) == text.folded(window));
     let inside = text.inside(window).or_else(|| text.inside(named()?.start + 2))?;
-    let is_partitioned = text.is_any(inside.start, &["partition", "distribute", "cluster"]);
+    (inside.end != inside.start + 1).then_some(inside)
+}
+
+fn partition_keys(text: &Text, window: Span) -> Vec<Span> {
+    let is_partitioned = text.is_any(window.start, &["partition", "distribute", "cluster"]);
     let is_end = |&token: &usize| text.follows_value(token) && text.is_any(token, &["order", "sort", "rows", "range"]);
-    let keys = inside.from(inside.start + 2);
-    is_partitioned.then(|| text.list(keys.until(text.top(keys).find(is_end).unwrap_or(keys.end))))
+    let keys = window.from(if is_partitioned { window.start + 2 } else { window.end });
+    text.list(keys.until(text.top(keys).find(is_end).unwrap_or(keys.end)))
 }
 
 /// For a rank that is an item of its own, the limit that a later condition puts on its alias.

@@ -3,8 +3,9 @@
 use itertools::Itertools;
 
 use super::{
-    Anchor, Constraint, Detail, Factors, Input, Join, KeyText, Names, Span, Step, Subquery,
+    Anchor, Constraint, Detail, Factors, Input, Join, KeyText, Names, Pairing, Span, Step, Subquery,
     conditions::{self, Membership, conjuncts, equality},
+    pairing,
     relations::{Factor, Source},
 };
 use crate::skew::{Side, join::Kind};
@@ -139,14 +140,25 @@ impl Finder<'_> {
         Some((operands.map(KeyText::Written), nulls_match))
     }
 
-    fn add(&mut self, token: usize, mut inputs: [Input; 2], keys: Vec<([KeyText; 2], bool)>, join: Join) {
-        if keys.is_empty() {
-            return self.unchecked.push((token, "a join without an equality"));
+    fn add(
+        &mut self,
+        token: usize,
+        mut inputs: [Input; 2],
+        keys: Vec<([KeyText; 2], bool)>,
+        conditions: &[Span],
+        join: Join,
+    ) {
+        let pairing = pairing::find(self.names, self.select, inputs.each_ref().map(|input| input.factors), conditions);
+        let pairing = pairing.filter(|own| keys.is_empty() || matches!(own, Pairing::Spans(_)));
+        if keys.is_empty() && pairing.is_none() {
+            return self.unchecked.push((token, "a join without an equality, a range or an OR of equalities"));
         }
         Side::BOTH.into_iter().for_each(|side| inputs[side].keys = keys.iter().map(|(pair, _)| pair[side]).collect());
         let detail = Detail::Join(Join {
             nulls_match: keys.iter().map(|key| key.1).collect(),
             follows_reordering: self.is_reordered,
+            has_condition: join.has_condition || !conditions.is_empty(),
+            pairing,
             ..join
         });
         self.steps.push(Step { select: self.select, token, inputs: inputs.into(), detail, is_reused: false });
@@ -164,8 +176,8 @@ impl Finder<'_> {
             Input { factors: sides[side], filters, keys: Vec::new() }
         });
         let merged = self.names.merged_at(self.select, factor);
-        let (mut keys, mut has_condition) =
-            (merged.iter().map(|pair| (pair.map(KeyText::Merged), false)).collect_vec(), false);
+        let (mut keys, mut conditions) =
+            (merged.iter().map(|pair| (pair.map(KeyText::Merged), false)).collect_vec(), Vec::new());
         for conjunct in self.conjuncts.iter().filter(|conjunct| conjunct.on == Some(factor)) {
             let can_filter = |&side: &Side| {
                 conjunct.factors.within(sides[side])
@@ -175,7 +187,7 @@ impl Finder<'_> {
             match (self.key(conjunct, sides), Side::BOTH.into_iter().find(can_filter)) {
                 (Some(key), _) => keys.push(key),
                 (None, Some(side)) => inputs[side].filters.push(conjunct.span),
-                (None, None) => has_condition = true,
+                (None, None) => conditions.push(conjunct.span),
             }
         }
         let anchor = match own.constraint {
@@ -183,7 +195,7 @@ impl Finder<'_> {
             Constraint::Using(list) => Anchor::Using(list),
             Constraint::None => Anchor::Nowhere("the join has no condition"),
         };
-        self.add(own.span.start, inputs, keys, Join { has_condition, ..plain_join(kind, anchor) });
+        self.add(own.span.start, inputs, keys, &conditions, plain_join(kind, anchor));
     }
 
     /// Spark takes next the first table that some condition ties to those that it has.
@@ -211,7 +223,8 @@ impl Finder<'_> {
             left = left.and(sides[1]);
             let keyed =
                 links.iter().filter_map(|conjunct| Some((conjunct.on, self.key(conjunct, sides)?))).collect_vec();
-            let anchor = match keyed.last().and_then(|(on, _)| Some((*on.as_ref()?, &self.from[(*on)?].constraint))) {
+            let last = keyed.last().map_or_else(|| links.last().and_then(|link| link.on), |(on, _)| *on);
+            let anchor = match last.map(|on| (on, &self.from[on].constraint)) {
                 None => Anchor::Where,
                 Some((on, Constraint::On(span))) if on < end && left.within(Factors::first(on + 1)) => {
                     Anchor::On(*span)
@@ -227,8 +240,10 @@ impl Finder<'_> {
             };
             let inputs =
                 sides.map(|factors| Input { factors, filters: self.filters(factors, end - 1), keys: Vec::new() });
-            let join = Join { has_condition: links.len() > keyed.len(), ..plain_join(Kind::Inner, anchor) };
-            self.add(self.from[factor].span.start, inputs, keyed.into_iter().map(|(_, key)| key).collect(), join);
+            let conditions =
+                links.iter().filter(|link| self.key(link, sides).is_none()).map(|link| link.span).collect_vec();
+            let keys = keyed.into_iter().map(|(_, key)| key).collect();
+            self.add(self.from[factor].span.start, inputs, keys, &conditions, plain_join(Kind::Inner, anchor));
             self.is_reordered |= position > 0;
         }
     }
@@ -285,12 +300,12 @@ impl Finder<'_> {
         };
         let join = Join {
             has_condition,
-            subquery: Some(Subquery { bracket: membership.bracket, select: inner, ties }),
+            subquery: Some(Subquery { bracket: membership.bracket, test: test.span, select: inner, ties }),
             is_not_in,
             ..plain_join(if membership.is_negated { Kind::Anti } else { Kind::Semi }, anchor)
         };
         let left = Input { factors, filters: self.filters(factors, last + 1), keys: Vec::new() };
-        self.add(membership.bracket, [left, Input::default()], keys, join);
+        self.add(membership.bracket, [left, Input::default()], keys, &[], join);
         Some(())
     }
 }
@@ -300,6 +315,7 @@ fn plain_join(kind: Kind, anchor: Anchor) -> Join {
         kind,
         nulls_match: Vec::new(),
         has_condition: false,
+        pairing: None,
         anchor,
         subquery: None,
         is_not_in: false,

@@ -3,12 +3,15 @@
 //! Only the skeleton is parsed. Expressions stay runs of tokens, so any function or literal that
 //! Spark knows passes through, and a patch can keep every byte that it does not change.
 
+mod calls;
 mod conditions;
 mod draft;
 mod groups;
 mod joins;
 mod names;
 mod outline;
+mod outputs;
+mod pairing;
 mod relations;
 mod script;
 mod steps;
@@ -16,10 +19,13 @@ mod tokens;
 mod variables;
 
 pub use self::{
+    calls::{Frame, WindowCall},
     draft::Draft,
     groups::Holds,
     names::{ColumnRef, Names},
     outline::Outline,
+    outputs::{Distribution, Write},
+    pairing::Pairing,
     relations::{Constraint, Factors},
     script::{Script, statements},
     steps::{Anchor, Detail, Input, Join, KeyText, Step, Subquery, find_steps},

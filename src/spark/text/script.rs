@@ -34,6 +34,8 @@ pub struct Script {
     pub(super) text: Text,
     pub(super) uses: Vec<Use>,
     pub setup: Vec<Setup>,
+    /// The first token of the last statement.
+    pub(super) last_start: usize,
     /// The CTEs in front of an `INSERT`.
     pub(super) prefix: Span,
     /// All that ever runs of a write.
@@ -94,6 +96,7 @@ impl Script {
             text,
             uses,
             setup: Vec::new(),
+            last_start: 0,
             prefix: Span::default(),
             query: Span::default(),
         };
@@ -102,6 +105,7 @@ impl Script {
             let setup = script.setup_of(span).ok_or_else(|| script.refusal(span, "cannot come before the query"))?;
             script.setup.push(setup);
         }
+        script.last_start = last.start;
         (script.prefix, script.query) = script.query_of(last).ok_or_else(|| script.refusal(last, "is no query"))?;
         Ok(script)
     }

@@ -2,7 +2,9 @@
 
 use itertools::Itertools;
 
-use super::{ColumnRef, Factors, Holds, Names, Span, groups, joins};
+use super::{
+    ColumnRef, Factors, Holds, Names, Pairing, Span, WindowCall, Write, calls, groups, joins, outputs, tokens::Text,
+};
 use crate::skew::{join::Kind, report::StepKind};
 
 /// Two evaluations give other values.
@@ -66,6 +68,8 @@ pub struct Input {
 #[derive(Clone, Debug)]
 pub struct Subquery {
     pub bracket: usize,
+    /// The whole condition.
+    pub test: Span,
     /// For `EXISTS`, the select that the right input is of. Otherwise the keys are the query's columns.
     pub select: Option<usize>,
     /// That select's conditions that name the outer query.
@@ -92,6 +96,7 @@ pub struct Join {
     pub nulls_match: Vec<bool>,
     /// A condition beside the keys that cannot be applied before the join.
     pub has_condition: bool,
+    pub pairing: Option<Pairing>,
     pub anchor: Anchor,
     pub subquery: Option<Subquery>,
     pub is_not_in: bool,
@@ -103,11 +108,16 @@ pub struct Join {
 #[derive(Clone, Debug)]
 pub enum Detail {
     Join(Join),
-    Aggregate(Holds),
-    /// With the rank up to which a filter keeps rows.
+    /// With the value and fraction of each percentile, if those are all the lists that it holds.
+    Aggregate(Holds, Vec<(Span, f64)>),
     Window {
+        /// The rank up to which a filter keeps rows.
         top: Option<u64>,
+        /// `None` unless all are understood.
+        calls: Option<Vec<WindowCall>>,
     },
+    Sort,
+    Write(Write),
 }
 
 #[derive(Clone, Debug)]
@@ -125,21 +135,27 @@ impl Step {
     pub fn kind(&self) -> StepKind {
         match self.detail {
             Detail::Join(_) => StepKind::Join,
-            Detail::Aggregate(_) => StepKind::Aggregate,
+            Detail::Aggregate(..) => StepKind::Aggregate,
+            Detail::Sort => StepKind::Sort,
+            Detail::Write(_) => StepKind::Write,
             Detail::Window { .. } => StepKind::Window,
         }
     }
 
     /// Whether it can matter how a hot key's rows differ.
     pub fn can_be_salted(&self) -> bool {
-        matches!(self.detail, Detail::Join(_) | Detail::Aggregate(Holds::Set))
+        matches!(self.detail, Detail::Join(_) | Detail::Aggregate(Holds::Set, _) | Detail::Write(_))
     }
 
     /// The text that its inputs are made from.
     fn reaches(&self, names: &Names, words: &[&str]) -> bool {
         let (select, text) = (names.select(self.select), names.text());
         let clauses = ["from", "where"].into_iter().filter_map(|name| select.clause(name));
-        let is_use = |token: usize| text.is_any(token, words) && (text.at(token + 1) == "(" || text.is(token, "limit"));
+        let is_use = |token: usize| {
+            text.is_any(token, words)
+                && (text.at(token + 1) == "(" || text.is(token, "limit"))
+                && !shifts_its_order(text, token)
+        };
         clauses.into_iter().any(|clause| select.reaches(text, clause, is_use))
     }
 
@@ -152,6 +168,18 @@ impl Step {
     pub fn is_repeatable(&self, names: &Names) -> bool {
         !self.reaches(names, &[&RANDOM[..], &ORDER_DEPENDENT].concat())
     }
+}
+
+/// `lag(t) OVER (… ORDER BY t)` gives the same values whichever of the rows that tie comes first.
+fn shifts_its_order(text: &Text, name: usize) -> bool {
+    let over = text.past(name + 1);
+    let window = text.inside(over + 1).filter(|_| text.is_any(name, &["lag", "lead"]) && text.is(over, "over"));
+    window.and_then(|window| calls::window_call(text, over, window)).is_some_and(|call| {
+        call.arguments
+            .first()
+            .zip(call.order.first())
+            .is_some_and(|(&value, key)| text.slice(value).eq_ignore_ascii_case(text.slice(key.value)))
+    })
 }
 
 fn key_names(names: &Names, input: &Input) -> Vec<String> {
@@ -172,6 +200,7 @@ pub fn find_steps(names: &Names) -> (Vec<Step>, Vec<(usize, &'static str)>) {
         }
         joins::find(names, index, &mut steps, &mut unchecked);
         groups::find(names, index, &mut steps, &mut unchecked);
+        steps.extend(outputs::find(names, index));
     }
     for index in 0..steps.len() {
         let step = &steps[index];
@@ -185,7 +214,12 @@ pub fn find_steps(names: &Names) -> (Vec<Step>, Vec<(usize, &'static str)>) {
             step.inputs.iter().cartesian_product(&next.inputs).any(|(own, theirs)| {
                 let (known, wanted) = (key_names(names, own), key_names(names, theirs));
                 let is_enough = next.kind() != StepKind::Join || theirs.keys.len() == own.keys.len();
-                known.len() == own.keys.len() && known.iter().all(|name| wanted.contains(name)) && is_enough
+                !known.is_empty()
+                    && known.len() == own.keys.len()
+                    && next.kind() != StepKind::Sort
+                    && next.kind() != StepKind::Write
+                    && known.iter().all(|name| wanted.contains(name))
+                    && is_enough
             })
         };
         steps[index].is_reused = steps[index + 1..].iter().find(reads_it).is_some_and(keeps);

@@ -4,7 +4,7 @@ mod bounded;
 mod checked;
 pub mod exact;
 mod keys;
-mod median;
+mod seeded;
 mod skipping_nulls;
 mod stoppable;
 
@@ -18,10 +18,10 @@ use datafusion::{
 pub use self::{
     bounded::{Bounded, Growth, limit_values_to},
     checked::Checked,
-    keys::{CANONICAL_FLOAT, EXACT_TEXT, FLOAT_RANK, RANKED_FLOAT, as_key, canonical},
-    median::MERGED_MEDIAN,
+    keys::{CANONICAL_FLOAT, EXACT_TEXT, FLOAT_RANK, RANKED_FLOAT, as_key, canonical, with_one_nan},
+    seeded::Seeded,
     skipping_nulls::SkippingNulls,
-    stoppable::STOPPABLE,
+    stoppable::{STOPPABLE, without_stop},
 };
 
 /// For the processes of a cluster, which get a function by its name.
@@ -38,7 +38,8 @@ pub fn scalar_named(name: &str) -> Option<Arc<ScalarUDF>> {
 pub fn aggregate_named(name: &str) -> Option<Arc<AggregateUDF>> {
     exact::replacing(exact::stock_name(name))
         .into_iter()
-        .chain([MERGED_MEDIAN.clone()])
+        .chain([exact::BRACKETED.clone()])
+        .chain(Seeded::named(name))
         .find(|function| function.name() == name)
 }
 

@@ -5,7 +5,7 @@ use std::sync::{Arc, LazyLock};
 use datafusion::{
     arrow::datatypes::DataType,
     common::Result,
-    logical_expr::{ColumnarValue, ScalarUDF, Volatility, create_udf},
+    logical_expr::{ColumnarValue, Expr, ScalarUDF, Volatility, create_udf},
 };
 
 use crate::native::engine::interrupt;
@@ -20,3 +20,11 @@ pub static STOPPABLE: LazyLock<Arc<ScalarUDF>> = LazyLock::new(|| {
         Arc::new(pass_on),
     ))
 });
+
+/// The condition that [`STOPPABLE`] was put around.
+pub fn without_stop(condition: &Expr) -> &Expr {
+    match condition {
+        Expr::ScalarFunction(call) if call.func == *STOPPABLE => &call.args[0],
+        other => other,
+    }
+}

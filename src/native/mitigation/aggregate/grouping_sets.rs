@@ -1,7 +1,18 @@
-//! `ROLLUP`, `CUBE` and `GROUPING SETS` run as the engine plans them, with meters added.
+//! `ROLLUP`, `CUBE` and `GROUPING SETS`. Plainly they run as the engine plans them, with meters added.
+//!
+//! ```text
+//! count(distinct u) group by rollup (a, b)
+//!     ⇒   (a, b, 0, u)   union all   (a, null, 1, u)   union all   (null, null, 3, u)      (two_phase)
+//!         grouped by the first three like any other rows
+//! ```
 
 use datafusion::{
-    common::tree_node::{Transformed, TreeNode},
+    arrow::datatypes::DataType,
+    common::{
+        ScalarValue,
+        tree_node::{Transformed, TreeNode},
+    },
+    logical_expr::lit,
     physical_expr::expressions::Column,
     physical_plan::{
         ExecutionPlan, Partitioning,
@@ -9,23 +20,67 @@ use datafusion::{
         repartition::RepartitionExec,
     },
 };
+use itertools::Itertools;
 
-use super::Model;
+use super::{Aggregate, Model, State, two_phase};
 use crate::{
     error::Result,
     native::{
         engine::{
             operators::{Operator, meter::Meter},
-            plan::Plan,
+            plan::{self, Plan, column},
             sealed::unseal,
         },
         mitigation::{Chosen, propose, wiring::Wiring},
     },
-    skew::{Terms, choose_plain, cost::native as cost},
+    skew::{self, Terms, cost::native as cost, report::Strategy},
 };
 
-/// `planned` is the engine's plan for the aggregate, over a sealed input.
-pub fn choose<'a>(planned: Plan, model: &Model, terms: &Terms) -> Result<Chosen<'a>> {
+const SET: &str = "grouping_set";
+const MOST_SETS: usize = 64;
+
+impl Aggregate {
+    /// The same over a copy of each row for each set, if its groups hold values. A set tells which keys it has.
+    pub fn expanded(&self, sets: &[Vec<bool>], id_type: &DataType) -> Result<Option<Self>> {
+        let holds_values =
+            self.measures.iter().any(|measure| matches!(measure.state(), State::Distinct(_) | State::Percentile));
+        // No rows still give the empty set a group, and a set that is repeated has another id each time.
+        if !holds_values || self.source.rows == 0 || sets.len() > MOST_SETS || !sets.iter().all_unique() {
+            return Ok(None);
+        }
+        let keys = self.source.keys.iter().map(|key| format!("set_{key}")).chain([SET.into()]).collect_vec();
+        let (rows, schema) = (self.read(&self.measures)?, self.source.key_schema()?);
+        let copy = |set: &Vec<bool>| {
+            let mut values = Vec::new();
+            for (field, &is_in) in schema.fields().iter().zip(set) {
+                values.push(if is_in {
+                    column(field.name())
+                } else {
+                    lit(ScalarValue::try_new_null(field.data_type())?)
+                });
+            }
+            values
+                .push(lit(ScalarValue::from(set.iter().fold(0_u64, |id, &is_in| id << 1 | u64::from(!is_in)))
+                    .cast_to(id_type)?));
+            let own = plan::names(&rows).into_iter().map(|name| (column(&name), name));
+            plan::project(self.read(&self.measures)?, values.into_iter().zip(keys.clone()).chain(own))
+        };
+        let mut source = self.source.replaced(plan::union(sets.iter().map(copy).try_collect()?)?, keys);
+        (source.rows, source.bytes) = (source.rows * sets.len() as u64, source.bytes * sets.len() as u64);
+        Ok(Some(Self { source, measures: self.measures.clone(), combine: self.combine, is_of_sets: true }))
+    }
+}
+
+/// `planned` is the engine's plan, over a sealed input. `model` is of the `expanded` aggregate if there is one,
+/// and else of the finest set. The columns are called `output`.
+pub fn choose<'a>(
+    planned: Plan,
+    output: Vec<String>,
+    expanded: Option<&'a Aggregate>,
+    model: &'a Model,
+    wanted: Strategy,
+    terms: &Terms,
+) -> Result<Chosen<'a>> {
     let build = move |wiring: &mut Wiring| {
         let stage = wiring.stage("grouping sets", wiring.partitions);
         let metered = planned.transform_up(|node| {
@@ -46,13 +101,16 @@ pub fn choose<'a>(planned: Plan, model: &Model, terms: &Terms) -> Result<Chosen<
             let entered = Operator::Meter(Meter::Input { stage, together, spent: None }).over(input)?;
             Ok(Transformed::yes(datafusion::physical_plan::replace_children_if_necessary(node, vec![entered])?))
         })?;
-        wiring.leave(stage, unseal(metered.data)?)
+        plan::rename(wiring.leave(stage, unseal(metered.data)?)?, &output)
     };
-    let proposal =
-        propose(model.plain(terms.partitions, 0), terms, cost::PLAIN, "runs the engine's own plan".into(), build);
-    choose_plain(
-        proposal,
-        "Grouping sets put each row in several groups, which no rewrite here keeps apart (the prediction is for the finest set)",
-        terms,
-    )
+    let method = if expanded.is_some() {
+        "runs the engine's own plan"
+    } else {
+        "runs the engine's own plan (the prediction is for the finest set)"
+    };
+    let plain = propose(model.plain(terms.partitions, 0), terms, cost::PLAIN, method.into(), build);
+    let split = expanded
+        .ok_or_else(|| "it is for distinct measures and percentiles, in up to 64 different sets".into())
+        .and_then(|own| two_phase::offer(own, model, terms));
+    skew::choose(wanted, vec![(Strategy::None, Ok(plain)), (Strategy::TwoPhase, split)], &model.situation(), terms)
 }

@@ -11,8 +11,8 @@ pub enum State<'a> {
     Fixed,
     /// The distinct values of this expression.
     Distinct(&'a Expr),
-    /// Every value, but they can be sorted apart.
-    Median,
+    /// Every value, of which only those near the answer need to meet.
+    Percentile,
     /// Every value, all of which have to reach one task.
     List,
 }
@@ -33,8 +33,8 @@ impl Measure {
                 State::Distinct(value)
             }
             _ if params.distinct => State::List,
-            ("median", _) => State::Median,
-            ("array_agg" | "string_agg" | "percentile_cont", _) => State::List,
+            (name @ ("median" | "percentile_cont"), _) if name != func.name() => State::Percentile,
+            ("array_agg" | "string_agg" | "median" | "percentile_cont", _) => State::List,
             _ => State::Fixed,
         }
     }

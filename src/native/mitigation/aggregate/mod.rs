@@ -1,20 +1,25 @@
 //! Mitigations for a group-by.
 
+mod brackets;
 pub mod grouping_sets;
 mod measure;
 mod model;
 mod phases;
 mod two_phase;
 
+use std::sync::Arc;
+
+use datafusion::physical_plan::{aggregates::AggregateMode, coalesce_partitions::CoalescePartitionsExec};
+
 pub use self::{measure::State, model::Model};
-use super::{Chosen, repartition};
+use super::{Chosen, repartition, wiring::Wiring};
 use crate::{
     error::Result,
     native::{
-        engine::plan::{Measure, Plan},
+        engine::plan::{self, Measure, Plan},
         profile::Source,
     },
-    skew::{Terms, choose, report::Strategy},
+    skew::{Forecast, Terms, choose, report::Strategy},
 };
 
 /// Its output is the source's keys, then the measures.
@@ -23,9 +28,27 @@ pub struct Aggregate {
     pub measures: Vec<Measure>,
     /// Whether each task aggregates its own rows before the shuffle.
     pub combine: bool,
+    /// Whether it stands for grouping sets, which the engine's own plan never spreads by value.
+    is_of_sets: bool,
 }
 
 impl Aggregate {
+    pub fn new(source: Source, measures: Vec<Measure>, combine: bool) -> Self {
+        Self { source, measures, combine, is_of_sets: false }
+    }
+
+    /// Whether its rows, or all their bytes, go through its shuffle.
+    pub fn moves_bytes(&self) -> bool {
+        !self.combine || self.measures.iter().any(|measure| measure.state() == State::List)
+    }
+
+    /// Without keys, even no rows give one group.
+    pub fn of_no_rows(&self, wiring: &mut Wiring) -> Result<Plan> {
+        let stage = wiring.stage("groups", 1);
+        let rows = wiring.enter(stage, Arc::new(CoalescePartitionsExec::new(self.read(&self.measures)?)), &[], None)?;
+        wiring.leave(stage, plan::aggregate(AggregateMode::Single, rows, &[], &self.measures)?)
+    }
+
     /// The keys, and the columns that `measures` need.
     pub fn read(&self, measures: &[Measure]) -> Result<Plan> {
         let used = |name: &&String| {
@@ -39,7 +62,10 @@ impl Aggregate {
     }
 
     pub fn choose<'a>(&'a self, model: &'a Model, wanted: Strategy, terms: &Terms) -> Result<Chosen<'a>> {
-        let forecast = |partitions| model.plain(partitions, 0);
+        let bytes = |partitions| {
+            model.profile.partition_bytes(partitions, &[self.source.row_bytes()]).filter(|_| self.moves_bytes())
+        };
+        let forecast = |partitions| Forecast { bytes: bytes(partitions), ..model.plain(partitions, 0) };
         let mut offers = repartition::offers(terms, forecast, move |wiring, partitions| {
             if model.relies_on_combining() {
                 wiring.engine.always_combine();

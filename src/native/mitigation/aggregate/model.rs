@@ -25,18 +25,19 @@ impl<'a> Model<'a> {
     /// `distinct_values` bounds the distinct values of the distinct measures' arguments.
     pub fn new(aggregate: &Aggregate, profile: &'a Profiled, distinct_values: Option<u64>) -> Self {
         let values = aggregate.measures.iter().filter_map(|measure| match measure.state() {
-            State::Median => Some(f64::INFINITY),
+            State::Percentile => Some(f64::INFINITY),
             State::Distinct(_) => {
                 Some(distinct_values.map_or(f64::INFINITY, |values| values as f64 * aggregate.source.scans() as f64))
             }
             State::Fixed | State::List => None,
         });
-        let most_values = values.reduce(f64::max).filter(|_| aggregate.combine && aggregate.lone_distinct().is_none());
+        let spreads_by_value = aggregate.lone_distinct().is_some() && !aggregate.is_of_sets;
+        let most_values = values.reduce(f64::max).filter(|_| aggregate.combine && !spreads_by_value);
         let shape = Shape {
             name: aggregate.source.name.clone(),
             scans: aggregate.source.scans(),
             combine: aggregate.combine,
-            spreads_by_value: aggregate.lone_distinct().is_some(),
+            spreads_by_value,
             has_list: aggregate.measures.iter().any(|measure| measure.state() == State::List),
             most_values,
         };

@@ -7,26 +7,22 @@
 //! ```
 //!
 //! A distinct measure is salted by its value, so that no value is counted in two pieces. Measures
-//! that need different salts run as separate lanes, joined on the key at the end.
+//! that need different salts run as separate lanes, joined on the key at the end. Percentiles need no
+//! salt where tasks combine their rows, since their [brackets](super::brackets) leave little to merge.
 
-use datafusion::{
-    arrow::datatypes::DataType,
-    common::DFSchema,
-    logical_expr::{Expr, ExprSchemable},
-};
+use datafusion::logical_expr::Expr;
 use itertools::Itertools;
 
-use super::{Aggregate, Model, State};
+use super::{Aggregate, Model, State, brackets::Brackets};
 use crate::{
     error::Result,
     native::{
         engine::{
-            functions::MERGED_MEDIAN,
             key_set::KeySet,
             plan::{self, Measure, Plan},
         },
         mitigation::{
-            Offer, Proposal, propose,
+            Offer, Proposal, after,
             wiring::{Salting, Wiring, pick},
         },
     },
@@ -86,31 +82,58 @@ pub fn offer<'a>(aggregate: &'a Aggregate, model: &'a Model, terms: &Terms) -> O
         let cells = loads.iter().zip(&layouts).flat_map(|((load, _), layout)| layout.loads(*load));
         cells.for_each(|(partition, load)| spread[partition] += load.left / hot_rows);
     }
-    let first_lane = if lanes[0].value.is_some() { hot_work } else { hot_rows };
+    let is_bracketed = lanes[0].measures.iter().any(|measure| measure.state() == State::Percentile);
+    let is_salted = !is_bracketed || !aggregate.combine || terms.salts.is_some();
+    if !is_salted {
+        spread.fill(1.0 / terms.partitions as f64);
+    }
+    for &group in hot.iter().filter(|_| is_bracketed) {
+        values[model.profile.partition(group)] += aggregate.values_in_bracket(model.rows_of(group), terms.memory);
+        rows[model.profile.partition(group)] += aggregate.source.scans() as f64 + 1.0;
+    }
+    let first_lane = if !is_salted {
+        0.0
+    } else if lanes[0].value.is_some() {
+        hot_work
+    } else {
+        hot_rows
+    };
     let copied_rows = hot_work * (lanes.len() - 1) as f64;
     for (partition, spread) in spread.into_iter().enumerate() {
         rows[partition] += first_lane * spread + copied_rows / terms.partitions as f64;
         values[partition] += hot_work * spread;
     }
 
-    let salts =
-        if lanes[0].value.is_some() { terms.partitions } else { layouts.iter().map(Layout::cells).max().unwrap_or(1) };
+    let salts = if !is_salted {
+        aggregate.source.scans()
+    } else if lanes[0].value.is_some() {
+        terms.partitions
+    } else {
+        layouts.iter().map(Layout::cells).max().unwrap_or(1)
+    };
     let by_value =
         if lanes.iter().any(|lane| lane.value.is_some()) { ", distinct measures by their values," } else { "" };
     let method = format!(
-        "aggregates {} in up to {}{by_value} and then merges their states",
+        "aggregates {} in up to {}{by_value} and then merges their states{}",
         counted(hot.len() as u64, "hot group"),
-        counted(salts as u64, "piece")
+        counted(salts as u64, "piece"),
+        if is_bracketed { ", which hold only the values near each percentile" } else { "" }
     );
     let forecast = crate::skew::Forecast { copied_rows, ..model.forecast(rows, values) };
-    let build = move |wiring: &mut Wiring| {
+    let build = after(move |engine| async move {
         let set = model.profile.key_set(hot.iter().copied())?;
-        let cold = pick(aggregate.read(&aggregate.measures)?, &aggregate.source.keys, &set, false)?;
-        let cold = aggregate.ordinary(wiring, cold, "cold groups", wiring.partitions)?;
-        let hot = hot_branch(aggregate, wiring, &lanes, &set, &layouts)?;
-        plan::union(vec![plan::select(cold, &aggregate.output())?, plan::select(hot, &aggregate.output())?])
-    };
-    Ok(Proposal { salts: Some(salts), ..propose(forecast, terms, cost::TWO_PHASE, method, build) })
+        let brackets = Brackets::find(engine, aggregate, &set).await?;
+        Ok(move |wiring: &mut Wiring| {
+            let mut branches = Vec::new();
+            if aggregate.source.has_keys() {
+                let cold = pick(aggregate.read(&aggregate.measures)?, &aggregate.source.keys, &set, false)?;
+                branches.push(aggregate.ordinary(wiring, cold, "cold groups", wiring.partitions)?);
+            }
+            branches.push(hot_branch(aggregate, wiring, &lanes, &set, is_salted.then_some(&layouts), &brackets)?);
+            plan::union(branches.into_iter().map(|rows| plan::select(rows, &aggregate.output())).try_collect()?)
+        })
+    });
+    Ok(Proposal { salts: Some(salts), ..Proposal::new(forecast, terms, cost::TWO_PHASE, method, build) })
 }
 
 fn hot_branch(
@@ -118,24 +141,28 @@ fn hot_branch(
     wiring: &mut Wiring,
     lanes: &[Lane],
     hot: &KeySet,
-    layouts: &[Layout],
+    layouts: Option<&Vec<Layout>>,
+    brackets: &Brackets,
 ) -> Result<Plan> {
     let (keys, partitions) = (&aggregate.source.keys, wiring.partitions);
     let mut answers = Vec::new();
     for (number, lane) in (1..).zip(lanes) {
         let rows = pick(aggregate.read(&lane.measures)?, keys, hot, true)?;
         let name = if lanes.len() == 1 { "hot groups".into() } else { format!("hot groups, lane {number}") };
-        let first_stage = wiring.first_stage + wiring.stages.len();
-        answers.push(match lane.value {
-            Some(value) => aggregate.by_value(wiring, rows, value, &lane.measures, &name, partitions)?,
-            None => {
+        let first_stage = wiring.next_stage();
+        answers.push(match (lane.value, layouts) {
+            (Some(value), _) => aggregate.by_value(wiring, rows, value, &lane.measures, &name, partitions)?,
+            (None, Some(layouts)) => {
                 let stage = wiring.stage(&format!("{name}, salted"), partitions);
                 let salting = Salting::placed(hot.clone(), layouts, Side::Left, partitions)?;
-                let schema = DFSchema::try_from(rows.schema())?;
-                let measures: Vec<Measure> =
-                    lane.measures.iter().map(|measure| mergeable(measure, &schema)).try_collect()?;
                 let pieces = wiring.shuffle_placed(stage, wiring.salt(stage, rows, keys, SALT, salting)?, SALT, &[])?;
+                let (pieces, measures) = brackets.apply(pieces, &lane.measures)?;
                 aggregate.merged(wiring, stage, pieces, &measures, &name, partitions)?
+            }
+            (None, None) => {
+                let (stage, (rows, measures)) =
+                    (wiring.stage(&format!("{name}, merged"), partitions), brackets.apply(rows, &lane.measures)?);
+                wiring.leave(stage, aggregate.grouped(wiring, stage, rows, keys, &measures)?)?
             }
         });
         if number > 1 {
@@ -144,18 +171,6 @@ fn hot_branch(
     }
     let first = answers.remove(0);
     answers.into_iter().try_fold(first, |joined, lane| join_lanes(wiring, keys, joined, lane))
-}
-
-/// The measure with a state that is cheap to merge.
-fn mergeable(measure: &Measure, schema: &DFSchema) -> Result<Measure> {
-    let mut measure = measure.clone();
-    if measure.state() == State::Median
-        && let Expr::AggregateFunction(call) = &mut measure.expr
-        && call.params.args[0].get_type(schema)? == DataType::Float64
-    {
-        call.func = MERGED_MEDIAN.clone();
-    }
-    Ok(measure)
 }
 
 /// Both lanes were last shuffled by the key, so they meet without another shuffle.

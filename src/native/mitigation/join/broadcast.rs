@@ -20,10 +20,10 @@ use crate::{
             Pace,
             plan::{self, Plan},
         },
-        mitigation::{Chosen, Offer, Proposal, propose, wiring::Wiring},
+        mitigation::{Offer, Proposal, propose, wiring::Wiring},
     },
     skew::{
-        Forecast, Side, Terms, choose_plain,
+        Forecast, Load, Side, Terms,
         cost::native as cost,
         join::{Kind, KnownKey},
     },
@@ -70,17 +70,30 @@ pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Offer<'a> {
         _ => 0.0,
     };
     let tested_rows = if join.kind.tests_left() && tests_small { small_rows } else { 0.0 };
-    let mut rows =
-        vec![(big_rows + tested_rows + model.total.output + copied_rows) / terms.partitions as f64; terms.partitions];
-    // At worst, rows that each match many lie together and land in one run.
     let run = run_rows(big_rows as u64, terms.partitions) as f64;
-    let lump = |key: &KnownKey| key.load.output * (run / key.load.input(big).max(1.0)).min(1.0);
-    let matched = model.keys.iter().filter(|key| key.matched && !join.kind.tests_left());
-    let lump = matched.map(lump).fold(0.0, f64::max) / terms.partitions as f64;
-    rows.iter_mut().for_each(|rows| *rows = (*rows - lump).max(0.0));
-    rows[0] += lump * terms.partitions as f64;
-
-    let forecast = Forecast { rows, copied_rows, memory_bytes, ..Forecast::default() };
+    let spread = |total: f64, lump: f64| {
+        let mut loads = vec![((total - lump) / terms.partitions as f64).max(0.0); terms.partitions];
+        loads[0] += lump;
+        loads
+    };
+    // At worst, rows that each match many lie together and land in one run.
+    let with_output = |output: &dyn Fn(Load) -> f64| {
+        let lump = |key: &KnownKey| output(key.load) * (run / key.load.input(big).max(1.0)).min(1.0);
+        let matched = model.keys.iter().filter(|key| key.matched && !join.kind.tests_left());
+        spread(big_rows + tested_rows + output(model.total) + copied_rows, matched.map(lump).fold(0.0, f64::max))
+    };
+    let in_one_run =
+        |key: &KnownKey| Some(model.profile.heavy_bytes(key.position, big)? * (run / key.load.input(big)).min(1.0));
+    let forecast = Forecast {
+        rows: with_output(&|load| model.shape.given(load).output),
+        pairs: (join.selectivity < 1.0).then(|| with_output(&|load| load.output)),
+        bytes: model.profile.is_weighed().then(|| {
+            spread(join.sides[big].bytes as f64, model.keys.iter().filter_map(in_one_run).fold(0.0, f64::max))
+        }),
+        copied_rows,
+        memory_bytes,
+        ..Forecast::default()
+    };
     let method = format!(
         "gives {name} ({}, {}) to every task and shuffles nothing by key",
         words::counted(small_rows as u64, "row"),
@@ -144,26 +157,4 @@ fn build(join: &Join, small: Side, wiring: &mut Wiring) -> Result<Plan> {
     wiring.mark_reread(testing);
     parts.push(join.pad(tested, small)?);
     plan::union(parts)
-}
-
-/// `NOT IN` has one correct plan: the engine's null-aware join, which is not partitioned.
-pub fn not_in<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Result<Chosen<'a>> {
-    let mut rows = vec![0.0; terms.partitions];
-    rows[0] = model.total.right + model.total.output;
-    let forecast =
-        Forecast { rows, memory_bytes: join.shape().table_bytes(Side::Left, model.total.left), ..Forecast::default() };
-    let build = move |wiring: &mut Wiring| {
-        let stage = wiring.stage("null-aware anti join", 1);
-        let left = wiring.broadcast(stage, join.read(Side::Left)?, join.sides[Side::Left].bytes)?;
-        let right = wiring.enter(
-            stage,
-            std::sync::Arc::new(CoalescePartitionsExec::new(join.read(Side::Right)?)),
-            &[],
-            None,
-        )?;
-        join.joining().broadcast(wiring, stage, [left, right], Side::Left)
-    };
-    let proposal = propose(forecast, terms, cost::PLAIN, "runs the engine's own join in one task".into(), build);
-    let why = "One null among the values of NOT IN decides every row, so no rewrite that splits the join is safe (NOT EXISTS can be split)";
-    choose_plain(proposal, why, terms)
 }

@@ -24,7 +24,7 @@ use crate::{
         },
     },
     skew::{
-        Side, Terms,
+        Forecast, Side, Terms,
         cost::native as cost,
         join::{Kind, KnownKey},
         placement::{Layout, place},
@@ -37,15 +37,17 @@ use crate::{
 const SMALLEST_PLACED: f64 = 1.0 / 2000.0;
 
 pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Offer<'a> {
-    let keys = model.heavier_than(SMALLEST_PLACED);
+    let with_bytes = model.keys.iter().rposition(|key| model.heavy_side(key).is_some()).map_or(0, |last| last + 1);
+    let keys = &model.keys[..model.heavier_than(SMALLEST_PLACED).len().max(with_bytes)];
     let mut loads = model.plain(terms.partitions, keys.len());
     let base: Vec<f64> = loads.iter().map(|load| load.total()).collect();
-    let layouts = place(&base, &keys.iter().map(|key| (key.load, key.freedom)).collect::<Vec<_>>(), terms.salts);
+    let mut layouts = place(&base, &keys.iter().map(|key| (key.load, key.freedom)).collect::<Vec<_>>(), terms.salts);
+    let bytes = model.spread_bytes(keys, &mut layouts);
     for (key, layout) in keys.iter().zip(&layouts) {
         layout.loads(key.load).for_each(|(partition, load)| loads[partition] += load);
     }
 
-    let forecast = model.forecast(&loads);
+    let forecast = Forecast { bytes, ..model.forecast(&loads) };
     let cut: Vec<usize> = layouts.iter().map(Layout::cells).filter(|&cells| cells > 1).collect();
     let method = format!(
         "cuts {} into {}, places those and {} on the lightest partitions, and copies {}",
@@ -61,7 +63,8 @@ pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Offer<'a> {
         let salted = |side| cells.salt(wiring, stage, side, join.read(side)?, &landing);
         cells.joining().shuffled(wiring, stage, [salted(Side::Left)?, salted(Side::Right)?], Meeting::Placed, &loads)
     };
-    Ok(Proposal { salts: cut.iter().max().copied().or(Some(1)), ..propose(forecast, terms, cost::GRID, method, build) })
+    let row_cost = if join.has_keys() { cost::GRID } else { cost::KEYLESS_GRID };
+    Ok(Proposal { salts: cut.iter().max().copied().or(Some(1)), ..propose(forecast, terms, row_cost, method, build) })
 }
 
 /// Known keys and how each is cut.
@@ -91,7 +94,10 @@ impl Cells<'_> {
     pub fn salt(&self, wiring: &Wiring, stage: usize, side: Side, input: Plan, salts: &[u32]) -> Result<Plan> {
         let spread = |(key, layout): (&KnownKey, &Layout)| Spread {
             draws: draws(layout, side, |target| salts[target]),
-            run_rows: layout.run_rows(key.load, side, self.model.even_share()),
+            run_rows: self
+                .model
+                .heavy_side(key)
+                .map_or_else(|| layout.run_rows(key.load, side, self.model.even_share()), |_| 1),
             flagged: self.needs_flag(key, layout),
         };
         let salting = Salting {

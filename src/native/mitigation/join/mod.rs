@@ -1,32 +1,44 @@
-//! Mitigations for an equi-join.
+//! Mitigations for a join. One without an equality has one constant key.
 
+mod band;
 mod broadcast;
 mod grid;
+mod heavy_rows;
 mod model;
+mod nested_loop;
+pub mod not_in;
 mod operator;
+pub mod or_union;
+pub mod ranges;
 mod salt_replicate;
 mod split_union;
 
-use datafusion::logical_expr::Expr;
+use datafusion::logical_expr::{Expr, utils::split_conjunction};
 
 pub use self::model::Model;
 use self::operator::{Joining, Meeting};
-use super::{Chosen, repartition, wiring::Wiring};
+use super::{Offer, repartition, wiring::Wiring};
 use crate::{
     error::Result,
-    native::{engine::plan::Plan, profile::Source},
-    skew::{Side, Terms, choose, join::Kind, report::Strategy},
+    native::{
+        engine::{functions::without_stop, plan::Plan},
+        profile::Source,
+    },
+    skew::{Side, Terms, join::Kind, report::Strategy},
 };
 
 /// The column in which a [`Kind::Mark`] join says whether a row matched.
 pub const MARK: &str = "mark";
 const SALTS: [&str; 2] = ["left_salt", "right_salt"];
 
+#[derive(Clone)]
 pub struct Join {
     pub sides: [Source; 2],
     pub kind: Kind,
     /// A condition beside the keys.
     pub filter: Option<Expr>,
+    /// The share of the pairs with equal keys that meet it.
+    pub selectivity: f64,
     /// `IS NOT DISTINCT FROM`.
     pub nulls_match: bool,
     /// `NOT IN`, where one null on the right empties the result.
@@ -35,6 +47,22 @@ pub struct Join {
 }
 
 impl Join {
+    pub fn has_keys(&self) -> bool {
+        self.sides[Side::Left].has_keys()
+    }
+
+    /// The parts of its condition that must all hold.
+    fn conditions(&self) -> Vec<&Expr> {
+        self.filter.iter().flat_map(|filter| split_conjunction(without_stop(filter))).collect()
+    }
+
+    /// The one side whose columns a value is made from, the same each time.
+    fn side_of(&self, value: &Expr) -> Option<Side> {
+        let columns = value.column_refs();
+        let has_all = |&side: &Side| columns.iter().all(|column| self.sides[side].columns.contains(&column.name));
+        Side::BOTH.into_iter().find(has_all).filter(|_| !columns.is_empty() && !value.is_volatile())
+    }
+
     /// One side's keys, and those of its columns that the output or the condition needs.
     fn read(&self, side: Side) -> Result<Plan> {
         let in_filter = self.filter.as_ref().map(Expr::column_refs).unwrap_or_default();
@@ -58,19 +86,22 @@ impl Join {
         )
     }
 
-    pub fn choose<'a>(&'a self, model: &'a Model, wanted: Strategy, terms: &Terms) -> Result<Chosen<'a>> {
-        if self.null_aware {
-            return broadcast::not_in(self, model, terms);
+    /// The plain plan first.
+    pub fn offers<'a>(&'a self, model: &'a Model, terms: &Terms) -> Vec<(Strategy, Offer<'a>)> {
+        let broadcast = (Strategy::Broadcast, broadcast::offer(self, model, terms));
+        let grid = (Strategy::Grid, grid::offer(self, model, terms));
+        if !self.has_keys() {
+            return vec![(Strategy::None, Ok(nested_loop::plain(self, model, terms))), broadcast, grid];
         }
-        let forecast = |partitions| model.forecast(&model.plain(partitions, 0));
+        let forecast = |partitions| model.unmitigated(partitions);
         let mut offers =
             repartition::offers(terms, forecast, move |wiring, partitions| self.plain(wiring, model, partitions));
         offers.extend([
-            (Strategy::Broadcast, broadcast::offer(self, model, terms)),
+            broadcast,
             (Strategy::SplitUnion, split_union::offer(self, model, terms)),
             (Strategy::SaltReplicate, salt_replicate::offer(self, model, terms)),
-            (Strategy::Grid, grid::offer(self, model, terms)),
+            grid,
         ]);
-        choose(wanted, offers, &model.situation(), terms)
+        offers
     }
 }

@@ -45,6 +45,7 @@ impl Join {
         Shape {
             kind: self.kind,
             has_condition: self.filter.is_some(),
+            selectivity: self.selectivity,
             nulls_match: self.nulls_match,
             drops_nulls: false,
             names: self.sides.each_ref().map(|side| side.name.clone()),

@@ -9,7 +9,7 @@ use datafusion::{
     physical_plan::{
         aggregates::AggregateMode,
         joins::{
-            HashJoinExecBuilder, PartitionMode, SortMergeJoinExec,
+            HashJoinExecBuilder, NestedLoopJoinExec, PartitionMode, SortMergeJoinExec,
             utils::{ColumnIndex, JoinFilter, JoinOn},
         },
     },
@@ -81,7 +81,11 @@ impl Joining<'_> {
     /// A join in which every task holds all of the side `whole`.
     pub fn broadcast(&self, wiring: &Wiring, stage: usize, inputs: [Plan; 2], whole: Side) -> Result<Plan> {
         let keys = Side::BOTH.map(|side| self.join.sides[side].keys.clone());
-        wiring.leave(stage, self.settle(self.hash_join(inputs, &keys, whole, PartitionMode::CollectLeft)?)?)
+        let joined = match self.join.has_keys() {
+            true => self.hash_join(inputs, &keys, whole, PartitionMode::CollectLeft)?,
+            false => self.nested_loop(inputs, whole)?,
+        };
+        wiring.leave(stage, self.settle(joined)?)
     }
 
     fn join_type(&self) -> JoinType {
@@ -118,6 +122,15 @@ impl Joining<'_> {
         let schema = join.join_schema().clone();
         let kept = (0..schema.fields().len()).filter(|&index| needed(schema.field(index).name()));
         Ok(Arc::new(join.with_projection(Some(kept.collect()))?))
+    }
+
+    fn nested_loop(&self, inputs: [Plan; 2], held: Side) -> Result<Plan> {
+        let (first, second) = (inputs[held].clone(), inputs[held.other()].clone());
+        let (join_type, filter) = (
+            if held == Side::Left { self.join_type() } else { self.join_type().swap() },
+            self.filter(&first, &second)?,
+        );
+        Ok(Arc::new(NestedLoopJoinExec::try_new(first, second, filter, &join_type, None)?))
     }
 
     /// Slower than a hash join, but it can spill.
@@ -179,7 +192,7 @@ impl Join {
     /// The same join with its sides exchanged, to test the right side's rows against the left.
     pub(super) fn testing(&self, side: Side, kind: Kind, output: Vec<String>) -> Self {
         let sides = [self.sides[side].clone(), self.sides[side.other()].clone()];
-        Self { sides, kind, filter: None, nulls_match: self.nulls_match, null_aware: false, output }
+        Self { sides, kind, filter: None, selectivity: 1.0, nulls_match: self.nulls_match, null_aware: false, output }
     }
 
     /// The output columns that come from one side, or its first key if none does.

@@ -4,6 +4,7 @@
 //! left a window's frame stays in its sum. Its percentiles keep six digits of their position.
 
 mod accumulator;
+mod bracketed;
 mod moments;
 mod number;
 mod values;
@@ -12,20 +13,21 @@ use std::{fmt::Debug, sync::Arc};
 
 use datafusion::{
     arrow::datatypes::{DataType, Field, FieldRef},
-    common::{Result, ScalarValue, plan_datafusion_err},
+    common::Result,
     logical_expr::{
         Accumulator, AggregateUDF, AggregateUDFImpl, GroupsAccumulator, ReversedUDAF, Signature, Volatility,
         function::{AccumulatorArgs, StateFieldsArgs},
         utils::AggregateOrderSensitivity,
     },
-    physical_expr::expressions::Literal,
+    physical_expr::{PhysicalExprRef, expressions::Literal},
 };
 
 use self::{
     accumulator::Summaries,
     moments::Moments,
-    values::{All, Distinct, Fraction},
+    values::{All, Distinct},
 };
+pub use self::{bracketed::BRACKETED, values::Fraction};
 
 const PREFIX: &str = "exact_";
 
@@ -128,19 +130,16 @@ trait Both: Accumulator + GroupsAccumulator {}
 
 impl<S: Summary> Both for Summaries<S> {}
 
+fn fraction_in(arguments: &[PhysicalExprRef]) -> Result<Fraction> {
+    let constants: Vec<_> =
+        arguments.iter().map(|argument| argument.downcast_ref::<Literal>().map(Literal::value)).collect();
+    Fraction::of_arguments(&constants)
+}
+
 impl ExactAggregate {
     fn summaries(&self, call: &AccumulatorArgs, groups: usize) -> Result<Box<dyn Both>> {
-        let constant = |index: usize| call.exprs.get(index)?.downcast_ref::<Literal>().map(Literal::value);
         let statistic = match self.statistic {
-            Statistic::Percentile(_) if call.exprs.len() > 1 => {
-                let fraction = match constant(1) {
-                    Some(&ScalarValue::Float64(Some(number))) => Fraction::of(number),
-                    _ => None,
-                };
-                let fraction =
-                    fraction.ok_or_else(|| plan_datafusion_err!("A percentile must be a constant from 0 to 1"))?;
-                Statistic::Percentile(if constant(2) == Some(&true.into()) { fraction.complement() } else { fraction })
-            }
+            Statistic::Percentile(_) => Statistic::Percentile(fraction_in(&call.exprs[1..])?),
             other => other,
         };
         Ok(match statistic {

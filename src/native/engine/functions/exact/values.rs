@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 
+use datafusion::common::{Result, ScalarValue, plan_datafusion_err};
 use hashbrown::HashMap;
 
 use super::{Statistic, Summary, moments::Moments};
@@ -18,7 +19,7 @@ impl Fraction {
     pub const HALF: Self = Self { above: 1, below: 2 };
 
     /// `None` unless it is from 0 to 1.
-    pub fn of(number: f64) -> Option<Self> {
+    fn of(number: f64) -> Option<Self> {
         let shortest = number.abs().to_string();
         let (whole, places) = shortest.split_once('.').unwrap_or((&shortest, ""));
         let places = &places[..places.len().min(20)];
@@ -27,25 +28,48 @@ impl Fraction {
         (0.0..=1.0).contains(&number).then_some(fraction)
     }
 
-    pub fn complement(self) -> Self {
+    fn complement(self) -> Self {
         Self { above: self.below - self.above, ..self }
     }
 
-    /// The value this far through `values`, which it reorders.
-    fn through(self, values: &mut [f64]) -> Option<f64> {
-        let position = self.above * values.len().checked_sub(1)? as u128;
-        let (_, &mut low, higher) = values.select_nth_unstable_by((position / self.below) as usize, f64::total_cmp);
+    /// `arguments` are those after a percentile's value: none for a median, or its fraction and whether that is from the top.
+    pub fn of_arguments(arguments: &[Option<&ScalarValue>]) -> Result<Self> {
+        let fraction = match arguments.first() {
+            None => Some(Self::HALF),
+            Some(Some(ScalarValue::Float64(Some(number)))) => Self::of(*number),
+            _ => None,
+        };
+        let fraction = fraction.ok_or_else(|| plan_datafusion_err!("A percentile must be a constant from 0 to 1"))?;
+        Ok(if arguments.get(1) == Some(&Some(&true.into())) { fraction.complement() } else { fraction })
+    }
+
+    pub fn as_float(self) -> f64 {
+        self.above as f64 / self.below as f64
+    }
+
+    /// The value this far through `count` values. `around` gives the one at a place in their order, and the next.
+    pub(super) fn among(self, count: usize, around: impl FnOnce(usize) -> Option<(f64, Option<f64>)>) -> Option<f64> {
+        let position = self.above * count.checked_sub(1)? as u128;
+        let (low, high) = around((position / self.below) as usize)?;
         let weight = (position % self.below) as f64 / self.below as f64;
-        Some(match higher.iter().copied().min_by(f64::total_cmp) {
+        Some(match high {
             Some(high) if weight == 0.5 => low.midpoint(high),
             Some(high) if weight > 0.0 && (high - low).is_finite() => low + (high - low) * weight,
             Some(high) if weight > 0.0 => low * (1.0 - weight) + high * weight,
             _ => low,
         })
     }
+
+    /// The value this far through `values`, which it reorders.
+    fn through(self, values: &mut [f64]) -> Option<f64> {
+        self.among(values.len(), |place| {
+            let (_, &mut low, higher) = values.select_nth_unstable_by(place, f64::total_cmp);
+            Some((low, higher.iter().copied().min_by(f64::total_cmp)))
+        })
+    }
 }
 
-fn floats(bytes: &[u8]) -> impl Iterator<Item = f64> {
+pub(super) fn floats(bytes: &[u8]) -> impl Iterator<Item = f64> {
     bytes.as_chunks().0.iter().map(|&bytes| f64::from_le_bytes(bytes))
 }
 

@@ -4,6 +4,9 @@
 //! 2. Otherwise a second probe counts rows by partition, and by key for the nominees of both sides and
 //!    for some keys that are drawn by their hash.
 //! 3. If a key is hot, some of its rows tell their width, and whether a salt would part them.
+//! 4. For a join that carries text or lists, [`weights`] finds where their bytes go.
+
+mod weights;
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -127,20 +130,26 @@ impl Probes<'_> {
         rows.select(&format!("{keys}{more}"), None)
     }
 
-    async fn sample(&self, rows: &Rows) -> Result<Sample> {
-        let (names, seed) = (self.key_names(), self.seed % (1 << 31));
-        let shown = names.iter().zip(self.types).map(|(name, kind): (&String, &Type)| match kind {
+    /// The keys in types that come back whole.
+    fn shown(&self) -> String {
+        let names = self.key_names();
+        let mut shown = names.iter().zip(self.types).map(|(name, kind): (&String, &Type)| match kind {
             Type::Binary => format!("hex({name})"),
             _ if kind.is_listable() => name.clone(),
             _ => format!("CAST({name} AS STRING)"),
         });
+        shown.join(", ")
+    }
+
+    async fn sample(&self, rows: &Rows) -> Result<Sample> {
+        let (names, seed) = (self.key_names(), self.seed % (1 << 31));
         let (keys, id, hash) = (names.join(", "), id_of(&names), self.hash(&names));
         let batch = self
             .run(format!(
                 "SELECT {id}, {hash}, sum(_stride) AS _rows, count(*), max(_task) - min(_task) + 1, max(_stride), grouping_id(), {}
                  FROM (SELECT *, shiftright(_row, {ROW_BITS}) AS _task, (_row & {}) DIV {FULLY_DRAWN} + 1 AS _stride FROM ({}))
                  WHERE rand({seed}) * _stride < 1 GROUP BY GROUPING SETS (({keys}), ()) ORDER BY _rows DESC LIMIT {}",
-                shown.format(", "),
+                self.shown(),
                 (1_u64 << ROW_BITS) - 1,
                 self.keyed(rows, ", monotonically_increasing_id() AS _row"),
                 MOST_NOMINEES + 2
@@ -233,15 +242,13 @@ impl Probes<'_> {
 
     /// Fills in the width of some hot keys' rows, and how far they differ.
     async fn look(&self, rows: &Rows, profile: &Profile, hot: &[usize], facts: &mut SideFacts) -> Result<()> {
-        let varying = rows.keys.iter().zip(self.types).chain(rows.carried.iter().map(|(sql, kind)| (sql, kind)));
-        let sizes = varying.filter(|(_, kind)| kind.varies_in_size());
-        let sizes = sizes.map(|(sql, _)| format!("coalesce(octet_length(CAST({sql} AS STRING)), 0)")).collect_vec();
-        if hot.is_empty() || rows.steady.is_empty() && sizes.is_empty() {
+        let sizes = rows.varying_bytes(self.types);
+        if hot.is_empty() || rows.steady.is_empty() && sizes.is_none() {
             return Ok(());
         }
         let (id, ids) = (id_of(&rows.keys), hot.iter().map(|&key| profile.ids[key]).collect_vec());
         let salt = if rows.steady.is_empty() { "0".into() } else { format!("hash({})", rows.steady.join(", ")) };
-        let items = format!("{id}, {salt}, {}", sizes.iter().map(String::as_str).chain(["0L"]).format(" + "));
+        let items = format!("{id}, {salt}, {}", sizes.unwrap_or("0L".into()));
         let batch =
             self.run(format!("{} LIMIT {ROWS_LOOKED_AT}", rows.select(&items, Some(ids_in(&id, &ids))))).await?;
         let (ids, salts, bytes) = (numbers(&batch, 0)?, numbers(&batch, 1)?, numbers(&batch, 2)?);
@@ -259,23 +266,48 @@ impl Probes<'_> {
         Ok(())
     }
 
+    async fn without_keys(&self) -> Result<Evidence> {
+        let (mut counts, mut sides) = (Vec::new(), Vec::new());
+        for rows in self.sides {
+            let tasks = rows.select("spark_partition_id() AS _task", None);
+            let batch = self.run(format!("SELECT count(*), count(DISTINCT _task) FROM ({tasks})")).await?;
+            let scans = (numbers(&batch, 1)?.value(0) as usize).max(1);
+            counts.push(numbers(&batch, 0)?.value(0) as u64);
+            sides.push(SideFacts {
+                scans,
+                key_scans: vec![scans],
+                row_bytes: rows.row_bytes(None),
+                ..SideFacts::default()
+            });
+        }
+        let profile = Profile::without_keys(&counts, self.partitions, 0);
+        Ok(Evidence { profile, hashes: vec![0], sides, broadcast: None, has_unshuffled_side: false })
+    }
+
     pub async fn gather(&self) -> Result<Evidence> {
+        if self.types.is_empty() {
+            return self.without_keys().await;
+        }
         let sides = self.sides;
+        let (weights, heavy): (Vec<_>, Vec<_>) =
+            try_join_all(sides.iter().map(|rows| self.weigh(rows))).await?.into_iter().unzip();
         let samples = try_join_all(sides.iter().map(|rows| self.sample(rows))).await?;
         let nominees = samples
             .iter()
             .flat_map(|sample| sample.keys.iter().filter(|key| key.draws > 1 || sample.longest_stride == 1));
-        let known = nominees.unique_by(|key| key.id).sorted_by_key(|key| key.id).collect_vec();
+        let known =
+            nominees.chain(heavy.iter().flatten()).unique_by(|key| key.id).sorted_by_key(|key| key.id).collect_vec();
         let ids = known.iter().map(|key| key.id).collect_vec();
         let counted =
             try_join_all(sides.iter().zip(&samples).map(|(rows, sample)| self.count(rows, sample, &ids))).await?;
-        let counts = |(survey, by_id): (Survey, HashMap<u64, u64>)| Counts {
+        let counts = |((survey, by_id), weights): ((Survey, HashMap<u64, u64>), _)| Counts {
             survey: Arc::new(survey),
+            weights,
             counts: ids.iter().map(|id| by_id.get(id).copied().unwrap_or(0)).collect(),
         };
         let profile = Profile {
             partitions: self.partitions,
-            sides: counted.into_iter().map(counts).collect(),
+            sides: counted.into_iter().zip(weights).map(counts).collect(),
             keys: known.iter().map(|key| key.key.clone()).collect(),
             buckets: known.iter().map(|key| self.bucket(key.hash) as u32).collect(),
             ids,

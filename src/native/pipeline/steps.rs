@@ -1,0 +1,52 @@
+//! The nodes of a plan that gather rows.
+
+use datafusion::{
+    common::tree_node::TreeNodeRecursion,
+    logical_expr::{Expr, LogicalPlan},
+};
+
+use super::partition_keys;
+use crate::{
+    error::Result,
+    native::{engine::plan::Measure, mitigation::aggregate::State},
+    skew::report::StepKind,
+};
+
+fn holds_values(measure: &Expr) -> bool {
+    Measure { expr: measure.clone().unalias_nested().data, name: String::new() }.state() != State::Fixed
+}
+
+/// A total of sums, or a sort with a limit, takes only a few rows from each task.
+pub fn kind_of(plan: &LogicalPlan) -> Option<StepKind> {
+    match plan {
+        LogicalPlan::Join(_) => Some(StepKind::Join),
+        LogicalPlan::Aggregate(node) if !node.group_expr.is_empty() || node.aggr_expr.iter().any(holds_values) => {
+            Some(StepKind::Aggregate)
+        }
+        LogicalPlan::Window(node) if partition_keys(node).is_some() => Some(StepKind::Window),
+        LogicalPlan::Sort(node) if node.fetch.is_none() && !node.expr.is_empty() => Some(StepKind::Sort),
+        _ => None,
+    }
+}
+
+pub(super) fn shuffles_by_key(plan: &LogicalPlan) -> bool {
+    match plan {
+        LogicalPlan::Join(node) => !node.on.is_empty(),
+        LogicalPlan::Aggregate(node) => !node.group_expr.is_empty(),
+        LogicalPlan::Window(node) => partition_keys(node).is_some_and(|keys| !keys.is_empty()),
+        _ => false,
+    }
+}
+
+pub(super) fn count(plan: &LogicalPlan, counts: impl Fn(&LogicalPlan) -> bool) -> Result<usize> {
+    let mut nodes = 0;
+    plan.apply_with_subqueries(|node| {
+        nodes += usize::from(counts(node));
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    Ok(nodes)
+}
+
+pub fn count_steps(plan: &LogicalPlan) -> Result<usize> {
+    count(plan, |node| kind_of(node).is_some())
+}
