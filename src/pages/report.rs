@@ -8,7 +8,7 @@ use crate::{
     skew::report::{
         Basis, StepKind, StepName, Strategy,
         advice::Advice,
-        keys::{KeyDistribution, StepKeys},
+        keys::{KeyDistribution, StepKeys, Written},
         partitions::{Partition, PartitionsReport, Run, sum_stages},
         plan::{Candidate, Decision},
     },
@@ -27,12 +27,13 @@ pub struct Step {
     pub name: StepName,
     pub decision: Option<Decision>,
     pub rows: Vec<Bars>,
-    /// Only for aggregates, whose rows can hide a large state.
+    /// Only where rows can hide the skew: in an aggregate, or among rows of very different sizes.
     pub bytes: Vec<Bars>,
     pub times: Vec<Bars>,
     /// The step was mitigated, and no run shows its times without that.
     pub lacks_times_before: bool,
     pub inputs: Vec<Input>,
+    pub written: Option<Written>,
     pub weighed: Vec<Weighed>,
 }
 
@@ -100,16 +101,19 @@ impl Step {
                 let basis = run.and_then(|run| run.stages.iter().find(|stage| stage.name.number == number));
                 let (basis, is_on_spark) =
                     (basis.map_or(Basis::Predicted, |stage| stage.basis), keys.name.line.is_some());
+                let is_shuffled = keys.name.step != StepKind::Sort && !keys.inputs[0].columns.is_empty();
                 let heading = match (strategy, decision.strategy) {
-                    (_, Strategy::None) if is_on_spark => "As written".into(),
-                    (Strategy::None, _) if is_on_spark => "Before: as written".into(),
+                    (_, Strategy::None) if is_on_spark || !is_shuffled => "As written".into(),
+                    (Strategy::None, _) if is_on_spark || !is_shuffled => "Before: as written".into(),
                     (_, Strategy::None) => "Plain shuffle".into(),
                     (Strategy::None, _) => "Before: plain shuffle".into(),
                     _ => format!("After: {strategy}"),
                 };
                 let series = |values: Vec<f64>| {
                     // Spark's tasks are numbered anew when it merges or splits partitions.
-                    let is_by_key = strategy == Strategy::None && values.len() == keys.inputs[0].partition_rows.len();
+                    let is_by_key = strategy == Strategy::None
+                        && values.len() == keys.inputs[0].partition_rows.len()
+                        && is_shuffled;
                     let busiest = values.iter().position_max_by(|a, b| a.total_cmp(b)).filter(|_| is_by_key);
                     Series {
                         noun: "partition",
@@ -125,7 +129,8 @@ impl Step {
                         .unwrap_or_else(|| predicted.iter().map(|&rows| rows as f64).collect()),
                 ));
                 times.extend(measured(|partition| partition.time_ms).filter(|_| basis == Basis::Measured).map(series));
-                if keys.name.step == StepKind::Aggregate && basis == Basis::Measured {
+                if (keys.name.step == StepKind::Aggregate || decision.bytes_cause.is_some()) && basis == Basis::Measured
+                {
                     bytes.extend(measured(|partition| partition.input_bytes as f64).map(series));
                 }
             }
@@ -154,6 +159,10 @@ impl Step {
         };
         Self {
             name: keys.name.clone(),
+            written: keys
+                .write
+                .clone()
+                .map(|own| Written { partitions: own.partitions.into_iter().take(KEYS_SHOWN).collect(), ..own }),
             decision,
             lacks_times_before: times.len() == 1 && rows.len() == 2,
             rows: on_one_scale(rows, |rows| words::counted(rows.round() as u64, "row")),
