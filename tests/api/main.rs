@@ -8,6 +8,7 @@ mod balance;
 mod binary_files;
 mod cluster;
 mod datasets;
+mod diagnoses;
 mod docs;
 mod durability;
 mod event_logs;
