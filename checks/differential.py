@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import requests
 
-from checks import random_sql
+from checks import random_skew, random_sql
 from checks.service import Service, cluster, serve
 
 FILES = 3
@@ -27,7 +27,7 @@ Row = tuple[Any, ...]
 
 def load(service: Service, database: duckdb.DuckDBPyConnection, folder: Path, seed: int) -> None:
     """Each table is several files, so that every scan has several tasks."""
-    for name, rows in random_sql.tables(seed).items():
+    for name, rows in (random_sql.tables(seed) | random_skew.tables(seed)).items():
         (folder / name).mkdir(parents=True)
         size = rows.num_rows // FILES
         for part in range(FILES):
@@ -64,13 +64,15 @@ def difference(ours: list[Row], theirs: list[Row], is_ordered: bool) -> str | No
     return None if len(ours) == len(theirs) else f"{len(ours)} rows, but {len(theirs)} in DuckDB"
 
 
-def check(service: Service, database: duckdb.DuckDBPyConnection, seed: int, number: int) -> str:
-    generator = random_sql.Generator(f"{seed} {number}")
+def check(service: Service, database: duckdb.DuckDBPyConnection, seed: int, number: int, used: list[str]) -> str:
+    """Adds the kind and strategy of each step to `used`."""
+    is_skewed = number % 2 == 1
+    generator = (random_skew if is_skewed else random_sql).Generator(f"{seed} {number}")
     query = generator.select(depth=2)
     spec = {
         "sql": query.sql.replace(random_sql.WHOLE_DIVISION, "/"),
-        "partitions": generator.draw.choice([1, 3, 8]),
-        "strategy": generator.draw.choice(["auto", "auto", "none"]),
+        "partitions": generator.draw.choice([3, 8, 30] if is_skewed else [1, 3, 8]),
+        "strategy": generator.draw.choice(["auto"] * (9 if is_skewed else 2) + ["none"]),
         "broadcast_limit": generator.draw.choice([0, 1 << 20]),
     }
 
@@ -89,6 +91,7 @@ def check(service: Service, database: duckdb.DuckDBPyConnection, seed: int, numb
     if job["status"] != "succeeded":
         return told("failed", job["error"]["detail"])
     result = pa.ipc.open_stream(service.call("GET", job["links"]["result"] + "?format=arrow").content).read_all()
+    used.extend(f"{step['step']} {step['strategy']}" for step in job["summary"]["steps"])
     service.call("DELETE", job["links"]["self"])
     differs = difference(rows_of(result), rows_of(expected), query.is_ordered)
     return told("different", differs) if differs else "same" if result.num_rows else "same, and empty"
@@ -102,9 +105,12 @@ def run(engine: str, seed: int, numbers: range) -> bool:
         service = stack.enter_context(serve(folder / "data", "--allow-root", str(folder / "tables"), *flags))
         database = stack.enter_context(duckdb.connect(config={"threads": 1}))
         load(service, database, folder / "tables", seed)
+        used: list[str] = []
         with ThreadPoolExecutor(2) as pool:
-            outcomes = Counter(pool.map(lambda number: check(service, database, seed, number), numbers))
+            outcomes = Counter(pool.map(lambda number: check(service, database, seed, number, used), numbers))
     print(f"{engine}, seed {seed}: " + ", ".join(f"{count} {outcome}" for outcome, count in outcomes.most_common()))
+    print("  steps: " + ", ".join(f"{count} {step}" for step, count in sorted(Counter(used).items())))
+    assert len(numbers) < 40 or {"window ranges", "join ranges"} <= set(used), "the fixes were not chosen"
     unchecked = outcomes["refused"] + outcomes["unanswered by DuckDB"]
     return not outcomes["different"] and not outcomes["failed"] and unchecked <= MOST_REFUSED * len(numbers) + 1
 

@@ -256,12 +256,15 @@ class Generator:
 
         return "order by " + ", ".join(f"{key} {direction()}" for key in keys)
 
-    def window(self, shown: list[Value]) -> Value:
-        """Rows that tie in `by_all` are equal in all that is shown, so which comes first makes no difference."""
+    def window_clauses(self, shown: list[Value]) -> tuple[str, str, str]:
+        """A partition and two orders. Rows that tie in the second are equal in all that is shown."""
         keys = ", ".join(key.sql for key in self.some_columns(shown, 2))
         partition = f"partition by {keys}" if self.chance(0.75) else ""
         by_some = self.order([key.sql for key in self.some_columns(shown, 2)])
-        by_all = self.order([key.sql for key in self.draw.sample(shown, len(shown))])
+        return partition, by_some, self.order([key.sql for key in self.draw.sample(shown, len(shown))])
+
+    def window(self, shown: list[Value], clauses: tuple[str, str, str]) -> Value:
+        partition, by_some, by_all = clauses
         bounds = ["unbounded preceding", "2 preceding", "1 preceding", "current row", "1 following"]
         start, end = sorted(self.draw.choices(range(1, 5), k=2))
         first, last = (
@@ -287,8 +290,8 @@ class Generator:
         numbers = [column.sql for column in shown if column.kind == "int"]
         if numbers:
             options.append((measure.sql, f"{self.order([self.draw.choice(numbers)])} range {frame}", measure.kind))
-        call, clauses, kind = self.draw.choice(options)
-        over = f"{call} over ({partition} {clauses})"
+        call, rest, kind = self.draw.choice(options)
+        over = f"{call} over ({partition} {rest})"
         return Value(f"cast({over} as bigint)", "int") if kind == "rank" else Value(over, kind)
 
     def finish(self, values: list[Value], rest: str, distinct: str = "") -> Select:
@@ -320,7 +323,7 @@ class Generator:
         if not shown:
             return self.plain(depth)
         # Two windows could each break the same tie in their own way.
-        select = self.finish([*shown, self.window(shown)], rows.sql)
+        select = self.finish([*shown, self.window(shown, self.window_clauses(shown))], rows.sql)
         if select.kinds[-1] == "int" and self.chance(0.3):
             return Select(f"select * from ({select.sql}) {self.alias()} where c{len(shown)} <= 2", select.kinds)
         return select
