@@ -4,10 +4,10 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from checks import local_spark, spark_engine, spark_export, spark_logs, spark_patches, spark_tpcds
+from checks import local_spark, spark_engine, spark_export, spark_fixes, spark_logs, spark_patches, spark_tpcds
 from checks.service import serve
 
-PARTS = ["engine", "patches", "tpcds", "export", "logs"]
+PARTS = ["engine", "patches", "fixes", "tpcds", "export", "logs"]
 
 
 def on_one_server(folder: Path, parts: list[str], arguments: argparse.Namespace) -> None:
@@ -21,6 +21,8 @@ def on_one_server(folder: Path, parts: list[str], arguments: argparse.Namespace)
             spark_patches.check(
                 service, server, arguments.keep or folder / "patches", arguments.seed, arguments.patches
             )
+        if "fixes" in parts:
+            spark_fixes.check(service, server, arguments.keep or folder / "fixes", arguments.seed, arguments.windows)
         if "tpcds" in parts:
             print("TPC-DS:", dict(spark_tpcds.check(service, server, folder / "tpcds", arguments.queries)))
         if "export" in parts:
@@ -32,13 +34,16 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--patches", type=int, default=20, help="how many random joins to patch")
+    parser.add_argument("--windows", type=int, default=8, help="how many random windows to patch")
     parser.add_argument("--queries", nargs="*", default=spark_tpcds.QUICK, help="of TPC-DS; name none for all")
-    parser.add_argument("--keep", type=Path, help="a new folder for the random joins' advice and data")
+    parser.add_argument("--keep", type=Path, help="a new folder for the advice and data of `patches`, or of `fixes`")
     parser.add_argument("--replay", type=Path, help="only run the advice in such a folder, as on Spark 3.5")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(unknown)}")
     parts = arguments.parts or PARTS
+    if arguments.keep and {"patches", "fixes"} <= set(parts):
+        parser.error("--keep is for one part")
     with tempfile.TemporaryDirectory() as name:
         folder, small = Path(name), local_spark.FOR_SMALL_DATA
         if arguments.replay:

@@ -123,15 +123,16 @@ def specs(seed: int, more: int) -> list[Json]:
 def replay(spark: SparkSession, folder: Path) -> int:
     """Runs the advice that `check` has left in a folder, on any Spark, and gives how many differ."""
     cases, different = json.loads((folder / "advice.json").read_text()), 0
+    names = [path.name for path in (folder / "today").iterdir()]
     with local_spark.under(spark, {**NO_BROADCAST, "spark.sql.session.timeZone": ZONES["run"]}):
         for day, own in (("tomorrow", cases), ("today", cases[::4])):
-            for name in TODAY:
+            for name in names:
                 spark.read.parquet(str(folder / day / name)).createOrReplaceTempView(name)
             for sql, advice in own:
                 if differs := local_spark.difference(spark, sql, advice):
                     print(f"{day}: {differs}\n{advice['sql']}\n", flush=True)
                     different += 1
-    for name in TODAY:
+    for name in names:
         spark.catalog.dropTempView(name)
     print(f"Spark {spark.version}: {len(cases)} pieces of advice, of which {different} gave other rows")
     return different
