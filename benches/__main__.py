@@ -2,7 +2,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benches import event_logs, ingest, limits, queries, serving, spark_advice, tpch
+from benches import event_logs, ingest, kinds, limits, queries, serving, spark_advice, tpch
 from benches.measure import Bench
 
 SECTIONS = {
@@ -14,6 +14,8 @@ SECTIONS = {
     "limits": limits.run,
     "cluster": queries.on_cluster,
     "advice": spark_advice.run,
+    "kinds": kinds.here,
+    "kinds-on-spark": kinds.on_spark,
     "ingest": ingest.run,
     "logs": event_logs.run,
     "serving": serving.run,

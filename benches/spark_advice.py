@@ -32,6 +32,7 @@ GROUP_ROWS = 128 * 1024
 class Cost:
     makespan: float
     work: float
+    slowest: float = 0
 
     def __str__(self) -> str:
         return f"{self.makespan:.2f} / {self.work:.1f}"
@@ -54,7 +55,9 @@ class Meter:
         for stage in new:
             slots = [0.0] * SLOTS
             for task in sorted(self.get(f"/{stage}/0/taskList?length=100000"), key=lambda task: task["index"]):
-                heapq.heapreplace(slots, slots[0] + task["taskMetrics"]["executorCpuTime"] / 1e9)
+                seconds = task["taskMetrics"]["executorCpuTime"] / 1e9
+                heapq.heapreplace(slots, slots[0] + seconds)
+                cost.slowest = max(cost.slowest, seconds)
             cost.makespan += max(slots)
             cost.work += sum(slots)
         return cost
