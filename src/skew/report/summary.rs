@@ -117,8 +117,12 @@ struct Judged<'a> {
     slowest_ms: [Option<f64>; 2],
 }
 
+/// The first that is uneven, unless bytes are far worse.
 fn uneven(measures: &[(Unevenness, bool)]) -> Option<Unevenness> {
-    measures.iter().find(|(_, is_uneven)| *is_uneven).map(|(own, _)| *own)
+    let all = measures.iter().filter(|(_, is_uneven)| *is_uneven).map(|(own, _)| *own);
+    all.reduce(
+        |first, next| if next.measure == Measure::Bytes && next.ratio > 2.0 * first.ratio { next } else { first },
+    )
 }
 
 impl<'a> Judged<'a> {
