@@ -31,6 +31,11 @@ FIXED = [
     ("select id from e where t not in (select x + 900 from many where k = 1 and x is not null)", "not_exists"),
     ("select k, median(x) as m, percentile(f, 0.95) as p, count(*) from many group by k", "two_phase"),
     ("select percentile(x, 0) as least, percentile(f, 1) as most from many", "two_phase"),
+    (
+        "select id, sum(v) over (partition by k order by t desc range between 3 preceding and 5 following) s from e",
+        "ranges",
+    ),
+    ("select id, count(*) over (order by at range interval 20 minutes preceding) as near from e", "ranges"),
     ("select id, k from e order by k desc", "ranges"),
     ("select id, k from e cluster by k", "grid"),
     (

@@ -13,6 +13,11 @@ pub enum Frame {
     Remaining,
     /// So many rows before and after the row.
     Rows(usize, usize),
+    /// The rows whose value is near the row's: within a number, or within so many seconds if it is an interval.
+    Reach {
+        most: f64,
+        is_interval: bool,
+    },
     Other,
 }
 
@@ -30,6 +35,7 @@ pub struct OrderKey {
 pub struct WindowCall {
     /// From the function's name to the window's end.
     pub span: Span,
+    pub over: usize,
     /// In lower case.
     pub function: String,
     pub arguments: Vec<Span>,
@@ -51,9 +57,40 @@ pub fn order_key(text: &Text, key: Span) -> OrderKey {
     OrderKey { value: key.until(end), direction: key.from(end), is_descending, has_least_nulls }
 }
 
+/// The size of a bound such as `7 PRECEDING` or `INTERVAL '2' HOUR FOLLOWING`, and whether that is in seconds.
+fn offset(bound: &[&str]) -> Option<(f64, bool)> {
+    let number =
+        |text: &str| text.trim_matches('\'').parse::<f64>().ok().filter(|number| number.is_finite()).map(f64::abs);
+    let seconds = [("second", 1.0), ("minute", 60.0), ("hour", 3600.0), ("day", 86_400.0)];
+    match bound {
+        ["current", "row"] => Some((0.0, false)),
+        [count, _] => Some((number(count)?, false)),
+        ["interval", count, unit, _] => {
+            Some((number(count)? * seconds.iter().find(|(name, _)| unit.trim_end_matches('s') == *name)?.1, true))
+        }
+        _ => None,
+    }
+}
+
+fn reach(words: &[&str]) -> Option<Frame> {
+    let bounds = words.strip_prefix(&["range"])?;
+    let bounds: Vec<_> = bounds
+        .strip_prefix(&["between"])
+        .unwrap_or(bounds)
+        .split(|word| *word == "and")
+        .map(offset)
+        .collect::<Option<_>>()?;
+    let (most, is_interval) = bounds.into_iter().max_by(|a, b| a.0.total_cmp(&b.0))?;
+    Some(Frame::Reach { most, is_interval })
+}
+
 fn frame(text: &Text, written: Span, is_ordered: bool) -> Frame {
     let words = written.tokens().map(|token| text.at(token).to_lowercase()).collect_vec();
-    let (unit, start, end) = match &words.iter().map(String::as_str).collect_vec()[..] {
+    let words = words.iter().map(String::as_str).collect_vec();
+    if let Some(reach) = reach(&words) {
+        return reach;
+    }
+    let (unit, start, end) = match &words[..] {
         [] => return if is_ordered { Frame::Running } else { Frame::Whole },
         [unit, "between", a, b, "and", c, d] => (*unit, [*a, *b], [*c, *d]),
         [unit, a, b] => (*unit, [*a, *b], ["current", "row"]),
@@ -100,6 +137,7 @@ pub fn window_call(text: &Text, over: usize, window: Span) -> Option<WindowCall>
         .collect_vec();
     Some(WindowCall {
         span: Span::new(bracket - 1, text.past(over + 1)),
+        over,
         function,
         arguments,
         ignores_nulls: flag || has_nulls && text.is(over - 2, "ignore"),

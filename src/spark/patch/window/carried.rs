@@ -203,7 +203,9 @@ impl<'a> Carried<'a> {
             format!("{own} {}", self.over(!call.order.is_empty(), call.counts_rows, &self.text(call.frame_text)));
         let typed = |sum: String| if function == "sum" { format!("CAST({sum} AS {kind})") } else { sum };
         let others = match call.frame {
-            Frame::Other => return Err("its frame has a RANGE offset, or leaves out rows next to its own".into()),
+            Frame::Other | Frame::Reach { .. } => {
+                return Err("its frame is of a kind that cannot be cut, at least beside the other functions".into());
+            }
             Frame::Rows(0, 0) => return Ok(local),
             Frame::Rows(before, after) => {
                 let (mut tests, mut lists) = (Vec::new(), Vec::new());

@@ -2,12 +2,16 @@
 
 mod carried;
 mod ranges;
+mod staggered;
 
 use super::{Asker, Counting, Offers, Remedy, Site, plain::merged_anyway};
 use crate::{
     error::Result,
     skew::{Baseline, Forecast, Side, Situation, report::Strategy, window},
-    spark::{conf, text::WindowCall},
+    spark::{
+        conf,
+        text::{Frame, WindowCall},
+    },
 };
 
 impl Site<'_> {
@@ -33,6 +37,9 @@ impl Site<'_> {
         let ranges = match calls {
             _ if situation.leave_alone.is_some() || situation.is_even(&forecast, profile.partitions) => {
                 Err("it needs no fix".into())
+            }
+            Some(calls) if calls.iter().all(|call| matches!(call.frame, Frame::Reach { .. })) => {
+                staggered::offer(self, asker, calls).await?
             }
             Some(calls) => ranges::offer(self, asker, calls).await?,
             None => Err("a function has DISTINCT, FILTER or the like".into()),

@@ -15,7 +15,7 @@ use itertools::Itertools;
 use super::carried::Carried;
 use crate::{
     error::Result,
-    skew::window,
+    skew::{Forecast, window},
     spark::{
         patch::{
             Asker, Edit, Offer, Remedy, Site,
@@ -34,12 +34,13 @@ const MOST_RANGES: f64 = 20_000.0;
 const QUANTILES: usize = 20;
 
 /// The width of a range, and the largest one's share of the rows. `quantiles` are evenly spaced.
-fn width(quantiles: &[f64], rows: f64, partitions: usize) -> Option<(f64, f64)> {
+fn width(quantiles: &[f64], rows: f64, partitions: usize, least: f64) -> Option<(f64, f64)> {
     let (gaps, step) =
         (quantiles.iter().tuple_windows().map(|(low, high)| high - low).collect_vec(), 1.0 / QUANTILES as f64);
     let densest = gaps.iter().copied().filter(|gap| gap.is_normal() && *gap > 0.0).min_by(f64::total_cmp)?;
     let share = (1.0 / (RANGES_PER_PARTITION * partitions as f64)).max(LEAST_ROWS / rows);
-    let width = (densest * share / step).max(gaps.iter().filter(|gap| gap.is_finite()).sum::<f64>() / MOST_RANGES);
+    let width =
+        (densest * share / step).max(gaps.iter().filter(|gap| gap.is_finite()).sum::<f64>() / MOST_RANGES).max(least);
     let together = quantiles
         .iter()
         .map(|value| (value / width).round().to_bits())
@@ -49,26 +50,53 @@ fn width(quantiles: &[f64], rows: f64, partitions: usize) -> Option<(f64, f64)> 
     width.is_normal().then_some((width, (together as f64 * step).max(share)))
 }
 
+/// The width of the ranges of `number` in the `hot` keys, and the largest one's share of their rows.
+pub async fn measure_width(
+    site: &Site<'_>,
+    asker: &mut Asker<'_, '_>,
+    number: &str,
+    hot: &[usize],
+    least: f64,
+) -> Result<Result<(f64, f64), String>> {
+    let places = (0..QUANTILES).map(|place| (2 * place + 1) as f64 / (2 * QUANTILES) as f64).join(", ");
+    let list = format!("array_append(percentile_approx({number}, array({places}), 1000), count({number}) / count(*))");
+    let numbers = or_refuse!(asker.numbers(site.rows, or_refuse!(site.test(hot)), &list, QUANTILES + 1).await?);
+    let rows = hot.iter().map(|&key| site.rows_of(key)).sum();
+    let (width, largest) =
+        or_refuse!(width(&numbers[..QUANTILES], rows, site.partitions(), least).ok_or("nearly all its rows tie"));
+    Ok(Ok((width, largest.max(1.0 - numbers[QUANTILES]))))
+}
+
+/// With the `hot` keys spread evenly, but for the `largest` share of the first.
+pub fn forecast(site: &Site, hot: &[usize], largest: f64) -> Forecast {
+    let mut forecast = window::plain(&site.evidence.profile);
+    hot.iter().for_each(|&key| forecast.rows[site.evidence.profile.partition(key)] -= 2.0 * site.rows_of(key));
+    let (all, lump) =
+        (hot.iter().map(|&key| 2.0 * site.rows_of(key)).sum::<f64>(), 2.0 * site.rows_of(hot[0]) * largest);
+    forecast.rows.iter_mut().for_each(|rows| *rows += (all - lump) / site.partitions() as f64);
+    forecast.rows[0] += lump;
+    forecast
+}
+
+/// The keys to cut.
+pub fn hot_keys(site: &Site) -> Result<Vec<usize>, String> {
+    if site.editor.names.select(site.step.select).clause("group by").is_some() {
+        return Err("it is over groups; put it in a select of its own".into());
+    }
+    Some(site.hot(SMALLEST_CUT)).filter(|hot| !hot.is_empty()).ok_or_else(|| "no key is hot".into())
+}
+
 pub async fn offer(site: &Site<'_>, asker: &mut Asker<'_, '_>, calls: &[WindowCall]) -> Result<Offer> {
     or_refuse!(site.can_attach());
-    if site.editor.names.select(site.step.select).clause("group by").is_some() {
-        return Ok(Err("it is over groups; put it in a select of its own".into()));
-    }
-    let hot = site.hot(SMALLEST_CUT);
-    let (test, hot_rows) = (or_refuse!(site.test(&hot)), hot.iter().map(|&key| site.rows_of(key)).sum::<f64>());
-    or_refuse!(hot.first().ok_or("no key is hot"));
+    let hot = or_refuse!(hot_keys(site));
+    let test = or_refuse!(site.test(&hot));
     let mut carried = or_refuse!(Carried::new(site, calls));
     let (range, largest) = match carried.first_of_order() {
         Some(value) => {
             let kind = or_refuse!(asker.types(site.rows, std::slice::from_ref(&value)).await?).remove(0);
             let number = or_refuse!(as_number(&value, &kind));
-            let places = (0..QUANTILES).map(|place| (2 * place + 1) as f64 / (2 * QUANTILES) as f64).join(", ");
-            let list =
-                format!("array_append(percentile_approx({number}, array({places}), 1000), count({number}) / count(*))");
-            let numbers = or_refuse!(asker.numbers(site.rows, test.clone(), &list, QUANTILES + 1).await?);
-            let (width, largest) =
-                or_refuse!(width(&numbers[..QUANTILES], hot_rows, site.partitions()).ok_or("nearly all its rows tie"));
-            (format!("rint({number} / {})", double(width)), largest.max(1.0 - numbers[QUANTILES]))
+            let (width, largest) = or_refuse!(measure_width(site, asker, &number, &hot, 0.0).await?);
+            (format!("rint({number} / {})", double(width)), largest)
         }
         None if site.rows.steady.is_empty() => {
             return Ok(Err("the query reads no column that a salt could be made of".into()));
@@ -80,13 +108,12 @@ pub async fn offer(site: &Site<'_>, asker: &mut Asker<'_, '_>, calls: &[WindowCa
         or_refuse!(calls.iter().map(|call| Ok((call.span, carried.rewritten(call)?))).collect::<Result<_, String>>());
     let (joined, hint) = carried.joined(&range, test);
 
-    let mut forecast = window::plain(&site.evidence.profile);
-    hot.iter().for_each(|&key| forecast.rows[site.evidence.profile.partition(key)] -= 2.0 * site.rows_of(key));
-    let lump = 2.0 * site.rows_of(hot[0]) * largest;
-    forecast.rows.iter_mut().for_each(|rows| *rows += (2.0 * hot_rows - lump) / site.partitions() as f64);
-    forecast.rows[0] += lump;
     let whose = if site.types.is_empty() { "the rows".into() } else { counted(hot.len() as u64, "hot key") };
     let method = format!("cuts {whose} into ranges, and joins to each range what its functions need from the others");
     let edit = TextEdit { replaced, joined: Some(joined), hint: Some(hint), ..TextEdit::default() };
-    Ok(Ok(site.propose(forecast, method, Remedy { edit: Some(Edit::Text(edit)), ..Remedy::default() })))
+    Ok(Ok(site.propose(
+        forecast(site, &hot, largest),
+        method,
+        Remedy { edit: Some(Edit::Text(edit)), ..Remedy::default() },
+    )))
 }
