@@ -17,7 +17,7 @@ use crate::{
         report::{
             StepKind, Strategy,
             advice::Advice,
-            keys::{HeavyKeys, StepKeys},
+            keys::{HeavyKeys, HotKey, JoinKey, StepKeys},
         },
         trace::Trace,
     },
@@ -30,6 +30,22 @@ use crate::{
     },
     spec::JobSpec,
 };
+
+/// A window records no keys beyond those of its report.
+fn heavy_keys(keys: &StepKeys, heavy: &HeavyKeys) -> Vec<JoinKey> {
+    let of_report = |hot: &HotKey| JoinKey {
+        key: hot.key.clone(),
+        left_rows: hot.rows,
+        right_rows: 0,
+        output_rows: hot.rows,
+        partition: hot.partition,
+    };
+    if keys.name.step == StepKind::Window {
+        keys.inputs[0].hot_keys.iter().map(of_report).collect()
+    } else {
+        heavy.keys.clone()
+    }
+}
 
 impl Service {
     pub async fn advice(self: Arc<Self>, job: JobRecord) -> Result<Advice> {
@@ -69,13 +85,20 @@ impl Service {
         assumed.extend((spec.broadcast_limit == 0).then(|| (conf::BROADCAST.into(), "-1".into())));
         let partitions = spec.partitions();
         let conf = Conf(assumed).with(&spec.spark_conf);
+        let is_keyed =
+            |(keys, _): &(&StepKeys, _)| keys.name.step != StepKind::Sort && !keys.inputs[0].columns.is_empty();
+        let keyed: Vec<_> = reports
+            .keys
+            .steps
+            .iter()
+            .zip(&reports.heavy)
+            .filter(is_keyed)
+            .map(|(keys, heavy)| (keys, heavy_keys(keys, heavy)))
+            .collect();
         let recorded = |index: usize| {
             let name = names.select(steps[index].select).cte_name(&outline)?;
             let own = plain.steps.iter().position(|step| step.table == name)?;
-            let is_keyed =
-                |(keys, _): &(&StepKeys, _)| keys.name.step != StepKind::Sort && !keys.inputs[0].columns.is_empty();
-            let (keys, HeavyKeys { keys: heavy, .. }) =
-                reports.keys.steps.iter().zip(&reports.heavy).filter(is_keyed).nth(own)?;
+            let (keys, heavy) = keyed.get(own)?;
             let values = typed_keys(heavy.iter().map(|key| &key.key), &plain.steps[own].key_schema);
             Some((
                 index,

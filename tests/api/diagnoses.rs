@@ -104,3 +104,10 @@ async fn a_dry_run_does_not_run_its_last_join_to_look_at_a_sort() {
     let job = skewed(100_000).await.run(json!({"sql": sql, "dry_run": true})).await;
     assert_mentions(&job["warnings"], &["Not checked: the sort after step 1"]);
 }
+
+#[tokio::test]
+async fn the_advice_does_not_call_a_hot_window_even() {
+    let app = skewed(40_000).await;
+    let job = app.run(json!({"sql": "select lag(v) over (partition by k order by v) as before from e"})).await;
+    assert_mentions(&app.report(&job, "advice").await["steps"][0], &["unfixable", "Key 0 holds 70%", "does not apply"]);
+}
