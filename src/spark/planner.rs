@@ -8,7 +8,7 @@ use super::{
     conf::{self, Conf, Settings},
     evidence::{Evidence, Question, Rows, Witness},
     patch::{Asker, Counting, Editor, GroupSite, JoinSite, Limits, Offers, Pairs, Remedy, Site},
-    text::{Detail, Draft, Names, Step, expanded},
+    text::{Detail, Draft, Names, Step},
     types::Type,
 };
 use crate::{
@@ -92,10 +92,6 @@ impl<'a> Planner<'a> {
         Ok(planned)
     }
 
-    fn standalone(&self, editor: &Editor, step: &Step, query: String) -> String {
-        expanded(&self.names.select(step.select).standalone(&editor.draft, query))
-    }
-
     async fn examine(
         &self,
         witness: &mut dyn Witness,
@@ -106,7 +102,7 @@ impl<'a> Planner<'a> {
         let (mut sides, mut own_types) = (editor.sides(step, self.trace.steps_begun() + 1), Vec::new());
         for rows in &sides {
             let known = rows.key_types.iter().cloned().collect::<Option<Vec<_>>>();
-            let query = self.standalone(editor, step, rows.select(&rows.keys.join(", "), None));
+            let query = editor.standalone(rows.select(&rows.keys.join(", "), None));
             match if let Some(known) = known { Ok(known) } else { witness.types(&editor.draft, query).await? } {
                 Ok(types) if types.len() == rows.keys.len() => own_types.push(types),
                 other => return Ok(Err(other.err().unwrap_or("its keys are not single values.".into()))),
@@ -132,7 +128,7 @@ impl<'a> Planner<'a> {
             rows.key_types = types.iter().cloned().map(Some).collect();
         }
         let join = if let Detail::Join(join) = &step.detail { Some((join.kind, &join.nulls_match[..])) } else { None };
-        let standalone = |query| self.standalone(editor, step, query);
+        let standalone = |query| editor.standalone(query);
         let question =
             Question { index, step, draft: &editor.draft, sides: &sides, types: &types, join, standalone: &standalone };
         let evidence = witness.evidence(question).await?;
@@ -222,7 +218,7 @@ impl<'a> Planner<'a> {
         };
         let Chosen { decision, build: mut remedy, is_even } = chosen;
         if let Counting::Probes(probes) = &mut remedy.counting {
-            probes.iter_mut().for_each(|probe| *probe = self.standalone(editor, step, std::mem::take(probe)));
+            probes.iter_mut().for_each(|probe| *probe = editor.standalone(std::mem::take(probe)));
         }
         self.trace.decided(decision.clone(), Vec::new());
         let could_be_fixed = is_forced && decision.candidates.len() > 1;

@@ -3,7 +3,7 @@
 use itertools::Itertools;
 
 use crate::spark::{
-    text::{ColumnRef, Constraint, Draft, Factors, Names, Span},
+    text::{ColumnRef, Constraint, Draft, Factors, Names, Span, expanded},
     types,
 };
 
@@ -51,6 +51,11 @@ impl<'a> Editor<'a> {
             has_helpers: false,
             enclosed: 0,
         }
+    }
+
+    /// A query over this select's tables that Spark can run by itself.
+    pub fn standalone(&self, query: String) -> String {
+        expanded(&self.names.select(self.select).standalone(&self.draft, query))
     }
 
     pub(super) fn begin_patch(&mut self) {

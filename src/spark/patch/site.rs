@@ -13,7 +13,7 @@ use crate::{
     skew::{Forecast, Load, Side},
     spark::{
         evidence::{Evidence, Rows, Witness},
-        text::{Constraint, Factors, Span, Step, expanded},
+        text::{Constraint, Factors, Span, Step},
         types::Type,
     },
 };
@@ -46,16 +46,14 @@ pub struct Asker<'a, 'w> {
 }
 
 impl Asker<'_, '_> {
-    fn standalone(&self, query: String) -> String {
-        expanded(&self.editor.names.select(self.editor.select).standalone(&self.editor.draft, query))
-    }
-
     pub async fn types(&mut self, rows: &Rows, values: &[String]) -> Result<Result<Vec<Type>, String>> {
         if values.is_empty() {
             return Ok(Ok(Vec::new()));
         }
-        let types =
-            self.witness.types(&self.editor.draft, self.standalone(rows.select(&values.join(", "), None))).await?;
+        let types = self
+            .witness
+            .types(&self.editor.draft, self.editor.standalone(rows.select(&values.join(", "), None)))
+            .await?;
         Ok(types.and_then(|types| {
             if types.len() == values.len() { Ok(types) } else { Err("its values are of unknown types".into()) }
         }))
@@ -70,6 +68,7 @@ impl Asker<'_, '_> {
         count: usize,
     ) -> Result<Result<Vec<f64>, String>> {
         let query = self
+            .editor
             .standalone(format!("SELECT explode(_list) FROM ({})", rows.select(&format!("{list} AS _list"), filter)));
         let numbers = self.witness.numbers(&self.editor.draft, query).await?;
         Ok(numbers
