@@ -36,7 +36,7 @@ pub use self::{
 use crate::{
     error::{Code, Result},
     native::{
-        engine::{Engine, Pace, operators::sketch::Partitioner, sealed::seal},
+        engine::{Engine, Pace, operators::sketch::Partitioner, plan::Plan, sealed::seal},
         mitigation::{Chosen, wiring::Wiring},
         profile::{Cache, Profiled, Profiler, Source},
     },
@@ -252,6 +252,11 @@ impl Pipeline<'_> {
         columns: Vec<(String, Column)>,
         sources: Vec<Source>,
     ) -> Result<Resolved> {
+        let plan = self.engine.pace(self.build(chosen).await?, Pace::OneByOne);
+        self.resolved(plan, columns, sources)
+    }
+
+    async fn build<'a>(&'a self, chosen: Chosen<'a>) -> Result<Plan> {
         let assemble = (chosen.build)(self.engine).await?;
         let mut wiring = Wiring {
             engine: self.engine,
@@ -261,10 +266,11 @@ impl Pipeline<'_> {
             stages: Vec::new(),
         };
         let plan = assemble(&mut wiring)?;
-        // A sort's ranges must stay apart until they are written.
-        let is_sort = self.trace.state().steps.last().is_some_and(|step| step.keys.name.step == StepKind::Sort);
-        let plan = if is_sort { plan } else { self.engine.pace(plan, Pace::OneByOne) };
         self.trace.decided(chosen.decision, wiring.stages);
+        Ok(plan)
+    }
+
+    fn resolved(&self, plan: Plan, columns: Vec<(String, Column)>, sources: Vec<Source>) -> Result<Resolved> {
         let name = format!("step {}", self.trace.steps_begun());
         Ok(Resolved { plan: seal(&name, plan, columns)?, _sources: sources })
     }

@@ -23,6 +23,7 @@ impl Pipeline<'_> {
         let chosen =
             self.profiling(sort.choose(self.engine, &profile, self.settings.ordered, &self.settings.terms)).await?;
         let columns = sort.source.columns.iter().cloned().zip(node.input.schema().columns()).collect();
-        self.finish(chosen, columns, vec![sort.source.clone()]).await
+        // Not paced, as its ranges must stay apart until they are written.
+        self.resolved(self.build(chosen).await?, columns, vec![sort.source.clone()])
     }
 }
