@@ -35,6 +35,8 @@ pub mod spark {
     pub const FILE: f64 = 20_000.0;
     /// A row that the driver collects and sends to every executor, while all tasks wait.
     pub const BROADCAST: f64 = 0.5;
+    /// No time, but a preference: how much slower a fix may be that keeps a list over `broadcast_limit` off the driver.
+    pub const DRIVER_AT_RISK: f64 = 2.0;
 
     /// How much quicker a fix must promise to be than the text as it is, by how much it changes.
     pub const SETTING_HURDLE: f64 = 1.1;

@@ -101,8 +101,11 @@ impl JoinSite<'_> {
         }
         if self.join.is_not_in {
             situation.waste = not_in::waste(self);
-            // Over the limit, the list also puts the driver's memory at risk.
-            offers[0].1.iter_mut().filter(|_| situation.waste.is_some()).for_each(|plain| plain.cost *= 2.0);
+            offers[0]
+                .1
+                .iter_mut()
+                .filter(|_| situation.waste.is_some())
+                .for_each(|plain| plain.cost *= cost::DRIVER_AT_RISK);
             offers.push((Strategy::NotExists, not_in::offer(self)));
         } else if !self.types.is_empty() {
             offers.extend([
