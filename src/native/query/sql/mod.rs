@@ -148,7 +148,7 @@ fn is_about_repeats(error: &DataFusionError) -> bool {
 /// DataFusion calls it a bug of its own when a function's arguments fit none of its forms.
 fn without_blame(message: &str) -> String {
     let own = message.split("\nThis issue was likely caused").next().unwrap_or(message);
-    own.replace("Internal error: ", "").replace("Error during planning: ", " ").replace(":  ", ": ")
+    own.replace("Internal error: ", "").replace("Error during planning: ", " ").replace(":  ", ": ").replace(".,", ",")
 }
 
 fn explain(error: DataFusionError, text: &Text) -> Error {
