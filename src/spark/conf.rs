@@ -87,6 +87,10 @@ impl Conf {
         self.0.get(name).and_then(|value| amount(value)).or_else(|| amount(default_of(name)?)).unwrap_or(0.0)
     }
 
+    pub fn partitions(&self) -> usize {
+        (self.amount(PARTITIONS) as usize).max(1)
+    }
+
     /// The largest side that adaptive execution broadcasts once it has seen its size.
     pub fn runtime_broadcast_bytes(&self) -> f64 {
         match self.is_on(ADAPTIVE) {

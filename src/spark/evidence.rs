@@ -1,11 +1,12 @@
-//! What advice is based on, and who tells it: a Spark, or the reports of a job that ran here.
+//! What advice is based on, and who tells it: a Spark, datasets, or the reports of a job that ran here.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{collections::HashMap, hash::Hash, sync::Arc};
 
 use async_trait::async_trait;
 use itertools::Itertools;
 
 use super::{
+    conf::{self, Conf},
     text::{Draft, Step},
     types::Type,
 };
@@ -18,6 +19,8 @@ use crate::{
 pub const COMPRESSION: f64 = 0.5;
 /// Text or a nested value that has not been measured.
 const USUAL_VALUE_BYTES: f64 = 24.0;
+const KEYS_LOOKED_AT: usize = 20;
+pub const ROWS_LOOKED_AT: usize = 40_000;
 
 /// The rows that reach one side of a step, as SQL.
 #[derive(Clone, Debug, Default)]
@@ -86,6 +89,23 @@ pub struct Variety {
     pub few: Option<usize>,
 }
 
+impl Variety {
+    /// From the hashes of those columns, for some of its rows.
+    pub fn of(salts: &[impl Eq + Hash]) -> Self {
+        let repeats = salts.iter().counts();
+        let sameness = (repeats.values().max().unwrap_or(&1) - 1) as f64 / salts.len() as f64;
+        Self { sameness, few: (repeats.len() * 8 < salts.len()).then_some(repeats.len()) }
+    }
+}
+
+/// The hottest keys, whose rows are looked at for their [`Variety`].
+pub fn keys_to_look_at(profile: &Profile) -> Vec<usize> {
+    let load = |key: usize| profile.sides.iter().map(|side| side.counts[key].max(1) as f64).product::<f64>();
+    let share = profile.sides.iter().map(|side| side.survey.rows()).sum::<u64>() as f64 / profile.partitions as f64;
+    let hot = (0..profile.keys.len()).filter(|&key| load(key) > (share / 2.0).max(200.0));
+    hot.sorted_by(|a, b| load(*b).total_cmp(&load(*a))).take(KEYS_LOOKED_AT).collect()
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct SideFacts {
     /// The tasks that give its rows.
@@ -98,6 +118,14 @@ pub struct SideFacts {
 }
 
 impl SideFacts {
+    /// Without a Spark to ask: its files are cut as the settings say, and each piece has every known key.
+    pub fn assumed(rows: u64, row_bytes: f64, known_keys: usize, conf: &Conf) -> Self {
+        let facts = Self { row_bytes, ..Self::default() };
+        let scans =
+            ((facts.shuffled_bytes(rows as f64) / conf.amount(conf::SCAN_BYTES).max(1.0)).ceil() as usize).max(1);
+        Self { scans, key_scans: vec![scans; known_keys], ..facts }
+    }
+
     pub fn shuffled_bytes(&self, rows: f64) -> f64 {
         rows * self.row_bytes * COMPRESSION
     }

@@ -112,6 +112,12 @@ pub fn spark_hashes(keys: &[ArrayRef], types: &[SparkType]) -> Result<Vec<i32>> 
     Ok(hashes.into_iter().map(|hash| hash as i32).collect())
 }
 
+/// For keys in their own types. `None` if one is nested.
+pub fn own_hashes(keys: &[ArrayRef]) -> Result<Option<Vec<i32>>> {
+    let types: Option<Vec<_>> = keys.iter().map(|key| SparkType::of(key.data_type())).collect();
+    types.map(|types| spark_hashes(keys, &types)).transpose()
+}
+
 fn hash_value(key: &ArrayRef, row: usize, spark_type: SparkType, seed: u32) -> u32 {
     let hash = |bytes: &[u8]| murmur3(bytes, seed);
     match spark_type {

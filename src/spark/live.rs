@@ -59,7 +59,7 @@ impl LiveSpark {
         for (name, _) in conf::KNOWN {
             live.conf.0.extend(live.session.setting(name).await?.map(|value| (name.into(), value)));
         }
-        live.partitions = (live.conf.amount(conf::PARTITIONS) as usize).max(1);
+        live.partitions = live.conf.partitions();
         live.columns = live.session.columns(&draft.query()).await.map_err(|error| in_query(Some(script), error))?;
         Ok(live)
     }

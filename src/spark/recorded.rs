@@ -7,9 +7,9 @@ use datafusion::arrow::array::ArrayRef;
 use itertools::Itertools;
 
 use super::{
-    conf::{self, Conf},
+    conf::Conf,
     evidence::{Evidence, Question, SideFacts, Witness},
-    hash::{SparkType, spark_hashes},
+    hash::own_hashes,
     text::Draft,
     types::Type,
 };
@@ -83,19 +83,14 @@ impl Witness for Recorded<'_> {
         let Some(step) = self.steps.get(&question.index).filter(is_same) else {
             return Ok(Err("the job has not counted its keys.".into()));
         };
-        let types = step.values.iter().map(|column| SparkType::of(column.data_type())).collect::<Option<Vec<_>>>();
-        let hashes = types
-            .and_then(|types| spark_hashes(&step.values, &types).ok())
-            .filter(|hashes| hashes.len() == step.heavy.len());
+        let hashes = own_hashes(&step.values).ok().flatten().filter(|hashes| hashes.len() == step.heavy.len());
         // Keys that Spark's hash is not known for are taken not to collide.
         let hashes = hashes.unwrap_or_else(|| (0..step.heavy.len() as i32).collect());
-        let facts = question.sides.iter().zip(&step.keys.inputs).map(|(rows, input)| {
-            let mut facts = SideFacts { row_bytes: rows.row_bytes(None), ..SideFacts::default() };
-            facts.scans = ((facts.shuffled_bytes(input.rows as f64) / self.conf.amount(conf::SCAN_BYTES).max(1.0))
-                .ceil() as usize)
-                .max(1);
-            SideFacts { key_scans: vec![facts.scans; step.heavy.len()], ..facts }
-        });
+        let facts = question
+            .sides
+            .iter()
+            .zip(&step.keys.inputs)
+            .map(|(rows, input)| SideFacts::assumed(input.rows, rows.row_bytes(None), step.heavy.len(), self.conf));
         let profile = step.profile(&hashes, self.partitions);
         Ok(Ok(Arc::new(Evidence {
             profile,

@@ -20,7 +20,7 @@ use itertools::Itertools;
 
 use super::{
     connect::Session,
-    evidence::{Evidence, Rows, SideFacts, Variety},
+    evidence::{Evidence, ROWS_LOOKED_AT, Rows, SideFacts, Variety, keys_to_look_at},
     physical,
     types::Type,
 };
@@ -40,8 +40,6 @@ const FULLY_DRAWN: u64 = 4096;
 const MOST_NOMINEES: usize = 2000;
 const KEYS_DRAWN_BY_HASH: u64 = 16_384;
 const MOST_COUNTS: usize = 400_000;
-const KEYS_LOOKED_AT: usize = 20;
-const ROWS_LOOKED_AT: usize = 40_000;
 /// In `monotonically_increasing_id()`, below the task's number.
 const ROW_BITS: u32 = 33;
 
@@ -257,11 +255,7 @@ impl Probes<'_> {
         }
         let by_key = ids.values().iter().map(|&id| id as u64).zip(salts.values()).into_group_map();
         for (key, salts) in hot.iter().filter_map(|&key| Some((key, by_key.get(&profile.ids[key])?))) {
-            let repeats = salts.iter().counts();
-            let sameness = (repeats.values().max().unwrap_or(&1) - 1) as f64 / salts.len() as f64;
-            facts
-                .variety
-                .insert(key, Variety { sameness, few: (repeats.len() * 8 < salts.len()).then_some(repeats.len()) });
+            facts.variety.insert(key, Variety::of(salts));
         }
         Ok(())
     }
@@ -313,12 +307,7 @@ impl Probes<'_> {
             ids,
         };
 
-        let load = |key: usize| profile.sides.iter().map(|side| side.counts[key].max(1) as f64).product::<f64>();
-        let share = profile.sides.iter().map(|side| side.survey.rows()).sum::<u64>() as f64 / self.partitions as f64;
-        let hot = (0..known.len())
-            .filter(|&key| load(key) > (share / 2.0).max(200.0))
-            .sorted_by(|a, b| load(*b).total_cmp(&load(*a)));
-        let hot = hot.take(if self.can_be_salted { KEYS_LOOKED_AT } else { 0 }).collect_vec();
+        let hot = if self.can_be_salted { keys_to_look_at(&profile) } else { Vec::new() };
         let mut facts = Vec::new();
         for (rows, sample) in sides.iter().zip(&samples) {
             let scans: HashMap<u64, usize> = sample.keys.iter().map(|key| (key.id, key.scans)).collect();
