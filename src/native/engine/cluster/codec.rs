@@ -11,7 +11,7 @@ use datafusion::{
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 
 use crate::native::engine::{
-    functions,
+    functions::{self, spark::Kernel},
     operators::{
         Operator, OperatorExec,
         overlap::{Overlap, OverlapExec},
@@ -65,8 +65,13 @@ impl PhysicalExtensionCodec for Codec {
         Ok(())
     }
 
-    fn try_decode_udf(&self, name: &str, _: &[u8]) -> Result<Arc<ScalarUDF>> {
-        functions::scalar_named(name).ok_or_else(|| unknown(name))
+    fn try_encode_udf(&self, function: &ScalarUDF, bytes: &mut Vec<u8>) -> Result<()> {
+        bytes.extend(Kernel::of(function).map(Kernel::encode).transpose()?.unwrap_or_default());
+        Ok(())
+    }
+
+    fn try_decode_udf(&self, name: &str, bytes: &[u8]) -> Result<Arc<ScalarUDF>> {
+        Kernel::decode(name, bytes).or_else(|| functions::scalar_named(name)).ok_or_else(|| unknown(name))
     }
 
     fn try_decode_udaf(&self, name: &str, _: &[u8]) -> Result<Arc<AggregateUDF>> {

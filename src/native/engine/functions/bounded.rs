@@ -30,6 +30,10 @@ pub fn limit_values_to(bytes: u64) {
     MOST_BYTES.store(bytes, Relaxed);
 }
 
+pub(super) fn most_bytes() -> u64 {
+    MOST_BYTES.load(Relaxed)
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Growth {
     /// All the arguments together.
@@ -160,7 +164,7 @@ impl ScalarUDFImpl for Bounded {
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
         if call.number_rows > 0 {
             let arguments = call.args.iter().map(|argument| argument.to_array(1)).collect::<Result<Vec<_>>>()?;
-            let (bytes, most) = (self.growth.bytes(&arguments, call.number_rows)? as u64, MOST_BYTES.load(Relaxed));
+            let (bytes, most) = (self.growth.bytes(&arguments, call.number_rows)? as u64, most_bytes());
             if bytes > most {
                 let (rows, [bytes, most]) =
                     (words::counted(call.number_rows as u64, "row"), [bytes, most].map(words::size));

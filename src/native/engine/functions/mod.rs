@@ -6,12 +6,16 @@ pub mod exact;
 mod keys;
 mod seeded;
 mod skipping_nulls;
+pub mod spark;
 mod stoppable;
 
 use std::sync::Arc;
 
 use datafusion::{
-    common::tree_node::{Transformed, TransformedResult, TreeNode},
+    common::{
+        Column, TableReference,
+        tree_node::{Transformed, TransformedResult, TreeNode},
+    },
     logical_expr::{AggregateUDF, Expr, ScalarUDF},
 };
 
@@ -32,6 +36,7 @@ pub fn scalar_named(name: &str) -> Option<Arc<ScalarUDF>> {
         .into_iter()
         .chain(Checked::all().map(Arc::new))
         .chain(Bounded::named(name))
+        .chain(spark::stock_named(name))
         .find(|function| function.name() == name)
 }
 
@@ -52,8 +57,23 @@ pub fn unguarded(expr: &Expr) -> Option<Expr> {
     if call.func == *CANONICAL_FLOAT { call.args.first().cloned() } else { Checked::unchecked(call) }
 }
 
+/// Parts a name from the number that makes it unique in its plan. Unicode keeps it for a program's own use.
+pub const NUMBERED: char = '\u{fdd3}';
+
+pub fn unnumbered(name: &str) -> &str {
+    name.split(NUMBERED).next().unwrap_or(name)
+}
+
 /// An expression as its author would know it.
 pub fn as_written(expr: &Expr) -> Expr {
-    let step = |expr| Ok(unguarded(&expr).map_or(Transformed::no(expr), Transformed::yes));
+    let of_spark = |expr: &Expr| match expr {
+        Expr::ScalarFunction(call) => Some(spark::Kernel::of(&call.func)?.as_written(&call.args)),
+        Expr::Column(Column { relation, name, .. }) if !unnumbered(name).is_empty() => {
+            let table = relation.as_ref().map(|own| unnumbered(own.table())).filter(|own| !own.starts_with("__"));
+            Some(Column::new(table.map(TableReference::bare), unnumbered(name)).into())
+        }
+        _ => None,
+    };
+    let step = |expr| Ok(unguarded(&expr).or_else(|| of_spark(&expr)).map_or(Transformed::no(expr), Transformed::yes));
     expr.clone().transform_up(step).data().unwrap_or_else(|_| expr.clone())
 }
