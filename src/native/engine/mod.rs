@@ -52,7 +52,7 @@ pub use self::waves::Pace;
 use self::{
     batches::Width,
     cluster::Cluster,
-    operators::{Operator, write::Write},
+    operators::{Operator, sketch::Partitioner, write::Write},
     plan::Plan,
     readings::Readings,
     storage::{Location, Stores},
@@ -80,6 +80,8 @@ pub struct Resources {
 pub struct Engine {
     pub resources: Resources,
     pub readings: Arc<Readings>,
+    /// Where its steps' shuffles send a key.
+    pub partitioner: Partitioner,
     state: SessionState,
     always_combine: AtomicBool,
 }
@@ -134,7 +136,17 @@ impl Engine {
             .build_arc()?;
         let state =
             SessionStateBuilder::new().with_config(config).with_runtime_env(runtime).with_default_features().build();
-        Ok(Self { resources, readings: Arc::default(), state, always_combine: AtomicBool::new(false) })
+        Ok(Self {
+            resources,
+            readings: Arc::default(),
+            partitioner: Partitioner::Engine,
+            state,
+            always_combine: AtomicBool::new(false),
+        })
+    }
+
+    pub fn partitioned_by(self, partitioner: Partitioner) -> Self {
+        Self { partitioner, ..self }
     }
 
     /// DataFusion's own physical plan for a logical plan that is already optimized.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::{
-    arrow::array::{ArrayRef, UInt32Array},
+    arrow::array::{ArrayRef, RecordBatch, UInt32Array},
     physical_plan::{ExecutionPlanProperties, Partitioning, coalesce_partitions::CoalescePartitionsExec},
 };
 
@@ -17,6 +17,7 @@ use crate::{
             meter::Meter,
             pick::{Pick, Rule},
             route::{Draw, Others, Route, Spread},
+            sketch::Partitioner,
         },
         plan::{self, Plan},
     },
@@ -26,6 +27,9 @@ use crate::{
         trace::StageInfo,
     },
 };
+
+/// The salt that takes a row where another partitioner than the engine's wants it.
+const PLACE: &str = "place";
 
 pub struct Wiring<'a> {
     pub engine: &'a Engine,
@@ -89,7 +93,14 @@ impl Wiring<'_> {
 
     /// Shuffles into a stage by the columns `by`.
     pub fn shuffle(&self, stage: usize, input: Plan, by: &[String]) -> Result<Plan> {
-        self.enter(stage, self.hash(stage, input, by)?, by, None)
+        if self.engine.partitioner == Partitioner::Engine {
+            return self.enter(stage, self.hash(stage, input, by)?, by, None);
+        }
+        let schema = input.schema();
+        let places: Vec<usize> = by.iter().map(|key| schema.index_of(key)).collect::<Result<_, _>>()?;
+        let none = KeySet::new(RecordBatch::new_empty(schema.project(&places)?.into()));
+        let salting = Salting::placed(none, &[], Side::Left, self.partitions_of(stage))?;
+        self.shuffle_placed(stage, self.salt(stage, input, by, PLACE, salting)?, PLACE, by)
     }
 
     /// Shuffles into a stage by `salt` alone, which must bring together the rows that are to meet
@@ -145,7 +156,8 @@ impl Wiring<'_> {
         let Salting { listed, spreads, others, flag } = salting;
         // Each side steps through its salts from its own start.
         let seed = column.bytes().fold(self.seed, |seed, byte| seed.rotate_left(8) ^ u64::from(byte));
-        let route = Route { stage, seed, keys: keys.to_vec(), listed, spreads, others, column: column.into(), flag };
+        let (keys, partitioner) = (keys.to_vec(), self.engine.partitioner.clone());
+        let route = Route { stage, seed, keys, listed, spreads, others, partitioner, column: column.into(), flag };
         Ok(Operator::Route(Arc::new(route)).over(input)?)
     }
 }

@@ -31,7 +31,7 @@ use crate::{
     error::Result,
     native::engine::{
         Engine,
-        key_set::{KeySet, bucket, key_ids, mix, shuffle_hashes},
+        key_set::{KeySet, key_ids, mix, shuffle_hashes},
         operators::{
             Operator,
             pick::{Pick, Rule},
@@ -55,6 +55,7 @@ pub struct Profiled {
     pub numbers: Profile,
     /// One to a row.
     pub values: RecordBatch,
+    pub partitioner: Partitioner,
 }
 
 impl Deref for Profiled {
@@ -82,10 +83,11 @@ impl Profiler<'_> {
     /// All rows have the one constant key, so there is nothing to count.
     fn without_keys(&self, sources: &[&Source]) -> Result<Profiled> {
         let values = RecordBatch::try_new(sources[0].key_schema()?, vec![Arc::new(BooleanArray::from(vec![true]))])?;
-        let bucket = bucket(shuffle_hashes(values.columns())?[0], self.partitions * BUCKETS_PER_PARTITION);
+        let (hashes, buckets) = (shuffle_hashes(values.columns())?, self.partitions * BUCKETS_PER_PARTITION);
+        let bucket = self.partitioner.assign(values.columns(), &hashes, buckets)?[0] as usize;
         let numbers =
             Profile::without_keys(&sources.iter().map(|source| source.rows).collect_vec(), self.partitions, bucket);
-        Ok(Profiled { numbers, values })
+        Ok(Profiled { numbers, values, partitioner: self.partitioner.clone() })
     }
 
     /// The keys with these `ids` are counted, however few their rows.
@@ -181,7 +183,7 @@ impl Profiler<'_> {
             ids: key_ids(keys.columns(), &hashes),
             keys: keys_of(keys.columns()),
         };
-        Ok(Profiled { numbers, values: keys })
+        Ok(Profiled { numbers, values: keys, partitioner: self.partitioner.clone() })
     }
 
     /// Each scan's counts of the keys with these ids: the key columns, then the count.

@@ -23,9 +23,9 @@ use futures::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::Task;
+use super::{Task, sketch::Partitioner};
 use crate::native::engine::{
-    key_set::{KeySet, bucket, columns_of, mix, shuffle_hashes},
+    key_set::{KeySet, columns_of, mix, shuffle_hashes},
     readings::quantity,
 };
 
@@ -87,7 +87,7 @@ impl From<Draw> for Spread {
 /// What happens to the rows of keys that are not listed.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Others {
-    /// They get the salt at their shuffle hash modulo the length of this list.
+    /// They get the salt of the partition that they hash to, of one for each.
     Hashed(Vec<u32>),
     Spread(Spread),
 }
@@ -102,6 +102,7 @@ pub struct Route {
     /// One for each listed key.
     pub spreads: Vec<Spread>,
     pub others: Others,
+    pub partitioner: Partitioner,
     /// The name of the salt column to add.
     pub column: String,
     /// The name of a boolean column to add.
@@ -217,7 +218,8 @@ impl Router {
 
         let (mut salts, hashed): (Vec<u32>, _) = match &route.others {
             Others::Hashed(landing) => {
-                (hashes.iter().map(|&hash| landing[bucket(hash, landing.len())]).collect(), others)
+                let partitions = route.partitioner.assign(&keys, &hashes, landing.len())?;
+                (partitions.into_iter().map(|partition| landing[partition as usize]).collect(), others)
             }
             Others::Spread(_) => (vec![0; hashes.len()], usize::MAX),
         };

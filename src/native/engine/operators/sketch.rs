@@ -22,7 +22,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     native::engine::key_set::{bucket, key_ids, key_nulls, shuffle_hashes},
-    spark::hash::{SparkType, spark_hashes},
+    spark::hash::{SparkType, own_hashes, spark_hashes},
 };
 
 /// Up to this many distinct keys, the sketch counts them all.
@@ -34,15 +34,20 @@ pub enum Partitioner {
     Engine,
     /// With the Spark type of each key column.
     Spark(Vec<SparkType>),
+    /// Spark's, for keys in their own types. Nested ones go where the engine sends them.
+    AsSpark,
 }
 
 impl Partitioner {
     pub fn assign(&self, keys: &[ArrayRef], shuffle_hashes: &[u64], partitions: usize) -> Result<Vec<u32>> {
-        Ok(match self {
-            Self::Engine => shuffle_hashes.iter().map(|&hash| bucket(hash, partitions) as u32).collect(),
-            Self::Spark(types) => {
-                spark_hashes(keys, types)?.iter().map(|hash| hash.rem_euclid(partitions as i32) as u32).collect()
-            }
+        let of_spark = match self {
+            Self::Engine => None,
+            Self::Spark(types) => Some(spark_hashes(keys, types)?),
+            Self::AsSpark => own_hashes(keys)?,
+        };
+        Ok(match of_spark {
+            Some(hashes) => hashes.iter().map(|hash| hash.rem_euclid(partitions as i32) as u32).collect(),
+            None => shuffle_hashes.iter().map(|&hash| bucket(hash, partitions) as u32).collect(),
         })
     }
 }

@@ -12,6 +12,7 @@ use datafusion::{
         ScalarValue,
         tree_node::{Transformed, TreeNode},
     },
+    error::DataFusionError,
     logical_expr::lit,
     physical_expr::expressions::Column,
     physical_plan::{
@@ -27,7 +28,7 @@ use crate::{
     error::Result,
     native::{
         engine::{
-            operators::{Operator, meter::Meter},
+            operators::sketch::Partitioner,
             plan::{self, Plan, column},
             sealed::unseal,
         },
@@ -91,14 +92,18 @@ pub fn choose<'a>(
                 return Ok(Transformed::no(node));
             }
             let input = node.children()[0].clone();
-            let together =
+            let together: Vec<String> =
                 match input.downcast_ref::<RepartitionExec>().map(|shuffle| &shuffle.properties().partitioning) {
                     Some(Partitioning::Hash(keys, _)) => {
                         keys.iter().filter_map(|key| Some(key.downcast_ref::<Column>()?.name().to_owned())).collect()
                     }
                     _ => Vec::new(),
                 };
-            let entered = Operator::Meter(Meter::Input { stage, together, spent: None }).over(input)?;
+            let entered = match together.is_empty() || wiring.engine.partitioner == Partitioner::Engine {
+                true => wiring.enter(stage, input, &together, None),
+                false => wiring.shuffle(stage, input.children()[0].clone(), &together),
+            };
+            let entered = entered.map_err(|error| DataFusionError::External(error.into()))?;
             Ok(Transformed::yes(datafusion::physical_plan::replace_children_if_necessary(node, vec![entered])?))
         })?;
         plan::rename(wiring.leave(stage, unseal(metered.data)?)?, &output)

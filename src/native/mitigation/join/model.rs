@@ -8,7 +8,7 @@ use super::Join;
 use crate::{
     error::Result,
     native::{
-        engine::key_set::{bucket, shuffle_hashes},
+        engine::key_set::shuffle_hashes,
         profile::{Profiled, Source},
     },
     skew::join::{self, KnownKey, Shape},
@@ -36,7 +36,8 @@ impl<'a> Model<'a> {
     pub fn salted_partitions(&self, key: &KnownKey, salts: usize) -> Result<Vec<usize>> {
         let mut columns = self.profile.select(std::iter::repeat_n(key.position, salts))?.columns().to_vec();
         columns.push(Arc::new(UInt32Array::from_iter_values(0..salts as u32)));
-        Ok(shuffle_hashes(&columns)?.into_iter().map(|hash| bucket(hash, self.profile.partitions)).collect())
+        let places = self.profile.partitioner.assign(&columns, &shuffle_hashes(&columns)?, self.profile.partitions)?;
+        Ok(places.into_iter().map(|place| place as usize).collect())
     }
 }
 
