@@ -33,14 +33,15 @@ pub struct JobSpec {
     /// Applies to the join's output, if there is a join.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub aggregate: Option<AggregateSpec>,
-    /// One query over datasets by name. On Spark it is over Spark's tables, and may be a script: `SET`,
+    /// One query over datasets by name, or on Spark over its tables. In Spark's dialect it may be a script: `SET`,
     /// `USE` and temporary views, then one query, `INSERT` or `CREATE TABLE … AS`, of which only the query runs.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sql: Option<String>,
     /// `spark` runs the job on the service's `--spark` server, over that Spark's tables.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub engine: Option<EngineName>,
-    /// `datafusion` by default. `engine: "spark"` implies `spark`, and `spark` needs that engine.
+    /// `datafusion` by default. `spark` gives Spark's answer or a refusal, and numbers partitions as Spark does.
+    /// `engine: "spark"` implies it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub dialect: Option<Dialect>,
     /// In Spark's dialect: values for `${name}` and `${hivevar:name}`.
@@ -56,7 +57,7 @@ pub struct JobSpec {
     /// For `sql` only: `auto` (the default) or `none`. On Spark it may be any, for the steps that know it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub strategy: Option<Strategy>,
-    /// The parallelism being planned for, whatever this machine's cores. On Spark the default is
+    /// The parallelism being planned for, whatever this machine's cores. In Spark's dialect the default is
     /// `spark.sql.shuffle.partitions`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schema(minimum = 1, default = 64, nullable = false)]
@@ -296,6 +297,10 @@ impl JobSpec {
         self.engine == Some(EngineName::Spark)
     }
 
+    pub fn speaks_spark(&self) -> bool {
+        self.is_on_spark() || self.dialect == Some(Dialect::Spark)
+    }
+
     pub fn keeps_result(&self) -> bool {
         self.keep_result.unwrap_or(true)
     }
@@ -327,16 +332,13 @@ impl JobSpec {
     pub fn check_shape(&self, max_partitions: usize, max_salts: usize) -> Result<()> {
         let mut faults = Faults::default();
         faults.count("/partitions", self.partitions(), max_partitions);
-        let (dialect, cure) = match self.is_on_spark() {
-            true => (Dialect::Spark, "`engine: \"spark\"` takes only Spark's dialect."),
-            false => (Dialect::Datafusion, "Spark's dialect needs `engine: \"spark\"`."),
-        };
-        faults.unless(self.dialect.is_none_or(|own| own == dialect), "/dialect", cure);
-        let takes_variables = self.is_on_spark() && self.sql.is_some();
+        let speaks_other = self.is_on_spark() && self.dialect == Some(Dialect::Datafusion);
+        faults.unless(!speaks_other, "/dialect", "`engine: \"spark\"` takes only Spark's dialect.");
+        let takes_variables = self.speaks_spark() && self.sql.is_some();
         faults.unless(
             takes_variables || self.variables.is_empty(),
             "/variables",
-            "`variables` are for `sql` in Spark's dialect.",
+            "`variables` are for `sql` with `dialect: \"spark\"`.",
         );
         let name_chars = self.name.as_ref().map_or(0, |name| name.chars().count());
         faults.unless(

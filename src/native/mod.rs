@@ -10,3 +10,4 @@ pub mod nodes;
 pub mod pipeline;
 pub mod profile;
 pub mod query;
+pub mod witness;

@@ -47,6 +47,13 @@ fn heavy_keys(keys: &StepKeys, heavy: &HeavyKeys) -> Vec<JoinKey> {
     }
 }
 
+/// The data may be an extract, and a job that rules broadcast out stands for tables too large for it.
+pub(super) fn assumed_conf(spec: &JobSpec, given: &Settings) -> Conf {
+    let mut assumed = Settings::from([(conf::LEAST_BYTES.into(), "0".into())]);
+    assumed.extend((spec.broadcast_limit == 0).then(|| (conf::BROADCAST.into(), "-1".into())));
+    Conf(assumed).with(given)
+}
+
 impl Service {
     pub async fn advice(self: Arc<Self>, job: JobRecord) -> Result<Advice> {
         job.fault.clone().map_or(Ok(()), Err)?;
@@ -54,7 +61,8 @@ impl Service {
         if let Some(advice) = reports.advice {
             return Ok(advice);
         }
-        if job.spec.is_on_spark() || job.summary.is_none() && reports.plan.steps.is_empty() {
+        let is_patched_as_it_runs = job.spec.is_on_spark() || job.spec.speaks_spark() && job.spec.sql.is_some();
+        if is_patched_as_it_runs || job.summary.is_none() && reports.plan.steps.is_empty() {
             return Err(Code::NotAvailable
                 .because(format!("The job's status is {}, and it has no plan to export.", job.status)));
         }
@@ -80,11 +88,7 @@ impl Service {
         // The job has recorded only the keys of its shuffles.
         steps.retain(|step| step.kind() != StepKind::Sort);
 
-        // The data may be an extract, and a job that rules broadcast out stands for tables too large for it.
-        let mut assumed = Settings::from([(conf::LEAST_BYTES.into(), "0".into())]);
-        assumed.extend((spec.broadcast_limit == 0).then(|| (conf::BROADCAST.into(), "-1".into())));
-        let partitions = spec.partitions();
-        let conf = Conf(assumed).with(&spec.spark_conf);
+        let (partitions, conf) = (spec.partitions(), assumed_conf(spec, &spec.spark_conf));
         let is_keyed =
             |(keys, _): &(&StepKeys, _)| keys.name.step != StepKind::Sort && !keys.inputs[0].columns.is_empty();
         let keyed: Vec<_> = reports

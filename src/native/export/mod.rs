@@ -11,7 +11,7 @@ use std::collections::HashMap;
 
 use datafusion::arrow::datatypes::SchemaRef;
 
-pub use self::{steps::typed_keys, walk::plain_sql};
+pub use self::{steps::typed_keys, values::type_of, walk::plain_sql};
 use crate::{
     error::{Code, Error},
     skew::report::keys::Key,

@@ -12,7 +12,10 @@ mod steps;
 mod window;
 
 use std::{
-    sync::atomic::{AtomicUsize, Ordering::Relaxed},
+    sync::{
+        Mutex, MutexGuard, PoisonError,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
     time::Instant,
 };
 
@@ -36,9 +39,10 @@ pub use self::{
 use crate::{
     error::{Code, Result},
     native::{
-        engine::{Engine, Pace, operators::sketch::Partitioner, plan::Plan, sealed::seal},
+        engine::{Engine, Pace, plan::Plan, sealed::seal},
         mitigation::{Chosen, wiring::Wiring},
         profile::{Cache, Profiled, Profiler, Source},
+        query::spark::landmarks::{Landmark, line_of},
     },
     output::keys::keys_of,
     skew::{
@@ -59,6 +63,7 @@ pub struct Settings {
     pub combine: bool,
     pub max_output_rows: u64,
     pub dry_run: bool,
+    pub landmarks: Vec<Landmark>,
 }
 
 struct Pipeline<'a> {
@@ -68,6 +73,8 @@ struct Pipeline<'a> {
     trace: &'a Trace,
     /// In a dry run, the steps with keys that are still to come.
     keyed_steps_left: Option<AtomicUsize>,
+    /// Of the step that is being resolved.
+    line: Mutex<Option<usize>>,
 }
 
 /// Where a node stands.
@@ -94,7 +101,7 @@ pub async fn resolve(
 ) -> Result<Resolved> {
     let keyed_steps = steps::count(plan, steps::shuffles_by_key)?;
     let keyed_steps_left = (settings.dry_run && keyed_steps > 0).then(|| keyed_steps.into());
-    Pipeline { engine, cache, settings, trace, keyed_steps_left }
+    Pipeline { engine, cache, settings, trace, keyed_steps_left, line: Mutex::default() }
         .visit(plan, Place { parent: None, is_result: true })
         .await
 }
@@ -128,6 +135,7 @@ impl Pipeline<'_> {
             if let Some(left) = self.keyed_steps_left.as_ref().filter(|_| steps::shuffles_by_key(&node)) {
                 left.fetch_sub(1, Relaxed);
             }
+            *self.line() = kind_of(&node).and_then(|kind| line_of(&self.settings.landmarks, kind, plan));
             match (&node, kind_of(&node)) {
                 (_, Some(kind)) if is_skipped => {
                     self.trace.warn(format!("Not checked: the {kind} after step {}, which a dry run does not run.", self.trace.steps_begun()));
@@ -194,7 +202,7 @@ impl Pipeline<'_> {
             engine: self.engine,
             cache: self.cache,
             partitions: self.settings.terms.partitions,
-            partitioner: Partitioner::Engine,
+            partitioner: self.engine.partitioner.clone(),
         }
     }
 
@@ -242,7 +250,11 @@ impl Pipeline<'_> {
     }
 
     fn name(&self, step: StepKind, label: String) -> StepName {
-        StepName { step, number: self.trace.steps_begun() + 1, label, line: None }
+        StepName { step, number: self.trace.steps_begun() + 1, label, line: *self.line() }
+    }
+
+    fn line(&self) -> MutexGuard<'_, Option<usize>> {
+        self.line.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Builds the chosen plan, as a logical one that exposes its columns under their old names.

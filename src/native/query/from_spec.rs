@@ -74,7 +74,7 @@ pub fn compile(spec: &JobSpec, inputs: &[Input]) -> Result<Query> {
     let columns = plan.schema().fields().iter().map(|field| field.name().clone()).collect();
     // Only unused columns are pruned, so the steps stay the ones that the spec names.
     let plan = optimize(planning_state().build(), &plan, |rule| rule == "optimize_projections")?;
-    Ok(Query { plan, columns, warnings: compiler.warnings })
+    Ok(Query { plan, columns, warnings: compiler.warnings, landmarks: Vec::new() })
 }
 
 impl Relation {

@@ -5,6 +5,7 @@ mod edges;
 mod from_spec;
 mod lineage;
 mod runnable;
+pub mod spark;
 pub mod sql;
 mod totals;
 pub mod trial;
@@ -20,10 +21,11 @@ use datafusion::{
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-pub use self::width::row_width;
+pub use self::{runnable::rewrite as runnable, width::row_width};
 use crate::{
     error::Result,
     native::engine::{session_config, table::Table},
+    spark::text::Script,
     spec::JobSpec,
 };
 
@@ -46,6 +48,8 @@ pub struct Query {
     /// The result's column names, all different.
     pub columns: Vec<String>,
     pub warnings: Vec<String>,
+    /// In Spark's dialect, where its steps are written.
+    pub landmarks: Vec<spark::landmarks::Landmark>,
 }
 
 impl Query {
@@ -58,6 +62,9 @@ impl Query {
 /// `inputs` must hold every dataset that the spec names.
 pub async fn compile(spec: &JobSpec, inputs: &[Input]) -> Result<Query> {
     match &spec.sql {
+        Some(text) if spec.speaks_spark() => {
+            spark::Text::new(&Script::parse(text, &spec.variables)?, &spec.spark_conf)?.compile(inputs)
+        }
         Some(text) => sql::compile(text, inputs).await,
         None => from_spec::compile(spec, inputs),
     }

@@ -6,7 +6,7 @@
 //! The two processes take turns, with a line of JSON each:
 //!
 //! ```text
-//! the SQL  →  the tables that it names  →  those datasets  →  the warnings
+//! the spec  →  the tables that it names  →  those datasets  →  the warnings
 //! ```
 
 use std::{
@@ -17,16 +17,18 @@ use std::{
     time::Duration,
 };
 
-use serde::{Serialize, de::DeserializeOwned};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tokio::{
     io::{AsyncBufReadExt, AsyncWriteExt, BufReader},
     process::{Child, ChildStdin, ChildStdout, Command},
 };
 
-use super::{Input, sql};
+use super::{Input, spark, sql};
 use crate::{
     allocator,
     error::{Error, Result},
+    spark::{conf::Conf, text::Script},
+    spec::JobSpec,
     words,
 };
 
@@ -38,6 +40,14 @@ const MEMORY_CHECK_INTERVAL: Duration = Duration::from_millis(10);
 pub struct Limits {
     pub time: Duration,
     pub memory: u64,
+}
+
+/// What a query needs before it can be planned.
+#[derive(Serialize, Deserialize)]
+pub struct Needs {
+    /// Each with whether a CTE has its name too.
+    pub tables: Vec<(String, bool)>,
+    pub partitions: Option<usize>,
 }
 
 /// The service's end. Dropping it kills the process.
@@ -68,9 +78,8 @@ impl Trial {
         Ok(Self { child, questions, answers, limits, deadline: tokio::time::Instant::now() + limits.time })
     }
 
-    /// The tables that a query names, in lower case.
-    pub async fn table_names(&mut self, sql: &str) -> Result<Vec<String>> {
-        self.ask(&sql).await
+    pub async fn needs(&mut self, spec: &JobSpec) -> Result<Needs> {
+        self.ask(spec).await
     }
 
     /// Plans the query over these datasets, and gives its warnings.
@@ -118,11 +127,38 @@ pub fn answer(memory: u64) -> anyhow::Result<()> {
         }
         process::exit(OUT_OF_MEMORY)
     });
-    let say = |answer: Result<Vec<String>>| writeln!(io::stdout(), "{}", serde_json::json!(answer));
-
-    let text: String = serde_json::from_str(&questions.recv()?)?;
-    say(sql::table_names(&text))?;
+    let spec: JobSpec = serde_json::from_str(&questions.recv()?)?;
+    writeln!(io::stdout(), "{}", serde_json::json!(needs(&spec)))?;
     let inputs: Vec<Input> = serde_json::from_str(&questions.recv()?)?;
-    let query = futures::executor::block_on(sql::compile(&text, &inputs));
-    Ok(say(query.map(|query| query.warnings))?)
+    let query = futures::executor::block_on(super::compile(&spec, &inputs));
+    let warnings = query.map(|query| query.warnings).map_err(|error| with_dialect(error, &spec, Some(&inputs)));
+    Ok(writeln!(io::stdout(), "{}", serde_json::json!(warnings))?)
+}
+
+fn needs(spec: &JobSpec) -> Result<Needs> {
+    let sql = spec.sql.as_deref().unwrap_or_default();
+    if !spec.speaks_spark() {
+        let names = sql::table_names(sql).map_err(|error| with_dialect(error, spec, None))?;
+        return Ok(Needs { tables: names.into_iter().map(|name| (name, false)).collect(), partitions: None });
+    }
+    let script = Script::parse(sql, &spec.variables)?;
+    let text = spark::Text::new(&script, &spec.spark_conf)?;
+    Ok(Needs { tables: text.tables().to_vec(), partitions: Some(Conf(text.settings().clone()).partitions()) })
+}
+
+/// Names Spark's dialect where that would take the query, as far as can be told without `inputs`.
+fn with_dialect(error: Error, spec: &JobSpec, inputs: Option<&[Input]>) -> Error {
+    let sql = spec.sql.as_deref().unwrap_or_default();
+    let as_spark = |script: Script| {
+        let text = spark::Text::new(&script, &spec.spark_conf)?;
+        inputs.map_or(Ok(()), |inputs| text.columns(inputs).map(drop))
+    };
+    let is_about_size = error.detail.contains("the limit");
+    if spec.speaks_spark() || is_about_size || error.detail.contains(sql::CURE) {
+        return error;
+    }
+    match sql.contains("${") || Script::parse(sql, &spec.variables).and_then(as_spark).is_ok() {
+        true => Error::at("/sql", format!("{} {}", error.detail, sql::CURE)),
+        false => error,
+    }
 }

@@ -2,6 +2,7 @@
 
 mod board;
 mod on_spark;
+mod patch;
 mod run;
 mod same_rows;
 mod spark_spec;
@@ -18,12 +19,13 @@ pub use self::{
 };
 use crate::{
     error::{Code, Result},
-    native::query::{self, Input, sql, trial::Trial},
+    native::query::{self, Input, spark, sql, trial::Trial},
     service::{
         Service,
         store::{DatasetRecord, JobRecord, NewJob, Reports},
         uninterrupted,
     },
+    spark::conf::Conf,
     spec::{Faults, JobSpec},
 };
 
@@ -47,9 +49,13 @@ impl Service {
         spec.check_shape(self.config.limits.max_partitions, self.config.limits.max_salts)?;
         let (inputs, warnings) = match &spec.sql {
             _ if spec.is_on_spark() => self.check_for_spark(&spec).map(|()| Default::default())?,
-            Some(text) => self.check_sql(text).await?,
+            Some(_) => self.check_sql(&mut spec).await?,
             None => self.check_spec(&spec).await?,
         };
+        if spec.speaks_spark() && !spec.is_on_spark() {
+            spec.partitions.get_or_insert(Conf(spec.spark_conf.clone()).partitions());
+            spec.check_shape(self.config.limits.max_partitions, self.config.limits.max_salts)?;
+        }
         spec.partitions = spec.partitions.or((!spec.is_on_spark()).then(|| spec.partitions()));
         // Small enough to survive a client that reads JSON numbers as floats.
         spec.seed.get_or_insert_with(|| rand::random::<u32>().into());
@@ -64,15 +70,22 @@ impl Service {
         .await
     }
 
-    /// The query's datasets, and its warnings. Dropping the future stops the planning.
-    async fn check_sql(&self, text: &str) -> Result<(Vec<Input>, Vec<String>)> {
+    /// The query's datasets, and its warnings. A script may set the partitions. Dropping the future stops the planning.
+    async fn check_sql(&self, spec: &mut JobSpec) -> Result<(Vec<Input>, Vec<String>)> {
         let _turn = self.trials.acquire().await;
         let (mut trial, mut found) = (Trial::start(self.planning_limits())?, Vec::new());
-        for table in trial.table_names(text).await? {
-            let named = self.store.datasets_by_lower_name(&table).await?;
-            if named.is_empty() {
+        let needs = trial.needs(spec).await?;
+        spec.partitions = spec.partitions.or(needs.partitions);
+        for (table, may_be_cte) in needs.tables {
+            let mut named = Vec::new();
+            for name in spark::dataset_names(&table.to_lowercase()) {
+                if named.is_empty() && (spec.speaks_spark() || name == table.to_lowercase()) {
+                    named = self.store.datasets_by_lower_name(&name).await?;
+                }
+            }
+            if named.is_empty() && !may_be_cte {
                 let known = self.store.recent_dataset_names().await?;
-                return Err(sql::unknown_table(text, &table, known.iter().map(String::as_str)));
+                return Err(sql::unknown_table(spec, &table, &known));
             }
             found.extend(named);
         }

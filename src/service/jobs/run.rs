@@ -8,7 +8,7 @@ use super::{board::Live, same_rows::same_rows};
 use crate::{
     error::Result,
     native::{
-        engine::{Engine, batches::Width, plan, storage::Location, table::Table},
+        engine::{Engine, batches::Width, operators::sketch::Partitioner, plan, storage::Location, table::Table},
         pipeline::{Settings, count_steps, measure, resolve},
         query::{self, Input, Query},
     },
@@ -46,12 +46,15 @@ impl Service {
         let inputs = datasets.iter().map(DatasetRecord::input).collect_vec();
         let query = query::compile(&job.spec, &inputs).await?;
         let (row, query) = (query::row_width(&query.plan)?, query.into_runnable()?);
-        live.state().inputs = inputs.into_iter().map(Input::without_files).collect();
+        live.state().inputs = inputs.iter().cloned().map(Input::without_files).collect();
         let attempt =
             Attempt { service: &self, spec: &job.spec, query, live: &live, scratch: self.files.scratch()?, row };
         let folder =
             if job.spec.keeps_result() { self.files.result(&job.id) } else { attempt.scratch.shared.join("main") };
         let outcome = attempt.run_all(&folder).await;
+        if outcome.is_ok() && job.spec.speaks_spark() && job.spec.sql.is_some() {
+            attempt.advise(&inputs).await;
+        }
         // Files that changed midway are the cause of whatever came of it.
         check_datasets().await?;
         outcome
@@ -75,6 +78,16 @@ impl Attempt<'_> {
         Ok(Some(result))
     }
 
+    /// The job has its answer, whatever comes of this.
+    async fn advise(&self, inputs: &[Input]) {
+        let Some(main) = self.live.state().traces.first().cloned() else { return };
+        let settings = self.settings(None, self.service.job_resources(&self.scratch).memory);
+        match self.service.patch(self.spec, inputs, &self.scratch, settings, &main).await {
+            Ok(advice) => self.live.state().advice = Some(advice),
+            Err(error) => self.live.state().warnings.push(format!("There is no advice for Spark. {error}")),
+        }
+    }
+
     async fn compare(&self, strategy: Strategy, main: &Table) -> Result<Run> {
         let folder = self.scratch.shared.join(&strategy.to_string());
         let checked = async {
@@ -87,7 +100,8 @@ impl Attempt<'_> {
     }
 
     fn engine(&self) -> Result<Engine> {
-        Engine::new(self.service.job_resources(&self.scratch), self.spec.partitions(), self.row)
+        let engine = Engine::new(self.service.job_resources(&self.scratch), self.spec.partitions(), self.row)?;
+        Ok(if self.spec.speaks_spark() { engine.partitioned_by(Partitioner::AsSpark) } else { engine })
     }
 
     /// `None` for a dry run.
@@ -129,6 +143,7 @@ impl Attempt<'_> {
             combine: spec.combines(),
             max_output_rows: limits.max_output_rows,
             dry_run: spec.dry_run,
+            landmarks: self.query.landmarks.clone(),
         }
     }
 }

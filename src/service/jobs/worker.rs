@@ -80,8 +80,8 @@ impl Service {
     async fn record_end(&self, job: &JobRecord, live: &Live, outcome: Result<Option<Table>>) -> bool {
         let reports = live.reports();
         let summary = outcome.is_ok().then(|| match &reports.advice {
-            Some(advice) => Summary::on_spark(&reports.plan, &reports.partitions, advice),
-            None => Summary::of(&reports.keys, &reports.plan, &reports.partitions),
+            Some(advice) if job.spec.is_on_spark() => Summary::on_spark(&reports.plan, &reports.partitions, advice),
+            _ => Summary::of(&reports.keys, &reports.plan, &reports.partitions),
         });
         let mut ending =
             Ending { outcome, warnings: [job.warnings.clone(), live.warnings()].concat(), summary, reports };

@@ -29,6 +29,6 @@ pub use self::{
     relations::{Constraint, Factors},
     script::{Script, statements},
     steps::{Anchor, Detail, Input, Join, KeyText, Step, Subquery, find_steps},
-    tokens::Span,
+    tokens::{Span, Text},
     variables::expanded,
 };

@@ -31,15 +31,15 @@ pub struct View {
 pub struct Script {
     pub written: String,
     /// With its variables expanded.
-    pub(super) text: Text,
+    pub text: Text,
     pub(super) uses: Vec<Use>,
     pub setup: Vec<Setup>,
     /// The first token of the last statement.
     pub(super) last_start: usize,
     /// The CTEs in front of an `INSERT`.
-    pub(super) prefix: Span,
+    pub prefix: Span,
     /// All that ever runs of a write.
-    pub(super) query: Span,
+    pub query: Span,
 }
 
 fn invalid(detail: impl Into<String>) -> Error {
@@ -156,6 +156,12 @@ impl Script {
     /// The line of the user's own text.
     pub fn line(&self, token: usize) -> usize {
         self.line_at(self.text.gap(token).end)
+    }
+
+    /// As a phrase for an error.
+    pub fn place(&self, token: usize) -> String {
+        let line = self.text.source[..self.text.gap(token).end].rsplit('\n').next().unwrap_or_default();
+        format!(" at line {}, column {}", self.line(token), line.chars().count() + 1)
     }
 
     fn line_at(&self, byte: usize) -> usize {

@@ -4,16 +4,17 @@
 mod fuzz;
 mod honoured;
 mod honoured_expr;
-mod inlined;
+pub(super) mod inlined;
 mod lossless;
 mod membership;
-mod multisets;
+pub(super) mod multisets;
 mod names;
 mod parse;
 mod precedence;
 mod repeats;
 mod standard;
 mod storable;
+mod unlike_spark;
 mod windows;
 
 use std::sync::Arc;
@@ -24,15 +25,18 @@ use datafusion::{
         tree_node::{TreeNode, TreeNodeRecursion},
     },
     datasource::ViewTable,
+    execution::SessionState,
     logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder},
     prelude::{SQLOptions, SessionContext},
     sql::{parser::Statement, resolve::resolve_table_references},
 };
 
+pub use self::unlike_spark::CURE;
 use self::{names::Names, parse::Text};
 use super::{Input, Query, optimize, planning_state};
 use crate::{
     error::{Error, Result},
+    spec::JobSpec,
     words::{self, quoted},
 };
 
@@ -51,12 +55,14 @@ pub fn table_names(sql: &str) -> Result<Vec<String>> {
 }
 
 /// The error for a table that is no dataset.
-pub fn unknown_table<'a>(sql: &str, table: &str, datasets: impl IntoIterator<Item = &'a str>) -> Error {
-    let place = Text::new(sql).map(|text| text.place_of(table)).unwrap_or_default();
+pub fn unknown_table(spec: &JobSpec, table: &str, datasets: &[String]) -> Error {
+    let place = Text::new(spec.sql.as_deref().unwrap_or_default()).map(|text| text.place_of(table)).unwrap_or_default();
+    let is_of_database =
+        table.rsplit_once('.').is_some_and(|(_, own)| datasets.iter().any(|name| name.eq_ignore_ascii_case(own)));
+    let hint = if is_of_database { CURE.into() } else { words::nearest(table, datasets.iter().map(String::as_str)) };
     invalid(format!(
-        "There is no dataset {}{place}. Tables are datasets by name, never paths or URLs. {}",
-        quoted(table),
-        words::nearest(table, datasets)
+        "There is no dataset {}{place}. Tables are datasets by name, never paths or URLs. {hint}",
+        quoted(table)
     ))
 }
 
@@ -103,22 +109,32 @@ pub async fn compile(sql: &str, inputs: &[Input]) -> Result<Query> {
     if columns.is_empty() {
         return Err(invalid("The query selects no columns."));
     }
+    let unlike_spark = unlike_spark::warning(&text, &plan)?;
     let (plan, mut warnings) = multisets::rewrite(plan).and_then(lossless::rewrite).map_err(explain)?;
     warnings.extend(
         text.has_hints()
             .then(|| "Hints in /*+ … */ are read as comments. unskew chooses each step's strategy itself.".into()),
     );
-    let plan = membership::rewrite(plan).map_err(explain)?;
-    storable::check(&plan).map_err(explain)?;
+    warnings.extend(unlike_spark);
+    let plan = optimized(state, plan).map_err(explain)?;
+    if has_subquery_left(&plan)? {
+        return Err(invalid(
+            "A subquery cannot be run where it stands, or with the outer columns that it reads. Move IN and EXISTS into WHERE, or write it as a join.",
+        ));
+    }
+    Ok(Query { plan, columns, warnings, landmarks: Vec::new() })
+}
+
+/// For a plan whose types are settled, in either dialect.
+pub(super) fn optimized(state: SessionState, plan: LogicalPlan) -> datafusion::common::Result<LogicalPlan> {
+    let plan = membership::rewrite(plan)?;
+    storable::check(&plan)?;
     // That rule would make two steps of one group-by. The aggregate step applies it itself.
-    let plan = optimize(state, &plan, |rule| rule != "single_distinct_aggregation_to_group_by").map_err(explain)?;
-    check_subqueries(&plan)?;
-    let plan = windows::split(plan).map_err(explain)?;
-    Ok(Query { plan, columns, warnings })
+    windows::split(optimize(state, &plan, |rule| rule != "single_distinct_aggregation_to_group_by")?)
 }
 
 /// The engine runs a subquery only as a join, or once for its one value.
-fn check_subqueries(optimized: &LogicalPlan) -> Result<()> {
+pub(super) fn has_subquery_left(optimized: &LogicalPlan) -> datafusion::common::Result<bool> {
     let is_left_over = |expr: &Expr| {
         Ok(matches!(
             expr,
@@ -130,12 +146,7 @@ fn check_subqueries(optimized: &LogicalPlan) -> Result<()> {
             Ok(if expr.exists(is_left_over)? { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
         })
     })?;
-    match search {
-        TreeNodeRecursion::Stop => Err(invalid(
-            "A subquery cannot be run where it stands, or with the outer columns that it reads. Move IN and EXISTS into WHERE, or write it as a join.",
-        )),
-        _ => Ok(()),
-    }
+    Ok(search == TreeNodeRecursion::Stop)
 }
 
 fn is_about_repeats(error: &DataFusionError) -> bool {
@@ -149,6 +160,12 @@ fn is_about_repeats(error: &DataFusionError) -> bool {
 fn without_blame(message: &str) -> String {
     let own = message.split("\nThis issue was likely caused").next().unwrap_or(message);
     own.replace("Internal error: ", "").replace("Error during planning: ", " ").replace(":  ", ": ").replace(".,", ",")
+}
+
+/// Its name, and the one that DataFusion suggests, however far off that is.
+fn unknown_function(message: &str) -> Option<(&str, &str)> {
+    let mut parts = message.strip_prefix("Invalid function '")?.split('\'');
+    Some((parts.next()?, parts.nth(1).unwrap_or_default()))
 }
 
 fn explain(error: DataFusionError, text: &Text) -> Error {
@@ -170,6 +187,15 @@ fn explain(error: DataFusionError, text: &Text) -> Error {
             }
             other => invalid(format!("{other}{}.", place.unwrap_or_default())),
         },
+        root if let Some((name, near)) = unknown_function(&root.message()) => {
+            let is_typo = name.len() > 4 && strsim::damerau_levenshtein(name, near) == 1;
+            let hint = if is_typo { format!("Did you mean {}? ", quoted(near)) } else { String::new() };
+            invalid(format!(
+                "There is no function {}{}. {hint}{CURE}",
+                quoted(name),
+                place.unwrap_or_else(|| text.place_of(name))
+            ))
+        }
         root => invalid(format!(
             "{}{}.",
             words::shorten(without_blame(&root.message()).trim_end_matches('.'), 600),

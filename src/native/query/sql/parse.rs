@@ -50,6 +50,10 @@ impl Text {
         })?))
     }
 
+    pub fn tokens(&self) -> impl Iterator<Item = &Token> {
+        self.0.iter().map(|token| &token.token)
+    }
+
     pub fn words(&self) -> impl Iterator<Item = &Word> {
         self.0.iter().filter_map(|token| match &token.token {
             Token::Word(word) => Some(word),
