@@ -4,10 +4,19 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from checks import local_spark, spark_engine, spark_export, spark_fixes, spark_logs, spark_patches, spark_tpcds
+from checks import (
+    local_spark,
+    spark_dialect,
+    spark_engine,
+    spark_export,
+    spark_fixes,
+    spark_logs,
+    spark_patches,
+    spark_tpcds,
+)
 from checks.service import serve
 
-PARTS = ["engine", "patches", "fixes", "tpcds", "export", "logs"]
+PARTS = ["engine", "patches", "fixes", "tpcds", "export", "dialect", "logs"]
 
 
 def on_one_server(folder: Path, parts: list[str], arguments: argparse.Namespace) -> None:
@@ -27,6 +36,8 @@ def on_one_server(folder: Path, parts: list[str], arguments: argparse.Namespace)
             print("TPC-DS:", dict(spark_tpcds.check(service, server, folder / "tpcds", arguments.queries)))
         if "export" in parts:
             spark_export.check(service, server.session, folder)
+        if "dialect" in parts:
+            spark_dialect.check(server, folder / "dialect", arguments.queries)
 
 
 def main() -> None:
