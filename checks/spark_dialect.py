@@ -17,6 +17,7 @@ import requests
 from pyspark.logger import PySparkLogger
 from pyspark.sql import SparkSession
 
+from benches import kinds
 from checks import local_spark, spark_tpcds
 from checks.service import WAIT, Service, cluster, serve
 
@@ -24,6 +25,7 @@ CASES = Path(__file__).parent.parent / "tests" / "spark"
 LEAST_SAME = 0.95
 MOST_TPCDS_REFUSED = 3
 ON_CLUSTER_EVERY = 5
+ADVISED_ROWS = 40_000
 FOR_SPARK = 'engine: "spark"'
 
 
@@ -180,6 +182,26 @@ def short_queries() -> dict[str, str]:
     return {line: line for line in lines if line and not line.startswith("--")}
 
 
+def check_advice(service: Service, server: local_spark.ConnectServer, folder: Path) -> None:
+    """The advice from datasets does to each step what that from Spark does, and keeps Spark's rows."""
+    patched = 0
+    for name, file in kinds.write_tables(folder, ADVISED_ROWS).items():
+        service.upload(name, file)
+        server.add_table(name, file)
+    for sql in [*kinds.KINDS.values(), "select id, w from e full join r using (k) where w is null or t < 9"]:
+        spec = {"sql": sql, "partitions": 16, "broadcast_limit": 0, "dry_run": True, "spark_conf": spark_tpcds.CONF}
+        ours, theirs = (
+            service.report(service.run(spec | way), "advice") for way in ({"dialect": "spark"}, {"engine": "spark"})
+        )
+        actions = [[(step["line"], step["action"]) for step in advice["steps"]] for advice in (ours, theirs)]
+        assert actions[0] == actions[1], f"{sql}: {ours['steps']} {ours['warnings']}, but on Spark {theirs['steps']}"
+        if ours["diff"]:
+            patched += 1
+            assert not (why := local_spark.difference(server.session, sql, ours)), f"{ours['sql']}: {why}"
+    assert patched, "no query got a patch"
+    print(f"Advice from datasets: the same actions as on Spark, and {patched} patches keep the rows")
+
+
 def check(server: local_spark.ConnectServer, folder: Path, tpcds: list[str] | None) -> None:
     """With no names, all of TPC-DS runs."""
     spark, queries, local = server.session, short_queries(), ["--allow-root", str(folder)]
@@ -195,14 +217,15 @@ def check(server: local_spark.ConnectServer, folder: Path, tpcds: list[str] | No
         PySparkLogger.getLogger(logger).disabled = True
     answers = {name: on_spark(spark, sql) for name, sql in (queries | standard).items()}
     ordered = [sql for sql in queries if re.search(r"order by [^()]*$", sql)]
-    with serve(folder / "data", *local) as service:
+    with serve(folder / "data", *local, *server.flags()) as service:
         for table in [folder / "t", folder / "u", *(own.parent for own in (folder / "tpcds").glob("*/part.parquet"))]:
             service.upload(table.name, "", f"&location={table}")
         short, long = compare(service, queries, answers, ordered), compare(service, standard, answers, [])
+        check_advice(service, server, folder / "kinds")
     with cluster(2, 1) as scheduler, serve(folder / "cluster", *local, "--cluster", scheduler) as service:
         for name in tables():
             service.upload(name, "", f"&location={folder / name}")
         clustered = compare(service, dict(list(queries.items())[:: ON_CLUSTER_EVERY if tpcds else 1]), answers, ordered)
     print(f"Spark's dialect: short queries {dict(short)}; on a cluster {dict(clustered)}; TPC-DS {dict(long)}")
     assert not any(counts["different"] + counts["unclear"] for counts in (short, long, clustered))
-    assert short["same"] + short["both fail"] >= LEAST_SAME * len(queries) and long["refused"] <= MOST_TPCDS_REFUSED
+    assert short["same"] >= LEAST_SAME * (short["same"] + short["refused"]) and long["refused"] <= MOST_TPCDS_REFUSED

@@ -70,3 +70,4 @@ select id, k from (select *, row_number() over (partition by k order by ts desc)
 select id, sum(case when lag(k) over (order by id) <=> k then 0 else 1 end) over (order by id) from t
 select id from t order by row_number() over (order by id desc) limit 3 -- fails
 select id from t where rank() over (order by i) = 1 -- fails
+select * from (select id, i, d from t) unpivot include nulls (v for name in (i as whole, d)) x where x.id < 4

@@ -19,7 +19,7 @@ select id, transform(nums, x -> x + 1), transform(tags, x -> upper(x)), filter(n
 select id, exists(nums, x -> x > 2), forall(nums, x -> x > 0), transform(nums, x -> x * i), filter(tags, s -> s <> k) from t
 select id, transform(nums, x -> named_struct('v', x)).v, transform(array(nums), x -> transform(x, y -> y + size(x))) from t
 select id, transform(nums, (x, at) -> x + at) from t
-select id, aggregate(nums, 0, (all, x) -> all + x) from t
+select id, aggregate(nums, 0, (acc, x) -> acc + x), reduce(tags, 0L, (acc, x) -> acc + length(x)), aggregate(nums, cast(null as double), (a, x) -> cast(coalesce(a + x, a, x) as double)) from t
 select id, m['a'], element_at(m, k), try_element_at(m, 'z'), m.b, map_keys(m), map_values(m), map_contains_key(m, 'a'), map_entries(m) from t
 select id, map('x', i, 'y', b), map(1, 'a')[1], map_from_arrays(array(1, 2), array(k, s)), map_concat(m, map('new', 5)), map_from_entries(array(struct(id, k))) from t
 select map('a', 1, 'a', 2) -- fails

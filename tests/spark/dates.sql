@@ -31,7 +31,7 @@ select from_utc_timestamp(ts, 'Nowhere') from t -- fails
 select id, timestamp_seconds(i), timestamp_millis(b % 99999999999), timestamp_micros(b), unix_seconds(ts), unix_millis(ts), unix_micros(ts), unix_date(dt), date_from_unix_date(i) from t
 select id, dt + interval 1 day, dt - interval '1' month, dt + interval 2 hours, ts + interval '1 day 2 hours', ts - interval 1 year 2 months, dt + interval -2 weeks, interval 1.5 seconds + ts from t
 select id, ts + i * interval 1 minute, dt + interval 1 day * i, dt + interval 1 month * i, ts - dt > interval 1 hour, dt - (interval 1 day + interval 2 days) from t
-select ts + interval '1 02:03:04' day to second from t
+select ts + interval '1 02:03:04' day to second, ts - interval '-1:30' hour to minute, dt + interval '1-2' year to month from t
 select id, timestampadd(hour, i, ts), timestampadd(month, 1, dt), dateadd(day, 7, ts), date_add(week, -1, ts), timestampadd(quarter, 1, ts) from t
 select id, timestampdiff(second, dt, ts), timestampdiff(day, ts, timestamp'2024-03-01'), datediff(month, ts, timestamp'2024-03-31'), timestampdiff(year, date'2025-01-01', ts) from t
 select current_date() > date'2024-01-01', current_timestamp() >= current_date, year(now()) = year(current_timestamp), unix_timestamp() > 0, curdate() = current_date

@@ -108,3 +108,5 @@ select count(*) from (select distinct st from t) a, (select 1) b
 select id, st.a from t where st.b like '%l%' or nums is null order by st.a, id
 select id, not (ok and id in (select id from u)), (id in (select id from u)) is null, if(i not in (select qty from u), 1, 0) from t
 select id from t where not (ok and id in (select id from u)) or coalesce(i in (select qty from u), true)
+select id, v, w from t cross join lateral explode(nums) as x (v), lateral (select v + i as w) y where w > 0
+select t.id, one from t left join (u cross join lateral (select 1 as one) as x) on t.id = u.id

@@ -39,7 +39,7 @@ select id, split(s, ''), split(s, '.'), split('axb', 'x*') from t
 select split(s, 'x*') from t
 select id, get_json_object(js, '$.a'), get_json_object(js, '$.b'), get_json_object(js, '$.b.c'), get_json_object(js, '$.f') from t
 select id, get_json_object(js, '$.b.d[1]'), get_json_object(js, '$[0]'), get_json_object(js, '$'), get_json_object(js, "$['a']"), get_json_object(js, '$.b.d[2].e'), get_json_object('[null]', '$[0]') from t
-select get_json_object(js, '$.b.d[*]') from t
+select id, get_json_object(js, '$.b.d[*]'), get_json_object(js, '$[*]'), get_json_object(js, '$.b.d[*].e'), get_json_object('[{"a":"x"},{"a":"y"},{}]', '$[*].a'), get_json_object('[{"a":"x"}]', '$[*].a') from t
 select id, json_tuple(js, 'a', 'b', 'f', 'none') from t
 select id, x, y from t lateral view json_tuple(js, 'a', 'f') j as x, y
 select id, json_array_length(js), json_object_keys(js) from t

@@ -12,6 +12,7 @@ mod stoppable;
 use std::sync::Arc;
 
 use datafusion::{
+    arrow::{datatypes::DataType, util::display::array_value_to_string},
     common::{
         Column, TableReference,
         tree_node::{Transformed, TransformedResult, TreeNode},
@@ -64,16 +65,29 @@ pub fn unnumbered(name: &str) -> &str {
     name.split(NUMBERED).next().unwrap_or(name)
 }
 
-/// An expression as its author would know it.
+/// An expression as its author would know it. It is only fit to be shown.
 pub fn as_written(expr: &Expr) -> Expr {
-    let of_spark = |expr: &Expr| match expr {
+    let plain = |expr: &Expr| match expr {
         Expr::ScalarFunction(call) => Some(spark::Kernel::of(&call.func)?.as_written(&call.args)),
         Expr::Column(Column { relation, name, .. }) if !unnumbered(name).is_empty() => {
             let table = relation.as_ref().map(|own| unnumbered(own.table())).filter(|own| !own.starts_with("__"));
             Some(Column::new(table.map(TableReference::bare), unnumbered(name)).into())
         }
+        // DataFusion would show its type, as in `Utf8("S")`.
+        Expr::Literal(value, _) => Some(
+            Column::from_name(match value.data_type() {
+                kind if value.is_null() || kind.is_numeric() || kind.is_nested() || kind == DataType::Boolean => value
+                    .to_array()
+                    .and_then(|own| Ok(array_value_to_string(&own, 0)?))
+                    .ok()
+                    .filter(|own| !own.is_empty())
+                    .unwrap_or("NULL".into()),
+                _ => format!("'{value}'"),
+            })
+            .into(),
+        ),
         _ => None,
     };
-    let step = |expr| Ok(unguarded(&expr).or_else(|| of_spark(&expr)).map_or(Transformed::no(expr), Transformed::yes));
+    let step = |expr| Ok(unguarded(&expr).or_else(|| plain(&expr)).map_or(Transformed::no(expr), Transformed::yes));
     expr.clone().transform_up(step).data().unwrap_or_else(|_| expr.clone())
 }

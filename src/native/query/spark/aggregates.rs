@@ -212,8 +212,9 @@ impl Gathering {
             ("count_if", [test]) => self.plain("count", build.case(vec![test.clone(), Value::literal(1)])?, Int64),
             ("sum", [value]) => self.sum(value),
             ("avg" | "mean", [value]) => self.average(value),
-            ("min" | "max", [value]) if value.kind.is_nested() && is_orderable(value) => {
-                self.extreme(value, value, name == "min")
+            ("min" | "max", [value]) if value.kind.is_nested() => {
+                let bytes = self.plain(name, Value::new(build.orderable(value.clone())?, Binary), Binary)?;
+                Ok(build.kernel("of_sortable", [bytes], value.kind.clone()))
             }
             ("min" | "max", [value]) if is_orderable(value) => self.plain(name, value.clone(), value.kind.clone()),
             ("min_by" | "max_by", [value, by]) if is_orderable(by) => self.extreme(value, by, name == "min_by"),

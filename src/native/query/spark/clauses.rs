@@ -45,7 +45,7 @@ impl Binder<'_> {
             .transpose()?;
         let within =
             call.within.iter().map(|key| Ok((self.value(&key.value, inner)?, key.ascends))).collect::<Outcome<_>>()?;
-        let over = call.over.as_ref().map(|window| self.over(window, context)).transpose()?;
+        let over = call.over.as_ref().map(|window| self.over(window, &args, context)).transpose()?;
         if over.is_none() {
             if args.iter().any(|own| is_gathered(&own.expr) || is_windowed(&own.expr)) {
                 return Err(invalid("An aggregate cannot hold another, or a window function"));
@@ -64,7 +64,7 @@ impl Binder<'_> {
         Gathering { build, is_distinct, ignores_nulls, filter, within, over, is_probe }.call(&call.name, &args)
     }
 
-    fn over(&mut self, written: &Window, context: Context) -> Outcome<Over> {
+    fn over(&mut self, written: &Window, args: &[Value], context: Context) -> Outcome<Over> {
         let defined = |own: &&Window| {
             context.windows.iter().find(|(name, _)| Some(name) == own.name.as_ref()).map(|(_, window)| window)
         };
@@ -77,7 +77,8 @@ impl Binder<'_> {
         let order: Vec<SortExpr> =
             values.iter().zip(&window.order).map(|(value, key)| self.sort_key(value.clone(), key)).try_collect()?;
         let read = keys.iter().chain(order.iter().map(|key| &key.expr)).flat_map(Expr::column_refs).cloned().collect();
-        self.landmark(StepKind::Window, written.token, read, Vec::new());
+        let taken = args.iter().flat_map(|own| own.expr.column_refs()).cloned().collect();
+        self.landmark(StepKind::Window, written.token, read, taken);
         let Some((by_rows, [start, end])) = &window.frame else { return Ok(Over { keys, order, frame: None }) };
         let mut bound = |bound: &Bound| {
             let mut offset = |node: &Option<Node>| match node {

@@ -203,6 +203,9 @@ impl Binder<'_> {
         if let [list, Node { form: Form::Lambda(names, body), .. }] = &call.args[..] {
             return self.higher_order(name, list, names, body, context);
         }
+        if let ("aggregate" | "reduce", Ok(args)) = (name, call.args[..].try_into()) {
+            return self.fold(args, context);
+        }
         if call.args.iter().any(|own| matches!(own.form, Form::Lambda(..))) {
             return Err(unsupported(format!("{} with a lambda", quoted(name))));
         }

@@ -44,3 +44,11 @@ fn written(node: &Node) -> String {
         }
     }
 }
+
+/// An item without its alias, and its name.
+pub fn named(node: &Node) -> (Node, String) {
+    match &node.form {
+        Form::Named(value, names) => ((**value).clone(), names[0].clone()),
+        _ => (node.clone(), label(node)),
+    }
+}

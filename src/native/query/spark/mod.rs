@@ -9,13 +9,16 @@
 
 mod aggregates;
 mod clauses;
+mod collections;
 mod expressions;
 mod fault;
+mod generators;
 mod labels;
 mod lambdas;
 pub mod landmarks;
 mod lazy;
 mod operators;
+mod pivots;
 mod queries;
 mod relations;
 mod scalars;

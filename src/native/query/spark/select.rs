@@ -17,8 +17,8 @@ use super::{
     Binder,
     expressions::{Context, Precedence, is_gathered, is_windowed},
     fault::{Outcome, invalid, unsupported},
+    generators::{GENERATORS, Generator},
     labels::label,
-    relations::{GENERATORS, Generator},
     scope::{self, Entry, Rows},
     syntax::{Alias, Form, Groups, Node, Order, Query, Select},
     value::Value,
@@ -240,6 +240,11 @@ impl Binder<'_> {
             rows.plan.schema().columns().into_iter().chain(read).collect(),
             Vec::new(),
         );
+        let is_correlated =
+            |own: &Expr| matches!(own, Expr::ScalarSubquery(query) if !query.outer_ref_columns.is_empty());
+        if !found(&exprs, is_correlated)?.is_empty() {
+            return Err(unsupported("A correlated subquery over groups").at(token));
+        }
         let is_stray =
             |column: &&Column| !rows.plan.schema().has_column(column) && column.name != Aggregate::INTERNAL_GROUPING_ID;
         match exprs.iter().flat_map(|expr| expr.column_refs()).find(is_stray) {

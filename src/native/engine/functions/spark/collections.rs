@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use datafusion::arrow::{
-    array::{Array, ArrayRef, AsArray},
+    array::{Array, ArrayRef, AsArray, new_null_array},
     compute::{is_null, nullif},
     datatypes::DataType,
     row::{RowConverter, SortField},
@@ -11,7 +11,7 @@ use datafusion::arrow::{
 use itertools::Itertools;
 
 use super::{
-    Body, Call, Datum, Function, Kernel, Outcome, Shape::*, dates::plus_interval, function, ok, planned,
+    Body, Call, Datum, Function, Kernel, Outcome, Shape::*, casts::fitted, dates::plus_interval, function, ok, planned,
     types::is_time, with_body,
 };
 use crate::native::engine::functions::canonical;
@@ -27,6 +27,8 @@ pub(super) const ALL: &[Function] = &[
     planned("numbered", |a| {
         Ok(a[0].list().iter().enumerate().map(|(at, item)| vec![at.into(), item.clone()]).collect())
     }),
+    planned("total", total).nulls_from(1),
+    with_body("of_sortable", Body::Columns(of_sortable)),
     planned("any_is", |a| contains(a[0].list(), &a[1])),
     function("greatest", &[Item, Item], Item, |a| ok(a.args.iter().rev().max().cloned())).repeats().nulls_from(0),
     function("least", &[Item, Item], Item, |a| ok(a.args.iter().filter_map(Datum::present).min().cloned()))
@@ -134,6 +136,26 @@ fn sortable(columns: &[ArrayRef], _: &Kernel) -> Outcome<ArrayRef> {
         Ok(nullif(&rows.try_into_binary()?, &is_null(&columns[0])?)?)
     };
     Ok(bytes().map_err(|error| error.to_string())?)
+}
+
+fn of_sortable(columns: &[ArrayRef], kernel: &Kernel) -> Outcome<ArrayRef> {
+    let values = || -> datafusion::common::Result<ArrayRef> {
+        let converter = RowConverter::new(vec![SortField::new(kernel.gives.clone())])?;
+        let (parser, null) = (converter.parser(), converter.convert_columns(&[new_null_array(&kernel.gives, 1)])?);
+        let rows = columns[0].as_binary::<i32>().iter().map(|bytes| bytes.map_or(null.row(0), |own| parser.parse(own)));
+        Ok(converter.convert_rows(rows)?.remove(0))
+    };
+    Ok(values().map_err(|error| error.to_string())?)
+}
+
+/// Of a list, from a start, perhaps skipping nulls.
+fn total(a: &Call) -> Outcome {
+    a[0].list().iter().try_fold(a[1].clone(), |sum, item| match (&sum, item) {
+        (Datum::Null, other) | (other, Datum::Null) => ok(a[2].is_true().then(|| other.clone())),
+        (Datum::Float(sum), _) => ok(sum + item.float()),
+        (Datum::Int(sum), _) => fitted(sum.checked_add(item.int()).ok_or("the sum overflows")?.into(), a.gives),
+        _ => fitted(Datum::Decimal(sum.unscaled().saturating_add(item.unscaled())), a.gives),
+    })
 }
 
 /// Where a position from 1, or from -1 at the end, is among so many items.

@@ -23,8 +23,20 @@ const MOST_DEPTH: usize = 100;
 pub(super) const ALL: &[Function] = &[
     function("get_json_object", &[Text, Path], Text, |a| {
         let (steps, json) = (a.compiled(a[1].text(), false, || path(a[1].text()))?, Json::parse(a[0].text())?);
-        let found = json.as_ref().and_then(|json| steps.iter().try_fold(json, Json::step));
-        ok(found.filter(|json| !matches!((json, steps.last()), (Json::Null, Some(Step::Name(_))))).map(Json::text))
+        let (before, after) =
+            steps.split_at(steps.iter().position(|step| matches!(step, Step::Every)).unwrap_or(steps.len()));
+        ok(match (json.as_ref().and_then(|json| json.at(before)), after) {
+            (found, []) => found.map(Json::text),
+            // A lone match comes without its brackets.
+            (Some(Json::Array(items)), [_, rest @ ..]) => {
+                match &items.iter().filter_map(|item| item.at(rest)).collect_vec()[..] {
+                    [] => None,
+                    [only] => Some(only.to_string()),
+                    all => Some(format!("[{}]", all.iter().format(","))),
+                }
+            }
+            _ => None,
+        })
     }),
     planned("json_tuple", |a| {
         let fields = if let Some(Json::Object(fields)) = Json::parse(a[0].text())? { fields } else { Vec::new() };
@@ -90,7 +102,14 @@ fn standard(text: &str) -> String {
 }
 
 fn string(text: &str) -> String {
-    serde_json::Value::from(text).to_string()
+    // Jackson writes the digits of a control character in capitals.
+    let escaped = text.chars().map(|letter| match letter {
+        '"' | '\\' => format!("\\{letter}"),
+        '\x08' | '\t' | '\n' | '\x0c' | '\r' => format!("\\{}", char::from(b"btn fr"[letter as usize - 8])),
+        '\0'..='\x1f' => format!("\\u{:04X}", u32::from(letter)),
+        _ => letter.into(),
+    });
+    format!("\"{}\"", escaped.format(""))
 }
 
 impl Json {
@@ -121,6 +140,10 @@ impl Json {
         })
     }
 
+    fn at(&self, steps: &[Step]) -> Option<&Self> {
+        steps.iter().try_fold(self, Self::step)
+    }
+
     fn step(&self, step: &Step) -> Option<&Self> {
         match (self, step) {
             (Self::Array(items), Step::Index(index)) => items.get(*index),
@@ -145,9 +168,8 @@ impl Json {
         let inner = |json: &Self, kind: &DataType| json.typed(kind, zone);
         Ok(match (self, kind) {
             (Self::Null, _) => Some(Datum::Null),
-            (Self::Text(text), T::Utf8) | (Self::Number(text), T::Utf8) => Some(text.as_str().into()),
             (Self::Boolean(truth), T::Boolean) => Some((*truth).into()),
-            (Self::Boolean(_), T::Utf8) => Some(self.text().into()),
+            (Self::Text(_) | Self::Number(_) | Self::Boolean(_), T::Utf8) => Some(self.text().into()),
             (Self::Number(text), _) if kind.is_numeric() => parsed(text)?,
             (Self::Text(text), T::Decimal128(..)) => parsed(&text.replace(',', ""))?,
             (Self::Text(text), T::Float32 | T::Float64) if ["NaN", "Infinity", "-Infinity"].contains(&&**text) => {
@@ -211,6 +233,7 @@ impl fmt::Display for Json {
 pub enum Step {
     Name(String),
     Index(usize),
+    Every,
 }
 
 pub fn path(text: &str) -> Outcome<Vec<Step>> {
@@ -231,6 +254,12 @@ pub fn path(text: &str) -> Outcome<Vec<Step>> {
                     return None;
                 }
                 Some(name) => Step::Name(name.into()),
+                // Spark has other rules for one that follows an index or another.
+                None if step == "*" => {
+                    let is_first = !matches!(steps.last(), Some(Step::Index(_)))
+                        && !steps.iter().any(|own| matches!(own, Step::Every));
+                    is_first.then_some(Step::Every)?
+                }
                 None => Step::Index(step.parse().ok()?),
             });
             rest = after;

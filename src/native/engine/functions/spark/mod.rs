@@ -160,3 +160,14 @@ pub fn callable_names() -> impl Iterator<Item = &'static str> {
 fn scale_of(kind: &DataType) -> i64 {
     if let DataType::Decimal128(_, scale) = kind { i64::from(*scale) } else { 0 }
 }
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn every_function_has_a_case_against_spark() {
+        let files = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/spark")).unwrap();
+        let cases: String = files.map(|file| std::fs::read_to_string(file.unwrap().path()).unwrap()).collect();
+        let is_called = |name: &str| [" ", "("].iter().any(|before| cases.contains(&format!("{before}{name}(")));
+        assert_eq!(super::callable_names().filter(|name| !is_called(name)).collect::<Vec<_>>(), [""; 0]);
+    }
+}

@@ -124,7 +124,7 @@ fn width_bucket(a: &Call) -> Outcome {
     ok(match value {
         _ if value < first => 0,
         _ if value >= last => count + 1,
-        _ => (count as f64 * (value - first) / (last - first)) as i64 + 1,
+        _ => ((count as f64 * (value - first) / (last - first)) as i64).saturating_add(1),
     })
 }
 

@@ -107,7 +107,12 @@ fn trimmed<'a>(a: &'a Call) -> &'a str {
 
 fn capitalized(word: &str) -> String {
     let mut letters = word.chars();
-    let mut first = letters.next().into_iter().flat_map(char::to_uppercase);
+    // Digraphs have a title case of their own, and Georgian has none.
+    let mut first = letters.next().into_iter().flat_map(|letter| match letter {
+        'ǆ' | 'ǉ' | 'ǌ' | 'ǳ' => char::from_u32(u32::from(letter) - 1).into_iter().collect_vec(),
+        '\u{10d0}'..='\u{10ff}' => vec![letter],
+        _ => letter.to_uppercase().collect(),
+    });
     first.next().into_iter().chain(first.flat_map(char::to_lowercase)).chain(letters).collect()
 }
 
@@ -159,7 +164,7 @@ fn in_utf8(charset: &str) -> Outcome<()> {
     charset.eq_ignore_ascii_case("utf-8").then_some(()).ok_or_else(other)
 }
 
-/// Java's `%s`, `%d` and `%f`, with a width, zeros or a dash, and places.
+/// Java's `%s`, `%d`, `%x` and `%f`, with a width, zeros or a dash, and places.
 fn format_string(a: &Call) -> Outcome {
     let (mut out, mut rest, mut values) = (String::new(), a[0].text(), a.args.iter().zip(&a.types).skip(1));
     while let Some((before, after)) = rest.split_once('%') {
@@ -183,6 +188,7 @@ fn format_string(a: &Call) -> Outcome {
                 shown(value, kind, a.zone)?
             }
             ("d", Datum::Int(number), None) if kind.is_integer() => number.to_string(),
+            ("x", Datum::Int(number @ 0..), None) if kind.is_integer() => format!("{number:x}"),
             ("f", Datum::Float(number), _) if number.is_finite() => {
                 let places = places.map_or(Ok(6), str::parse::<u8>).map_err(|_| unknown())?;
                 let size =

@@ -94,6 +94,30 @@ fn interval(parts: &[(String, String)]) -> Option<ScalarValue> {
     Datum::Int(total).scalar(&kind).ok().filter(|_| kind == MICROS || i32::try_from(total).is_ok())
 }
 
+/// The amounts of `'1 02:03' DAY TO MINUTE`.
+fn spanned(text: &str, first: &str, last: &str) -> Option<Vec<(String, String)>> {
+    const UNITS: [(&str, &str, f64); 6] = [
+        ("year", "", 0.0),
+        ("month", "-", 12.0),
+        ("day", "", 0.0),
+        ("hour", " ", 24.0),
+        ("minute", ":", 60.0),
+        ("second", ":", 60.0),
+    ];
+    let [first, last] = [first, last].map(|name| UNITS.iter().position(|own| own.0 == name));
+    let (sign, mut rest) = text.strip_prefix('-').map_or(("", text), |rest| ("-", rest));
+    let mut parts = Vec::new();
+    for &(name, mark, end) in UNITS.get(first?..=last?).filter(|units| units.len() > 1)? {
+        rest = if parts.is_empty() { rest } else { rest.strip_prefix(mark)? };
+        let (amount, after) =
+            rest.split_at(rest.bytes().take_while(|byte| byte.is_ascii_digit() || *byte == b'.').count());
+        (parts.is_empty() || amount.parse::<f64>().ok()? < end).then_some(())?;
+        parts.push((format!("{sign}{amount}"), name.into()));
+        rest = after;
+    }
+    rest.is_empty().then_some(parts)
+}
+
 impl Parser<'_> {
     fn is_number(&self, by: usize) -> bool {
         let starts_with_digit = |by| self.ahead(by).starts_with(|first: char| first.is_ascii_digit());
@@ -169,6 +193,12 @@ impl Parser<'_> {
             let start = self.at;
             let amount = if self.is_string(0) { Some(self.string()?) } else { self.number_text() };
             match amount {
+                Some(all) if parts.is_empty() && self.ahead(1).eq_ignore_ascii_case("to") => {
+                    let (first, _, last) = (self.name()?, self.name()?, self.name()?);
+                    return Ok(
+                        spanned(&all, &first.to_lowercase(), &last.to_lowercase()).and_then(|parts| interval(&parts))
+                    );
+                }
                 Some(amount) if unit(self.ahead(0)).is_some() => parts.push((amount, self.name()?)),
                 Some(all) if parts.is_empty() => {
                     let words = all.split_whitespace().map(String::from).collect::<Vec<_>>();

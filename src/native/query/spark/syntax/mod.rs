@@ -150,9 +150,13 @@ pub enum Source {
     Values(Vec<Vec<Node>>),
     /// A call that gives rows for each of a relation's, or once. True keeps a row that it gives none for.
     Generated(Option<Box<Relation>>, Node, bool),
+    /// It may read the columns of the tables before it.
+    Lateral(Box<Relation>),
     Join(Box<[Relation; 2]>, JoinType, Constraint),
     /// The measures, the column, and its values.
     Pivot(Box<Relation>, Vec<Node>, Node, Vec<Node>),
+    /// The new columns for the name and the value, the old columns, and whether nulls are kept.
+    Unpivot(Box<Relation>, [String; 2], Vec<Node>, bool),
 }
 
 #[derive(Clone, Debug)]
@@ -178,6 +182,16 @@ impl Node {
 
     pub fn as_call(&self, name: &str) -> Option<&[Node]> {
         if let Form::Call(call) = &self.form { (call.name == name).then_some(&call.args) } else { None }
+    }
+}
+
+impl Query {
+    /// The items of a select that has no other clause.
+    pub fn values_alone(&self) -> Option<&[Node]> {
+        let Body::Select(select) = &self.body else { return None };
+        let clauses = [&select.filter, &select.having, &select.qualify, &self.limit, &self.offset];
+        let is_bare = select.from.is_none() && select.groups.is_none() && clauses.iter().all(|clause| clause.is_none());
+        (is_bare && self.ctes.is_empty()).then_some(&select.items)
     }
 }
 

@@ -212,6 +212,15 @@ impl Parser<'_> {
                 joined(right.token, left, right, kind, constraint)
             } else if is_natural {
                 return Err(self.expected("`JOIN`"));
+            } else if self.takes("unpivot") {
+                let keeps_nulls = self.takes_any(&["include nulls", "exclude nulls"]) == Some("include nulls");
+                let source = self.bracketed(|own| {
+                    let value = own.name().map_err(|_| unsupported("`UNPIVOT` into several columns").at(token))?;
+                    let name = own.expect("for").and_then(|()| own.name())?;
+                    let columns = own.expect("in").and_then(|()| own.bracketed(|own| own.list(Self::item)))?;
+                    Ok(Source::Unpivot(left.into(), [name, value], columns, keeps_nulls))
+                })?;
+                Relation { token, source, alias: self.table_alias()? }
             } else if self.takes("pivot") {
                 let source = self.bracketed(|own| {
                     let measures = own.list(Self::item)?;
@@ -249,8 +258,9 @@ impl Parser<'_> {
             return Ok(Relation { token, source: Source::Query(query.into()), alias });
         } else if self.takes("values") {
             Source::Values(self.list(Self::grouping_set)?)
-        } else if self.sees("lateral") {
-            return Err(self.expected("a table"));
+        } else if self.takes("lateral") {
+            let source = Source::Lateral(self.nested(Self::factor)?.into());
+            return Ok(Relation { token, source, alias: Alias::default() });
         } else if self.ahead(1) == "(" {
             Source::Generated(None, self.expr()?, false)
         } else {
