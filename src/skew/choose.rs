@@ -194,7 +194,12 @@ pub fn choose<Build>(
         (None, Some((_, culprit))) => format!("{culprit}, and {plainly}"),
         (None, None) => format!("No single key is hot, yet {plainly}"),
     };
-    let asked = if wanted == Strategy::Auto { "" } else { ", as asked," };
+    let asked = if wanted == Strategy::Auto { "" } else { ", as asked" };
+    let subject = match strategy {
+        Strategy::None if wanted == Strategy::Auto => "So unskew".into(),
+        Strategy::None => "As asked, unskew".into(),
+        _ => format!("The fix is {strategy}{asked}, which"),
+    };
     let outcome = if strategy == Strategy::None {
         String::new()
     } else {
@@ -204,7 +209,7 @@ pub fn choose<Build>(
     let rounded = |rows: &[f64]| rows.iter().map(|rows| rows.round() as u64).collect();
     let decision = Decision {
         strategy,
-        reason: format!("{problem}; {strategy}{asked} {}{outcome}.{better}", proposal.method),
+        reason: format!("{problem}. {subject} {}{outcome}.{better}", proposal.method),
         predicted_imbalance: proposal.forecast.imbalance(workers),
         partitions: proposal.forecast.rows.len(),
         salts: proposal.salts,
@@ -216,6 +221,11 @@ pub fn choose<Build>(
         better: Some(best).filter(|&best| best != strategy),
         obstacle: situation.leave_alone.clone(),
         predicted_unmitigated_rows: rounded(&plain.rows),
+        predicted_values: plain
+            .state
+            .as_ref()
+            .zip(proposal.forecast.state.as_ref())
+            .map(|(before, after)| vec![rounded(before), rounded(after)]),
         predicted_rows: rounded(&proposal.forecast.rows),
     };
     Ok(Chosen { decision, is_even: even, build: proposal.build })

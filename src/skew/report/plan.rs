@@ -50,6 +50,9 @@ pub struct Decision {
     pub predicted_unmitigated_rows: Vec<u64>,
     /// The load of each partition under the chosen strategy.
     pub predicted_rows: Vec<u64>,
+    /// Where groups hold their values: those in each partition under `none`, and under the chosen strategy.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub predicted_values: Option<Vec<Vec<u64>>>,
 }
 
 /// Has either `rejected` or the predictions.

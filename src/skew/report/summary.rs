@@ -125,6 +125,20 @@ fn uneven(measures: &[(Unevenness, bool)]) -> Option<Unevenness> {
     )
 }
 
+fn by(measures: &[(Unevenness, bool)], measure: Measure) -> Option<Unevenness> {
+    measures.iter().map(|(own, _)| *own).find(|own| own.measure == measure)
+}
+
+/// A step without a fix and as it ran, in the measure that matters for it.
+pub fn before_and_after(plan: &StepPlan, partitions: &PartitionsReport) -> [Unevenness; 2] {
+    let judged = Judged::of(plan, partitions);
+    match [&judged.before, &judged.after].map(|own| by(own, Measure::State)) {
+        // What is left of a split group's bytes is too little for a ratio to mean much.
+        [Some(before), Some(after)] if judged.verdict == Verdict::Fixed => [before, after],
+        _ => judged.figures().1,
+    }
+}
+
 impl<'a> Judged<'a> {
     fn of(plan: &'a StepPlan, partitions: &PartitionsReport) -> Self {
         let before = verdict::measures(plan, Strategy::None, partitions.unmitigated(plan.name.number));
@@ -145,6 +159,15 @@ impl<'a> Judged<'a> {
         )
     }
 
+    /// The measure in which it is or was uneven, with the figure before and after.
+    fn figures(&self) -> (Measure, [Unevenness; 2]) {
+        let measure = uneven(&self.after).or(uneven(&self.before)).map_or(Measure::Rows, |own| own.measure);
+        // A group's values are measured as bytes, but predicted as values.
+        let twin = if measure == Measure::State { Measure::Bytes } else { Measure::State };
+        let before = by(&self.before, measure).or(by(&self.before, twin)).unwrap_or(self.before[0].0);
+        (measure, [before, by(&self.after, measure).unwrap_or(self.after[0].0)])
+    }
+
     fn diagnosis(&self, keys: &StepKeys) -> String {
         let (decision, kind, left) = (&self.plan.decision, self.plan.name.step, uneven(&self.after));
         let has_no_shuffle = kind == StepKind::Sort || keys.inputs[0].columns.is_empty();
@@ -154,14 +177,7 @@ impl<'a> Judged<'a> {
         {
             return decision.reason.clone();
         }
-        let measure = left.or(uneven(&self.before)).map_or(Measure::Rows, |own| own.measure);
-        let by = |measures: &[(Unevenness, bool)], measure| {
-            measures.iter().map(|(own, _)| *own).find(|own| own.measure == measure)
-        };
-        // A group's values are measured as bytes, but predicted as values.
-        let twin = if measure == Measure::State { Measure::Bytes } else { Measure::State };
-        let before = by(&self.before, measure).or(by(&self.before, twin)).unwrap_or(self.before[0].0);
-        let after = by(&self.after, measure).unwrap_or(self.after[0].0);
+        let (measure, [before, after]) = self.figures();
         let unit = |own: Unevenness| match own.measure {
             Measure::Rows => "",
             Measure::Bytes => " of the bytes",
