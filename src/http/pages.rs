@@ -17,17 +17,28 @@ use super::{
 };
 use crate::{
     error::Result,
-    pages::{event_log::LogPage, report::Report},
+    pages::{event_log::LogPage, outline, report::Report},
     service::store::{EventLogRecord, Page},
+    skew::report::{
+        advice::{Action, Advice, StepAdvice},
+        verdict::Verdict,
+    },
     words,
 };
 
 const LISTED: i64 = 50;
-/// The pages run no script and load nothing, and the browser holds them to that.
-const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:";
+const POLICY: &str =
+    "default-src 'none'; style-src 'unsafe-inline'; img-src data:; form-action 'none'; frame-ancestors 'none'";
 
 fn page(template: impl Template) -> Result<impl IntoResponse> {
     Ok(([(header::CONTENT_SECURITY_POLICY, POLICY)], Html(template.render()?)))
+}
+
+/// The browser runs only the script that bears this page's number, and lets it call only this service.
+fn scripted<T: Template>(template: impl FnOnce(String) -> T) -> Result<impl IntoResponse> {
+    let nonce = format!("{:032x}", rand::random::<u128>());
+    let policy = format!("{POLICY}; script-src 'nonce-{nonce}'; connect-src 'self'");
+    Ok(([(header::CONTENT_SECURITY_POLICY, policy)], Html(template(nonce).render()?)))
 }
 
 #[derive(Template)]
@@ -35,7 +46,22 @@ fn page(template: impl Template) -> Result<impl IntoResponse> {
 struct ReportPage {
     job: Job,
     spec: String,
+    outline: Vec<outline::Row>,
+    /// Or why there is none.
+    advice: Option<Result<Advice>>,
     report: Report,
+    nonce: String,
+}
+
+impl ReportPage {
+    fn is_fixed_only_here(&self) -> bool {
+        let is_fixed = self.job.summary.as_ref().is_some_and(|summary| summary.verdict == Some(Verdict::Fixed));
+        is_fixed && self.advice.iter().flatten().any(|advice| advice.steps.iter().any(is_unfixable))
+    }
+}
+
+fn is_unfixable(step: &StepAdvice) -> bool {
+    step.action == Action::Unfixable
 }
 
 /// See a job's report
@@ -46,9 +72,17 @@ struct ReportPage {
     responses((status = OK, description = "The page.", body = String, content_type = "text/html")))]
 pub async fn job_report(service: App, Path(path): Path<JobPath>) -> Result<impl IntoResponse> {
     let record = service.store.job(&path.id).await?;
-    let report = Report::of(&service.reports_so_far(&record).await?);
+    let reports = service.reports_so_far(&record).await?;
+    let advice = match record.summary {
+        Some(_) => Some(service.0.clone().advice(record.clone()).await),
+        None => reports.advice.clone().map(Ok),
+    };
+    let outline =
+        outline::rows(&reports, record.summary.as_ref(), advice.iter().flatten().next(), record.spec.is_on_spark());
+    let report = Report::of(&reports, record.spec.is_on_spark());
     let spec = record.spec.sql.clone().map_or_else(|| serde_json::to_string_pretty(&record.spec), Ok)?;
-    page(ReportPage { job: Job::of(record, &service), spec, report })
+    let job = Job::of(record, &service);
+    scripted(move |nonce| ReportPage { job, spec, outline, advice, report, nonce })
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -85,21 +119,20 @@ struct OverviewPage {
     logs: Vec<EventLogRecord>,
     datasets: Vec<Dataset>,
     jobs: Vec<Job>,
+    has_spark: bool,
+    nonce: String,
 }
 
-/// See the jobs, event logs and datasets
+/// Send files and a query from a browser
+///
+/// The home page. It also lists the jobs, event logs and datasets.
 #[utoipa::path(get, path = "/", tag = "reports", responses((status = OK, description = "The newest 50 of each.", body = String, content_type = "text/html")))]
 pub async fn overview(service: App) -> Result<impl IntoResponse> {
     let newest = Page { before: i64::MAX, limit: LISTED };
     let datasets = service.store.datasets(newest).await?.into_iter().map(Dataset::from).collect();
     let jobs = service.store.jobs(newest, None).await?.into_iter().map(|record| Job::of(record, &service)).collect();
-    page(OverviewPage { logs: service.store.event_logs(newest).await?, datasets, jobs })
-}
-
-impl OverviewPage {
-    fn is_changing(&self) -> bool {
-        self.jobs.iter().any(|job| !job.status.has_ended())
-    }
+    let (logs, has_spark) = (service.store.event_logs(newest).await?, service.spark.is_some());
+    scripted(move |nonce| OverviewPage { logs, datasets, jobs, has_spark, nonce })
 }
 
 impl Job {

@@ -2,4 +2,5 @@
 
 mod charts;
 pub mod event_log;
+pub mod outline;
 pub mod report;

@@ -2,12 +2,14 @@
 
 use itertools::Itertools;
 
-use super::charts::{Bars, RankPlot, Series, on_one_scale, rank_plot};
+use super::{
+    charts::{Bars, RankPlot, Series, on_one_scale, rank_plot},
+    outline::fix_in_words,
+};
 use crate::{
     service::store::Reports,
     skew::report::{
         Basis, StepKind, StepName, Strategy,
-        advice::Advice,
         keys::{KeyDistribution, StepKeys, Written},
         partitions::{Partition, PartitionsReport, Run, sum_stages},
         plan::{Candidate, Decision},
@@ -20,13 +22,14 @@ const KEYS_SHOWN: usize = 6;
 pub struct Report {
     pub steps: Vec<Step>,
     pub runs: Vec<Run>,
-    pub advice: Option<Advice>,
 }
 
 pub struct Step {
     pub name: StepName,
     pub decision: Option<Decision>,
+    /// Left out for groups that hold their values, each of which travels as one row.
     pub rows: Vec<Bars>,
+    pub values: Vec<Bars>,
     /// Only where rows can hide the skew: in an aggregate, or among rows of very different sizes.
     pub bytes: Vec<Bars>,
     pub times: Vec<Bars>,
@@ -55,19 +58,23 @@ fn milliseconds(time: f64) -> String {
 }
 
 impl Report {
-    pub fn of(reports: &Reports) -> Self {
+    pub fn of(reports: &Reports, is_on_spark: bool) -> Self {
         let decision = |index: usize| reports.plan.steps.get(index).map(|step| step.decision.clone());
         let steps = reports
             .keys
             .steps
             .iter()
             .enumerate()
-            .map(|(index, keys)| Step::of(keys, decision(index), &reports.partitions));
-        Self { steps: steps.collect(), runs: reports.partitions.runs.clone(), advice: reports.advice.clone() }
+            .map(|(index, keys)| Step::of(keys, decision(index), &reports.partitions, is_on_spark));
+        Self { steps: steps.collect(), runs: reports.partitions.runs.clone() }
     }
 
     pub fn partitions(&self) -> usize {
         self.steps.first().map_or(0, |step| step.inputs[0].keys.partition_rows.len())
+    }
+
+    pub fn are_all_same(&self) -> bool {
+        self.runs.iter().all(|run| run.same_result)
     }
 
     pub fn milliseconds(&self, time: &f64) -> String {
@@ -88,26 +95,32 @@ fn hot_key_in(keys: &StepKeys, partition: usize) -> Option<String> {
     (rows * 4 > held).then(|| format!("key {key}"))
 }
 
+fn as_floats(counts: &[u64]) -> Vec<f64> {
+    counts.iter().map(|&count| count as f64).collect()
+}
+
 impl Step {
-    fn of(keys: &StepKeys, decision: Option<Decision>, report: &PartitionsReport) -> Self {
+    fn of(keys: &StepKeys, decision: Option<Decision>, report: &PartitionsReport, is_on_spark: bool) -> Self {
         let number = keys.name.number;
         let partitions = |run: &Run| sum_stages(run.stages.iter().filter(|stage| stage.name.number == number));
         let (mut rows, mut bytes, mut times, mut weighed) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        let (mut values, mut is_mitigated) = (Vec::new(), false);
         if let Some(decision) = &decision {
+            is_mitigated = decision.strategy != Strategy::None;
+            let holds_values = decision.candidates.iter().any(|own| own.predicted_state_imbalance.is_some());
             let before = (Strategy::None, report.unmitigated(number), &decision.predicted_unmitigated_rows);
             let after = (decision.strategy, report.runs.first(), &decision.predicted_rows);
             let both = if decision.strategy == Strategy::None { vec![after] } else { vec![before, after] };
             for (strategy, run, predicted) in both {
                 let basis = run.and_then(|run| run.stages.iter().find(|stage| stage.name.number == number));
-                let (basis, is_on_spark) =
-                    (basis.map_or(Basis::Predicted, |stage| stage.basis), keys.name.line.is_some());
+                let basis = basis.map_or(Basis::Predicted, |stage| stage.basis);
                 let is_shuffled = keys.name.step != StepKind::Sort && !keys.inputs[0].columns.is_empty();
                 let heading = match (strategy, decision.strategy) {
                     (_, Strategy::None) if is_on_spark || !is_shuffled => "As written".into(),
                     (Strategy::None, _) if is_on_spark || !is_shuffled => "Before: as written".into(),
                     (_, Strategy::None) => "Plain shuffle".into(),
                     (Strategy::None, _) => "Before: plain shuffle".into(),
-                    _ => format!("After: {strategy}"),
+                    _ => format!("After: {}", fix_in_words(strategy)),
                 };
                 let series = |values: Vec<f64>| {
                     // Spark's tasks are numbered anew when it merges or splits partitions.
@@ -124,10 +137,13 @@ impl Step {
                     }
                 };
                 let measured = |of: fn(&Partition) -> f64| run.map(|run| partitions(run).iter().map(of).collect_vec());
-                rows.push(series(
-                    measured(|partition| partition.load() as f64)
-                        .unwrap_or_else(|| predicted.iter().map(|&rows| rows as f64).collect()),
-                ));
+                let loads = measured(|partition| partition.load() as f64).unwrap_or_else(|| as_floats(predicted));
+                rows.extend((!holds_values).then(|| series(loads)));
+                let held = decision
+                    .predicted_values
+                    .iter()
+                    .filter_map(|both| both.get(usize::from(strategy != Strategy::None)));
+                values.extend(held.map(|own| Series { basis: Basis::Predicted, ..series(as_floats(own)) }));
                 times.extend(measured(|partition| partition.time_ms).filter(|_| basis == Basis::Measured).map(series));
                 if (keys.name.step == StepKind::Aggregate || decision.bytes_cause.is_some()) && basis == Basis::Measured
                 {
@@ -164,7 +180,8 @@ impl Step {
                 .clone()
                 .map(|own| Written { partitions: own.partitions.into_iter().take(KEYS_SHOWN).collect(), ..own }),
             decision,
-            lacks_times_before: times.len() == 1 && rows.len() == 2,
+            lacks_times_before: times.len() == 1 && is_mitigated,
+            values: on_one_scale(values, |values| words::counted(values.round() as u64, "value")),
             rows: on_one_scale(rows, |rows| words::counted(rows.round() as u64, "row")),
             bytes: on_one_scale(bytes, |bytes| words::size(bytes as u64)),
             times: on_one_scale(times, milliseconds),

@@ -190,7 +190,7 @@ async fn a_log_outlasts_a_kill_without_its_secrets_until_it_is_deleted() {
     for page in ["/", &format!("{path}/report")] {
         let page = app.get(page).await.text();
         assert!(
-            page.contains("Stage 4 is skewed") && page.contains("script&#62;x") && !page.contains("<script"),
+            page.contains("Stage 4 is skewed") && page.contains("script&#62;x") && !page.contains("<script>"),
             "{page}"
         );
     }
