@@ -9,6 +9,7 @@ mod binary_files;
 mod cluster;
 mod datasets;
 mod diagnoses;
+mod dialect;
 mod docs;
 mod durability;
 mod event_logs;
