@@ -14,6 +14,8 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 import requests
+from py4j.protocol import Py4JJavaError
+from pyspark.errors import PySparkException
 from pyspark.logger import PySparkLogger
 from pyspark.sql import SparkSession
 
@@ -115,7 +117,7 @@ def on_spark(spark: SparkSession, sql: str) -> Answer | str:
             session.sql(statement)
         result = session.sql(query)
         return answer_of(result.toDF(*(f"c{number}" for number in range(len(result.columns)))).toArrow())
-    except Exception as error:
+    except (PySparkException, Py4JJavaError) as error:
         return str(error)[:200]
 
 
