@@ -207,6 +207,10 @@ def check_advice(service: Service, server: local_spark.ConnectServer, folder: Pa
 def check(server: local_spark.ConnectServer, folder: Path, tpcds: list[str] | None) -> None:
     """With no names, all of TPC-DS runs."""
     spark, queries, local = server.session, short_queries(), ["--allow-root", str(folder)]
+    # The views of other checks would hide these tables.
+    for view in spark.catalog.listTables():
+        if view.isTemporary:
+            spark.catalog.dropTempView(view.name)
     for name, rows in tables().items():
         (folder / name).mkdir(parents=True)
         for part in range(2):
