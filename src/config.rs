@@ -7,8 +7,6 @@ use clap::{Args, builder::BoolishValueParser};
 use crate::ingest;
 
 const LEAST_MEMORY: u64 = 64 << 20;
-/// DuckDB writes Parquet pages of up to 100 MB.
-const LEAST_HELD_BYTES: u64 = 128 << 20;
 
 #[derive(Args, Clone)]
 pub struct Config {
@@ -131,7 +129,7 @@ impl Limits {
             columns: self.max_columns,
             field_bytes: self.max_field_size as usize,
             json_depth: self.max_json_depth,
-            held_bytes: (memory_limit / 4).max(LEAST_HELD_BYTES),
+            held_bytes: ingest::Limits::held_under(memory_limit),
         }
     }
 }

@@ -178,6 +178,7 @@ impl From<DataFusionError> for Error {
             DataFusionError::ResourcesExhausted(cause) => Code::OutOfMemory.because(format!(
                 "A part of the job that cannot spill outgrew its memory ({cause}). Raise `partitions` or --memory-limit."
             )),
+            DataFusionError::External(cause) if let Some(own) = cause.downcast_ref::<Self>() => own.clone(),
             root => Self::from_library(Code::QueryFailed, &root.strip_backtrace()),
         }
     }

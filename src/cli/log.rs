@@ -17,7 +17,7 @@ use tokio::runtime::Handle;
 
 use crate::{
     config::{self, Config, Limits},
-    ingest::{Part, is_marker_file, options::Options},
+    ingest::{Part, folder::is_marker_file, options::Options},
     pages::event_log::LogPage,
     service::{Service, store::DatasetRecord},
     spark::log::{MOST_FILES, report::Stage},
@@ -69,7 +69,7 @@ fn parts(root: &Path) -> anyhow::Result<Vec<Part>> {
             );
         } else if name.is_empty() || !is_marker_file(&name) {
             ensure!(kind.is_file(), "{} is not a file; save the log to one first", path.display());
-            parts.push(Part { name: Some(name).filter(|name| !name.is_empty()), path });
+            parts.push(Part::new(path, Some(name).filter(|name| !name.is_empty())));
         }
     }
     parts.sort_by(|a, b| a.name.cmp(&b.name));
@@ -95,8 +95,13 @@ fn progress(total: u64) -> impl Fn(u64) {
 async fn dataset(service: &Arc<Service>, name: &str, path: &Path) -> anyhow::Result<DatasetRecord> {
     service.check_dataset_name(name).await?;
     let parts = parts(path)?;
-    if !parts.is_empty() && parts.iter().all(|part| part.path.extension().is_some_and(|ending| ending == "parquet")) {
-        return Ok(service.clone().register_dataset(name.into(), path.to_string_lossy().into()).await?);
+    let is_binary =
+        |part: &Part| part.path.extension().is_some_and(|own| own == "parquet" || own == "orc" || own == "avro");
+    if parts.iter().any(is_binary) {
+        return Ok(service
+            .clone()
+            .register_dataset(name.into(), path.to_string_lossy().into(), Options::default())
+            .await?);
     }
     Ok(service.clone().add_dataset(name.into(), parts, Options::default(), service.files.scratch()?).await?)
 }

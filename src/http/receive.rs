@@ -14,12 +14,13 @@ use utoipa::ToSchema;
 use super::problem;
 use crate::{
     error::{Code, Result},
-    ingest::{Part, is_marker_file},
+    ingest::{
+        MOST_PARTS, Part,
+        folder::{is_hidden, is_marker_file},
+    },
     service::Service,
     words::quoted,
 };
-
-const MOST_PARTS: usize = 10_000;
 
 /// Repeat `file` for the files of one dataset or log.
 #[derive(ToSchema)]
@@ -42,7 +43,7 @@ async fn save<E: std::error::Error + 'static>(
     Ok(file.flush().await?)
 }
 
-/// `on_first` gets the first file's name, which is empty for a raw body, before any of it is read.
+/// `on_first` gets the name of the first file that is not hidden, which is empty for a raw body, before any of it is read.
 pub async fn files<T, F: Future<Output = Result<T>>>(
     service: &Service,
     request: Request,
@@ -51,7 +52,7 @@ pub async fn files<T, F: Future<Output = Result<T>>>(
 ) -> Result<(T, Vec<Part>)> {
     let content_type = request.headers().get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
     if !content_type.is_some_and(|value| value.to_ascii_lowercase().starts_with("multipart/form-data")) {
-        let (first, part) = (on_first(String::new()).await?, Part { path: folder.join("0"), name: None });
+        let (first, part) = (on_first(String::new()).await?, Part::new(folder.join("0"), None));
         save(service, request.into_body().into_data_stream(), &part.path).await?;
         return Ok((first, vec![part]));
     }
@@ -75,14 +76,19 @@ pub async fn files<T, F: Future<Output = Result<T>>>(
         if parts.len() == MOST_PARTS {
             return Err(Code::LimitExceeded.because(format!("An upload may have {MOST_PARTS} files.")));
         }
-        if let Some(on_first) = on_first.take() {
+        if let Some(on_first) = on_first.take_if(|_| !is_hidden(file_name.rsplit('/').next().unwrap_or_default())) {
             first = Some(on_first(file_name.clone()).await?);
         }
-        let part = Part { path: folder.join(parts.len().to_string()), name: Some(file_name) };
+        let part = Part::new(folder.join(parts.len().to_string()), Some(file_name));
         save(service, field, &part.path).await?;
         parts.push(part);
     }
-    if let [only] = parts.as_mut_slice() {
+    if let Some((on_first, part)) = on_first.zip(parts.first()) {
+        first = Some(on_first(part.name.clone().unwrap_or_default()).await?);
+    }
+    if let [only] = parts.as_mut_slice()
+        && !only.name.as_ref().is_some_and(|name| name.contains(['/', '\\']))
+    {
         only.name = None;
     }
     Ok((first.ok_or_else(|| Code::InvalidParameter.because("The form has no data file in a field `file`."))?, parts))

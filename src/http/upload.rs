@@ -23,8 +23,9 @@ const ORDERS: &str =
 /// Upload a dataset
 ///
 /// The file is the multipart field `file`, or the raw body whatever its `Content-Type`. CSV, TSV,
-/// JSON Lines, a JSON array, Parquet, Arrow IPC and xlsx are told apart by content, as are gzip,
-/// zstd, the encoding and the dialect. `source` and `warnings` say what was decided, and each
+/// JSON Lines, a JSON array, Parquet, ORC, Avro, Arrow IPC and xlsx are told apart by content, as are
+/// the compression, the encoding and the dialect. Several files, or a zip or tar of a folder, make
+/// one table. `source` and `warnings` say what was decided, and each
 /// option overrides one guess.
 ///
 /// To try it without a file, choose `text/csv` as the body. The job examples use that table.
@@ -45,7 +46,7 @@ pub async fn upload_dataset(
     }
     if let Some(location) = &options.location {
         let name = options.name.clone().ok_or_else(needs_name)?;
-        return Ok(created(service.0.register_dataset(name, location.clone()).await?));
+        return Ok(created(service.0.register_dataset(name, location.clone(), options.clone()).await?));
     }
     let scratch = service.files.scratch()?;
     let (given, checker) = (options.name.clone(), service.0.clone());
@@ -72,7 +73,10 @@ fn needs_name() -> Error {
 /// `orders` from `exports/orders.csv.gz`.
 fn stem(file_name: &str) -> Option<&str> {
     let name = file_name.rsplit(['/', '\\']).next()?;
-    let name = [".gz", ".zst"].iter().find_map(|ending| name.strip_suffix(ending)).unwrap_or(name);
+    let name = [".gz", ".zst", ".bz2", ".xz", ".lz4", ".snappy", ".deflate"]
+        .iter()
+        .find_map(|ending| name.strip_suffix(ending))
+        .unwrap_or(name);
     let stem = name.rsplit_once('.').map_or(name, |(stem, _)| stem);
     Some(stem.strip_suffix(".snappy").unwrap_or(stem).trim()).filter(|stem| !stem.is_empty())
 }

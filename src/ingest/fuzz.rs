@@ -58,11 +58,10 @@ const PIECES: [&str; 24] = [
 /// The rows as stored. Any refusal must blame the file.
 fn read(bytes: &[u8], options: &Options, may_panic: bool) -> Result<RecordBatch> {
     let folder = tempfile::tempdir()?;
-    let part = Part { path: folder.path().join("sent"), name: None };
+    let part = Part::new(folder.path().join("sent"), None);
     std::fs::write(&part.path, bytes)?;
-    let sent_bytes = bytes.len() as u64;
-    let upload = Upload { parts: vec![part], options, limits: LIMITS, sent_bytes, folder: folder.path() };
-    let converted = if may_panic { guarded(|| convert_parts(upload)) } else { convert_parts(upload) };
+    let convert = || convert_folder(vec![part], options, LIMITS, folder.path());
+    let converted = if may_panic { guarded(convert) } else { convert() };
     let converted = converted.inspect_err(|error| assert!(error.status < 500, "{error}"))?;
     let stored = File::open(folder.path().join(&converted.files[0].name))?;
     let batches: Vec<RecordBatch> = ParquetRecordBatchReader::try_new(stored, 1024).unwrap().try_collect().unwrap();
@@ -99,7 +98,12 @@ fn delimited_text_gives_the_cells_that_were_written() {
             1 => zstd::encode_all(text.as_bytes(), 1).unwrap(),
             _ => text.clone().into_bytes(),
         };
-        let batch = read(&bytes, &Options::default(), false).unwrap_or_else(|error| panic!("{text:?}: {error}"));
+        // Two backslashes in quotes are one for Spark, and nothing else in so small a file may tell.
+        let options = Options {
+            escape: (text.contains(r"\\") || text.contains("\\\"")).then(|| "quote".into()),
+            ..Options::default()
+        };
+        let batch = read(&bytes, &options, false).unwrap_or_else(|error| panic!("{text:?}: {error}"));
         let cell = |row, column: &ArrayRef| column.as_string::<i32>().value(row).to_owned();
         let cells = |row| batch.columns().iter().map(|column| cell(row, column)).collect_vec();
         assert_eq!((0..batch.num_rows()).map(cells).collect_vec(), rows, "{text:?}");
@@ -193,7 +197,18 @@ fn damaged_binary_files_are_read_or_refused() {
         writer.write(&batch).unwrap();
         files.push(writer.into_inner().unwrap());
     }
-    fuzz::run(400, |random| {
+    let mut orc = Vec::new();
+    let mut writer =
+        orc_rust::ArrowWriterBuilder::new(&mut orc, batch.project(&[0, 1]).unwrap().schema()).try_build().unwrap();
+    writer.write(&batch.project(&[0, 1]).unwrap()).unwrap();
+    writer.close().unwrap();
+    let mut avro = arrow_avro::writer::AvroWriter::new(Vec::new(), batch.schema_ref().as_ref().clone()).unwrap();
+    avro.write(&batch).unwrap();
+    let (mut tar, mut header) = (tar::Builder::new(Vec::new()), tar::Header::new_gnu());
+    header.set_size(4);
+    tar.append_data(&mut header, "day=1/part-0", &b"k\n1\n"[..]).unwrap();
+    files.extend([orc, avro.into_inner(), tar.into_inner().unwrap()]);
+    fuzz::run(1000, |random| {
         let mut bytes = pick(random, &files);
         for _ in 0..random.random_range(1..4) {
             let (place, any) = (random.random_range(0..bytes.len()), random.random());

@@ -11,6 +11,8 @@ use crate::{
     words,
 };
 
+/// DuckDB writes Parquet pages of up to 100 MB.
+const LEAST_HELD_BYTES: u64 = 128 << 20;
 /// A row may be this many times the field limit.
 const FIELDS_PER_ROW: usize = 4;
 /// However small the upload, it may decode to this much.
@@ -33,6 +35,17 @@ fn exceeded(detail: String) -> Error {
 }
 
 impl Limits {
+    pub fn held_under(memory_limit: u64) -> u64 {
+        (memory_limit / 4).max(LEAST_HELD_BYTES)
+    }
+
+    /// For files whose columns were checked when they were registered, and that are never stored.
+    pub fn of_a_scan(memory_limit: u64) -> Self {
+        let (columns, field_bytes, json_depth) = (usize::MAX, usize::MAX / FIELDS_PER_ROW, usize::MAX);
+        let held_bytes = Self::held_under(memory_limit);
+        Self { decompressed_bytes: u64::MAX, expansion: u64::MAX, columns, field_bytes, json_depth, held_bytes }
+    }
+
     pub fn row_bytes(&self) -> usize {
         self.field_bytes * FIELDS_PER_ROW
     }

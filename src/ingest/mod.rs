@@ -1,21 +1,26 @@
 //! Converts uploaded files to Parquet, once.
 //!
 //! ```text
-//! bytes ─ sniff ─┬─ decompress ─ decode ─ delimited or JSON cells ─ types ─┬─ Parquet
-//!                ├─ xlsx ─ as delimited text ──────────────────────────────┤
-//!                └─ Parquet, Arrow IPC ────────────────────────────────────┘
+//! unpack ─ folder ─ sniff ─┬─ decompress ─ decode ─ delimited or JSON cells ─ types ─┬─ shape ─ Parquet
+//!                          ├─ xlsx, or a pasted table ─ as delimited text ───────────┤
+//!                          └─ Parquet, ORC, Avro, Arrow IPC ─────────────────────────┘
 //! ```
 //!
-//! All of it streams, and all of it blocks.
+//! A registered folder is read by the same rules and readers. All of it streams, and all of it blocks.
 
+mod archive;
+mod blob;
 mod cells;
+mod codecs;
 mod columnar;
+pub mod folder;
 #[cfg(test)]
 mod fuzz;
 mod limits;
 mod names;
 pub mod options;
-mod sniff;
+mod shape;
+pub mod sniff;
 mod text;
 mod types;
 mod writer;
@@ -30,11 +35,15 @@ use datafusion::arrow::datatypes::SchemaRef;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use self::options::{Format, Options};
 pub use self::{
-    columnar::{ParquetFile, plain_type},
+    blob::Blob,
+    columnar::{ColumnarFile, Opening, Schemas, Share, pieces},
     limits::{Budget, Limits},
-    sniff::is_marker_file,
+    shape::Shape,
+};
+use self::{
+    folder::{Layout, Listing},
+    options::{Format, Options},
 };
 use crate::{
     error::{Code, Error, Result},
@@ -42,12 +51,16 @@ use crate::{
     words::quoted,
 };
 
+pub const MOST_PARTS: usize = 10_000;
+
 /// One uploaded file.
 #[derive(Clone, Debug)]
 pub struct Part {
     pub path: PathBuf,
-    /// Set when the upload has several, for messages.
+    /// As it was sent, unless it is alone and in no folder.
     pub name: Option<String>,
+    /// Those of its partition folders.
+    folder_values: Vec<Option<String>>,
 }
 
 /// How the file was read.
@@ -64,6 +77,9 @@ pub struct Provenance {
     pub delimiter: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub header: Option<bool>,
+    /// `backslash`, if that escaped something.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub escape: Option<String>,
     /// Lines above the header.
     #[serde(default)]
     pub skipped_rows: usize,
@@ -75,6 +91,19 @@ pub struct Provenance {
     /// Where the files of a registered dataset are.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub location: Option<String>,
+    /// The version of a Delta table.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub version: Option<u64>,
+    /// Files in the folder that their writer never committed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub uncommitted_files: Option<usize>,
+}
+
+impl Provenance {
+    pub fn with_layout(self, layout: &Layout) -> Self {
+        let version = layout.delta.as_ref().map(|snapshot| snapshot.version);
+        Self { version, uncommitted_files: Some(layout.uncommitted).filter(|&count| count > 0), ..self }
+    }
 }
 
 pub struct Converted {
@@ -85,8 +114,9 @@ pub struct Converted {
 }
 
 /// One upload's conversion.
-struct Upload<'a> {
+pub struct Upload<'a> {
     parts: Vec<Part>,
+    layout: &'a Layout,
     options: &'a Options,
     limits: Limits,
     sent_bytes: u64,
@@ -94,11 +124,15 @@ struct Upload<'a> {
     folder: &'a Path,
 }
 
-fn unreadable(detail: impl Into<String>) -> Error {
+pub fn unreadable(detail: impl Into<String>) -> Error {
     Code::UnreadableFile.because(detail)
 }
 
 impl Part {
+    pub fn new(path: PathBuf, name: Option<String>) -> Self {
+        Self { path, name, folder_values: Vec::new() }
+    }
+
     /// `line 7`, or `line 7 of part-1.csv`.
     fn line(&self, line: u64) -> String {
         match &self.name {
@@ -128,8 +162,36 @@ pub fn guarded<T>(read: impl FnOnce() -> Result<T>) -> Result<T> {
 
 /// Writes the rows of `parts` to files in `folder`, and syncs them.
 pub fn convert(parts: Vec<Part>, options: &Options, limits: Limits, folder: &Path) -> Result<Converted> {
-    let sent_bytes = parts.iter().map(|part| Ok(part.path.metadata()?.len())).sum::<Result<u64>>()?;
-    guarded(|| convert_parts(Upload { parts, options, limits, sent_bytes, folder }))
+    guarded(|| convert_folder(parts, options, limits, folder))
+}
+
+fn convert_folder(parts: Vec<Part>, options: &Options, limits: Limits, folder: &Path) -> Result<Converted> {
+    let size = |part: &Part| Ok(part.path.metadata()?.len());
+    let sent_bytes = parts.iter().map(size).sum::<Result<u64>>()?;
+    let sent = Upload { parts, layout: &Layout::default(), options, limits, sent_bytes, folder };
+    let parts = archive::unpack(&sent)?;
+    let mut names =
+        folder::below_root(&parts.iter().map(|part| part.name.as_deref().unwrap_or("")).collect::<Vec<_>>());
+    // An empty file holds no rows, wherever it lies.
+    let mut kept = Vec::new();
+    for (part, name) in parts.into_iter().zip(std::mem::take(&mut names)) {
+        if size(&part)? > 0 || folder::is_record(&name) {
+            kept.push(part);
+            names.push(name);
+        }
+    }
+    let layout = Listing { names: &names, open: &|file| Blob::local(&kept[file].path), limits }.lay_out(options)?;
+    let parts = layout.files.iter().map(|(file, values)| Part { folder_values: values.clone(), ..kept[*file].clone() });
+    let upload = Upload { parts: parts.collect(), layout: &layout, ..sent };
+    let mut converted = if layout.delta.is_some() {
+        let converted = columnar::convert(&upload, Format::Parquet)?;
+        Converted { source: Provenance { files: upload.parts.len(), ..converted.source }, ..converted }
+    } else {
+        convert_parts(upload)?
+    };
+    converted.source = converted.source.with_layout(&layout);
+    converted.warnings.splice(0..0, layout.warnings);
+    Ok(converted)
 }
 
 fn convert_parts(mut upload: Upload) -> Result<Converted> {
@@ -141,6 +203,9 @@ fn convert_parts(mut upload: Upload) -> Result<Converted> {
         }
     }
     let Some(&content) = found.first() else {
+        if let Some(skipped) = upload.layout.warnings.first() {
+            return Err(unreadable(format!("The upload has no data file. {skipped}")));
+        }
         return Err(unreadable(
             "The upload is empty. Send the file as the body (curl --data-binary @FILE) or as the multipart field `file`.",
         ));
@@ -154,8 +219,7 @@ fn convert_parts(mut upload: Upload) -> Result<Converted> {
     }
     let mut converted = match content {
         sniff::Content::Text => text::convert(&upload),
-        sniff::Content::Parquet => columnar::convert(&upload, Format::Parquet),
-        sniff::Content::Arrow => columnar::convert(&upload, Format::Arrow),
+        sniff::Content::Columnar(format) => columnar::convert(&upload, format),
         sniff::Content::Xlsx => xlsx::convert(&upload),
     }?;
     converted.source.files = found.len();

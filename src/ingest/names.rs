@@ -1,6 +1,9 @@
-//! Makes column names usable: trimmed, present and different.
+//! Makes column names usable: trimmed, present and different. Pairs those of different files.
 
 use std::collections::{HashMap, HashSet};
+
+use datafusion::arrow::datatypes::Fields;
+use itertools::Itertools;
 
 use crate::words::quoted;
 
@@ -41,4 +44,32 @@ pub fn clean(raw: &[String]) -> (Vec<String>, Option<String>) {
     };
     changes.truncate(NAMED_IN_WARNING);
     (names, (!changes.is_empty()).then(|| format!("Renamed: {}{more}.", changes.join("; "))))
+}
+
+/// For each wanted name, where it is among `own`: as it is, or else in another case. None is taken twice.
+pub fn matching<T: AsRef<str> + PartialEq>(wanted: &[T], own: &[T]) -> Vec<Option<usize>> {
+    if wanted == own {
+        return (0..own.len()).map(Some).collect();
+    }
+    let (mut found, mut is_taken) = (vec![None; wanted.len()], vec![false; own.len()]);
+    for fold in [str::to_owned, str::to_lowercase] {
+        let mut free = (0..own.len())
+            .rev()
+            .filter(|&place| !is_taken[place])
+            .into_group_map_by(|&place| fold(own[place].as_ref()));
+        for (name, found) in wanted.iter().zip(&mut found).filter(|(_, found)| found.is_none()) {
+            *found = free.get_mut(&fold(name.as_ref())).and_then(Vec::pop).inspect(|&place| is_taken[place] = true);
+        }
+    }
+    found
+}
+
+/// Whether the shorter list's names are all in the longer one.
+pub fn one_holds_the_other(first: &[String], second: &[String]) -> bool {
+    matching(first, second).iter().flatten().count() == first.len().min(second.len())
+}
+
+pub fn matching_fields(wanted: &Fields, own: &Fields) -> Vec<Option<usize>> {
+    let [wanted, own] = [wanted, own].map(|fields| fields.iter().map(|field| field.name().as_str()).collect_vec());
+    matching(&wanted, &own)
 }

@@ -1,7 +1,7 @@
 //! Upload options. Each overrides one guess.
 
 use chrono::format::StrftimeItems;
-use datafusion::arrow::datatypes::{DataType, TimeUnit};
+use datafusion::arrow::datatypes::{DataType, Fields, TimeUnit};
 use encoding_rs::Encoding;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
@@ -24,6 +24,8 @@ pub enum Format {
     Parquet,
     Arrow,
     Xlsx,
+    Orc,
+    Avro,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, IntoParams)]
@@ -42,6 +44,8 @@ pub struct Options {
     pub delimiter: Option<String>,
     /// `false` reads double quotes as ordinary characters.
     pub quotes: Option<bool>,
+    /// How a quote is written inside quotes: `backslash`, as by Spark, or `quote`, which doubles it.
+    pub escape: Option<String>,
     /// Whether the first row names the columns.
     pub header: Option<bool>,
     /// Lines above the header.
@@ -59,9 +63,12 @@ pub struct Options {
     /// `timestamptz` and `decimal(P,S)`. Repeatable.
     #[serde(default)]
     pub r#type: Vec<String>,
-    /// Registers Parquet that is already stored, without copying it: a file or folder, as a path
-    /// or an `s3://` URL, under a root that the operator allows. The body is then left empty.
+    /// Registers Parquet, ORC, Avro or a Delta table that is already stored, without copying it: a
+    /// file or folder, as a path or an `s3://` URL, under a root that the operator allows. The body
+    /// is then left empty.
     pub location: Option<String>,
+    /// The version of a Delta table to read. By default it is the newest.
+    pub version: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -77,11 +84,15 @@ fn invalid(option: &str, value: &str, expected: &str) -> Error {
 impl Options {
     /// Finds a bad option before the body is read.
     pub fn check(&self) -> Result<()> {
-        let only_named = Self { name: self.name.clone(), location: self.location.clone(), ..Self::default() };
-        if self.location.is_some() && *self != only_named {
-            return Err(Code::InvalidParameter
-                .because("`location` takes no option but `name`: the files are read as they are."));
+        let (name, location, r#type) = (self.name.clone(), self.location.clone(), self.r#type.clone());
+        if self.location.is_some()
+            && *self != (Self { name, location, r#type, version: self.version, ..Self::default() })
+        {
+            return Err(Code::InvalidParameter.because(
+                "`location` takes no option but `name`, `type` and `version`: the files are read as they are.",
+            ));
         }
+        self.has_backslashes()?;
         self.encoding()?;
         self.delimiter()?;
         self.decimal_mark()?;
@@ -98,6 +109,8 @@ impl Options {
         let find = |label: &String| {
             let known = match label.to_ascii_lowercase().as_str() {
                 "cp936" => "gbk".into(),
+                "cp949" => "euc-kr".into(),
+                "cp950" => "big5".into(),
                 "cp932" => "shift_jis".into(),
                 "latin-1" => "latin1".into(),
                 "utf-8-sig" => "utf-8".into(),
@@ -128,6 +141,27 @@ impl Options {
                 ));
             }
         }))
+    }
+
+    pub(super) fn has_backslashes(&self) -> Result<Option<bool>> {
+        match self.escape.as_deref() {
+            None => Ok(None),
+            Some("backslash" | "\\") => Ok(Some(true)),
+            Some("quote" | "\"" | "none") => Ok(Some(false)),
+            Some(other) => Err(invalid("escape", other, "backslash or quote")),
+        }
+    }
+
+    /// For a table that was written out as CSV here.
+    pub(super) fn for_own_csv(&self) -> Self {
+        let [encoding, delimiter, escape] = ["utf-8", ",", "quote"].map(|own| Some(own.into()));
+        Self { format: Some(Format::Csv), encoding, delimiter, quotes: Some(true), escape, ..self.clone() }
+    }
+
+    /// For the columns in the files, where `of_folders` have had their types.
+    pub(super) fn without_types_of(&self, of_folders: &Fields) -> Self {
+        let is_left = |entry: &&String| entry.rsplit_once(':').is_none_or(|(name, _)| of_folders.find(name).is_none());
+        Self { r#type: self.r#type.iter().filter(is_left).cloned().collect(), ..self.clone() }
     }
 
     pub(super) fn decimal_mark(&self) -> Result<Option<DecimalMark>> {

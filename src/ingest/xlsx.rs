@@ -8,12 +8,7 @@ use std::{
 use calamine::{DataRef, Reader, SheetType, SheetVisible, Xlsx};
 use itertools::Itertools;
 
-use super::{
-    Converted, Limits, Part, Provenance, Upload,
-    limits::Budget,
-    options::{Format, Options},
-    text, unreadable,
-};
+use super::{Converted, Limits, Part, Provenance, Upload, limits::Budget, options::Format, text, unreadable};
 use crate::{
     error::{Code, Error, Result},
     words::quoted,
@@ -27,7 +22,7 @@ type Workbook = Xlsx<BufReader<File>>;
 
 fn damaged(cause: impl std::fmt::Display) -> Error {
     unreadable(format!(
-        "The file is a zip archive but not a whole xlsx workbook ({cause}). Unpack other archives, and upload their files."
+        "The file is a zip archive but not a whole xlsx workbook ({cause}). An archive may not hold another."
     ))
 }
 
@@ -41,16 +36,10 @@ pub fn convert(upload: &Upload) -> Result<Converted> {
         upload.limits.check_columns(columns.clone().count())?;
         let path = upload.folder.join(format!("sheet-{index}.csv"));
         write_csv(&mut workbook, &name, columns, &mut BufWriter::new(File::create(&path)?), &upload.budget())?;
-        parts.push(Part { path, name: part.name.clone() });
+        parts.push(Part { path, ..part.clone() });
         sheet.get_or_insert(name);
     }
-    let options = Options {
-        format: Some(Format::Csv),
-        encoding: Some("utf-8".into()),
-        delimiter: Some(",".into()),
-        quotes: Some(true),
-        ..upload.options.clone()
-    };
+    let options = upload.options.for_own_csv();
     let mut converted = text::convert(&Upload { parts, options: &options, ..*upload })?;
     converted.source = Provenance { format: Format::Xlsx, sheet, encoding: None, delimiter: None, ..converted.source };
     converted.warnings.splice(0..0, warnings);

@@ -133,7 +133,7 @@ async fn part_files_make_one_dataset() {
     send("hive", vec![b"a\x01\\N\n".into(), b"b\x01\"x\n".into()]).await.json(201);
     assert_eq!(app.preview("hive").await, [json!(["a", null]), json!(["b", "\"x"])]);
 
-    send("bad", vec![b"k,v\n1,2\n".into(), b"v,k\n3,4\n".into()]).await.problem(
+    send("bad", vec![b"k,v\n1,2\n".into(), b"a,b\n3,4\n".into()]).await.problem(
         422,
         "unreadable_file",
         &["`part-1`", "same columns"],

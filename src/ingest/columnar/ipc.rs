@@ -2,61 +2,80 @@
 //!
 //! Arrow reads a message whole, and allocates whatever the message says that it needs.
 
-use std::{
-    fs::File,
-    io::{self, BufReader, Read, Seek, SeekFrom},
-};
+use std::io::{self, Read, Seek, SeekFrom};
 
 use datafusion::arrow::{
     array::RecordBatchReader,
+    datatypes::SchemaRef,
     ipc::{
         self, CompressionType,
         reader::{FileReader, StreamReader, read_footer_length},
     },
 };
 
-use super::{check_schema, thrift::malformed};
+use super::{
+    file::{Batches, Opening, Reader, Share},
+    thrift::malformed,
+};
 use crate::{
-    error::{Error, Result},
-    ingest::{Limits, Part, limits::too_deep, options::Format, sniff},
+    error::{Code, Error, Result},
+    ingest::{Blob, blob::Blocks, limits::too_deep, options::Format},
 };
 
 const CONTINUATION: [u8; 4] = [0xff; 4];
 const TRAILER_BYTES: usize = 10;
 const MOST_METADATA_BYTES: u64 = 32 << 20;
 
-pub fn open(part: &Part, limits: Limits) -> Result<Box<dyn RecordBatchReader>> {
-    let fail = |cause: &dyn std::fmt::Display| -> Error {
-        let cause = cause.to_string();
-        if cause.contains("depth limit") {
-            too_deep(&part.title())
-        } else {
-            super::damaged(&part.title(), Format::Arrow, cause)
-        }
-    };
-    let is_file = sniff::head(File::open(&part.path)?, 6)? == b"ARROW1";
-    let mut messages = Messages {
-        input: BufReader::new(File::open(&part.path)?),
-        size: part.path.metadata()?.len(),
-        most_bytes: limits.held_bytes,
-        dictionaries: 0,
-        largest: 0,
-    };
-    if is_file { messages.weigh_file() } else { messages.weigh_stream() }.map_err(|cause| fail(&cause))?;
-    let cure = "Write it in smaller record batches, or as Parquet.";
-    limits.check_held(messages.held_bytes(), || format!("{} has a record batch that", part.title()), cure)?;
+pub struct IpcFile {
+    reader: Box<dyn RecordBatchReader>,
+    title: String,
+}
 
-    let file = File::open(&part.path)?;
-    let reader: Box<dyn RecordBatchReader> = match is_file {
-        true => Box::new(FileReader::try_new_buffered(file, None).map_err(|cause| fail(&cause))?),
-        false => Box::new(StreamReader::try_new_buffered(file, None).map_err(|cause| fail(&cause))?),
-    };
-    check_schema(&part.title(), &reader.schema(), limits)?;
-    Ok(reader)
+impl IpcFile {
+    pub fn open(blob: Blob, Opening { title, limits, .. }: Opening) -> Result<Self> {
+        let fail = |cause: &dyn std::fmt::Display| -> Error {
+            let cause = cause.to_string();
+            if cause.contains("depth limit") { too_deep(&title) } else { super::damaged(&title, Format::Arrow, cause) }
+        };
+        let is_file = blob.head(6)? == b"ARROW1"[..];
+        let mut messages = Messages {
+            input: blob.stream(0),
+            size: blob.bytes,
+            most_bytes: limits.held_bytes,
+            dictionaries: 0,
+            largest: 0,
+        };
+        if is_file { messages.weigh_file() } else { messages.weigh_stream() }.map_err(|cause| fail(&cause))?;
+        let cure = "Write it in smaller record batches, or as Parquet.";
+        limits.check_held(messages.held_bytes(), || format!("{title} has a record batch that"), cure)?;
+
+        let reader: Box<dyn RecordBatchReader> = match is_file {
+            true => Box::new(FileReader::try_new(blob.stream(0), None).map_err(|cause| fail(&cause))?),
+            false => Box::new(StreamReader::try_new(blob.stream(0), None).map_err(|cause| fail(&cause))?),
+        };
+        Ok(Self { reader, title })
+    }
+}
+
+/// Arrow is only ever uploaded, and so read whole.
+impl Reader for IpcFile {
+    fn schema(&self) -> SchemaRef {
+        self.reader.schema()
+    }
+
+    fn rows(&self) -> Result<u64> {
+        Err(Code::Internal.because("Arrow IPC does not say how many rows it has."))
+    }
+
+    fn batches(self: Box<Self>, columns: Vec<usize>, _: Share) -> Batches {
+        let Self { reader, title } = *self;
+        let batches = reader.map(move |batch| batch?.project(&columns));
+        Box::new(batches.map(move |batch| batch.map_err(|cause| super::damaged(&title, Format::Arrow, cause))))
+    }
 }
 
 struct Messages {
-    input: BufReader<File>,
+    input: Blocks,
     size: u64,
     most_bytes: u64,
     /// They are all kept to the end.

@@ -1,61 +1,44 @@
-//! Parquet and Arrow IPC. Every value is read, so damage shows at upload and not in a job.
+//! Parquet, ORC, Avro and Arrow IPC. Every value of an upload is read, so damage shows then and not
+//! in a job.
 
+mod avro;
+mod calendar;
+mod file;
 mod ipc;
+mod leaves;
+mod merge;
+mod orc;
 mod pages;
 mod parquet;
 mod runs;
 mod thrift;
 
-use std::{fs::File, sync::Arc};
-
 use datafusion::arrow::{
     array::{AsArray, RecordBatch},
-    compute::{CastOptions, cast_with_options},
-    datatypes::{DataType, Field, Schema, SchemaRef, TimeUnit, TimestampMicrosecondType, TimestampNanosecondType},
+    datatypes::{Schema, TimeUnit, TimestampMicrosecondType, TimestampNanosecondType},
 };
 use itertools::Itertools;
 
-pub use self::parquet::ParquetFile;
-use super::{
-    Converted, Limits, Part, Provenance, Upload, limits::too_deep, names, options::Format, unreadable, writer,
+pub use self::{
+    file::{ColumnarFile, Opening, Share},
+    merge::Schemas,
 };
+use super::{Blob, Converted, Limits, Part, Provenance, Upload, limits::too_deep, options::Format, unreadable, writer};
 use crate::{
     error::{Error, Result},
-    native::{
-        engine::{size, types},
-        query::type_name,
-    },
+    native::engine::{size, types},
     words::{self, quoted},
 };
 
 const BATCH_BYTES: u64 = 8 << 20;
 const MOST_BATCH_ROWS: usize = 8192;
 
-type Batches = Box<dyn Iterator<Item = Result<RecordBatch>>>;
-
-/// One type for each kind of value, so that equal keys hash alike whatever wrote them.
-pub fn plain_type(data_type: &DataType) -> DataType {
-    match data_type {
-        DataType::Dictionary(_, values) => plain_type(values),
-        DataType::RunEndEncoded(_, values) => plain_type(values.data_type()),
-        DataType::LargeUtf8 | DataType::Utf8View | DataType::Null => DataType::Utf8,
-        DataType::LargeBinary | DataType::BinaryView => DataType::Binary,
-        DataType::Float16 => DataType::Float32,
-        DataType::Decimal32(precision, scale) | DataType::Decimal64(precision, scale) => {
-            DataType::Decimal128(*precision, *scale)
-        }
-        // Parquet has no seconds.
-        DataType::Timestamp(TimeUnit::Second, zone) => DataType::Timestamp(TimeUnit::Millisecond, zone.clone()),
-        DataType::Time32(TimeUnit::Second) => DataType::Time32(TimeUnit::Millisecond),
-        other => other.clone(),
-    }
-}
-
 fn damaged(title: &str, format: Format, cause: impl std::fmt::Display) -> Error {
-    unreadable(format!("{title} is not whole {format:?}: it is cut off or damaged ({cause}).")).or_storage_fault()
+    let format = if format == Format::Orc { "ORC".into() } else { format!("{format:?}") };
+    unreadable(format!("{title} is not whole {format}: it is cut off or damaged ({cause}).")).or_storage_fault()
 }
 
-fn check_schema(title: &str, schema: &Schema, limits: Limits) -> Result<()> {
+pub(super) fn check_schema(title: &str, schema: &Schema, limits: Limits) -> Result<()> {
     for field in schema.fields() {
         if types::is_too_deep(field.data_type()) {
             return Err(too_deep(title));
@@ -67,16 +50,17 @@ fn check_schema(title: &str, schema: &Schema, limits: Limits) -> Result<()> {
     limits.check_columns(types::leaf_count(schema.fields()))
 }
 
-fn open_parquet(part: &Part, limits: Limits, int96_unit: TimeUnit) -> Result<ParquetFile<File>> {
-    ParquetFile::open(File::open(&part.path)?, part.title(), limits, int96_unit)
+fn open(part: &Part, format: Format, limits: Limits, time_unit: TimeUnit) -> Result<ColumnarFile> {
+    let opening = Opening { title: part.title(), limits, time_unit, trusts_arrow_schema: true };
+    ColumnarFile::open(format, Blob::local(&part.path)?, opening)
 }
 
 /// A batch in pieces that stay small once dictionaries and runs are written out, with their bytes.
-fn pieces(batch: RecordBatch) -> impl Iterator<Item = (RecordBatch, u64)> {
-    let rows = batch.num_rows();
-    (0..rows)
-        .step_by(MOST_BATCH_ROWS)
-        .flat_map(move |start| size::pieces(batch.slice(start, MOST_BATCH_ROWS.min(rows - start)), BATCH_BYTES))
+/// Each row will grow by `added_row_bytes`.
+pub fn pieces(batch: RecordBatch, added_row_bytes: u64) -> impl Iterator<Item = (RecordBatch, u64)> {
+    let (rows, most) =
+        (batch.num_rows(), (BATCH_BYTES / added_row_bytes.max(1)).clamp(1, MOST_BATCH_ROWS as u64) as usize);
+    (0..rows).step_by(most).flat_map(move |start| size::pieces(batch.slice(start, most.min(rows - start)), BATCH_BYTES))
 }
 
 /// A piece of several rows is at most [`BATCH_BYTES`], so mostly there is nothing to look at.
@@ -98,26 +82,25 @@ fn check_fields(piece: &RecordBatch, bytes: u64, part: &Part, limits: Limits) ->
 }
 
 pub fn convert(upload: &Upload, format: Format) -> Result<Converted> {
-    let int96_unit = if format == Format::Parquet { int96_unit(upload)? } else { TimeUnit::Microsecond };
-    let open = |part: &Part| -> Result<(SchemaRef, Batches)> {
-        if format == Format::Parquet {
-            let file = open_parquet(part, upload.limits, int96_unit)?;
-            return Ok((file.schema(), Box::new(file.batches())));
-        }
-        let (reader, title) = (ipc::open(part, upload.limits)?, part.title());
-        Ok((reader.schema(), Box::new(reader.map(move |batch| batch.map_err(|cause| damaged(&title, format, cause))))))
-    };
-    let schemas: Vec<SchemaRef> = upload.parts.iter().map(|part| Ok::<_, Error>(open(part)?.0)).try_collect()?;
-    let (schema, warning) = common_schema(upload, &schemas)?;
-
-    let budget = upload.budget();
+    let time_unit = time_unit(upload, format)?;
+    let (mut schemas, mut warnings) = (Schemas::default(), Vec::new());
+    for part in &upload.parts {
+        let file = open(part, format, upload.limits, time_unit)?;
+        schemas.add(&part.title(), &file.schema);
+        warnings.extend(file.warning.filter(|_| warnings.is_empty()));
+    }
+    let shape = schemas.shape(upload.layout, upload.options, upload.limits, &mut warnings)?;
+    let (schema, budget) = (shape.schema.clone(), upload.budget());
     let batches = upload.parts.iter().map(|part| {
-        let (schema, budget) = (&schema, &budget);
-        let batches = open(part)?.1.map_ok(pieces).flatten_ok().map(move |piece| {
+        let (file, budget) = (open(part, format, upload.limits, time_unit)?, &budget);
+        let recipe = shape.recipe(&file.schema, &part.folder_values, None)?;
+        let batches = file.batches(recipe.columns.clone(), Share::WHOLE);
+        let added = recipe.added_row_bytes;
+        let batches = batches.map_ok(move |batch| pieces(batch, added)).flatten_ok().map(move |piece| {
             let (piece, bytes) = piece?;
             check_fields(&piece, bytes, part, upload.limits)?;
-            budget.spend(bytes)?;
-            conform(&piece, schema)
+            budget.spend(bytes + piece.num_rows() as u64 * added)?;
+            recipe.apply(&piece)
         });
         Ok::<_, Error>(batches)
     });
@@ -130,83 +113,24 @@ pub fn convert(upload: &Upload, format: Format) -> Result<Converted> {
             error
         }
     })?;
-    Ok(Converted {
-        schema,
-        files,
-        source: Provenance { format, ..Provenance::default() },
-        warnings: warning.into_iter().collect(),
-    })
+    Ok(Converted { schema, files, source: Provenance { format, ..Provenance::default() }, warnings })
 }
 
-fn common_schema(upload: &Upload, schemas: &[SchemaRef]) -> Result<(SchemaRef, Option<String>)> {
-    let column_names = |schema: &Schema| schema.fields().iter().map(|field| field.name().clone()).collect_vec();
-    let raw = column_names(&schemas[0]);
-    if raw.is_empty() {
-        return Err(unreadable("The file has no columns."));
-    }
-    let differs = |part: usize, how: String| {
-        unreadable(format!(
-            "{} and {} are not parts of one dataset: {how}.",
-            upload.parts[0].title(),
-            upload.parts[part].title()
-        ))
-    };
-    if let Some(part) = schemas.iter().position(|schema| column_names(schema) != raw) {
-        return Err(differs(part, "their columns differ".into()));
-    }
-    let (names, warning) = names::clean(&raw);
-    let mut fields = Vec::new();
-    for (index, (name, asked)) in names.iter().zip(upload.options.types_of(&names)?).enumerate() {
-        // A part in which the column is all null may not know its type.
-        let own = schemas
-            .iter()
-            .map(|schema| schema.field(index).data_type())
-            .enumerate()
-            .filter(|(_, data_type)| **data_type != DataType::Null);
-        let own = own.map(|(part, data_type)| (part, plain_type(data_type))).collect_vec();
-        let first = own.first().map_or(DataType::Utf8, |(_, data_type)| data_type.clone());
-        if let (Some((part, other)), None) = (own.iter().find(|(_, other)| !other.equals_datatype(&first)), &asked) {
-            return Err(differs(
-                *part,
-                format!(
-                    "{} is {} in one and {} in the other; the `type` option converts both",
-                    quoted(name),
-                    type_name(&first),
-                    type_name(other)
-                ),
-            ));
-        }
-        fields.push(Field::new(name, asked.unwrap_or(first), true));
-    }
-    Ok((Arc::new(Schema::new(fields)), warning))
-}
-
-fn conform(batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch> {
-    let strict = CastOptions { safe: false, ..CastOptions::default() };
-    let columns = batch.columns().iter().zip(schema.fields()).map(|(column, field)| {
-        let converted = cast_with_options(column, field.data_type(), &strict);
-        converted.map_err(|cause| {
-            unreadable(format!(
-                "Column {} cannot be read as {}: {cause}.",
-                quoted(field.name()),
-                type_name(field.data_type())
-            ))
-        })
-    });
-    Ok(RecordBatch::try_new(schema.clone(), columns.try_collect()?)?)
-}
-
-/// INT96 holds nanoseconds over any year, and 64 bits hold only one or the other. Spark writes
+/// INT96 and ORC hold nanoseconds over any year, and 64 bits hold only one or the other. Spark writes
 /// microseconds and dates such as 9999-12-31; Impala and Hive write nanoseconds.
-fn int96_unit(upload: &Upload) -> Result<TimeUnit> {
+fn time_unit(upload: &Upload, format: Format) -> Result<TimeUnit> {
     let (mut has_nanoseconds, mut out_of_range, budget) = (false, false, upload.budget());
-    for part in &upload.parts {
-        let read = |unit| Ok::<_, Error>(open_parquet(part, upload.limits, unit)?.int96_batches());
-        let Some(coarse) = read(TimeUnit::Microsecond)? else { continue };
-        for (coarse, fine) in coarse.zip(read(TimeUnit::Nanosecond)?.into_iter().flatten()) {
+    for part in upload.parts.iter().filter(|_| matches!(format, Format::Parquet | Format::Orc)) {
+        let file = open(part, format, upload.limits, TimeUnit::Microsecond)?;
+        let columns = file.fine_columns();
+        if columns.is_empty() {
+            continue;
+        }
+        let fine = open(part, format, upload.limits, TimeUnit::Nanosecond)?.batches(columns.clone(), Share::WHOLE);
+        for (coarse, fine) in file.batches(columns, Share::WHOLE).zip(fine) {
             let (coarse, fine) = (coarse?, fine?);
             budget.spend(size::batch_bytes(&coarse))?;
-            for (coarse, fine) in coarse.columns().iter().zip(fine.columns()) {
+            for (coarse, fine) in leaves::of(&coarse)?.iter().zip(leaves::of(&fine)?) {
                 let (Some(coarse), Some(fine)) = (
                     coarse.as_primitive_opt::<TimestampMicrosecondType>(),
                     fine.as_primitive_opt::<TimestampNanosecondType>(),
@@ -222,7 +146,7 @@ fn int96_unit(upload: &Upload) -> Result<TimeUnit> {
     }
     match (has_nanoseconds, out_of_range) {
         (true, true) => Err(unreadable(
-            "The INT96 timestamps have both nanoseconds and years outside 1677 to 2262, and no type holds both. Write them as microseconds.",
+            "The timestamps have both nanoseconds and years outside 1677 to 2262, and no type holds both. Write them as microseconds.",
         )),
         (true, false) => Ok(TimeUnit::Nanosecond),
         (false, _) => Ok(TimeUnit::Microsecond),

@@ -2,13 +2,8 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use datafusion::{
-    arrow::{
-        array::RecordBatch,
-        datatypes::{SchemaRef, TimeUnit},
-    },
-    datasource::physical_plan::parquet::Int96Coercer,
+    arrow::datatypes::{DataType, SchemaRef},
     parquet::{
         arrow::{
             ProjectionMask,
@@ -18,7 +13,7 @@ use datafusion::{
         errors::ParquetError,
         file::{
             FOOTER_SIZE,
-            metadata::{FooterTail, ParquetMetaData, ParquetMetaDataReader},
+            metadata::{FileMetaData, FooterTail, ParquetMetaData, ParquetMetaDataReader},
             reader::{ChunkReader, Length},
         },
     },
@@ -26,13 +21,16 @@ use datafusion::{
 use itertools::Itertools;
 
 use super::{
-    BATCH_BYTES, MOST_BATCH_ROWS, check_schema,
+    BATCH_BYTES, MOST_BATCH_ROWS,
+    calendar::{Calendars, Legacy},
+    file::{Batches, Opening, Reader, Share},
+    leaves,
     pages::Outline,
     thrift::{self, Event, malformed},
 };
 use crate::{
     error::{Error, Result},
-    ingest::{Limits, limits::too_deep, options::Format},
+    ingest::{Blob, Limits, limits::too_deep, options::Format},
     native::engine::types::MOST_DEPTH,
 };
 
@@ -41,21 +39,24 @@ const MOST_SCHEMA_LEVELS: usize = 2 * MOST_DEPTH + 2;
 /// A footer takes about this many times its stored size once it is parsed.
 const FOOTER_GROWTH: u64 = 4;
 
-pub struct ParquetFile<R> {
-    file: Arc<R>,
+pub struct ParquetFile {
+    file: Arc<Blob>,
     /// The subject of a sentence.
     title: String,
     limits: Limits,
     metadata: ArrowReaderMetadata,
+    calendars: Calendars,
+    is_miscounted: bool,
 }
 
 fn damaged(title: &str, cause: impl std::fmt::Display) -> Error {
     super::damaged(title, Format::Parquet, cause)
 }
 
-impl<R: ChunkReader + 'static> ParquetFile<R> {
+impl ParquetFile {
     /// Reads the footer alone.
-    pub fn open(file: R, title: String, limits: Limits, int96_unit: TimeUnit) -> Result<Self> {
+    pub fn open(file: Blob, opening: Opening) -> Result<Self> {
+        let (title, limits) = (opening.title.clone(), opening.limits);
         let fail = |cause: ParquetError| damaged(&title, cause);
         let end = file.len().checked_sub(FOOTER_SIZE as u64).ok_or_else(|| damaged(&title, "it has no footer"))?;
         let tail = file.get_bytes(end, FOOTER_SIZE).and_then(|tail| FooterTail::try_from(&tail[..])).map_err(fail)?;
@@ -69,48 +70,56 @@ impl<R: ChunkReader + 'static> ParquetFile<R> {
             return Err(too_deep(&title));
         }
         limits.check_columns(leaves)?;
-        let parsed = ParquetMetaDataReader::decode_metadata(&footer);
-        let metadata = parsed.and_then(|parsed| for_arrow(parsed, int96_unit)).map_err(fail)?;
-        check_schema(&title, metadata.schema(), limits)?;
-        Ok(Self { file: Arc::new(file), title, limits, metadata })
+        let parsed = ParquetMetaDataReader::decode_metadata(&footer).map_err(fail)?;
+        let pairs = parsed.file_metadata().key_value_metadata().map_or(&[][..], Vec::as_slice);
+        let value =
+            |key: &str| pairs.iter().find(|pair| pair.key == key).map(|pair| pair.value.as_deref().unwrap_or(""));
+        let calendars = Calendars::of(value, &title)?;
+        let counts = parsed
+            .row_groups()
+            .iter()
+            .map(|group| group.num_rows())
+            .try_fold(0_i64, |sum, rows| sum.checked_add(rows).filter(|_| rows >= 0));
+        let rows = counts.ok_or_else(|| damaged(&title, "a row group's size is out of range"))?;
+        let is_miscounted = rows != parsed.file_metadata().num_rows();
+        let metadata = for_arrow(if is_miscounted { recounted(&parsed, rows) } else { parsed }, &opening, calendars)
+            .map_err(fail)?;
+        Ok(Self { file: Arc::new(file), title, limits, metadata, calendars, is_miscounted })
     }
 
-    pub fn schema(&self) -> SchemaRef {
-        self.metadata.schema().clone()
-    }
-
-    pub fn footer(&self) -> &ParquetMetaData {
+    fn footer(&self) -> &ParquetMetaData {
         self.metadata.metadata()
     }
 
-    pub fn batches(self) -> impl Iterator<Item = Result<RecordBatch>> {
-        self.read(ProjectionMask::all())
+    fn int96_leaves(&self) -> impl Iterator<Item = usize> {
+        self.metadata.parquet_schema().columns().iter().positions(|leaf| leaf.physical_type() == Type::INT96)
     }
 
-    /// The columns of INT96 that are not nested, if there are any.
-    pub fn int96_batches(self) -> Option<impl Iterator<Item = Result<RecordBatch>>> {
-        let schema = self.metadata.parquet_schema();
-        let leaves = schema.columns().iter();
-        let int96 = leaves.positions(|leaf| leaf.physical_type() == Type::INT96 && leaf.path().parts().len() == 1);
-        let int96 = int96.collect_vec();
-        let mask = ProjectionMask::leaves(schema, int96.iter().copied());
-        (!int96.is_empty()).then(|| self.read(mask))
+    /// For each leaf that is read, the old calendar that it is in, if any.
+    fn legacy_calendars(&self, columns: &ProjectionMask) -> Vec<Option<Legacy>> {
+        let leaves = self.metadata.parquet_schema().columns().iter().enumerate();
+        let Calendars { dates, int96, .. } = self.calendars;
+        let read = leaves.filter(|&(leaf, _)| columns.leaf_included(leaf));
+        read.map(|(_, leaf)| if leaf.physical_type() == Type::INT96 { int96 } else { dates }).collect()
     }
 
-    fn read(self, columns: ProjectionMask) -> impl Iterator<Item = Result<RecordBatch>> {
-        let groups = 0..self.footer().num_row_groups();
-        let read_group = move |group| {
-            let reader =
-                ParquetRecordBatchReaderBuilder::new_with_metadata(Shared(self.file.clone()), self.metadata.clone())
-                    .with_row_groups(vec![group])
-                    .with_projection(columns.clone())
-                    .with_batch_size(self.batch_rows(group, &columns)?)
-                    .build();
-            let title = self.title.clone();
-            let batches = reader.map_err(|cause| damaged(&title, cause))?;
-            Ok(batches.map(move |batch| batch.map_err(|cause| damaged(&title, cause))))
-        };
-        groups.map(read_group).flatten_ok().map(Result::flatten)
+    fn read_group(&self, group: usize, columns: &ProjectionMask) -> Result<Batches> {
+        let reader = ParquetRecordBatchReaderBuilder::new_with_metadata(Blob::clone(&self.file), self.metadata.clone())
+            .with_row_groups(vec![group])
+            .with_projection(columns.clone())
+            .with_batch_size(self.batch_rows(group, columns)?)
+            .build();
+        let (title, calendars) = (self.title.clone(), self.legacy_calendars(columns));
+        let batches = reader.map_err(|cause| damaged(&title, cause))?;
+        Ok(Box::new(batches.map(move |batch| {
+            let (batch, mut own) = (batch.map_err(|cause| damaged(&title, cause))?, calendars.iter());
+            if calendars.iter().all(Option::is_none) {
+                return Ok(batch);
+            }
+            leaves::changed(&batch, |values| {
+                Ok(own.next().copied().flatten().map_or(values.clone(), |legacy| legacy.rebase(values)))
+            })
+        })))
     }
 
     /// As many rows as are sure to fit a batch.
@@ -134,18 +143,73 @@ impl<R: ChunkReader + 'static> ParquetFile<R> {
     }
 }
 
-fn for_arrow(footer: ParquetMetaData, int96_unit: TimeUnit) -> Result<ArrowReaderMetadata, ParquetError> {
-    let footer = Arc::new(footer);
-    let mut options = ArrowReaderOptions::new();
-    // The schema that Arrow's writers embed only refines the file's own, and may itself be too deep.
-    let metadata = ArrowReaderMetadata::try_new(footer.clone(), options.clone()).or_else(|_| {
-        options = ArrowReaderOptions::new().with_skip_arrow_metadata(true);
-        ArrowReaderMetadata::try_new(footer.clone(), options.clone())
-    })?;
-    match Int96Coercer::new(metadata.parquet_schema(), metadata.schema(), &int96_unit).coerce() {
-        Some(schema) => ArrowReaderMetadata::try_new(footer, options.with_schema(Arc::new(schema))),
-        None => Ok(metadata),
+impl Reader for ParquetFile {
+    fn schema(&self) -> SchemaRef {
+        self.metadata.schema().clone()
     }
+
+    fn rows(&self) -> Result<u64> {
+        Ok(self.footer().file_metadata().num_rows() as u64)
+    }
+
+    fn batches(self: Box<Self>, columns: Vec<usize>, share: Share) -> Batches {
+        let (columns, groups) =
+            (ProjectionMask::roots(self.metadata.parquet_schema(), columns), self.footer().num_row_groups());
+        Box::new(
+            share.among(groups).map(move |group| self.read_group(group, &columns)).flatten_ok().map(Result::flatten),
+        )
+    }
+
+    /// Spark's timestamps end at microseconds.
+    fn fine_columns(&self) -> Vec<usize> {
+        let leaves = self.int96_leaves().filter(|_| !self.calendars.is_sparks);
+        leaves.map(|leaf| self.metadata.parquet_schema().get_column_root_idx(leaf)).dedup().collect()
+    }
+
+    /// DataFusion misses INT96 in some lists, and then wraps far years around.
+    fn is_plain_parquet(&self) -> bool {
+        let is_nested = |leaf: usize| {
+            let leaf = self.metadata.parquet_schema().column(leaf);
+            leaf.path().parts().len() > 1 || leaf.max_rep_level() > 0
+        };
+        let leaves = self.legacy_calendars(&ProjectionMask::all());
+        !self.is_miscounted && leaves.iter().all(Option::is_none) && !self.int96_leaves().any(is_nested)
+    }
+}
+
+/// Some writers leave the file's count at 0, and the reader reads no more rows than that.
+fn recounted(footer: &ParquetMetaData, rows: i64) -> ParquetMetaData {
+    let own = footer.file_metadata();
+    let (writer, pairs) = (own.created_by().map(Into::into), own.key_value_metadata().cloned());
+    let own =
+        FileMetaData::new(own.version(), rows, writer, pairs, own.schema_descr_ptr(), own.column_orders().cloned());
+    ParquetMetaData::new(own, footer.row_groups().to_vec())
+}
+
+fn for_arrow(
+    footer: ParquetMetaData,
+    opening: &Opening,
+    calendars: Calendars,
+) -> Result<ArrowReaderMetadata, ParquetError> {
+    let footer = Arc::new(footer);
+    let with_arrow_schema = |is_used: bool| {
+        let options = ArrowReaderOptions::new().with_skip_arrow_metadata(!is_used);
+        ArrowReaderMetadata::try_new(footer.clone(), options)
+    };
+    // The schema that Arrow's writers embed only refines the file's own, and may itself be too deep.
+    let metadata = with_arrow_schema(opening.trusts_arrow_schema).or_else(|_| with_arrow_schema(false))?;
+    let mut are_int96 = metadata.parquet_schema().columns().iter().map(|leaf| leaf.physical_type() == Type::INT96);
+    if !are_int96.clone().contains(&true) {
+        return Ok(metadata);
+    }
+    // For Spark it is an instant. For Impala and old Hive it is what a clock showed.
+    let int96 = DataType::Timestamp(opening.time_unit, calendars.is_sparks.then(|| "UTC".into()));
+    let schema =
+        leaves::retyped(
+            metadata.schema(),
+            |own| if are_int96.next() == Some(true) { int96.clone() } else { own.clone() },
+        );
+    ArrowReaderMetadata::try_new(footer, ArrowReaderOptions::new().with_schema(Arc::new(schema)))
 }
 
 /// The levels and the leaves of a footer's schema, which lists each group before its children.
@@ -165,25 +229,4 @@ fn schema_shape(mut footer: &[u8]) -> std::io::Result<(usize, usize)> {
         _ => {}
     })?;
     if open.is_empty() { Ok((levels, leaves)) } else { Err(malformed("its schema lacks columns that it counts")) }
-}
-
-/// Each row group's reader wants the file for its own.
-struct Shared<R>(Arc<R>);
-
-impl<R: Length> Length for Shared<R> {
-    fn len(&self) -> u64 {
-        self.0.len()
-    }
-}
-
-impl<R: ChunkReader> ChunkReader for Shared<R> {
-    type T = R::T;
-
-    fn get_read(&self, start: u64) -> Result<R::T, ParquetError> {
-        self.0.get_read(start)
-    }
-
-    fn get_bytes(&self, start: u64, length: usize) -> Result<Bytes, ParquetError> {
-        self.0.get_bytes(start, length)
-    }
 }

@@ -3,11 +3,14 @@
 use std::io::{self, BufRead, BufReader, Read};
 
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
-use encoding_rs::{Decoder, DecoderResult, Encoding, GB18030, GBK, SHIFT_JIS, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use encoding_rs::{
+    Decoder, DecoderResult, EUC_KR, Encoding, GB18030, GBK, SHIFT_JIS, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1251,
+    WINDOWS_1252,
+};
 
 use crate::{
     error::{Error, Result},
-    ingest::{Part, Upload, sniff, unreadable},
+    ingest::{Part, Upload, codecs, sniff, unreadable},
     words::quoted,
 };
 
@@ -27,7 +30,7 @@ pub struct Charset {
 impl Charset {
     pub fn from_start(upload: &Upload) -> Result<Self> {
         let part = &upload.parts[0];
-        let start = sniff::head(sniff::open(part, &upload.budget())?, 4096)?;
+        let start = sniff::head(codecs::open(part, &upload.budget())?, 4096)?;
         let zeros = |offset: usize| start.iter().skip(offset).step_by(2).filter(|&&byte| byte == 0).count();
         let (even, odd) = (zeros(0), zeros(1));
         let marked = Encoding::for_bom(&start).map(|(encoding, _)| encoding);
@@ -43,7 +46,7 @@ impl Charset {
                     .count();
                 if controls > 1 && controls * 50 > start.len() && upload.options.delimiter.is_none() {
                     return Err(unreadable(format!(
-                        "{} is binary, and not Parquet, Arrow IPC or xlsx. Text may be CSV, TSV or JSON, plain or in gzip or zstd.",
+                        "{} is binary, and not Parquet, ORC, Avro, Arrow IPC, xlsx, zip or tar. Text may be CSV, TSV or JSON, plain or compressed.",
                         part.title()
                     )));
                 }
@@ -59,7 +62,7 @@ impl Charset {
         let (mut evidence, mut example, mut utf8_lines, mut other_lines) = (Vec::new(), None, 0, 0);
         let budget = upload.budget();
         for part in &upload.parts {
-            let (mut reader, mut line) = (BufReader::new(sniff::open(part, &budget)?), Vec::new());
+            let (mut reader, mut line) = (BufReader::new(codecs::open(part, &budget)?), Vec::new());
             while evidence.len() < EVIDENCE_BYTES
                 && reader.by_ref().take(BLOCK_BYTES as u64).read_until(b'\n', &mut line)? > 0
             {
@@ -96,12 +99,31 @@ fn guess(evidence: &[u8]) -> &'static Encoding {
         guessed if high >= THIN_EVIDENCE => guessed,
         // Accents stand alone among ASCII letters; Chinese and Japanese come in runs.
         _ if in_runs * 4 < high => WINDOWS_1252,
+        guessed if guessed == EUC_KR && reads_as_korean(evidence) => guessed,
+        guessed if guessed.is_single_byte() && reads_as_words(guessed, evidence) => guessed,
+        _ if reads_as_words(WINDOWS_1251, evidence) => WINDOWS_1251,
         guessed if [GBK, SHIFT_JIS].contains(&guessed) => guessed,
         _ if in_country(Some(b"cn")) == GBK => GBK,
         _ if in_country(Some(b"jp")) == SHIFT_JIS => SHIFT_JIS,
         guessed => guessed,
     };
     if encoding == GBK { GB18030 } else { encoding }
+}
+
+/// Chinese is mostly valid as Korean too, but then has some of its own characters among the syllables.
+fn reads_as_korean(evidence: &[u8]) -> bool {
+    EUC_KR.decode(evidence).0.chars().all(|letter| letter.is_ascii() || ('가'..='힣').contains(&letter))
+}
+
+/// Whether the letters outside ASCII are mostly small ones, with capitals only at a word's start or
+/// throughout. Pairs of bytes that are read one by one mix them up.
+fn reads_as_words(encoding: &'static Encoding, evidence: &[u8]) -> bool {
+    let text = encoding.decode(evidence).0;
+    let is_between = |letter: char| letter.is_ascii() || "«»–—№…\u{a0}".contains(letter);
+    let words: Vec<&str> = text.split(is_between).filter(|word| !word.is_empty()).collect();
+    let is_small = |word: &str| word.starts_with(char::is_alphabetic) && word.chars().skip(1).all(char::is_lowercase);
+    words.iter().all(|word| is_small(word) || word.chars().all(char::is_uppercase))
+        && words.iter().any(|word| is_small(word) && word.chars().count() > 2)
 }
 
 pub fn is_malformed(error: &Error) -> bool {

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{Texts, chunk_has_room, dialect::Dialect, records::Records};
+use super::{Texts, chunk_has_room, dialect::Dialect, quoting::Signs, records::Records};
 use crate::{
     error::{Code, Result},
     ingest::{
@@ -40,7 +40,12 @@ pub struct Table<'a> {
     dialect: Dialect,
     limits: Limits,
     records: Option<Records<'a>>,
+    signs: Signs,
     names: Vec<String>,
+    /// The column of each field of this part.
+    places: Vec<usize>,
+    /// The first part that has other columns than those before it.
+    unlike_part: Option<String>,
     /// The part's header has yet to be read.
     at_part_start: bool,
     /// Blank lines that have yet to become rows. There may be more than a chunk holds.
@@ -66,14 +71,17 @@ fn skip_space(cell: &mut Cell, text: &[u8]) {
 }
 
 impl<'a> Table<'a> {
-    pub(super) fn open(texts: Texts<'a>, dialect: Dialect, limits: Limits) -> Result<Self> {
+    pub(super) fn open(texts: Texts<'a>, dialect: Dialect, limits: Limits, signs: Signs) -> Result<Self> {
         let (skipped, blank_nulls, short) = Default::default();
         let mut table = Self {
             texts,
             dialect,
             limits,
             records: None,
+            signs,
             names: Vec::new(),
+            places: Vec::new(),
+            unlike_part: None,
             at_part_start: true,
             null_lines: 0..0,
             skipped,
@@ -90,12 +98,12 @@ impl<'a> Table<'a> {
         self.records = self
             .texts
             .next()?
-            .map(|(part, input)| Records::open(part, input, self.dialect, self.limits))
+            .map(|(part, input)| Records::open(part, input, self.dialect, self.limits, self.signs.clone()))
             .transpose()?;
         Ok(())
     }
 
-    /// Takes the names from a part's first record, or checks them against an earlier part's.
+    /// Takes the names from a part's first record, and pairs them with those of the parts before.
     fn start_part(&mut self, records: &Records, cells: &[Cell], text: &[u8]) -> Result<()> {
         self.limits.check_columns(cells.len())?;
         let cells = &cells[..cells.len() - usize::from(self.dialect.terminated && cells.len() > 1)];
@@ -104,15 +112,25 @@ impl<'a> Table<'a> {
             false => names::numbered(index),
         };
         let names: Vec<String> = cells.iter().enumerate().map(name).collect();
-        if self.names.is_empty() {
-            self.names = names;
-        } else if self.names != names {
-            return Err(unreadable(format!(
-                "{} does not start with the same columns as the first file, so they are not parts of one dataset.",
-                records.part.title()
-            )));
+        let twins = names::matching(&names, &self.names);
+        if !self.names.is_empty() && self.names != names {
+            let shared = twins.iter().flatten().count();
+            if !names::one_holds_the_other(&names, &self.names) && (shared == 0 || !self.dialect.is_header_sure) {
+                return Err(unreadable(format!(
+                    "{} does not start with the same columns as the first file, so they are not parts of one dataset. If they have no header, upload them with `header=false`.",
+                    records.part.title()
+                )));
+            }
+            if shared < names.len().max(self.names.len()) {
+                self.unlike_part.get_or_insert_with(|| records.part.title());
+            }
         }
-        Ok(())
+        self.places.clear();
+        for (name, twin) in names.into_iter().zip(twins) {
+            self.places.push(twin.unwrap_or(self.names.len()));
+            self.names.extend(twin.is_none().then_some(name));
+        }
+        self.limits.check_columns(self.names.len())
     }
 
     /// Reads from one part until the chunk is full, and says whether the part has more.
@@ -126,14 +144,14 @@ impl<'a> Table<'a> {
         let mut cells = Vec::new();
         while chunk_has_room(lines.len(), text.len(), columns.len()) {
             if let Some(line) = self.null_lines.next() {
-                columns.resize(1, Vec::new());
-                columns[0].push(Cell::default());
+                columns.resize(self.names.len(), Vec::new());
+                columns[self.places[0]].push(Cell::default());
                 lines.push(line);
                 continue;
             }
             let Some(blank_lines) = records.advance()? else { return Ok(false) };
             // With one column, a blank line is how a null is written.
-            let is_one_column = self.names.len() == 1 && !self.at_part_start;
+            let is_one_column = self.places.len() == 1 && !self.at_part_start;
             if is_one_column && !blank_lines.is_empty() {
                 self.blank_nulls.add(blank_lines.end - blank_lines.start, || records.part.line(blank_lines.start));
                 self.null_lines = blank_lines;
@@ -156,10 +174,11 @@ impl<'a> Table<'a> {
                     continue;
                 }
             }
-            let width = self.names.len();
-            columns.resize(width, Vec::new());
+            let width = self.places.len();
+            columns.resize(self.names.len(), Vec::new());
             // One empty field too many is a delimiter that ends the line.
             if cells.len() > width + usize::from(cells.last().is_some_and(|cell| cell.kind == CellKind::Null)) {
+                self.signs.borrow_mut().uses_last_field = self.dialect.terminated && cells.len() == width + 1;
                 return Err(unreadable(format!(
                     "The row at {} has {} fields, but the table has {}. Quote fields that hold the delimiter ({:?}), or set `delimiter` or `skip_rows`.",
                     place(),
@@ -170,7 +189,7 @@ impl<'a> Table<'a> {
             }
             self.short.add((cells.len() < width).into(), place);
             cells.resize(width, Cell::default());
-            columns.iter_mut().zip(&cells).for_each(|(column, &cell)| column.push(cell));
+            self.places.iter().zip(&cells).for_each(|(&place, &cell)| columns[place].push(cell));
             lines.push(records.line);
         }
         Ok(true)
@@ -205,6 +224,7 @@ impl<'a> Rows<'a> for Table<'a> {
 
     fn warnings(&self) -> Vec<String> {
         let warnings = [
+            self.unlike_part.as_ref().map(|part| format!("The files' columns differ, first in {part}. Those that a file lacks are null there.")),
             self.total_row.as_ref().map(|place| format!("The last row, at {place}, looks like a total. It was kept, and counts like any other row.")),
             self.skipped.warning(|rows, first| format!("Skipped {rows} with every field empty, the first at {first}. To keep a row of nulls, write \\N in it.")),
             self.blank_nulls.warning(|rows, first| format!("The file has one column, so blank lines were read as null: {rows}, the first at {first}.")),

@@ -4,10 +4,10 @@ use std::cmp::Reverse;
 
 use itertools::Itertools;
 
-use super::records::count_lines;
+use super::{Sample, quoting::Quoting, records::count_lines};
 use crate::{
     error::Result,
-    ingest::{options::Options, types::looks_typed},
+    ingest::{names, options::Options, types::looks_typed},
     words::{counted, quoted},
 };
 
@@ -20,9 +20,11 @@ const MOST_TITLE_ROWS: usize = 30;
 #[derive(Clone, Copy, Debug)]
 pub struct Dialect {
     pub delimiter: u8,
-    pub quotes: bool,
+    pub quoting: Quoting,
     pub skip_lines: usize,
     pub header: bool,
+    /// The user says so, or the names stand over numbers or dates.
+    pub is_header_sure: bool,
     /// Every line ends with a delimiter.
     pub terminated: bool,
     /// Every delimiter is followed by a space.
@@ -42,10 +44,11 @@ impl Row {
 }
 
 /// The rows that are not blank.
-fn parse(sample: &str, is_whole: bool, delimiter: u8, quotes: bool) -> Vec<Row> {
+fn parse(sample: &str, is_whole: bool, delimiter: u8, quoting: Quoting) -> Vec<Row> {
     let mut reader = csv::ReaderBuilder::new()
         .delimiter(delimiter)
-        .quoting(quotes)
+        .quoting(quoting != Quoting::None)
+        .escape(quoting.escape())
         .has_headers(false)
         .flexible(true)
         .from_reader(sample.as_bytes());
@@ -80,7 +83,15 @@ fn after_lines(text: &str, lines: usize) -> &str {
 }
 
 impl Dialect {
-    pub fn sniff(sample: &str, is_whole: bool, options: &Options, warnings: &mut Vec<String>) -> Result<Self> {
+    /// `first` and `second` are of the first two parts.
+    pub(super) fn sniff(
+        first: &Sample,
+        second: Option<&Sample>,
+        quoting: Quoting,
+        options: &Options,
+        warnings: &mut Vec<String>,
+    ) -> Result<Self> {
+        let (sample, is_whole) = (first.text.as_str(), first.is_whole);
         // Excel's way of naming the delimiter.
         let declared = match sample
             .lines()
@@ -97,7 +108,13 @@ impl Dialect {
         };
         let known_skip = options.skip_rows.unwrap_or(0).max(declared.is_some().into());
         let sample = after_lines(sample, known_skip.min(sample.len()));
-        let quotes = |delimiter| options.quotes.unwrap_or(delimiter != HIVE);
+        let quotes = |delimiter| {
+            if delimiter == HIVE && options.quotes.is_none() && options.escape.is_none() {
+                Quoting::None
+            } else {
+                quoting
+            }
+        };
         let trial = |delimiter| parse(sample, is_whole, delimiter, quotes(delimiter));
         let delimiter = match options.delimiter()?.or(declared) {
             Some(delimiter) => delimiter,
@@ -115,8 +132,11 @@ impl Dialect {
             ));
         }
         let rows = &rows[titles..];
-        let header = options.header.unwrap_or_else(|| guess_header(rows, delimiter, warnings));
         let title_lines = if titles > 0 { rows[0].line } else { 0 };
+        let next_part =
+            second.map(|second| after_lines(&second.text, (known_skip + title_lines).min(second.text.len())));
+        let next_top = next_part.and_then(|text| parse(text, true, delimiter, quotes(delimiter)).into_iter().next());
+        let header = options.header.unwrap_or_else(|| guess_header(rows, next_top, delimiter, warnings));
         let terminated =
             header && rows.iter().all(|row| row.fields.len() > 1 && row.fields.last().is_some_and(String::is_empty));
         let mut later_fields =
@@ -130,7 +150,8 @@ impl Dialect {
         }
         Ok(Self {
             delimiter,
-            quotes: quotes(delimiter),
+            quoting: quotes(delimiter),
+            is_header_sure: options.header.is_some() || typed_from_the_top(rows).contains(&false),
             skip_lines: known_skip + title_lines,
             header,
             terminated,
@@ -197,7 +218,8 @@ fn title_rows(rows: &[Row]) -> usize {
     if stands_over_data || (is_all_names && (set_apart || plain_titles)) { titles } else { 0 }
 }
 
-fn guess_header(rows: &[Row], delimiter: u8, warnings: &mut Vec<String>) -> bool {
+/// `next_top` is the first row of the second part.
+fn guess_header(rows: &[Row], next_top: Option<Row>, delimiter: u8, warnings: &mut Vec<String>) -> bool {
     let typed = typed_from_the_top(rows);
     if typed.contains(&false) {
         return true;
@@ -214,14 +236,19 @@ fn guess_header(rows: &[Row], delimiter: u8, warnings: &mut Vec<String>) -> bool
         .iter()
         .enumerate()
         .any(|(column, top)| !top.is_empty() && rest.iter().any(|row| row.fields.get(column) == Some(top)));
-    let header = if typed.is_empty() { delimiter != HIVE } else { are_years && !recurs };
+    if typed.is_empty()
+        && delimiter != HIVE
+        && next_top.as_ref().is_some_and(|next| next.fields == first.fields)
+        && !recurs
+    {
+        return true;
+    }
+    let is_alone = next_top.is_some_and(|next| !names::one_holds_the_other(&first.fields, &next.fields));
+    let header = if typed.is_empty() { delimiter != HIVE && !is_alone } else { are_years && !recurs };
     let shown = quoted(&first.fields.join(", "));
     if !header {
         warnings.push(format!("The first row ({shown}) looks like data, so the columns are named column_1 and on. `header=true` makes it the header."));
-    } else if recurs
-        || are_years
-        || !rest.is_empty() && first.fields.iter().any(|field| field.contains('@') || field.contains("://"))
-    {
+    } else {
         warnings.push(format!("The first row ({shown}) was taken as the header, though it could be data. `header=false` keeps it as a row."));
     }
     header

@@ -26,7 +26,9 @@ use crate::{
 
 /// `None` if the text is delimited.
 pub fn format_of(sample: &str, asked: Option<Format>) -> Option<Format> {
-    let mut marks = sample.chars().filter(|mark| !mark.is_whitespace());
+    let lines =
+        sample.split_inclusive('\n').skip_while(|line| line.trim().is_empty() || line.trim_start().starts_with("//"));
+    let mut marks = lines.flat_map(str::chars).filter(|mark| !mark.is_whitespace());
     match (asked, marks.next(), marks.next()) {
         (Some(Format::Csv | Format::Tsv), ..) => None,
         (Some(_), Some('['), _) | (None, Some('['), Some('{' | ']' | '[' | '"' | '0'..='9')) => Some(Format::Json),
@@ -48,6 +50,15 @@ impl Splitter<'_> {
         unreadable(format!("The JSON at {} {cause}.", self.part.line(line)))
     }
 
+    /// Steps over a line's rest, and says whether that was a `//` comment.
+    fn skip_comment(&mut self) -> Result<bool> {
+        self.input.consume(1);
+        let is_comment = self.input.fill_buf()?.first() == Some(&b'/');
+        self.input.skip_until(b'\n')?;
+        self.line += u64::from(is_comment);
+        Ok(is_comment)
+    }
+
     /// Puts the next object in `object`, and gives its line.
     fn next(&mut self, object: &mut Vec<u8>, limits: Limits) -> Result<Option<u64>> {
         object.clear();
@@ -55,6 +66,7 @@ impl Splitter<'_> {
             match (self.input.fill_buf()?.first().copied(), self.in_array) {
                 (Some(b'{'), _) => break,
                 (Some(b'\n'), _) => self.line += 1,
+                (Some(b'/'), _) if self.skip_comment()? => continue,
                 (Some(b' ' | b'\t' | b'\r'), _) | (Some(b','), true) => {}
                 (Some(b'['), false) | (Some(b']'), true) => self.in_array ^= true,
                 (None, false) => return Ok(None),

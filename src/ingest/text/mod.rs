@@ -4,14 +4,22 @@ mod decode;
 mod delimited;
 mod dialect;
 mod json;
+mod pasted;
+mod quoting;
 mod records;
+mod trials;
 
 use std::io::Read;
 
 use encoding_rs::Encoding;
 
-use self::{decode::Charset, dialect::Dialect};
-use super::{Converted, Part, Provenance, Upload, limits::Budget, options::Format, sniff, types, unreadable};
+use self::decode::Charset;
+use super::{
+    Converted, Part, Provenance, Upload,
+    codecs::{self, Codec},
+    limits::Budget,
+    sniff, types, unreadable,
+};
 use crate::error::Result;
 
 const SAMPLE_BYTES: u64 = 1 << 20;
@@ -37,7 +45,7 @@ impl<'a> Texts<'a> {
 
     fn next(&mut self) -> Result<Option<(&'a Part, Box<dyn Read>)>> {
         let Some(part) = self.parts.next() else { return Ok(None) };
-        Ok(Some((part, Box::new(decode::Decoded::new(sniff::open(part, &self.budget)?, self.encoding, part)))))
+        Ok(Some((part, Box::new(decode::Decoded::new(codecs::open(part, &self.budget)?, self.encoding, part)))))
     }
 }
 
@@ -52,37 +60,43 @@ pub fn convert(upload: &Upload) -> Result<Converted> {
     }
 }
 
+/// The start of a part.
+struct Sample {
+    text: String,
+    is_whole: bool,
+}
+
+impl Sample {
+    fn of(input: Box<dyn Read>) -> Result<Self> {
+        let bytes = sniff::head(input, SAMPLE_BYTES)?;
+        Ok(Self { is_whole: (bytes.len() as u64) < SAMPLE_BYTES, text: String::from_utf8_lossy(&bytes).into_owned() })
+    }
+}
+
 fn convert_as(upload: &Upload, charset: &Charset) -> Result<Converted> {
     let texts = || Texts::new(upload, charset.encoding);
-    let (part, first) = texts().next()?.ok_or_else(|| unreadable("The upload is empty."))?;
-    let sample = sniff::head(first, SAMPLE_BYTES)?;
-    let is_whole = (sample.len() as u64) < SAMPLE_BYTES;
-    let sample = String::from_utf8_lossy(&sample);
-    if sample.trim().is_empty() && is_whole {
+    let mut starts = texts();
+    let (part, first) = starts.next()?.ok_or_else(|| unreadable("The upload is empty."))?;
+    let sample = Sample::of(first)?;
+    if sample.text.trim().is_empty() && sample.is_whole {
         return Err(unreadable(format!("{} holds nothing but blank space.", part.title())));
     }
-
-    let mut source = Provenance {
-        compression: sniff::compression(part)?.map(Into::into),
-        encoding: Some(charset.encoding.name().to_lowercase()),
-        ..Provenance::default()
-    };
-    let mut warnings: Vec<String> = charset.warning.iter().cloned().collect();
-    let typed = match json::format_of(&sample, upload.options.format) {
+    let options = upload.options;
+    let mut converted = match json::format_of(&sample.text, options.format) {
         Some(format) => {
-            source.format = format;
-            types::convert(upload, None, &|| Ok(Box::new(json::Objects::new(texts(), upload.limits))))?
+            let typed = types::convert(upload, None, &|| Ok(Box::new(json::Objects::new(texts(), upload.limits))))?;
+            Converted { source: Provenance { format, ..typed.source }, ..typed }
+        }
+        None if options.format.is_none() && options.delimiter.is_none() && pasted::is_one(&sample.text) => {
+            pasted::convert(upload, texts())?
         }
         None => {
-            let dialect = Dialect::sniff(&sample, is_whole, upload.options, &mut warnings)?;
-            source.format = if dialect.delimiter == b'\t' { Format::Tsv } else { Format::Csv };
-            source.delimiter = Some(char::from(dialect.delimiter).into());
-            (source.header, source.skipped_rows) = (Some(dialect.header), dialect.skip_lines);
-            types::convert(upload, Some(dialect.delimiter), &|| {
-                Ok(Box::new(delimited::Table::open(texts(), dialect, upload.limits)?))
-            })?
+            let second = starts.next()?.map(|(_, second)| Sample::of(second)).transpose()?;
+            trials::convert(upload, &texts, &sample, second.as_ref())?
         }
     };
-    warnings.extend(typed.warnings);
-    Ok(Converted { source: Provenance { null_markers: typed.source.null_markers, ..source }, warnings, ..typed })
+    converted.source.compression = Codec::of(part)?.map(|codec| codec.name().into());
+    converted.source.encoding = Some(charset.encoding.name().to_lowercase());
+    converted.warnings.splice(0..0, charset.warning.clone());
+    Ok(converted)
 }

@@ -5,7 +5,12 @@ use std::{io::Read, ops::Range};
 
 use csv_core::{ReadRecordResult, Reader, ReaderBuilder};
 
-use super::dialect::Dialect;
+use itertools::Itertools;
+
+use super::{
+    dialect::Dialect,
+    quoting::{Quoted, Quoting, Signs, unquote},
+};
 use crate::{
     error::{Error, Result},
     ingest::{
@@ -32,6 +37,7 @@ pub struct Records<'a> {
     input: Box<dyn Read>,
     dialect: Dialect,
     limits: Limits,
+    signs: Signs,
     parser: Reader,
     buffer: Vec<u8>,
     /// Where the next record starts in the buffer.
@@ -46,14 +52,16 @@ pub struct Records<'a> {
 }
 
 impl<'a> Records<'a> {
-    pub fn open(part: &'a Part, input: Box<dyn Read>, dialect: Dialect, limits: Limits) -> Result<Self> {
-        let parser = ReaderBuilder::new().delimiter(dialect.delimiter).quoting(dialect.quotes).build();
+    pub fn open(part: &'a Part, input: Box<dyn Read>, dialect: Dialect, limits: Limits, signs: Signs) -> Result<Self> {
+        let (has_quotes, escape) = (dialect.quoting != Quoting::None, dialect.quoting.escape());
+        let parser = ReaderBuilder::new().delimiter(dialect.delimiter).quoting(has_quotes).escape(escape).build();
         let (unquoted, ends) = (vec![0; 1024], vec![0; 64]);
         let mut records = Self {
             part,
             input,
             dialect,
             limits,
+            signs,
             parser,
             buffer: Vec::new(),
             start: 0,
@@ -103,6 +111,9 @@ impl<'a> Records<'a> {
             self.buffer.pop_if(|last| *last == 0x1a);
             self.buffer.push(b'\n');
         }
+        let mut seen = self.signs.borrow_mut();
+        seen.has_quotes = seen.has_quotes || memchr::memchr(b'"', &self.buffer).is_some();
+        seen.has_backslashes = seen.has_backslashes || memchr::memchr(b'\\', &self.buffer).is_some();
         Ok(true)
     }
 
@@ -124,35 +135,58 @@ impl<'a> Records<'a> {
         self.line = self.next_line;
         let (length, bytes, fields) = self.parse()?;
         let raw = &self.buffer[self.start..self.start + length];
-        let has_quotes = self.dialect.quotes && memchr::memchr(b'"', raw).is_some();
+        let has_quotes = self.dialect.quoting != Quoting::None && memchr::memchr(b'"', raw).is_some();
 
-        let (base, mut from, mut in_raw) = (text.len(), 0, 0);
-        text.extend_from_slice(&self.unquoted[..bytes]);
+        let (mut start, mut from, mut in_raw) = (text.len(), 0, 0);
+        if !has_quotes {
+            text.extend_from_slice(&self.unquoted[..bytes]);
+        }
         cells.clear();
-        for &end in &self.ends[..fields] {
-            let mut kind = if end == from { CellKind::Null } else { CellKind::Bare };
-            if has_quotes {
-                let mut raw_length = end - from;
-                if raw.get(in_raw) == Some(&b'"') {
-                    kind = CellKind::Quoted;
-                    raw_length += 2 + self.unquoted[from..end].iter().filter(|&&byte| byte == b'"').count();
-                    let closes = matches!(raw.get(in_raw + raw_length - 1..=in_raw + raw_length), Some(&[b'"', next]) if next == self.dialect.delimiter || b"\r\n".contains(&next));
-                    if !closes {
-                        return Err(self.stray_quote(cells.len()));
-                    }
-                }
-                in_raw += raw_length + 1;
+        for &to in &self.ends[..fields] {
+            let (mut kind, mut end) = (if to == from { CellKind::Null } else { CellKind::Bare }, start + to - from);
+            if has_quotes && raw.get(in_raw) == Some(&b'"') {
+                let closes = |own: &Quoted| [self.dialect.delimiter, b'\r', b'\n'].contains(&raw[in_raw + own.length]);
+                let field =
+                    unquote(&raw[in_raw..], self.dialect.quoting, text).filter(|own| closes(own) && self.admits(own));
+                in_raw += field.ok_or_else(|| self.stray_quote(cells.len()))?.length + 1;
+                (kind, end) = (CellKind::Quoted, text.len());
+            } else if has_quotes {
+                text.extend_from_slice(&self.unquoted[from..to]);
+                in_raw += to - from + 1;
             }
-            if end - from > self.limits.field_bytes {
+            if end - start > self.limits.field_bytes {
                 return Err(field_too_large(self.part, self.line, self.limits));
             }
-            cells.push(Cell { start: (base + from) as u32, end: (base + end) as u32, kind });
-            from = end;
+            cells.push(Cell { start: start as u32, end: end as u32, kind });
+            (start, from) = (end, to);
         }
-        self.next_line += if has_quotes { count_lines(raw) } else { 1 };
+        let lines = if has_quotes { count_lines(raw) } else { 1 };
+        if lines > 1 {
+            self.note_joined_rows(raw);
+        }
+        self.next_line += lines;
         self.after_return = raw.last() == Some(&b'\r');
         self.start += length;
         Ok(())
+    }
+
+    /// Notes what a quoted field holds, and says whether this way of quoting allows it.
+    fn admits(&self, field: &Quoted) -> bool {
+        let mut seen = self.signs.borrow_mut();
+        seen.has_doubled_quotes |= field.has_doubled_quote;
+        if field.has_escape && seen.escape_at.is_none() {
+            seen.escape_at = Some(self.part.line(self.line));
+        }
+        let is_unlike_spark = field.has_bare_backslash || (seen.has_doubled_quotes && seen.escape_at.is_some());
+        self.dialect.quoting != Quoting::BackslashOnTrial || !is_unlike_spark
+    }
+
+    fn note_joined_rows(&self, raw: &[u8]) {
+        let lines = raw.split(|byte| b"\r\n".contains(byte)).filter(|line| !line.is_empty());
+        let widths = lines.map(|line| memchr::memchr_iter(self.dialect.delimiter, line).count());
+        if widths.dedup().exactly_one().is_ok_and(|width| width > 0) {
+            self.signs.borrow_mut().joined_rows_at.get_or_insert_with(|| self.part.line(self.line));
+        }
     }
 
     /// The next record's raw length, unquoted length and field count.
@@ -189,7 +223,7 @@ impl<'a> Records<'a> {
 
     fn stray_quote(&self, field: usize) -> Error {
         unreadable(format!(
-            "Field {} at {} opens a quote that does not close at the field's end. A quote inside a quoted field is written twice; `quotes=false` reads all quotes as text.",
+            "Field {} at {} opens a quote that does not close at the field's end. A quote inside a quoted field is written twice, or after a backslash with `escape=backslash`; `quotes=false` reads all quotes as text.",
             field + 1,
             self.part.line(self.line)
         ))

@@ -9,7 +9,10 @@ use datafusion::arrow::{
     },
 };
 
-use super::reading::{Content, Kind, MISSING, Reading, Rules, Value};
+use super::{
+    reading::{Content, Kind, MISSING, Reading, Rules, Value},
+    spellings::Spellings,
+};
 use crate::{
     ingest::cells::{CellKind, Chunk},
     words::{counted, quoted},
@@ -23,6 +26,7 @@ pub struct Column<'a> {
     /// Texts such as `NA`: null in a typed column, and kept in a text column.
     missing: BTreeMap<String, u64>,
     padded: u64,
+    spellings: Spellings,
 }
 
 fn tally(counts: &mut BTreeMap<String, u64>, text: &str) {
@@ -35,7 +39,14 @@ fn tally(counts: &mut BTreeMap<String, u64>, text: &str) {
 
 impl<'a> Column<'a> {
     pub fn new(reading: Reading<'a>, rules: &'a Rules<'a>) -> Self {
-        Self { reading, rules, declared: BTreeMap::new(), missing: BTreeMap::new(), padded: 0 }
+        Self {
+            reading,
+            rules,
+            declared: BTreeMap::new(),
+            missing: BTreeMap::new(),
+            padded: 0,
+            spellings: Spellings::default(),
+        }
     }
 
     /// `None` if a value does not fit.
@@ -67,7 +78,12 @@ impl<'a> Column<'a> {
         match self.rules.content(text, cell) {
             Content::Value(trimmed) => {
                 self.padded += u64::from(trimmed.len() != text.len());
-                return self.reading.parse(trimmed, cell).map(Some);
+                let value = self.reading.parse(trimmed, cell)?;
+                // JSON's numbers are numbers, however they are written.
+                if let (Value::Float(number), false, Some(_)) = (&value, self.reading.asked, self.rules.delimiter) {
+                    self.spellings.add(trimmed, *number);
+                }
+                return Some(Some(value));
             }
             Content::Missing(marker) => tally(&mut self.missing, marker),
             Content::Null(marker) => marker.into_iter().for_each(|marker| tally(&mut self.declared, marker)),
@@ -123,6 +139,10 @@ impl<'a> Column<'a> {
     }
 
     pub fn warnings(&self, name: &str) -> Vec<String> {
+        let merged = self.spellings.examples().map(|examples| {
+            let ([first, second], column) = (examples.map(quoted), quoted(name));
+            format!("Column {column} writes numbers in two ways, such as {first} and {second}, and equal numbers are one key. If they are codes, `type={name}:text` keeps them apart.")
+        });
         let name = quoted(name);
         let missing = self.missing.iter().map(|(marker, &count)| match (self.is_text(), counted(count, "row")) {
             (true, rows) => format!(
@@ -133,6 +153,6 @@ impl<'a> Column<'a> {
         let padded = (self.padded > 0).then(|| {
             format!("Column {name}: spaces around the value were ignored in {}.", counted(self.padded, "row"))
         });
-        missing.chain(padded).collect()
+        missing.chain(padded).chain(merged).collect()
     }
 }

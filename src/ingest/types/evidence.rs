@@ -6,7 +6,7 @@ use itertools::Itertools;
 use super::{
     dates::{self, Order},
     numbers::{self, Style},
-    reading::{Content, Kind, Reading, Rules, Value},
+    reading::{Content, Kind, NOT_FINITE, Reading, Rules, Value},
 };
 use crate::{
     error::{Code, Result},
@@ -39,6 +39,8 @@ struct Evidence<'a> {
     asked: Option<DataType>,
     readings: Vec<Reading<'a>>,
     values: u64,
+    /// JSON strings such as "NaN", which are numbers only among numbers.
+    spelled_out: u64,
     /// The value that refuted the last reading.
     refuted_by: Option<Example>,
     /// Most of the column is typed, so that it is text earns a warning.
@@ -59,6 +61,7 @@ impl<'a> Evidence<'a> {
                 Content::Missing(_) | Content::Null(_) => continue,
             };
             self.values += 1;
+            self.spelled_out += u64::from(cell == CellKind::Text && NOT_FINITE.contains(&text));
             // A short whole number suits every way of reading numbers.
             if only_numbers
                 && self.asked.is_none()
@@ -142,6 +145,7 @@ impl<'a> Survey<'a> {
                 asked,
                 readings,
                 values: 0,
+                spelled_out: 0,
                 refuted_by: None,
                 is_surprising: false,
                 disputed: None,
@@ -179,6 +183,10 @@ impl<'a> Survey<'a> {
                     untyped(Kind::Text)
                 }
                 (None, None, _) if column.values == 0 => untyped(Kind::Empty),
+                (None, None, _) if column.values == column.spelled_out => {
+                    verdict.is_plain = false;
+                    untyped(Kind::Text)
+                }
                 (_, _, None) => untyped(Kind::Text),
                 (_, None, Some(&best)) => {
                     let chosen = self.settle(column, best, comma, order, &name)?;

@@ -9,6 +9,7 @@ mod dates;
 mod evidence;
 mod numbers;
 mod reading;
+mod spellings;
 
 use std::sync::Arc;
 
@@ -25,9 +26,9 @@ use self::{
     reading::Rules,
 };
 use super::{
-    Converted, Provenance, Upload,
+    Converted, Provenance, Shape, Upload,
     cells::{Chunk, Rows},
-    names, unreadable, writer,
+    names, pieces, unreadable, writer,
 };
 use crate::error::Result;
 
@@ -37,7 +38,8 @@ type Open<'a, 'b> = &'b dyn Fn() -> Result<Box<dyn Rows<'a> + 'a>>;
 
 /// `delimiter` hints at the decimal mark; JSON has none.
 pub fn convert(upload: &Upload, delimiter: Option<u8>, open: Open) -> Result<Converted> {
-    let rules = Rules::new(upload.options, delimiter)?;
+    let options = upload.options.without_types_of(&upload.layout.columns);
+    let rules = Rules::new(&options, delimiter)?;
     let (mut rows, mut survey) = (open()?, Survey::new(&rules));
     if let Some(first) = rows.next_chunk()? {
         survey.add(&first, rows.names());
@@ -70,19 +72,27 @@ fn write<'a>(
     let schema = Arc::new(Schema::new(fields.collect_vec()));
     let mut columns = verdict.readings.into_iter().map(|reading| Column::new(reading, rules)).collect_vec();
 
-    let mut fits = true;
+    let shape = Shape::new(&schema, &upload.layout.columns);
+    upload.limits.check_columns(shape.schema.fields().len())?;
+
+    let (mut fits, budget) = (true, upload.budget());
     let mut convert = |chunk: Chunk| {
         let is_known = chunk.width() <= columns.len();
         let arrays = columns.iter_mut().enumerate().map(|(index, column)| column.convert(&chunk, index));
         let arrays = arrays.collect::<Option<Vec<_>>>().filter(|_| is_known);
         fits = arrays.is_some();
-        arrays.map(|arrays| Ok(RecordBatch::try_new(schema.clone(), arrays)?))
+        arrays.map(|arrays| {
+            let recipe = shape.recipe(&schema, &chunk.part.folder_values, None)?;
+            budget.spend(chunk.lines.len() as u64 * recipe.added_row_bytes)?;
+            let batch = RecordBatch::try_new(schema.clone(), arrays)?.project(&recipe.columns)?;
+            Ok(pieces(batch, recipe.added_row_bytes).map(move |(piece, _)| recipe.apply(&piece)))
+        })
     };
     let batches = std::iter::from_fn(|| match rows.next_chunk().transpose()? {
         Ok(chunk) => convert(chunk),
         Err(error) => Some(Err(error)),
     });
-    let files = writer::write(upload.folder, &schema, batches)?;
+    let files = writer::write(upload.folder, &shape.schema, batches.flatten_ok().map(Result::flatten))?;
     if !fits {
         return Ok(None);
     }
@@ -91,5 +101,10 @@ fn write<'a>(
     let of_columns = verdict.warnings.into_iter().chain(of_columns).take(MOST_COLUMN_WARNINGS);
     let warnings = renamed.into_iter().chain(rows.warnings()).chain(of_columns).collect();
     let null_markers = columns.iter().flat_map(Column::null_markers).sorted().dedup().collect();
-    Ok(Some(Converted { schema, files, source: Provenance { null_markers, ..Provenance::default() }, warnings }))
+    Ok(Some(Converted {
+        schema: shape.schema,
+        files,
+        source: Provenance { null_markers, ..Provenance::default() },
+        warnings,
+    }))
 }

@@ -20,6 +20,9 @@ pub const ESCAPED_NULL: &str = r"\N";
 pub const MISSING: &[&str] =
     &["NA", "N/A", "n/a", "NULL", "null", "None", "#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?"];
 
+/// As Java writes them. JSON has no such numbers, so there Spark writes them as strings.
+pub const NOT_FINITE: [&str; 3] = ["NaN", "Infinity", "-Infinity"];
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Grain {
     Date,
@@ -84,7 +87,7 @@ impl Reading<'_> {
     /// `text` is trimmed, and no null marker.
     #[inline]
     pub fn parse(&self, text: &str, cell: CellKind) -> Option<Value> {
-        let may_be_literal = cell != CellKind::Text || self.asked;
+        let may_be_literal = cell != CellKind::Text || self.asked || NOT_FINITE.contains(&text);
         match self.kind {
             Kind::Time(pattern, _, grain) => match (dates::parse(text, pattern)?, grain) {
                 (Moment::Date(date), Grain::Date) => Some(date.to_epoch_days().into()),
@@ -181,11 +184,14 @@ impl<'a> Rules<'a> {
     }
 }
 
-/// Whether a field looks like a number, date or boolean rather than a name. `None` if it is missing.
+/// Whether a field looks like a number, date or boolean rather than a name. `None` if it does not tell.
 pub fn looks_typed(text: &str) -> Option<bool> {
     let options = Options::default();
     let rules = Rules { options: &options, delimiter: None, mark: None };
     let Content::Value(text) = rules.content(text, CellKind::Bare) else { return None };
+    if NOT_FINITE.contains(&text) {
+        return None;
+    }
     let has_digit = text.bytes().any(|byte| byte.is_ascii_digit());
     let fits = |reading: &Reading| {
         (has_digit || reading.kind == Kind::Boolean)

@@ -1,4 +1,4 @@
-//! A fixed list of Parquet files with one schema: a dataset, a result, or an intermediate.
+//! A fixed list of files with one schema: a dataset, a result, or an intermediate.
 
 use std::{
     hash::{DefaultHasher, Hash, Hasher},
@@ -23,8 +23,11 @@ use datafusion::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{batches::Width, operators::write::WrittenFile, plan::Plan, storage::Location};
-use crate::error::Result;
+use super::{batches::Width, in_place::InPlace, operators::write::WrittenFile, plan::Plan, storage::Location};
+use crate::{
+    error::Result,
+    ingest::{Shape, options::Format},
+};
 
 /// A row group is the least that a scan task takes, so small ones split a table evenly.
 pub const ROW_GROUP_ROWS: usize = 128 * 1024;
@@ -45,6 +48,15 @@ pub struct Table {
     /// The size of each column's largest value. Older tables lack it.
     #[serde(default)]
     pub column_widest: Vec<u64>,
+    /// Set for registered files that DataFusion's own scan would not read, or would misread.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reading: Option<Reading>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Reading {
+    pub format: Format,
+    pub shape: Shape,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Hash, Serialize, Deserialize)]
@@ -82,13 +94,14 @@ impl Table {
                 .map(|file| File { name: file.name, bytes: file.bytes, ..File::default() })
                 .collect(),
             schema,
+            reading: None,
         }
     }
 
     /// Equal for two tables only if they are the same versions of the same files.
     pub fn identity(&self) -> String {
         let mut files = DefaultHasher::new();
-        self.files.hash(&mut files);
+        (&self.files, self.schema.fields()).hash(&mut files);
         format!("{} {}", self.folder, files.finish())
     }
 
@@ -127,6 +140,12 @@ impl Table {
         let Some(first) = self.files.first() else {
             return Ok(Arc::new(EmptyExec::new(common::project_schema(&self.schema, columns)?)));
         };
+        // A task reads whole row groups, so more tasks than those would find nothing.
+        let row_groups = (self.rows.div_ceil(ROW_GROUP_ROWS as u64)).max(self.stored_bytes() / ROW_GROUP_BYTES as u64);
+        let splits = splits.min((row_groups as usize).max(self.files.len()));
+        if let Some(reading) = &self.reading {
+            return InPlace::new(self, reading, columns, splits).into_plan();
+        }
         let (in_files, in_folders) =
             self.schema.fields().split_at(self.schema.fields().len() - first.folder_values.len());
         let schema = TableSchema::builder(Arc::new(Schema::new(in_files.to_vec())))
@@ -142,9 +161,6 @@ impl Table {
             files.push(scanned);
         }
         let whole = vec![FileGroup::new(files)];
-        // A task reads whole row groups, so more tasks than those would find nothing.
-        let row_groups = (self.rows.div_ceil(ROW_GROUP_ROWS as u64)).max(self.stored_bytes() / ROW_GROUP_BYTES as u64);
-        let splits = splits.min((row_groups as usize).max(self.files.len()));
         let groups = FileGroupPartitioner::new()
             .with_target_partitions(splits)
             .with_repartition_file_min_size(0)

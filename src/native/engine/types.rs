@@ -11,7 +11,7 @@ use crate::words::quoted;
 pub const MOST_DEPTH: usize = 60;
 
 /// The types one level down.
-fn children(data_type: &DataType) -> Vec<&DataType> {
+pub fn children(data_type: &DataType) -> Vec<&DataType> {
     use DataType::*;
     match data_type {
         List(item) | LargeList(item) | ListView(item) | LargeListView(item) | FixedSizeList(item, _) | Map(item, _) => {

@@ -1,8 +1,8 @@
 //! Adding, finding and deleting datasets.
 
 pub mod keys;
+mod listing;
 mod registered;
-mod stored_file;
 
 use std::sync::Arc;
 

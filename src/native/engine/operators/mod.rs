@@ -122,7 +122,7 @@ impl Task {
     }
 }
 
-fn slices(batch: RecordBatch, rows: usize) -> impl Iterator<Item = Result<RecordBatch>> {
+pub fn slices(batch: RecordBatch, rows: usize) -> impl Iterator<Item = Result<RecordBatch>> {
     let total = batch.num_rows();
     (0..total).step_by(rows).map(move |start| Ok(batch.slice(start, rows.min(total - start))))
 }

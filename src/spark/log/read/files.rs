@@ -44,7 +44,7 @@ fn base(name: &str) -> &str {
 fn is_beside_the_log(name: &str) -> bool {
     name.ends_with('/')
         || name.contains("__MACOSX")
-        || [".", "appstatus_"].iter().any(|own| base(name).starts_with(own))
+        || [".", "appstatus_", "_started_", "_committed_"].iter().any(|own| base(name).starts_with(own))
 }
 
 /// Numbers count as numbers, so `events_10` follows `events_9`. Databricks's newest file has no date.
