@@ -11,7 +11,7 @@ use datafusion::{
 use itertools::Itertools;
 
 use super::{expr::Writer, unsayable, values::cast};
-use crate::error::Result;
+use crate::{error::Result, spark::types::quoted};
 
 /// DataFusion's name and Spark's.
 const FUNCTIONS: &[(&str, &str)] = &[
@@ -43,6 +43,14 @@ const AGGREGATES: &[(&str, &str)] = &[
 const FRAMELESS_WINDOWS: [&str; 7] = ["row_number", "rank", "dense_rank", "percent_rank", "ntile", "lag", "lead"];
 const DATE_PARTS: [&str; 6] = ["year", "quarter", "month", "day", "hour", "minute"];
 
+/// `None` if it goes through a map.
+fn field_path(outer: &DataType, names: &[Expr]) -> Option<String> {
+    let [first, rest @ ..] = names else { return Some(String::new()) };
+    let DataType::Struct(fields) = outer else { return None };
+    let (_, field) = fields.find(first.as_literal()?.try_as_str()??)?;
+    Some(format!(".{}{}", quoted(field.name()), field_path(field.data_type(), rest)?))
+}
+
 impl Writer<'_> {
     pub(super) fn function(&self, name: &str, arguments: &[Expr]) -> Result<String> {
         let text =
@@ -52,6 +60,9 @@ impl Writer<'_> {
             // DataFusion skips nulls.
             ("concat", _) if first.is_string() => format!("concat_ws('', {})", self.list(arguments)?),
             ("ltrim" | "rtrim", [value]) => format!("{name}({})", self.write(value)?),
+            ("get_field", [value, names @ ..]) if let Some(path) = field_path(&first, names) => {
+                format!("{}{path}", self.operand(value)?)
+            }
             ("to_date", [value]) => cast(&self.operand(value)?, &first, &DataType::Date32, false)?,
             // Spark's gives a bigint, which holds no NaN. A larger float is whole already.
             ("floor" | "ceil", [value]) if first.is_floating() => {

@@ -1,7 +1,7 @@
 //! Makes values of different types comparable, and sums exact, without losing anything.
 
 use datafusion::{
-    arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType, TimeUnit},
+    arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType},
     logical_expr::{Expr, cast},
 };
 
@@ -50,12 +50,14 @@ impl Common {
             (DataType::Int64 | DataType::UInt64, _) if second.is_floating() => Self::Digits,
             _ if first.is_integer() && second.is_floating() => Self::Type(DataType::Float64),
             (DataType::Date32, DataType::Date64) => Self::Type(DataType::Date64),
-            (DataType::Date32, DataType::Timestamp(_, None)) => Self::Type(second.clone()),
-            (DataType::Timestamp(first_unit, first_zone), DataType::Timestamp(second_unit, second_zone))
-                if first_zone.is_some() == second_zone.is_some() =>
-            {
-                let unit: TimeUnit = *first_unit.max(second_unit);
-                Self::Type(DataType::Timestamp(unit, first_zone.clone()))
+            (DataType::Date32, DataType::Timestamp(unit, zone)) => {
+                Self::Type(DataType::Timestamp(*unit, zone.as_ref().map(|_| "UTC".into())))
+            }
+            (DataType::Timestamp(first_unit, first_zone), DataType::Timestamp(second_unit, second_zone)) => {
+                // One column can be either, as INT96 does not say. A cast to UTC keeps the values of both.
+                let zone =
+                    if first_zone.is_some() == second_zone.is_some() { first_zone.clone() } else { Some("UTC".into()) };
+                Self::Type(DataType::Timestamp(*first_unit.max(second_unit), zone))
             }
             _ => {
                 let ((first_whole, first_scale), (second_whole, second_scale)) = (digits(first)?, digits(second)?);

@@ -18,7 +18,7 @@ use datafusion::{
 use super::{
     Input, Query,
     compare::{Common, WIDE_INTEGER, convert, text_warning},
-    optimize, planning_state, type_name,
+    nested, optimize, planning_state, type_name,
 };
 use crate::{
     error::{Error, Result},
@@ -66,6 +66,12 @@ pub fn compile(spec: &JobSpec, inputs: &[Input]) -> Result<Query> {
         let right = Relation::scan(right, &words::unused_name(&right.name, |name| name == left.name))?;
         relation = compiler.join(relation, right, join)?;
     }
+    if let Some(AggregateSpec { group_by, measures, .. }) = &spec.aggregate {
+        for name in group_by.iter().chain(measures.iter().flat_map(|measure| &measure.column)) {
+            let is_new = relation.columns.iter().all(|column| column.name != *name);
+            relation.columns.extend(relation.named(name).filter(|_| is_new));
+        }
+    }
     let named = relation.columns.iter().map(|column| column.value.clone().alias(&column.name));
     let mut plan = LogicalPlanBuilder::from(relation.plan.clone()).project(named)?.build()?;
     if let Some(aggregate) = &spec.aggregate {
@@ -90,23 +96,33 @@ impl Relation {
             LogicalPlanBuilder::from(table.logical_scan(&input.name)?).alias(TableReference::bare(alias))?.build()?;
         Ok(Relation { title: input.name.clone(), plan, columns: columns.collect() })
     }
+
+    /// A column, or else a field inside one.
+    fn named(&self, name: &str) -> Option<Named> {
+        let inside = |column: &Named| nested::field_at(name, &column.name, &column.value, &column.data_type);
+        self.columns.iter().find(|column| column.name == name).cloned().or_else(|| {
+            let (value, data_type) = self.columns.iter().find_map(inside)?;
+            Some(Named { name: name.into(), value, data_type, is_empty: false })
+        })
+    }
 }
 
 impl Compiler {
-    fn find<'a>(&mut self, relation: &'a Relation, name: &str, pointer: &str) -> Option<&'a Named> {
-        let found = relation.columns.iter().find(|column| column.name == name);
+    fn find(&mut self, relation: &Relation, name: &str, pointer: &str) -> Option<Named> {
+        let found = relation.named(name);
         if found.is_none() {
-            let nearest = words::nearest(name, relation.columns.iter().map(|column| column.name.as_str()));
+            let paths: Vec<String> =
+                relation.columns.iter().flat_map(|column| nested::paths(&column.name, &column.data_type)).collect();
+            let nearest = words::nearest(name, paths.iter().map(String::as_str));
             self.faults.add(pointer, format!("There is no column {} in {}. {nearest}", quoted(name), relation.title));
         }
         found
     }
 
-    fn find_key<'a>(&mut self, relation: &'a Relation, name: &str, pointer: &str) -> Option<&'a Named> {
+    fn find_key(&mut self, relation: &Relation, name: &str, pointer: &str) -> Option<Named> {
         let column = self.find(relation, name, pointer)?;
         if column.data_type.is_nested() {
-            self.faults
-                .add(pointer, format!("{} is {}, which cannot be a key.", quoted(name), type_name(&column.data_type)));
+            self.faults.add(pointer, nested::not_a_key(name, &column.data_type));
         }
         Some(column)
     }
@@ -130,6 +146,8 @@ impl Compiler {
             (_, true) => Some(Common::Type(left.data_type.clone())),
             _ => Common::of(&left.data_type, &right.data_type),
         };
+        let zones = [left, right]
+            .map(|own| if let DataType::Timestamp(_, zone) = &own.data_type { Some(zone.is_some()) } else { None });
         let [left, right] = [(left, titles[0]), (right, titles[1])]
             .map(|(column, title)| format!("{} of {title} ({})", quoted(&column.name), type_name(&column.data_type)));
         match common {
@@ -140,6 +158,11 @@ impl Compiler {
                 ),
             ),
             Some(Common::Text) => self.warnings.push(text_warning(&left, &right)),
+            Some(_) if zones.contains(&Some(true)) && zones != [Some(true); 2] => {
+                self.warnings.push(format!(
+                    "Only one of {left} and {right} has a time zone, so the other is taken to be in UTC."
+                ));
+            }
             Some(_) => {}
         }
         common
@@ -161,7 +184,7 @@ impl Compiler {
                 self.find_key(&left, left_name, &side_pointer("left")),
                 self.find_key(&right, right_name, &side_pointer("right")),
             );
-            let (Some(left_key), Some(right_key)) = found else { continue };
+            let (Some(left_key), Some(right_key)) = &found else { continue };
             let Some(common) = self.common([left_key, right_key], [&left.title, &right.title], &pointer) else {
                 continue;
             };

@@ -4,6 +4,7 @@ mod compare;
 mod edges;
 mod from_spec;
 mod lineage;
+pub mod nested;
 mod runnable;
 pub mod spark;
 pub mod sql;

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::{
+    arrow::datatypes::{DataType, FieldRef},
     common::{Column, TableReference},
     logical_expr::{Expr, LogicalPlanBuilder},
 };
@@ -15,7 +16,7 @@ use crate::{
     native::{
         engine::{Engine, operators::sketch::Partitioner},
         profile::{Profiler, Source},
-        query::type_name,
+        query::nested,
     },
     service::{Service, store::DatasetRecord},
     skew::{Side, report::keys::KeyDistribution},
@@ -38,7 +39,7 @@ pub enum PartitionerName {
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub struct KeysRequest {
-    /// A key column. Repeat it for a composite key.
+    /// A key column, or a field in one such as `device.os`. Repeat it for a composite key.
     #[serde(default)]
     #[param(required = true, example = json!(["customer"]))]
     column: Vec<String>,
@@ -64,30 +65,36 @@ fn invalid(detail: impl Into<String>) -> Error {
 }
 
 impl KeysRequest {
-    fn partitioner(&self, dataset: &DatasetRecord) -> Result<Partitioner> {
-        let schema = &dataset.table.schema;
+    /// Each key column's value and type.
+    fn keys(&self, dataset: &DatasetRecord) -> Result<Vec<(Expr, DataType)>> {
         if self.column.is_empty() || !self.column.iter().all_unique() {
             return Err(invalid("Name each key column once, as in ?column=a&column=b."));
         }
-        let mut own_types = Vec::new();
-        for name in &self.column {
-            let nearest = || words::nearest(name, schema.fields().iter().map(|field| field.name().as_str()));
-            let field = schema.field_with_name(name).map_err(|_| {
-                invalid(format!("There is no column {} in {}. {}", quoted(name), dataset.name, nearest()))
-            })?;
-            if field.data_type().is_nested() {
-                return Err(invalid(format!(
-                    "{} is {}, which cannot be a key.",
-                    quoted(name),
-                    type_name(field.data_type())
-                )));
+        let fields = dataset.table.schema.fields();
+        let key = |name: &String| {
+            let inside = |field: &FieldRef| {
+                let column = Column::new(Some(TableReference::bare(dataset.name.as_str())), field.name());
+                nested::field_at(name, field.name(), &Expr::Column(column), field.data_type())
+            };
+            match fields.find(name).map(|(_, whole)| whole).into_iter().chain(fields).find_map(inside) {
+                Some((_, data_type)) if data_type.is_nested() => Err(invalid(nested::not_a_key(name, &data_type))),
+                Some(key) => Ok(key),
+                None => {
+                    let paths =
+                        fields.iter().flat_map(|field| nested::paths(field.name(), field.data_type())).collect_vec();
+                    let nearest = words::nearest(name, paths.iter().map(String::as_str));
+                    Err(invalid(format!("There is no column {} in {}. {nearest}", quoted(name), dataset.name)))
+                }
             }
-            own_types.push(
-                SparkType::of(field.data_type()).ok_or_else(|| {
-                    invalid(format!("Spark has no type for {}; give one as `spark_type`.", quoted(name)))
-                }),
-            );
-        }
+        };
+        self.column.iter().map(key).collect()
+    }
+
+    fn partitioner(&self, types: &[DataType]) -> Result<Partitioner> {
+        let own_types = types.iter().zip(&self.column).map(|(data_type, name)| {
+            SparkType::of(data_type)
+                .ok_or_else(|| invalid(format!("Spark has no type for {}; give one as `spark_type`.", quoted(name))))
+        });
         let parse = |name: &String| {
             let known = "boolean, tinyint, smallint, int, bigint, float, double, decimal(P,S), string, binary, date or timestamp";
             SparkType::parse(name)
@@ -95,7 +102,7 @@ impl KeysRequest {
         };
         match (self.partitioner.unwrap_or_default(), self.spark_type.len()) {
             (PartitionerName::Engine, 0) => Ok(Partitioner::Engine),
-            (PartitionerName::Spark, 0) => Ok(Partitioner::Spark(own_types.into_iter().try_collect()?)),
+            (PartitionerName::Spark, 0) => Ok(Partitioner::Spark(own_types.try_collect()?)),
             (PartitionerName::Spark, given) if given == self.column.len() => {
                 Ok(Partitioner::Spark(self.spark_type.iter().map(parse).try_collect()?))
             }
@@ -121,20 +128,20 @@ impl Service {
             )));
         }
         dataset.check_readable()?;
-        let partitioner = request.partitioner(&dataset)?;
+        let (values, types): (Vec<_>, Vec<_>) = request.keys(&dataset)?.into_iter().unzip();
+        let partitioner = request.partitioner(&types)?;
         let service = self.clone();
         self.compute(async move {
             let _turn = service.profiles.acquire().await;
             service.check_usable(&dataset).await?;
             let (scratch, input) = (service.files.scratch()?, dataset.input());
             let engine = Engine::new(service.side_resources(&scratch), 1, input.table.row_width())?;
-            let keys = request
-                .column
-                .iter()
-                .map(|name| Expr::Column(Column::new(Some(TableReference::bare(input.name.as_str())), name)))
-                .collect_vec();
-            let scan =
-                LogicalPlanBuilder::from(input.table.logical_scan(&input.name)?).project(keys.clone())?.build()?;
+            let named = values.into_iter().zip(&request.column).map(|(value, name)| match value {
+                Expr::Column(_) => value,
+                field => field.alias_qualified(Some(TableReference::bare(input.name.as_str())), name),
+            });
+            let scan = LogicalPlanBuilder::from(input.table.logical_scan(&input.name)?).project(named)?.build()?;
+            let keys = scan.schema().columns().into_iter().map(Expr::Column).collect_vec();
             let source = Source::open(&engine, &scan, input.name, "c", &keys).await?;
             let profiler = Profiler { engine: &engine, cache: &service.cache, partitions, partitioner };
             let mut distribution =
