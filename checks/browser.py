@@ -89,6 +89,13 @@ def to_a_patch(page: Page, service: Service, folder: Path, shots: Path) -> None:
     )
     expect(page.locator("#uploads")).to_contain_text("is the table people, with 5,000 rows")
     expect(page.locator("#uploads .failed")).to_contain_text("empty")
+    for day in (1, 2):
+        (folder / "sales" / f"day={day}").mkdir(parents=True)
+        (folder / "sales" / f"day={day}" / "part-0.csv").write_text("shop,n\na,1\n")
+    page.get_by_label("A table's folder").set_input_files(folder / "sales")
+    expect(page.locator("#uploads")).to_contain_text("is the table sales, with 2 rows")
+    stored = service.call("GET", "/v1/datasets/sales", headers={"Authorization": f"Bearer {TOKEN}"}).json()
+    assert stored["columns"][-1] == {"name": "day", "type": "int32"}, stored
     expect(page.locator("#lists")).to_contain_text("90,000")
 
     run_query(page, PASTED.replace("p.land,", "p.lnad,"))

@@ -79,6 +79,10 @@ function onFiles(id, take) {
 onFiles("tables", async (files) => {
   for (const file of files) await upload(file.name, "v1/datasets", [file], describeTable);
 });
+onFiles("folder", (files) => {
+  const name = files[0].webkitRelativePath.split("/")[0];
+  return upload(name, `v1/datasets?name=${encodeURIComponent(name)}`, files, describeTable);
+});
 onFiles("log", (files) => upload(files[0].name, `v1/event-logs?name=${encodeURIComponent(files[0].name)}`, files, describeLog));
 
 /** @type {(faulty?: number) => void} */
