@@ -65,6 +65,16 @@ async fn int96_keeps_far_years_in_any_kind_of_list() {
 }
 
 #[tokio::test]
+async fn a_legacy_list_may_hold_lists() {
+    let lake = Lake::start();
+    for inner in ["repeated int32 array;", "repeated group bag { optional int32 array; }"] {
+        let lists = format!("optional group l (LIST) {{ repeated group array (LIST) {{ {inner} }} }}");
+        lake.reads("", &[("part", written::<Int32Type>(&lists, 7, &[]))], &["l:list<list<int32>>"], json!([[[[7]]]]))
+            .await;
+    }
+}
+
+#[tokio::test]
 async fn int96_joins_the_same_times_as_microseconds() {
     let app = App::start();
     app.upload("micros", written::<Int64Type>("optional int64 k (TIMESTAMP(MICROS,true));", 86_400_000_000, &[])).await;

@@ -6,6 +6,7 @@ mod calendar;
 mod file;
 mod ipc;
 mod leaves;
+mod legacy_lists;
 mod merge;
 mod orc;
 mod pages;

@@ -13,9 +13,10 @@ use datafusion::{
         errors::ParquetError,
         file::{
             FOOTER_SIZE,
-            metadata::{FileMetaData, FooterTail, ParquetMetaData, ParquetMetaDataReader},
+            metadata::{FileMetaData, FooterTail, ParquetMetaData, ParquetMetaDataOptions, ParquetMetaDataReader},
             reader::{ChunkReader, Length},
         },
+        schema::types::SchemaDescriptor,
     },
 };
 use itertools::Itertools;
@@ -25,6 +26,7 @@ use super::{
     calendar::{Calendars, Legacy},
     file::{Batches, Opening, Reader, Share},
     leaves,
+    legacy_lists::in_three_levels,
     pages::Outline,
     thrift::{self, Event, malformed},
 };
@@ -46,7 +48,8 @@ pub struct ParquetFile {
     limits: Limits,
     metadata: ArrowReaderMetadata,
     calendars: Calendars,
-    is_miscounted: bool,
+    /// Its footer, as it is, would be misread.
+    is_mended: bool,
 }
 
 fn damaged(title: &str, cause: impl std::fmt::Display) -> Error {
@@ -70,7 +73,14 @@ impl ParquetFile {
             return Err(too_deep(&title));
         }
         limits.check_columns(leaves)?;
-        let parsed = ParquetMetaDataReader::decode_metadata(&footer).map_err(fail)?;
+        let mut parsed = ParquetMetaDataReader::decode_metadata(&footer).map_err(fail)?;
+        let written = parsed.file_metadata().schema_descr().root_schema_ptr();
+        let schema = in_three_levels(&written).map_err(fail)?;
+        let has_legacy_lists = !Arc::ptr_eq(&schema, &written);
+        if has_legacy_lists {
+            let options = ParquetMetaDataOptions::new().with_schema(SchemaDescriptor::new(schema).into());
+            parsed = ParquetMetaDataReader::decode_metadata_with_options(&footer, Some(&options)).map_err(fail)?;
+        }
         let pairs = parsed.file_metadata().key_value_metadata().map_or(&[][..], Vec::as_slice);
         let value =
             |key: &str| pairs.iter().find(|pair| pair.key == key).map(|pair| pair.value.as_deref().unwrap_or(""));
@@ -84,7 +94,14 @@ impl ParquetFile {
         let is_miscounted = rows != parsed.file_metadata().num_rows();
         let metadata = for_arrow(if is_miscounted { recounted(&parsed, rows) } else { parsed }, &opening, calendars)
             .map_err(fail)?;
-        Ok(Self { file: Arc::new(file), title, limits, metadata, calendars, is_miscounted })
+        Ok(Self {
+            file: Arc::new(file),
+            title,
+            limits,
+            metadata,
+            calendars,
+            is_mended: is_miscounted || has_legacy_lists,
+        })
     }
 
     fn footer(&self) -> &ParquetMetaData {
@@ -173,7 +190,7 @@ impl Reader for ParquetFile {
             leaf.path().parts().len() > 1 || leaf.max_rep_level() > 0
         };
         let leaves = self.legacy_calendars(&ProjectionMask::all());
-        !self.is_miscounted && leaves.iter().all(Option::is_none) && !self.int96_leaves().any(is_nested)
+        !self.is_mended && leaves.iter().all(Option::is_none) && !self.int96_leaves().any(is_nested)
     }
 }
 
