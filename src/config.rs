@@ -6,6 +6,7 @@ use clap::{Args, builder::BoolishValueParser};
 
 use crate::ingest;
 
+const CACHED_PROFILES: usize = 24;
 const LEAST_MEMORY: u64 = 64 << 20;
 
 #[derive(Args, Clone)]
@@ -22,6 +23,9 @@ pub struct Config {
     /// Jobs that run at once. They divide the memory evenly
     #[arg(long, env = "UNSKEW_WORKERS", default_value_t = 2, value_parser = positive)]
     pub workers: usize,
+    /// Profiles of datasets' keys that are kept in memory, at about a megabyte each
+    #[arg(long, env = "UNSKEW_CACHED_PROFILES", default_value_t = CACHED_PROFILES)]
+    pub cached_profiles: usize,
 
     /// The bearer token that clients must send. Other users can see a flag, but not the variable
     #[arg(long, env = "UNSKEW_TOKEN", hide_env_values = true, help_heading = "Access")]
@@ -108,6 +112,7 @@ impl Config {
             data_dir: Some(data_dir),
             memory_limit,
             workers: 1,
+            cached_profiles: CACHED_PROFILES,
             token: None,
             allow_unauthenticated: false,
             allow_host: Vec::new(),

@@ -10,40 +10,40 @@ use lru::LruCache;
 
 use crate::{error::Result, skew::profile::Survey};
 
-/// An entry is about a megabyte.
-const ENTRIES: NonZeroUsize = NonZeroUsize::new(24).unwrap();
-
-#[derive(Default)]
 pub struct Cache {
     pub(super) surveys: Recent<Survey>,
     pub(super) counts: Recent<Vec<RecordBatch>>,
 }
 
-pub(super) struct Recent<T>(Mutex<LruCache<String, Arc<T>>>);
-
-impl<T> Default for Recent<T> {
-    fn default() -> Self {
-        Self(Mutex::new(LruCache::new(ENTRIES)))
+impl Cache {
+    pub fn new(entries: usize) -> Self {
+        Self { surveys: Recent::new(entries), counts: Recent::new(entries) }
     }
 }
 
+pub(super) struct Recent<T>(Option<Mutex<LruCache<String, Arc<T>>>>);
+
 impl<T> Recent<T> {
-    fn entries(&self) -> MutexGuard<'_, LruCache<String, Arc<T>>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    fn new(entries: usize) -> Self {
+        Self(NonZeroUsize::new(entries).map(|entries| Mutex::new(LruCache::sparse(entries))))
+    }
+
+    fn entries(&self) -> Option<MutexGuard<'_, LruCache<String, Arc<T>>>> {
+        Some(self.0.as_ref()?.lock().unwrap_or_else(PoisonError::into_inner))
     }
 
     pub fn has(&self, name: Option<String>) -> bool {
-        name.is_some_and(|name| self.entries().contains(&name))
+        name.zip(self.entries()).is_some_and(|(name, entries)| entries.contains(&name))
     }
 
     /// What has no name is computed every time.
     pub async fn get_or(&self, name: Option<String>, compute: impl Future<Output = Result<T>>) -> Result<Arc<T>> {
-        if let Some(found) = name.as_ref().and_then(|name| self.entries().get(name).cloned()) {
+        if let Some(found) = name.as_ref().and_then(|name| self.entries()?.get(name).cloned()) {
             return Ok(found);
         }
         let computed = Arc::new(compute.await?);
-        if let Some(name) = name {
-            self.entries().put(name, computed.clone());
+        if let Some((name, mut entries)) = name.zip(self.entries()) {
+            entries.put(name, computed.clone());
         }
         Ok(computed)
     }
