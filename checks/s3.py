@@ -9,6 +9,7 @@ from typing import Any
 
 import boto3
 import pyarrow as pa
+import pyarrow.orc
 import pyarrow.parquet as pq
 import requests
 
@@ -47,6 +48,15 @@ def check(s3: Any, env: dict[str, str], data: Path, *flags: str) -> None:
     with serve(data, *flags, env=env) as service:
         service.upload("shops", "shop,city\n1,Oslo\n3,Bergen\n")
         assert service.upload("sales", "", f"&location=s3://{BUCKET}/open/sales")["rows"] == 1802
+        orc = io.BytesIO()
+        pyarrow.orc.write_table(pa.table({"n": range(100_000)}), orc, compression="zstd", stripe_size=1 << 10)
+        for day in ("01", "02"):
+            s3.put_object(Bucket=BUCKET, Key=f"open/orc/day={day}/part-0", Body=orc.getvalue())
+        service.upload("orc", "", f"&location=s3://{BUCKET}/open/orc")
+        summed = service.run({"sql": "select day, sum(n) as n from orc group by day"})
+        assert lines(service, summed) == ["day,n", "1,4999950000", "2,4999950000"]
+        for path in (summed["links"]["self"], "/v1/datasets/orc"):
+            service.call("DELETE", path)
         for outside in ("own", "opened", "open/../own"):
             query = {"name": "no", "location": f"s3://{BUCKET}/{outside}"}
             assert requests.post(f"{service.url}/v1/datasets", params=query, timeout=60).status_code == 403
@@ -62,7 +72,7 @@ def check(s3: Any, env: dict[str, str], data: Path, *flags: str) -> None:
         for path in (job["links"]["self"], "/v1/datasets/sales", "/v1/datasets/shops"):
             service.call("DELETE", path)
         wait_until("the store is empty", lambda: not keys_under(s3, "own/"))
-        assert keys_under(s3, "open/") == ["open/sales/year=2024/part-0.parquet"]
+        assert keys_under(s3, "open/sales") == ["open/sales/year=2024/part-0.parquet"]
 
 
 def main() -> None:

@@ -9,6 +9,7 @@ from checks import (
     spark_dialect,
     spark_engine,
     spark_export,
+    spark_files,
     spark_fixes,
     spark_logs,
     spark_patches,
@@ -16,7 +17,7 @@ from checks import (
 )
 from checks.service import serve
 
-PARTS = ["engine", "patches", "fixes", "tpcds", "export", "dialect", "logs"]
+PARTS = ["engine", "patches", "fixes", "tpcds", "export", "dialect", "files", "logs"]
 
 
 def on_one_server(folder: Path, parts: list[str], arguments: argparse.Namespace) -> None:
@@ -38,6 +39,8 @@ def on_one_server(folder: Path, parts: list[str], arguments: argparse.Namespace)
             spark_export.check(service, server.session, folder)
         if "dialect" in parts:
             spark_dialect.check(server, folder / "dialect", arguments.queries)
+        if "files" in parts:
+            spark_files.check(server.session, folder / "files", not arguments.all_files)
 
 
 def main() -> None:
@@ -47,6 +50,7 @@ def main() -> None:
     parser.add_argument("--patches", type=int, default=20, help="how many random joins to patch")
     parser.add_argument("--windows", type=int, default=8, help="how many random windows to patch")
     parser.add_argument("--queries", nargs="*", default=spark_tpcds.QUICK, help="of TPC-DS; name none for all")
+    parser.add_argument("--all-files", action="store_true", help="every codec and time zone, not half of them")
     parser.add_argument("--keep", type=Path, help="a new folder for the advice and data of `patches`, or of `fixes`")
     parser.add_argument("--replay", type=Path, help="only run the advice in such a folder, as on Spark 3.5")
     arguments = parser.parse_args()

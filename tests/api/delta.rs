@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::{app::*, folders::*};
+use crate::folders::*;
 
 const FIRST: &str = "_delta_log/00000000000000000000.json";
 const SECOND: &str = "_delta_log/00000000000000000001.json";
