@@ -2,11 +2,12 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benches import event_logs, ingest, kinds, limits, queries, serving, spark_advice, tpch
+from benches import event_logs, ingest, kinds, limits, queries, real_keys, serving, spark_advice, tpcds, tpch
 from benches.measure import Bench
 
 SECTIONS = {
     "joins": queries.joins,
+    "real-keys": real_keys.run,
     "aggregates": queries.aggregates,
     "balance": queries.balance,
     "scaling": queries.scaling,
@@ -17,9 +18,11 @@ SECTIONS = {
     "kinds": kinds.here,
     "kinds-on-spark": kinds.on_spark,
     "ingest": ingest.run,
+    "ingest-growth": ingest.growth,
     "logs": event_logs.run,
     "serving": serving.run,
     "tpch": tpch.run,
+    "tpcds": tpcds.run,
 }
 
 

@@ -11,6 +11,8 @@ import duckdb
 
 from checks.service import Json, Service
 
+NO_CACHE = ("--cached-profiles", "0")
+
 
 @dataclass
 class Bench:
@@ -56,12 +58,12 @@ def checksum(path: Path) -> object:
         return database.execute(f"select count(*), sum(hash({', '.join(values)})) from {files}").fetchone()
 
 
-def with_result(timing: Timing, result: Path) -> Timing:
+def with_result(timing: Timing, result: Path, digest: Callable[[Path], object] = checksum) -> Timing:
     size = sum(file.stat().st_size for file in (result.glob("*.parquet") if result.is_dir() else [result]))
-    return replace(timing, checksum=checksum(result), result_mib=size / 2**20)
+    return replace(timing, checksum=digest(result), result_mib=size / 2**20)
 
 
-def time_job(service: Service, spec: Json, check: bool) -> Timing:
+def time_job(service: Service, spec: Json, check: bool, digest: Callable[[Path], object] = checksum) -> Timing:
     """From POST to `succeeded`."""
     start = time.perf_counter()
     job = service.run(spec)
@@ -71,7 +73,7 @@ def time_job(service: Service, spec: Json, check: bool) -> Timing:
         timing.step, timing.plan = timing.run["steps"][-1], service.report(job, "plan")["steps"][-1]
         timing.slowest_ms = timing.step["time_ms"]["max"]
     if check:
-        timing = with_result(timing, service.data / "results" / job["id"])
+        timing = with_result(timing, service.data / "results" / job["id"], digest)
     service.call("DELETE", job["links"]["self"])
     return timing
 

@@ -125,15 +125,23 @@ def memory(bench: Bench) -> None:
 
 
 def on_cluster(bench: Bench) -> None:
-    rows = []
+    rows, ratios = [], []
     with cluster(executors=2, slots=1) as address:
         for shape, kind in JOINS.items():
-            loaded = load(bench.folder, shape, bench.rows, 1)
-            specs = (loaded.joins(kind, strategy, broadcast_limit=0) for strategy in ("none", "auto"))
-            both = [ours(loaded, own, "--cluster", address) for own in specs]
-            assert both[0].checksum == both[1].checksum
-            values = ((timing.step["imbalance"], timing.slowest_ms, timing.seconds) for timing in both)
-            rows.append([shape, *(value for pair in zip(*values, strict=True) for value in pair)])
+            loaded = load(bench.folder, shape, bench.rows, bench.runs + 1)
+            auto, none = (loaded.joins(kind, strategy, broadcast_limit=0) for strategy in ("auto", "none"))
+            everyone = {
+                "auto": unskew(loaded, auto, "--cluster", address),
+                "none": unskew(loaded, none, "--cluster", address),
+                "embedded": unskew(loaded, auto),
+            }
+            with ExitStack() as stack:
+                timings = in_turns({name: stack.enter_context(own) for name, own in everyone.items()}, bench.runs + 1)
+            assert len({timing.checksum for timing in timings.values()}) == 1
+            ratios.append(timings["auto"].seconds / timings["embedded"].seconds)
+            rows.append(
+                [shape, *(timing.seconds for timing in timings.values()), ratios[-1], timings["auto"].step["imbalance"]]
+            )
             shutil.rmtree(loaded.data)
-    header = [f"{what}, {strategy}" for what in ("imbalance", "slowest ms", "wall s") for strategy in ("none", "auto")]
-    table("Two executors with one slot each", ["", *header], rows)
+    header = ["", "auto, s", "none, s", "embedded auto, s", "auto / embedded", "imbalance, auto"]
+    table("Two executors with one slot each", header, [*rows, ["geometric mean", None, None, None, geomean(ratios)]])

@@ -3,17 +3,15 @@
 import json
 import os
 import shutil
-import statistics
 import subprocess
-import time
 from functools import partial
 from pathlib import Path
 
 from datafusion import SessionContext
 
-from benches.measure import Bench, geomean, table
-from benches.peers import timed
-from checks.service import Json, serve
+from benches.measure import NO_CACHE, Bench, Timing, geomean, in_turns, table, time_job
+from benches.peers import time_once
+from checks.service import Json, Service, serve
 
 LARGE_JOIN_ROWS = 1_000_000
 
@@ -27,8 +25,10 @@ def large_mitigated_joins(run: Json) -> list[float]:
     return [step["imbalance"] for step in mitigated if rows[step["number"]] > LARGE_JOIN_ROWS]
 
 
-def run_all(context: SessionContext, sql: str) -> None:
-    context.sql(sql).collect()
+def time_query(service: Service, plain: SessionContext, sql: str, name: str, _number: int, _check: bool) -> Timing:
+    if name == "plain":
+        return Timing(time_once(lambda: plain.sql(sql).collect()), 0, None)
+    return time_job(service, {"sql": sql, "strategy": name}, False)
 
 
 def one_shape(bench: Bench, shape: str) -> list[object]:
@@ -43,25 +43,18 @@ def one_shape(bench: Bench, shape: str) -> list[object]:
 
     seconds: dict[str, list[float]] = {"auto": [], "none": [], "plain": []}
     imbalances = []
-    for sql in manifest["queries"]:
-        for strategy in ("auto", "none"):
-            times = []
-            for _ in range(bench.runs):
-                # A new process has no cached profile.
-                with serve(data) as service:
-                    start = time.perf_counter()
-                    service.run({"sql": sql, "strategy": strategy})
-                    times.append(time.perf_counter() - start)
-            seconds[strategy].append(statistics.median(times))
-        seconds["plain"].append(timed(partial(run_all, plain, sql), bench.runs))
-        with serve(data) as service:
+    with serve(data, *NO_CACHE) as service:
+        for sql in manifest["queries"]:
+            contenders = {name: partial(time_query, service, plain, sql, name) for name in seconds}
+            for name, timing in in_turns(contenders, bench.runs + 1).items():
+                seconds[name].append(timing.seconds)
             job = service.run({"sql": sql, "broadcast_limit": 0, "compare": ["none"]})
             runs = service.report(job, "partitions")["runs"]
-        assert runs[1]["same_result"], sql
-        imbalances += large_mitigated_joins(runs[0])
+            assert runs[1]["same_result"], sql
+            imbalances += large_mitigated_joins(runs[0])
     shutil.rmtree(data)
     auto, none, alone = (geomean(times) for times in seconds.values())
-    return [shape, auto, none, alone, auto / none, len(imbalances), max(imbalances, default=None)]
+    return [shape, auto, none, alone, auto / alone, len(imbalances), max(imbalances, default=None)]
 
 
 def run(bench: Bench) -> None:
@@ -70,7 +63,7 @@ def run(bench: Bench) -> None:
         "auto, s",
         "none, s",
         "plain DataFusion, s",
-        "auto / none",
+        "auto / plain",
         "large joins mitigated",
         "worst imbalance",
     ]

@@ -69,6 +69,10 @@ class Service:
             data = stack.enter_context(body.open("rb")) if isinstance(body, Path) else body.encode()
             return self.call("POST", f"/v1/datasets?name={name}{options}", data=data).json()
 
+    def accepts(self, spec: Json) -> bool:
+        reply = requests.post(f"{self.url}/v1/jobs", json=spec, headers=WAIT, timeout=3600)
+        return reply.status_code != 422
+
     def finish(self, spec: Json) -> Json:
         return self.wait(self.call("POST", "/v1/jobs", json=spec, headers=WAIT).json())
 
