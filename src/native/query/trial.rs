@@ -8,11 +8,17 @@
 //! ```text
 //! the spec  →  the tables that it names  →  those datasets  →  the warnings
 //! ```
+//!
+//! A process that has planned a query and stayed small is kept for the next, which spares its start.
 
 use std::{
     io::{self, BufRead, Write},
     process::{self, Stdio},
-    sync::mpsc,
+    sync::{
+        Mutex, MutexGuard, PoisonError,
+        atomic::{AtomicBool, Ordering},
+        mpsc,
+    },
     thread,
     time::Duration,
 };
@@ -34,6 +40,7 @@ use crate::{
 
 pub const SUBCOMMAND: &str = "plan-sql";
 const OUT_OF_MEMORY: i32 = 3;
+const MOST_IDLE_BYTES: u64 = 128 << 20;
 const MEMORY_CHECK_INTERVAL: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Copy)]
@@ -59,8 +66,25 @@ pub struct Trial {
     deadline: tokio::time::Instant,
 }
 
+/// Processes that wait for a query.
+#[derive(Default)]
+pub struct Idle(Mutex<Vec<Trial>>);
+
+impl Idle {
+    fn trials(&self) -> MutexGuard<'_, Vec<Trial>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn take(&self, limits: Limits) -> Result<Trial> {
+        let alive =
+            self.trials().pop().and_then(|mut trial| matches!(trial.child.try_wait(), Ok(None)).then_some(trial));
+        let deadline = tokio::time::Instant::now() + limits.time;
+        alive.map_or_else(|| Trial::start(limits), |trial| Ok(Trial { deadline, ..trial }))
+    }
+}
+
 impl Trial {
-    pub fn start(limits: Limits) -> Result<Self> {
+    fn start(limits: Limits) -> Result<Self> {
         // An upgrade may have put another file at the path that this one was started from.
         let program = if cfg!(target_os = "linux") { "/proc/self/exe".into() } else { std::env::current_exe()? };
         let mut child = Command::new(program)
@@ -83,8 +107,10 @@ impl Trial {
     }
 
     /// Plans the query over these datasets, and gives its warnings.
-    pub async fn plan(mut self, inputs: &[Input]) -> Result<Vec<String>> {
-        self.ask(&inputs).await
+    pub async fn plan(mut self, inputs: &[Input], idle: &Idle) -> Result<Vec<String>> {
+        let (warnings, is_small): (_, bool) = self.ask(&inputs).await?;
+        idle.trials().extend(is_small.then_some(self));
+        Ok(warnings)
     }
 
     async fn ask<Answer: DeserializeOwned>(&mut self, question: &impl Serialize) -> Result<Answer> {
@@ -120,19 +146,28 @@ pub fn answer(memory: u64) -> anyhow::Result<()> {
         let _ = io::stdin().lock().lines().map_while(io::Result::ok).try_for_each(|line| sender.send(line));
         process::exit(0)
     });
-    thread::spawn(move || {
+    static IS_PLANNING: AtomicBool = AtomicBool::new(false);
+    let watch = thread::spawn(move || {
         let mut system = sysinfo::System::new();
         while allocator::resident_bytes(&mut system) <= memory {
-            thread::sleep(MEMORY_CHECK_INTERVAL);
+            if IS_PLANNING.load(Ordering::SeqCst) { thread::sleep(MEMORY_CHECK_INTERVAL) } else { thread::park() }
         }
         process::exit(OUT_OF_MEMORY)
     });
-    let spec: JobSpec = serde_json::from_str(&questions.recv()?)?;
-    writeln!(io::stdout(), "{}", serde_json::json!(needs(&spec)))?;
-    let inputs: Vec<Input> = serde_json::from_str(&questions.recv()?)?;
-    let query = futures::executor::block_on(super::compile(&spec, &inputs));
-    let warnings = query.map(|query| query.warnings).map_err(|error| with_dialect(error, &spec, Some(&inputs)));
-    Ok(writeln!(io::stdout(), "{}", serde_json::json!(warnings))?)
+    let mut system = sysinfo::System::new();
+    loop {
+        let question = questions.recv()?;
+        IS_PLANNING.store(true, Ordering::SeqCst);
+        watch.thread().unpark();
+        let spec: JobSpec = serde_json::from_str(&question)?;
+        writeln!(io::stdout(), "{}", serde_json::json!(needs(&spec)))?;
+        let inputs: Vec<Input> = serde_json::from_str(&questions.recv()?)?;
+        let query = futures::executor::block_on(super::compile(&spec, &inputs));
+        let warnings = query.map(|query| query.warnings).map_err(|error| with_dialect(error, &spec, Some(&inputs)));
+        let is_small = allocator::resident_bytes(&mut system) <= MOST_IDLE_BYTES;
+        writeln!(io::stdout(), "{}", serde_json::json!(warnings.map(|warnings| (warnings, is_small))))?;
+        IS_PLANNING.store(false, Ordering::SeqCst);
+    }
 }
 
 fn needs(spec: &JobSpec) -> Result<Needs> {

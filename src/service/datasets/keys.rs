@@ -143,7 +143,8 @@ impl Service {
             let scan = LogicalPlanBuilder::from(input.table.logical_scan(&input.name)?).project(named)?.build()?;
             let keys = scan.schema().columns().into_iter().map(Expr::Column).collect_vec();
             let source = Source::open(&engine, &scan, input.name, "c", &keys).await?;
-            let profiler = Profiler { engine: &engine, cache: &service.cache, partitions, partitioner };
+            let profiler =
+                Profiler { engine: &engine, cache: &service.cache, partitions, partitioner, may_stop_early: false };
             let mut distribution =
                 profiler.profile(&[&source]).await?.distribution(Side::Left, source.titles(), top, &|_| None);
             if let Some(partition) = request.partition {

@@ -109,8 +109,13 @@ impl Service {
         let partitioner = Partitioner::Spark(kinds.try_collect()?);
         let keys = plan.schema().columns().into_iter().map(Expr::Column).collect_vec();
         let source = Source::open(&engine, &plan, dataset.name.clone(), "c", &keys).await?;
-        let profiler =
-            Profiler { engine: &engine, cache: &self.cache, partitions: wanted.trail.partitions, partitioner };
+        let profiler = Profiler {
+            engine: &engine,
+            cache: &self.cache,
+            partitions: wanted.trail.partitions,
+            partitioner,
+            may_stop_early: false,
+        };
         let whole = profiler.profile(&[&source]).await?.numbers;
         let close = match wanted.closer_look(&whole) {
             Some((partition, rows)) => Some(profiler.profile_partition(&source, partition, rows).await?.numbers),

@@ -19,7 +19,7 @@ pub use self::{
 };
 use crate::{
     error::{Code, Result},
-    native::query::{self, Input, spark, sql, trial::Trial},
+    native::query::{self, Input, spark, sql},
     service::{
         Service,
         store::{DatasetRecord, JobRecord, NewJob, Reports},
@@ -73,7 +73,7 @@ impl Service {
     /// The query's datasets, and its warnings. A script may set the partitions. Dropping the future stops the planning.
     async fn check_sql(&self, spec: &mut JobSpec) -> Result<(Vec<Input>, Vec<String>)> {
         let _turn = self.trials.acquire().await;
-        let (mut trial, mut found) = (Trial::start(self.planning_limits())?, Vec::new());
+        let (mut trial, mut found) = (self.idle_planners.take(self.planning_limits())?, Vec::new());
         let needs = trial.needs(spec).await?;
         spec.partitions = spec.partitions.or(needs.partitions);
         for (table, may_be_cte) in needs.tables {
@@ -90,7 +90,7 @@ impl Service {
             found.extend(named);
         }
         let inputs = as_inputs(found)?;
-        let warnings = trial.plan(&inputs).await?;
+        let warnings = trial.plan(&inputs, &self.idle_planners).await?;
         Ok((inputs, warnings))
     }
 
