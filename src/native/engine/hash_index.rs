@@ -11,6 +11,18 @@ pub const ABSENT: u32 = u32::MAX;
 const CROWDED: u32 = 1 << 31;
 const SLOTS_PER_KEY: usize = 8;
 
+/// The `rows` that pass `test`. A branch would be mispredicted for every other one.
+#[inline]
+pub fn passing(rows: impl ExactSizeIterator<Item = usize>, mut test: impl FnMut(usize) -> bool) -> Vec<u32> {
+    let (mut passed, mut count) = (vec![0; rows.len() + 1], 0);
+    for row in rows {
+        passed[count] = row as u32;
+        count += usize::from(test(row));
+    }
+    passed.truncate(count);
+    passed
+}
+
 #[derive(Clone, Debug)]
 pub struct HashIndex {
     /// The position of each slot's first key. An empty slot holds 0, which then fails to match.

@@ -1,0 +1,96 @@
+//! Operators for plans that run in this process. DataFusion's own set up streams, buffers and metrics
+//! for each partition, which on a few cores costs more than the rows do. A cluster runs DataFusion's.
+
+pub mod combine;
+pub mod lookup;
+pub mod shuffle;
+pub mod small_batches;
+
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, OnceLock},
+};
+
+use datafusion::{
+    arrow::{array::RecordBatch, compute::concat_batches},
+    common::{DataFusionError, Result, SharedResult, runtime::JoinSet},
+    config::ExecutionOptions,
+    execution::{SendableRecordBatchStream, TaskContext},
+    physical_plan::stream::RecordBatchStreamAdapter,
+    prelude::SessionConfig,
+};
+use futures::{
+    FutureExt, TryStreamExt,
+    future::{BoxFuture, Shared},
+    stream,
+};
+
+/// Runs the tasks side by side, and gives their outcomes in order. The first error stops them all.
+pub async fn run_all<T: Send + 'static>(
+    tasks: impl Iterator<Item = impl Future<Output = Result<T>> + Send + 'static>,
+) -> Result<Vec<T>> {
+    let mut running = JoinSet::new();
+    for (number, task) in tasks.enumerate() {
+        running.spawn(async move { (number, task.await) });
+    }
+    let mut outcomes = BTreeMap::new();
+    while let Some(task) = running.join_next().await {
+        let (number, outcome) = task.map_err(|error| DataFusionError::ExecutionJoin(error.into()))?;
+        outcomes.insert(number, outcome?);
+    }
+    Ok(outcomes.into_values().collect())
+}
+
+/// A plan holds its functions, so the new context needs none.
+fn configured(context: &TaskContext, change: impl FnOnce(&mut ExecutionOptions)) -> Arc<TaskContext> {
+    let mut config = context.session_config().clone();
+    change(&mut config.options_mut().execution);
+    Arc::new(TaskContext::default().with_session_config(config).with_runtime(context.runtime_env()))
+}
+
+fn with_batch_rows(context: &TaskContext, rows: usize) -> Arc<TaskContext> {
+    configured(context, |options| {
+        options.batch_size = SessionConfig::new().with_batch_size(rows).options().execution.batch_size
+    })
+}
+
+/// Work that the first partition starts for all. Any of them carries it on, so it is never begun twice.
+struct Once<T>(OnceLock<Shared<BoxFuture<'static, SharedResult<T>>>>);
+
+impl<T> Default for Once<T> {
+    fn default() -> Self {
+        Self(OnceLock::new())
+    }
+}
+
+impl<T: Clone> Once<T> {
+    async fn get(&self, work: impl Future<Output = Result<T>> + Send + 'static) -> Result<T> {
+        let shared = self.0.get_or_init(|| async { work.await.map_err(Arc::new) }.boxed().shared()).clone();
+        shared.await.map_err(DataFusionError::Shared)
+    }
+}
+
+/// Joins small batches into ones of at most `most_rows`, and passes large ones on as they are.
+pub fn coalesced(input: SendableRecordBatchStream, most_rows: usize) -> SendableRecordBatchStream {
+    let schema = input.schema();
+    let batches =
+        stream::try_unfold((Some(input), None), move |(mut input, mut next): (_, Option<RecordBatch>)| async move {
+            let (mut small, mut rows) = (Vec::new(), 0);
+            while rows <= most_rows / 4 {
+                if let (None, Some(rest)) = (&next, &mut input) {
+                    next = rest.try_next().await?;
+                    input.take_if(|_| next.is_none());
+                }
+                let Some(batch) = next.take_if(|batch| rows == 0 || batch.num_rows() <= most_rows / 4) else { break };
+                rows += batch.num_rows();
+                small.extend((batch.num_rows() > 0).then_some(batch));
+            }
+            let joined = match small.as_slice() {
+                [] => return Ok(None),
+                [only] => only.clone(),
+                all => concat_batches(all[0].schema_ref(), all)?,
+            };
+            Ok(Some((joined, (input, next))))
+        });
+    Box::pin(RecordBatchStreamAdapter::new(schema, batches))
+}
