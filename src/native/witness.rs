@@ -138,6 +138,7 @@ impl Datasets<'_> {
             sources.push(Source::open(&engine, &resolved.plan, rows.title.clone(), "c", &keys).await?);
         }
         let profiler = Profiler {
+            may_stop_early: false,
             engine: &engine,
             cache: self.cache,
             partitions: self.partitions,

@@ -19,6 +19,7 @@ mod folders;
 mod jobs;
 mod joins;
 mod limits;
+mod local_operators;
 mod log_plans;
 mod log_stages;
 mod orc_avro;

@@ -1,10 +1,9 @@
 //! Holds a plan's rows so that they can be profiled and then used without being computed twice.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::sync::Arc;
 
 use datafusion::{
     arrow::array::RecordBatch,
-    common::runtime::JoinSet,
     datasource::memory::MemorySourceConfig,
     execution::memory_pool::{MemoryConsumer, MemoryReservation},
     physical_plan::execute_stream_partitioned,
@@ -12,6 +11,7 @@ use datafusion::{
 
 use super::{
     Engine,
+    local::{coalesced, run_all},
     memory::{KEPT_ROWS, hold_while_room},
     operators::write::{Write, WrittenFile},
     plan::{self, Plan},
@@ -53,6 +53,7 @@ impl Engine {
         let tasks = execute_stream_partitioned(plan.clone(), context.clone())?.into_iter().map(|rows| {
             let (memory, overflow, context) = (memory.clone(), overflow.clone(), context.clone());
             async move {
+                let rows = coalesced(rows, context.session_config().batch_size());
                 let (held, rest) = hold_while_room(rows, &memory).await?;
                 let file = match rest {
                     Some(rest) => overflow.write_file(rest, &context).await?,
@@ -62,7 +63,7 @@ impl Engine {
             }
         });
         let (mut batches, mut files): (Vec<RecordBatch>, Vec<WrittenFile>) = Default::default();
-        for (held, file) in self.watch(&plan, run_all(tasks)).await? {
+        for (held, file) in self.watch(&plan, async { Ok(run_all(tasks).await?) }).await? {
             batches.extend(held);
             files.extend(file);
         }
@@ -96,20 +97,4 @@ impl Engine {
         let Some(partitions) = run_all(tasks).await?.into_iter().collect::<Option<Vec<_>>>() else { return Ok(None) };
         Ok(Some((MemorySourceConfig::try_new_exec(&partitions, scan.schema(), None)?, memory)))
     }
-}
-
-/// Runs the tasks side by side, and gives their outcomes in order. The first error stops them all.
-async fn run_all<T: Send + 'static>(
-    tasks: impl Iterator<Item = impl Future<Output = Result<T>> + Send + 'static>,
-) -> Result<Vec<T>> {
-    let mut running = JoinSet::new();
-    for (number, task) in tasks.enumerate() {
-        running.spawn(async move { (number, task.await) });
-    }
-    let mut outcomes = BTreeMap::new();
-    while let Some(task) = running.join_next().await {
-        let (number, outcome) = task?;
-        outcomes.insert(number, outcome?);
-    }
-    Ok(outcomes.into_values().collect())
 }

@@ -4,9 +4,8 @@ use std::sync::OnceLock;
 
 use datafusion::{
     arrow::{
-        array::{Array, ArrayRef, AsArray, Int64Array, RecordBatch, make_comparator},
+        array::{Array, ArrayRef, AsArray, Int64Array, RecordBatch},
         buffer::NullBuffer,
-        compute::SortOptions,
         datatypes::Schema,
     },
     common::{Result, hash_utils::create_hashes},
@@ -14,7 +13,10 @@ use datafusion::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::hash_index::{self, HashIndex};
+use super::{
+    equality::Equality,
+    hash_index::{self, HashIndex},
+};
 
 /// A shuffle sends each row to its hash modulo the partition count.
 pub fn shuffle_hashes(keys: &[ArrayRef]) -> Result<Vec<u64>> {
@@ -101,11 +103,9 @@ impl KeySet {
         {
             return Ok(integer_positions(index, own, keys, shuffle_hashes));
         }
-        let comparators = own.iter().zip(keys).map(|(own, key)| make_comparator(own, key, SortOptions::default()));
-        let comparators = comparators.collect::<Result<Vec<_>, _>>()?;
+        let equality = Equality::between(own, keys)?;
         Ok(index.find_all(shuffle_hashes, |position, row| {
-            own_hashes[position] == shuffle_hashes[row]
-                && comparators.iter().all(|compare| compare(position, row).is_eq())
+            own_hashes[position] == shuffle_hashes[row] && equality.holds(position, row)
         }))
     }
 

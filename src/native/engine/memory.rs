@@ -16,7 +16,10 @@ use datafusion::{
 };
 use futures::{StreamExt, TryStreamExt, stream};
 
+use super::size::decoded_bytes;
 use crate::words;
+
+const COLUMN_OVERHEAD: usize = 256;
 
 /// The consumer name of rows that are held in memory for a later stage.
 pub const KEPT_ROWS: &str = "KeptRows";
@@ -91,6 +94,12 @@ impl fmt::Display for Pool {
     }
 }
 
+/// Arrow counts the whole of a buffer for each slice of it, as for each batch of an aggregate's groups.
+pub fn held_bytes(batch: &RecordBatch) -> usize {
+    let own = batch.columns().iter().map(|column| decoded_bytes(column) as usize * 2 + COLUMN_OVERHEAD).sum();
+    batch.get_array_memory_size().min(own)
+}
+
 /// The batches that fit in `memory`, and the rest of the stream if some did not.
 pub async fn hold_while_room(
     mut rows: SendableRecordBatchStream,
@@ -98,7 +107,7 @@ pub async fn hold_while_room(
 ) -> Result<(Vec<RecordBatch>, Option<SendableRecordBatchStream>)> {
     let mut held = Vec::new();
     while let Some(batch) = rows.try_next().await? {
-        if memory.try_grow(batch.get_array_memory_size()).is_err() {
+        if memory.try_grow(held_bytes(&batch)).is_err() {
             let schema = rows.schema();
             let rest = stream::iter([Ok(batch)]).chain(rows);
             return Ok((held, Some(Box::pin(RecordBatchStreamAdapter::new(schema, rest)))));

@@ -1,11 +1,13 @@
 //! Runs physical plans on DataFusion, in this process or on a Ballista cluster.
 //!
-//! Everything above this module builds the same plans for both. Only [`Engine::collect`] and
-//! [`Engine::keep`] know where a plan runs.
+//! Everything above this module builds the same steps for both. In this process, shuffles, combining and
+//! broadcast joins have the operators in [`local`].
 
 pub mod batches;
 pub mod cluster;
 pub mod encoding;
+mod equality;
+mod few_tasks;
 mod foreign;
 pub mod functions;
 mod hash_index;
@@ -14,6 +16,7 @@ pub mod interrupt;
 pub mod ipc;
 mod keep;
 pub mod key_set;
+pub mod local;
 mod memory;
 pub mod operators;
 pub mod order;
@@ -49,7 +52,6 @@ use datafusion::{
     prelude::SessionConfig,
 };
 
-pub use self::waves::Pace;
 use self::{
     batches::Width,
     cluster::Cluster,
@@ -59,6 +61,7 @@ use self::{
     storage::{Location, Stores},
     table::Table,
 };
+pub use self::{keep::Kept, waves::Pace};
 use crate::error::Result;
 
 const READING_INTERVAL: Duration = Duration::from_millis(200);
@@ -166,6 +169,10 @@ impl Engine {
     /// group further on, that would send all its rows to one partition.
     pub fn always_combine(&self) {
         self.always_combine.store(true, Ordering::Relaxed);
+    }
+
+    pub fn batch_rows(&self) -> usize {
+        self.state.config().batch_size()
     }
 
     fn config(&self) -> SessionConfig {

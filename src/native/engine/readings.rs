@@ -10,7 +10,7 @@ use std::{
 
 use datafusion::physical_plan::metrics::MetricValue;
 
-use super::{operators::OperatorExec, plan::Plan};
+use super::{local::lookup::LookupExec, operators::OperatorExec, plan::Plan};
 use crate::skew::trace::Gauge;
 
 const PREFIX: &str = "unskew/";
@@ -38,7 +38,7 @@ pub struct PartitionReading {
     pub input_bytes: u64,
     pub output_rows: u64,
     input_nanos: u64,
-    output_nanos: u64,
+    pub(super) output_nanos: u64,
     pub executor: Option<String>,
 }
 
@@ -92,6 +92,7 @@ impl Readings {
         let (mut counts, mut nodes) = (Vec::new(), vec![plan]);
         while let Some(node) = nodes.pop() {
             nodes.extend(node.children());
+            self.stages().extend(node.downcast_ref().map(LookupExec::reading));
             if !node.is::<OperatorExec>() {
                 continue;
             }

@@ -12,6 +12,7 @@ use crate::{
     native::engine::{
         Engine, Pace,
         key_set::{KeySet, bucket, shuffle_hashes},
+        local::shuffle::Shuffle,
         operators::{
             Operator,
             meter::Meter,
@@ -94,7 +95,7 @@ impl Wiring<'_> {
     /// Shuffles into a stage by the columns `by`.
     pub fn shuffle(&self, stage: usize, input: Plan, by: &[String]) -> Result<Plan> {
         if self.engine.partitioner == Partitioner::Engine {
-            return self.enter(stage, self.hash(stage, input, by)?, by, None);
+            return self.enter(stage, self.hash(stage, input, by, None)?, by, None);
         }
         let schema = input.schema();
         let places: Vec<usize> = by.iter().map(|key| schema.index_of(key)).collect::<Result<_, _>>()?;
@@ -106,16 +107,16 @@ impl Wiring<'_> {
     /// Shuffles into a stage by `salt` alone, which must bring together the rows that are to meet
     /// on `keys`. The salt is dropped.
     pub fn shuffle_placed(&self, stage: usize, input: Plan, salt: &str, keys: &[String]) -> Result<Plan> {
-        self.enter(stage, self.hash(stage, input, &[salt.into()])?, keys, Some(salt.into()))
+        self.enter(stage, self.hash(stage, input, &[salt.into()], Some(salt))?, keys, Some(salt.into()))
     }
 
-    fn hash(&self, stage: usize, input: Plan, by: &[String]) -> Result<Plan> {
+    fn hash(&self, stage: usize, input: Plan, by: &[String], spent: Option<&str>) -> Result<Plan> {
+        let partitions = self.partitions_of(stage);
+        if self.engine.resources.cluster.is_none() {
+            return Ok(Shuffle::of(self.engine.pace(input, Pace::OneByOne), by, spent, partitions, self.engine)?);
+        }
         let by = plan::physical_columns(by, &input.schema())?;
-        let shuffled = plan::repartition(
-            self.engine.pace(input, Pace::OneByOne),
-            Partitioning::Hash(by, self.partitions_of(stage)),
-        )?;
-        Ok(if self.engine.resources.cluster.is_some() { shuffled } else { Operator::Gather.over(shuffled)? })
+        plan::repartition(input, Partitioning::Hash(by, partitions))
     }
 
     /// Starts a stage on rows that are already where they belong.
@@ -140,9 +141,13 @@ impl Wiring<'_> {
         self.enter(stage, dealt, &[], None)
     }
 
+    pub fn mark_broadcast(&mut self, stage: usize) {
+        self.stages[stage - self.first_stage].broadcasts = true;
+    }
+
     /// Gives all of `input` to every task of a stage.
     pub fn broadcast(&mut self, stage: usize, input: Plan, bytes: u64) -> Result<Plan> {
-        self.stages[stage - self.first_stage].broadcasts = true;
+        self.mark_broadcast(stage);
         let metered =
             Operator::Meter(Meter::Broadcast { stage, bytes }).over(self.engine.pace(input, Pace::OneByOne))?;
         Ok(match metered.output_partitioning().partition_count() {

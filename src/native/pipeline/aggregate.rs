@@ -7,7 +7,7 @@ use datafusion::{
 };
 use itertools::Itertools;
 
-use super::{Pipeline, Resolved};
+use super::{Pipeline, Resolved, Settings};
 use crate::{
     error::Result,
     native::{
@@ -21,20 +21,31 @@ use crate::{
         },
         profile::{Profiled, Source},
     },
-    skew::report::{StepKind, keys::MOST_EXPORTED_KEYS},
+    skew::{
+        report::{StepKind, Strategy, keys::MOST_EXPORTED_KEYS},
+        trace::Phase,
+    },
 };
 
 impl Pipeline<'_> {
     pub(super) async fn aggregate(&self, node: &logical::Aggregate, earlier: Vec<Source>) -> Result<Resolved> {
         let keys: Vec<Expr> = grouping_set_to_exprlist(&node.group_expr)?.into_iter().cloned().collect();
-        let source = self.open(&node.input, "c", &keys).await?;
-        drop(earlier);
+        let (name, combines_first) = (self.begin(&node.input)?, self.combines_first(node));
+        let source = match combines_first {
+            true => Source::streamed(self.engine, &node.input, name, "c", &keys).await?,
+            false => Source::open(self.engine, &node.input, name, "c", &keys).await?,
+        };
         let mut measures = Vec::new();
         for (index, expr) in node.aggr_expr.iter().enumerate() {
             let expr = source.rename(expr.clone().unalias_nested().data, node.input.schema())?;
             measures.push(Measure { expr, name: format!("m{index}") });
         }
         let mut aggregate = Aggregate::new(source, measures, self.settings.combine);
+        if combines_first {
+            self.trace.set_phase(Phase::Executing);
+            aggregate.combine_now(self.engine).await?;
+        }
+        drop(earlier);
         let profile =
             self.profile_one(StepKind::Aggregate, "group by", &aggregate.source, aggregate.moves_bytes()).await?;
         let profile =
@@ -52,6 +63,21 @@ impl Pipeline<'_> {
         }
         let output = aggregate.output().into_iter().skip(usize::from(keys.is_empty()));
         self.finish(chosen, output.zip(node.schema.columns()).collect(), vec![aggregate.source.clone()]).await
+    }
+
+    /// Whether nothing that the profile could show would change how the rows are combined.
+    fn combines_first(&self, node: &logical::Aggregate) -> bool {
+        let Settings { combine, dry_run, aggregate: wishes, .. } = self.settings;
+        let is_plain = |expr: &Expr| {
+            Measure { expr: expr.clone().unalias_nested().data, name: String::new() }.combines_in_any_order()
+        };
+        *combine
+            && !dry_run
+            && self.engine.resources.cluster.is_none()
+            && wishes.strategy != Strategy::TwoPhase
+            && wishes.drop_keys.is_none()
+            && !matches!(node.group_expr.first(), None | Some(Expr::GroupingSet(_)))
+            && node.aggr_expr.iter().all(is_plain)
     }
 
     async fn grouping_sets(

@@ -55,8 +55,8 @@ impl Pipeline<'_> {
         if swapped {
             inputs.reverse();
         }
-        let sides =
-            [self.open(inputs[0].0, "l", &inputs[0].1).await?, self.open(inputs[1].0, "r", &inputs[1].1).await?];
+        let (left, right) = (self.open(inputs[0].0, "l", &inputs[0].1), self.open(inputs[1].0, "r", &inputs[1].1));
+        let sides: [Source; 2] = futures::try_join!(left, right)?.into();
         drop(earlier);
 
         let in_sides = |column: &Column| {
@@ -70,7 +70,16 @@ impl Pipeline<'_> {
         let output =
             columns.iter().map(|(name, _)| name.clone()).pad_using(1, |_| sides[Side::Left].keys[0].clone()).collect();
         let nulls_match = node.null_equality == NullEquality::NullEqualsNull;
-        let mut join = Join { sides, kind, filter, selectivity: 1.0, nulls_match, null_aware: node.null_aware, output };
+        let mut join = Join {
+            sides,
+            kind,
+            filter,
+            selectivity: 1.0,
+            nulls_match,
+            null_aware: node.null_aware,
+            output,
+            is_local: self.engine.resources.cluster.is_none(),
+        };
 
         let profile = self.profile(&join.sides).await?;
         let ranges = self.profiling(self.try_condition(&mut join, &profile)).await?;

@@ -1,6 +1,6 @@
 //! Walks a logical plan from the leaves up, and replaces each part that gathers rows with a mitigated one.
 //!
-//! At each step the inputs are run and kept, unless they only read a dataset. So keys are profiled
+//! At each step the inputs are run and kept, unless they only read a dataset or are combined. So keys are profiled
 //! as they reach the step, after filters and earlier joins, and no step runs twice. The last step
 //! is left unrun, for the caller to write out.
 
@@ -198,7 +198,13 @@ impl Pipeline<'_> {
     }
 
     fn profiler(&self) -> Profiler<'_> {
+        // A forced fix, and `drop_keys`, work on the largest keys however small those are.
+        let wants_no_keys = |wishes: &Wishes| {
+            matches!(wishes.strategy, Strategy::Auto | Strategy::None | Strategy::Broadcast)
+                && wishes.drop_keys.is_none()
+        };
         Profiler {
+            may_stop_early: wants_no_keys(&self.settings.join) && wants_no_keys(&self.settings.aggregate),
             engine: self.engine,
             cache: self.cache,
             partitions: self.settings.terms.partitions,
@@ -211,6 +217,11 @@ impl Pipeline<'_> {
     }
 
     async fn open(&self, input: &LogicalPlan, prefix: &str, keys: &[Expr]) -> Result<Source> {
+        Source::open(self.engine, input, self.begin(input)?, prefix, keys).await
+    }
+
+    /// Notes that an input is about to be run, and gives its name.
+    fn begin(&self, input: &LogicalPlan) -> Result<String> {
         let mut tables = Vec::new();
         input.apply(|node| {
             if let LogicalPlan::TableScan(scan) = node {
@@ -222,7 +233,7 @@ impl Pipeline<'_> {
         if self.trace.steps_begun() > 0 {
             self.trace.set_phase(Phase::Executing);
         }
-        Source::open(self.engine, input, name, prefix, keys).await
+        Ok(name)
     }
 
     async fn profiling<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {

@@ -18,9 +18,8 @@ use datafusion::{
         datatypes::Int64Type,
         row::{RowConverter, SortField},
     },
-    functions_aggregate::count::count,
+    functions_aggregate::sum::sum,
     physical_plan::aggregates::AggregateMode,
-    prelude::lit,
 };
 use futures::future::try_join_all;
 use hashbrown::HashMap;
@@ -34,8 +33,8 @@ use crate::{
         key_set::{KeySet, key_ids, mix, shuffle_hashes},
         operators::{
             Operator,
-            pick::{Pick, Rule},
             sketch::{Partitioner, Sketch, Sketcher},
+            tally::{Tally, WEIGHT},
         },
         plan::{self, Measure},
     },
@@ -43,11 +42,19 @@ use crate::{
     skew::profile::{BUCKETS_PER_PARTITION, Counts, Profile, Survey, surely_drawn_above},
 };
 
+/// Below this, the second pass costs too little to do without its list of keys.
+const LARGE_INPUT_ROWS: u64 = 500_000;
+/// Of a partition's even share.
+const NEGLIGIBLE_SHARE: f64 = 0.02;
+const MOST_LISTED_KEYS: usize = 1024;
+
 pub struct Profiler<'a> {
     pub engine: &'a Engine,
     pub cache: &'a Cache,
     pub partitions: usize,
     pub partitioner: Partitioner,
+    /// Whether the second pass may be left out where no key of a large input can matter.
+    pub may_stop_early: bool,
 }
 
 /// A profile, with its known keys in the form that operators compare.
@@ -100,7 +107,20 @@ impl Profiler<'_> {
         let sources: Vec<&Source> =
             held.iter().zip(sources).map(|(held, source)| held.as_ref().unwrap_or(source)).collect();
         let surveys = try_join_all(sources.iter().map(|source| self.survey(source))).await?;
+        let is_enough = self.may_stop_early && ids.is_empty() && self.shows_no_key_matters(&surveys);
+        let surveys =
+            if is_enough { surveys.iter().map(|survey| without_candidates(survey)).collect() } else { surveys };
         self.confirm(&sources, surveys, ids).await
+    }
+
+    /// Even if each side's largest key were the same one.
+    fn shows_no_key_matters(&self, surveys: &[Arc<Survey>]) -> bool {
+        let (rows, largest) = (
+            surveys.iter().map(|survey| survey.rows()).sum::<u64>(),
+            surveys.iter().map(|survey| survey.largest as f64),
+        );
+        let load = largest.clone().sum::<f64>() + largest.product::<f64>();
+        rows >= LARGE_INPUT_ROWS && load < rows as f64 / self.partitions as f64 * NEGLIGIBLE_SHARE
     }
 
     async fn hold_keys(&self, source: &Source) -> Result<Option<Source>> {
@@ -132,7 +152,10 @@ impl Profiler<'_> {
         let name = survey_name(source, &sketcher);
         let survey = async {
             let Sketcher { stride, buckets, .. } = sketcher;
-            let batches = self.engine.collect(Operator::Sketch(sketcher).over(source.read_keys()?)?).await?;
+            let batches = self
+                .engine
+                .collect(Operator::Sketch(sketcher).over(self.engine.in_few_tasks(source.read_weighed_keys()?)?)?)
+                .await?;
             // Wide keys are held by value later, so fewer of them are nominated.
             let room = self.engine.resources.memory / 64 / source.row_bytes().max(16) as usize;
             let most = (4096 + 16 * self.partitions).min(50_000).min(room.max(256));
@@ -195,13 +218,10 @@ impl Profiler<'_> {
             .identity()
             .map(|identity| format!("{identity} {}", ids.iter().fold(0, |digest, id| mix(digest ^ id))));
         let counts = async {
-            let rows = source.read_keys()?;
-            let keys = plan::names(&rows);
-            let picked =
-                Operator::Pick(Arc::new(Pick { keys: keys.clone(), rule: Rule::OnlyIds(ids.to_vec().into()) }))
-                    .over(rows)?;
-            let measure = Measure { expr: count(lit(1_i64)), name: "rows".into() };
-            self.engine.collect(plan::aggregate(AggregateMode::Partial, picked, &keys, &[measure])?).await
+            let keys = self.engine.in_few_tasks(source.read_weighed_keys()?)?;
+            let tallied = Operator::Tally(Arc::new(Tally { ids: ids.to_vec() })).over(keys)?;
+            let measure = Measure { expr: sum(plan::column(WEIGHT)), name: "rows".into() };
+            self.engine.collect(plan::aggregate(AggregateMode::Partial, tallied, &source.keys, &[measure])?).await
         };
         self.cache.counts.get_or(name, counts).await
     }
@@ -209,6 +229,10 @@ impl Profiler<'_> {
 
 fn survey_name(source: &Source, sketcher: &Sketcher) -> Option<String> {
     source.identity().map(|identity| format!("{identity} {sketcher:?}"))
+}
+
+fn without_candidates(survey: &Survey) -> Arc<Survey> {
+    Arc::new(Survey { candidates: Vec::new(), complete_above: survey.most_rows, ..survey.clone() })
 }
 
 fn nominate(mut sketch: Sketch, stride: u64, most: usize) -> Survey {
@@ -224,15 +248,17 @@ fn nominate(mut sketch: Sketch, stride: u64, most: usize) -> Survey {
     }
     let mut ranked: Vec<(Reverse<u64>, u64)> = estimates.into_iter().map(|(id, rows)| (Reverse(rows), id)).collect();
     ranked.sort_unstable();
+    // A key of one row is worth knowing by value only to fill a report's list.
+    ranked.truncate(ranked.partition_point(|(rows, _)| rows.0 > 1).max(MOST_LISTED_KEYS));
     let first_left_out = ranked.get(most).map_or(0, |(rows, _)| rows.0);
-    let complete_above = match (sketch.level, stride) {
-        (0, _) => 0,
-        (_, 1) => first_left_out.max(1),
-        _ => surely_drawn_above(first_left_out, stride),
+    let largest = ranked.first().map_or(1, |(rows, _)| rows.0);
+    let bound = |estimate: u64| {
+        if sketch.level == 0 || stride == 1 { estimate.max(1) } else { surely_drawn_above(estimate, stride) }
     };
+    let (complete_above, most_rows) = (if sketch.level == 0 { 0 } else { bound(first_left_out) }, bound(largest));
     let Sketch { bucket_rows, null_rows, counted, level, .. } = sketch;
     let candidates = ranked.into_iter().take(most).map(|(_, id)| id).collect();
-    Survey { bucket_rows, null_rows, counted, level, candidates, complete_above }
+    Survey { bucket_rows, null_rows, counted, level, candidates, complete_above, largest, most_rows }
 }
 
 impl Profiled {

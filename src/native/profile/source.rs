@@ -20,13 +20,15 @@ use itertools::Itertools;
 use crate::{
     error::Result,
     native::engine::{
-        Engine,
+        Engine, Kept,
         functions::{EXACT_TEXT, as_key, as_written},
-        operators::{Operator, pick::Pick},
+        operators::{Operator, pick::Pick, tally::WEIGHT},
         plan::{self, Plan},
         table::Table,
     },
 };
+
+const MOST_HELD_NUMBER_BYTES: u64 = 32 << 20;
 
 /// Columns are named by position, so users' names never meet the ones that mitigations add.
 #[derive(Clone)]
@@ -53,6 +55,24 @@ pub struct Source {
 impl Source {
     /// Runs `input` and keeps its rows, unless it only reads a dataset.
     pub async fn open(engine: &Engine, input: &LogicalPlan, name: String, prefix: &str, keys: &[Expr]) -> Result<Self> {
+        let source = Self::streamed(engine, input, name, prefix, keys).await?;
+        let Some(keys) = &source.stored_keys else {
+            return Ok(source.holding(engine.keep(source.plan.clone()).await?));
+        };
+        // Keys are held for the profile anyway, so where they are most of it nothing is decoded twice.
+        let is_held = keys.bytes > source.bytes / 2 && keys.is_worth_holding(engine, source.bytes);
+        let held = if is_held { engine.hold(source.plan.clone()).await? } else { None };
+        Ok(held.map_or(source.clone(), |(plan, memory)| Self { plan, _memory: Some(memory), ..source }))
+    }
+
+    /// It may be read only once, and its sizes are unknown, unless it only reads a dataset.
+    pub async fn streamed(
+        engine: &Engine,
+        input: &LogicalPlan,
+        name: String,
+        prefix: &str,
+        keys: &[Expr],
+    ) -> Result<Self> {
         let schema = input.schema();
         let columns: Vec<String> = (0..schema.fields().len()).map(|index| format!("{prefix}{index}")).collect();
         let mut exprs: Vec<Expr> =
@@ -74,13 +94,8 @@ impl Source {
         let plan = engine.plan(&named).await?;
         let labels = keys.iter().map(|key| label(&as_written(key))).collect();
         let stored = stored_input(&named, key_names.iter().map(|name| plan::column(name)).collect())?;
-        let (plan, rows, bytes, widest, stored_keys, _memory) = match stored {
-            Some(stored) => (plan, stored.rows, stored.bytes, stored.widest, Some(stored.keys), None),
-            None => {
-                let kept = engine.keep(plan).await?;
-                (kept.plan, kept.rows, kept.bytes, kept.widest, None, kept.memory)
-            }
-        };
+        let (rows, bytes, widest) = stored.as_ref().map(|own| (own.rows, own.bytes, own.widest)).unwrap_or_default();
+        let stored_keys = stored.map(|own| own.keys);
         Ok(Self {
             name,
             labels,
@@ -92,8 +107,13 @@ impl Source {
             plan,
             filter: None,
             stored_keys,
-            _memory,
+            _memory: None,
         })
+    }
+
+    /// The same keys, over rows that were made from these and kept.
+    pub fn holding(&self, Kept { plan, rows, bytes, widest, memory }: Kept) -> Self {
+        Self { plan, rows, bytes, widest, stored_keys: None, _memory: memory, ..self.clone() }
     }
 
     /// The same rows, keyed by one of their columns.
@@ -133,8 +153,9 @@ impl Source {
 
     /// The keys alone, decoded once into memory, if they are a dataset's and there is room.
     pub async fn keys_in_memory(&self, engine: &Engine) -> Result<Option<Self>> {
-        let room = (engine.resources.memory / 8) as u64;
-        if engine.resources.cluster.is_some() || self.stored_keys.as_ref().is_none_or(|keys| keys.bytes > room) {
+        if self._memory.is_some()
+            || self.stored_keys.as_ref().is_none_or(|keys| !keys.is_worth_holding(engine, keys.bytes))
+        {
             return Ok(None);
         }
         let held = engine.hold(self.read_keys()?).await?;
@@ -173,6 +194,14 @@ impl Source {
 
     pub fn read_keys(&self) -> Result<Plan> {
         plan::select(self.read([])?, &self.keys)
+    }
+
+    /// With how many rows each stands for, if they were combined.
+    pub fn read_weighed_keys(&self) -> Result<Plan> {
+        match self.schema().column_with_name(WEIGHT) {
+            Some(_) => self.read([&WEIGHT.into()]),
+            None => self.read_keys(),
+        }
     }
 
     pub fn key_schema(&self) -> Result<SchemaRef> {
@@ -222,6 +251,16 @@ struct StoredKeys {
     identity: String,
     /// The decoded size of the columns that the keys are made from.
     bytes: u64,
+    are_numbers: bool,
+}
+
+impl StoredKeys {
+    /// Numbers are decoded again about as quickly as fresh memory is filled with them.
+    fn is_worth_holding(&self, engine: &Engine, bytes: u64) -> bool {
+        let room = (engine.resources.memory / 8) as u64;
+        engine.resources.cluster.is_none()
+            && bytes <= if self.are_numbers { room.min(MOST_HELD_NUMBER_BYTES) } else { room }
+    }
 }
 
 /// Describes `input` if it yields one row, always the same, for each row of a dataset.
@@ -250,6 +289,9 @@ fn stored_input(input: &LogicalPlan, keys: Vec<Expr>) -> Result<Option<StoredInp
                 keys: StoredKeys {
                     identity: format!("{} {keys:?}", table.identity()),
                     bytes: keys.iter().flat_map(Expr::column_refs).map(|column| bytes_of(&column.name)).sum(),
+                    are_numbers: keys.iter().flat_map(Expr::column_refs).all(|column| {
+                        table.schema.field_with_name(&column.name).is_ok_and(|field| field.data_type().is_primitive())
+                    }),
                 },
             }));
         }

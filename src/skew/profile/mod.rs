@@ -17,7 +17,7 @@ use super::{Side, report::keys::Key};
 pub const BUCKETS_PER_PARTITION: usize = 8;
 
 /// One input, whatever other inputs the step has.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Survey {
     pub bucket_rows: Vec<u64>,
     pub null_rows: u64,
@@ -28,6 +28,9 @@ pub struct Survey {
     pub candidates: Vec<u64>,
     /// A key with more rows than this is all but certain to be a candidate.
     pub complete_above: u64,
+    /// An estimate of the largest key's rows, and what they are all but certain not to exceed.
+    pub largest: u64,
+    pub most_rows: u64,
 }
 
 impl Survey {

@@ -28,7 +28,7 @@ use crate::{
     words,
 };
 
-const STATUS_INTERVAL: Duration = Duration::from_millis(20);
+const STATUS_INTERVAL: Duration = Duration::from_millis(10);
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(500);
 const PARALLEL_FETCHES: usize = 8;
 

@@ -154,7 +154,7 @@ fn counted(batches: impl Stream<Item = Result<RecordBatch>> + Send + 'static, ro
     batches.inspect_ok(move |batch| rows.add(batch.num_rows())).boxed()
 }
 
-fn thread_cpu_nanos() -> usize {
+pub fn thread_cpu_nanos() -> usize {
     let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
     // SAFETY: `time` outlives the call.
     unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) };

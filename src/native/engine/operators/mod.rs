@@ -5,13 +5,13 @@
 
 pub mod cut;
 pub mod edges;
-mod gather;
 pub mod meter;
 pub mod overlap;
 pub mod pick;
 pub mod route;
 pub mod settle;
 pub mod sketch;
+pub mod tally;
 pub mod tie;
 pub mod weigh;
 pub mod write;
@@ -41,6 +41,7 @@ use self::{
     route::Route,
     settle::Settle,
     sketch::Sketcher,
+    tally::Tally,
     tie::Tie,
     weigh::Weigh,
     write::Write,
@@ -57,7 +58,6 @@ pub enum Operator {
     Checkpoint,
     Cut(Arc<Cut>),
     Edges(Edges),
-    Gather,
     Meter(Meter),
     Pick(Arc<Pick>),
     Route(Arc<Route>),
@@ -65,6 +65,7 @@ pub enum Operator {
     Sketch(Sketcher),
     /// Cuts batches down to this many rows, without copying.
     Slice(usize),
+    Tally(Arc<Tally>),
     Tie(Tie),
     Weigh(Weigh),
     /// Passes rows on, and insists on one partition, so that Ballista does not undo a merge below it.
@@ -81,11 +82,10 @@ impl Operator {
             Self::Write(_) => Write::schema(),
             Self::Cut(cut) => cut.schema(&input.schema()),
             Self::Edges(_) => Edges::schema(),
+            Self::Tally(_) => Tally::schema(&input.schema()),
             Self::Tie(_) => Tie::schema(&input.schema()),
             Self::Weigh(weigh) => weigh.schema(&input.schema())?,
-            Self::Checkpoint | Self::Gather | Self::Pick(_) | Self::Settle(_) | Self::Slice(_) | Self::Whole => {
-                input.schema()
-            }
+            Self::Checkpoint | Self::Pick(_) | Self::Settle(_) | Self::Slice(_) | Self::Whole => input.schema(),
         };
         let count = input.output_partitioning().partition_count();
         let partitioning = match &self {
@@ -145,7 +145,7 @@ impl DisplayAs for OperatorExec {
             Operator::Settle(_) => formatter.write_str("Settle"),
             Operator::Tie(_) => formatter.write_str("Tie"),
             Operator::Weigh(_) => formatter.write_str("Weigh"),
-            Operator::Gather => formatter.write_str("Gather"),
+            Operator::Tally(_) => formatter.write_str("Tally"),
             Operator::Meter(meter) => write!(formatter, "Meter: {meter:?}"),
             Operator::Pick(_) => formatter.write_str("Pick"),
             Operator::Route(route) => write!(formatter, "Route: {}", route.column),
@@ -206,7 +206,7 @@ impl ExecutionPlan for OperatorExec {
             Operator::Settle(settle) => input.map(move |batch| settle.apply(&batch?, &mut has_matched)).boxed(),
             Operator::Tie(tie) => input.map(move |batch| tie.apply(&batch?, &task.schema, &mut seen)).boxed(),
             Operator::Weigh(weigh) => input.map(move |batch| weigh.apply(&batch?, &task.schema, &mut seen)).boxed(),
-            Operator::Gather => gather::run(input, &task),
+            Operator::Tally(tally) => tally.run(input, task.schema),
             Operator::Meter(meter) => meter.run(input, &task, self),
             Operator::Pick(pick) => input.map(move |batch| pick.apply(&batch?)).boxed(),
             Operator::Route(route) => route.run(input, &task),

@@ -10,10 +10,7 @@ use datafusion::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::native::engine::{
-    hash_index::HashIndex,
-    key_set::{KeySet, columns_of, key_ids, key_nulls, shuffle_hashes},
-};
+use crate::native::engine::key_set::{KeySet, columns_of, key_nulls, shuffle_hashes};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Pick {
@@ -24,31 +21,7 @@ pub struct Pick {
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Rule {
     Only(KeySet),
-    Except {
-        listed: KeySet,
-        nulls: bool,
-    },
-    /// Keys known so far only by their [`key_ids`].
-    OnlyIds(IdSet),
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(from = "Vec<u64>", into = "Vec<u64>")]
-pub struct IdSet {
-    ids: Vec<u64>,
-    index: HashIndex,
-}
-
-impl From<Vec<u64>> for IdSet {
-    fn from(ids: Vec<u64>) -> Self {
-        Self { index: HashIndex::new(&ids), ids }
-    }
-}
-
-impl From<IdSet> for Vec<u64> {
-    fn from(set: IdSet) -> Self {
-        set.ids
-    }
+    Except { listed: KeySet, nulls: bool },
 }
 
 fn found(positions: &[u32]) -> BooleanBuffer {
@@ -68,10 +41,6 @@ impl Pick {
                     Some(nulls) => &others & nulls.inner(),
                     None => others,
                 }
-            }
-            Rule::OnlyIds(set) => {
-                let ids = key_ids(&keys, &hashes);
-                found(&set.index.find_all(&ids, |position, row| set.ids[position] == ids[row]))
             }
         };
         Ok(filter_record_batch(batch, &BooleanArray::new(kept, None))?)

@@ -20,8 +20,12 @@ use hashbrown::HashMap;
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
 use serde::{Deserialize, Serialize};
 
+use super::tally::keys_and_weights;
 use crate::{
-    native::engine::key_set::{bucket, key_ids, key_nulls, shuffle_hashes},
+    native::engine::{
+        hash_index::passing,
+        key_set::{bucket, key_ids, key_nulls, shuffle_hashes},
+    },
     spark::hash::{SparkType, own_hashes, spark_hashes},
 };
 
@@ -52,14 +56,14 @@ impl Partitioner {
     }
 }
 
-/// Every input column is a part of the key.
+/// Every input column is a part of the key, but for a weight.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Sketcher {
     pub partitioner: Partitioner,
     pub buckets: usize,
     /// One row in this many is drawn, on average.
     pub stride: u64,
-    /// Looks only at the keys of this bucket.
+    /// Looks only at the keys of this bucket. Not for rows with weights.
     pub only_bucket: Option<u32>,
 }
 
@@ -80,6 +84,22 @@ impl Sketch {
         if id <= u64::MAX >> self.level {
             *self.counted.entry(id).or_default() += rows;
         }
+    }
+
+    pub fn count_all(&mut self, ids: &[u64], weights: Option<&[i64]>) {
+        let highest = u64::MAX >> self.level;
+        for row in passing(0..ids.len(), |row| ids[row] <= highest) {
+            let (id, rows) = (ids[row as usize], weights.map_or(1, |all| all[row as usize] as u64));
+            match self.counted.get_mut(&id) {
+                Some(count) => *count += rows,
+                None => self.count(id, rows),
+            }
+        }
+        self.thin_to(0);
+    }
+
+    pub fn distinct(&self) -> u64 {
+        (self.counted.len() as u64) << self.level
     }
 
     fn thin_to(&mut self, level: u32) {
@@ -131,23 +151,34 @@ impl Sketcher {
         let mut gaps = SmallRng::seed_from_u64(self.stride);
         let mut next_drawn = 0;
         while let Some(batch) = input.try_next().await? {
-            let keys = batch.columns();
+            let (keys, weights) = keys_and_weights(&batch);
+            let weight = |row: usize| weights.map_or(1, |all| all[row] as u64);
             let hashes = shuffle_hashes(keys)?;
             let buckets = self.partitioner.assign(keys, &hashes, self.buckets)?;
-            buckets.iter().for_each(|&bucket| sketch.bucket_rows[bucket as usize] += 1);
-            sketch.null_rows += key_nulls(keys).map_or(0, |nulls| nulls.null_count() as u64);
+            buckets.iter().enumerate().for_each(|(row, &bucket)| sketch.bucket_rows[bucket as usize] += weight(row));
+            sketch.null_rows += key_nulls(keys).map_or(0, |nulls| (!nulls.inner()).set_indices().map(weight).sum());
 
             let mut ids = key_ids(keys, &hashes);
             if let Some(only) = self.only_bucket {
                 ids = ids.into_iter().zip(buckets).filter(|&(_, bucket)| bucket == only).map(|(id, _)| id).collect();
             }
-            ids.iter().for_each(|&id| sketch.count(id, 1));
-            sketch.thin_to(0);
-            while let Some(&id) = ids.get(next_drawn) {
-                sketch.drawn.push(id);
-                next_drawn += gaps.random_range(1..self.stride * 2) as usize;
+            sketch.count_all(&ids, weights);
+            let mut gap = || gaps.random_range(1..self.stride * 2) as usize;
+            if let Some(weights) = weights {
+                for (&id, &rows) in ids.iter().zip(weights) {
+                    while next_drawn < rows as usize {
+                        sketch.drawn.push(id);
+                        next_drawn += gap();
+                    }
+                    next_drawn -= rows as usize;
+                }
+            } else {
+                while let Some(&id) = ids.get(next_drawn) {
+                    sketch.drawn.push(id);
+                    next_drawn += gap();
+                }
+                next_drawn -= ids.len();
             }
-            next_drawn -= ids.len();
         }
         sketch.into_batch()
     }

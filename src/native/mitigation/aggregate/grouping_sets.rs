@@ -68,7 +68,13 @@ impl Aggregate {
         };
         let mut source = self.source.replaced(plan::union(sets.iter().map(copy).try_collect()?)?, keys);
         (source.rows, source.bytes) = (source.rows * sets.len() as u64, source.bytes * sets.len() as u64);
-        Ok(Some(Self { source, measures: self.measures.clone(), combine: self.combine, is_of_sets: true }))
+        Ok(Some(Self {
+            source,
+            measures: self.measures.clone(),
+            combine: self.combine,
+            is_of_sets: true,
+            states: None,
+        }))
     }
 }
 
@@ -99,7 +105,9 @@ pub fn choose<'a>(
                     }
                     _ => Vec::new(),
                 };
-            let entered = match together.is_empty() || wiring.engine.partitioner == Partitioner::Engine {
+            let is_as_planned =
+                wiring.engine.partitioner == Partitioner::Engine && wiring.engine.resources.cluster.is_some();
+            let entered = match together.is_empty() || is_as_planned {
                 true => wiring.enter(stage, input, &together, None),
                 false => wiring.shuffle(stage, input.children()[0].clone(), &together),
             };

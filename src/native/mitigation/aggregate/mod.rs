@@ -1,6 +1,7 @@
 //! Mitigations for a group-by.
 
 mod brackets;
+mod combined;
 pub mod grouping_sets;
 mod measure;
 mod model;
@@ -30,11 +31,13 @@ pub struct Aggregate {
     pub combine: bool,
     /// Whether it stands for grouping sets, which the engine's own plan never spreads by value.
     is_of_sets: bool,
+    /// Set once the source holds these in place of its rows.
+    states: Option<combined::States>,
 }
 
 impl Aggregate {
     pub fn new(source: Source, measures: Vec<Measure>, combine: bool) -> Self {
-        Self { source, measures, combine, is_of_sets: false }
+        Self { source, measures, combine, is_of_sets: false, states: None }
     }
 
     /// Whether its rows, or all their bytes, go through its shuffle.
@@ -67,12 +70,19 @@ impl Aggregate {
         };
         let forecast = |partitions| Forecast { bytes: bytes(partitions), ..model.plain(partitions, 0) };
         let mut offers = repartition::offers(terms, forecast, move |wiring, partitions| {
+            if let Some(states) = &self.states {
+                return self.merge(wiring, states, partitions);
+            }
             if model.relies_on_combining() {
                 wiring.engine.always_combine();
             }
             self.ordinary(wiring, self.read(&self.measures)?, "groups", partitions)
         });
-        offers.push((Strategy::TwoPhase, two_phase::offer(self, model, terms)));
+        let split = match self.states {
+            Some(_) => Err("each task has combined its rows, which leaves no hot group to split".into()),
+            None => two_phase::offer(self, model, terms),
+        };
+        offers.push((Strategy::TwoPhase, split));
         choose(wanted, offers, &model.situation(), terms)
     }
 }

@@ -35,7 +35,7 @@ impl<'a> Model<'a> {
         let most_values = values.reduce(f64::max).filter(|_| aggregate.combine && !spreads_by_value);
         let shape = Shape {
             name: aggregate.source.name.clone(),
-            scans: aggregate.source.scans(),
+            scans: aggregate.states.as_ref().map_or(aggregate.source.scans(), |states| states.per_group),
             combine: aggregate.combine,
             spreads_by_value,
             has_list: aggregate.measures.iter().any(|measure| measure.state() == State::List),

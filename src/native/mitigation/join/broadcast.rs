@@ -99,8 +99,12 @@ pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Offer<'a> {
         words::counted(small_rows as u64, "row"),
         words::size(bytes)
     );
-    let proposal = propose(forecast, terms, cost::UNSHUFFLED, method, move |wiring| build(join, small, wiring));
-    Ok(Proposal { cost: proposal.cost + small_rows * cost::BROADCAST, copied_input: Some(small), ..proposal })
+    let (of_big, of_small) = match join.can_look_up() && !tests_small {
+        true => (cost::LOOKED_UP, cost::SHARED_TABLE),
+        false => (cost::UNSHUFFLED, cost::BROADCAST),
+    };
+    let proposal = propose(forecast, terms, of_big, method, move |wiring| build(join, small, wiring));
+    Ok(Proposal { cost: proposal.cost + small_rows * of_small, copied_input: Some(small), ..proposal })
 }
 
 /// A stage that deals out one side of `joining` and broadcasts the other.
@@ -114,10 +118,15 @@ fn stage(
 ) -> Result<(usize, Plan)> {
     let stage = wiring.stage(name, wiring.partitions);
     let dealt = whole.other();
+    let run_rows = run_rows(joining.join.sides[dealt].rows, wiring.partitions);
+    if let Some(joined) = joining.lookup(wiring, stage, &inputs, whole, run_rows)? {
+        return Ok((stage, joined));
+    }
     inputs[whole] = wiring.broadcast(stage, inputs[whole].clone(), bytes)?;
-    inputs[dealt] =
-        wiring.deal(stage, inputs[dealt].clone(), run_rows(joining.join.sides[dealt].rows, wiring.partitions))?;
-    Ok((stage, wiring.engine.pace(joining.broadcast(wiring, stage, inputs, whole)?, Pace::Together)))
+    inputs[dealt] = wiring.deal(stage, inputs[dealt].clone(), run_rows)?;
+    let pairs = joining.join.sides.iter().map(|side| side.rows.max(1) as f64).product::<f64>();
+    let joined = wiring.engine.sized_for(joining.broadcast(wiring, stage, inputs, whole)?, pairs);
+    Ok((stage, wiring.engine.pace(joined, Pace::Together)))
 }
 
 fn build(join: &Join, small: Side, wiring: &mut Wiring) -> Result<Plan> {
@@ -137,9 +146,11 @@ fn build(join: &Join, small: Side, wiring: &mut Wiring) -> Result<Plan> {
 
     let big = &join.sides[small.other()];
     let semi = join.testing(small.other(), Kind::Semi, big.keys.clone());
-    let inputs = [thinned(big.read_keys()?)?, join.sides[small].read_keys()?];
+    // A lookup costs less than thinning does, and leaves fewer keys to thin.
+    let thinned_if = |is_time: bool, keys: Plan| if is_time { thinned(keys) } else { Ok(keys) };
+    let inputs = [thinned_if(!semi.can_look_up(), big.read_keys()?)?, join.sides[small].read_keys()?];
     let (finding, matched) = stage(wiring, "keys that match", &semi.joining(), inputs, Side::Right, bytes)?;
-    let all_matched = std::sync::Arc::new(CoalescePartitionsExec::new(matched));
+    let all_matched = std::sync::Arc::new(CoalescePartitionsExec::new(thinned_if(semi.can_look_up(), matched)?));
     let matched = plan::aggregate(AggregateMode::Single, all_matched, &big.keys, &[])?;
 
     let test = if tests_small_only {

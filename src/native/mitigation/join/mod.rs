@@ -44,6 +44,8 @@ pub struct Join {
     /// `NOT IN`, where one null on the right empties the result.
     pub null_aware: bool,
     pub output: Vec<String>,
+    /// Whether it runs in this process, where all tasks can share one hash table.
+    pub is_local: bool,
 }
 
 impl Join {

@@ -19,7 +19,11 @@ use super::{Join, MARK, SALTS};
 use crate::{
     error::Result,
     native::{
-        engine::plan::{self, Plan, column},
+        engine::{
+            Pace,
+            local::lookup::{Design, Gives},
+            plan::{self, Plan, column},
+        },
         mitigation::wiring::Wiring,
     },
     skew::{Load, Side, join::Kind},
@@ -63,9 +67,10 @@ impl Joining<'_> {
             if meeting == Meeting::ByKeyAndSalt {
                 keys[side].push(SALTS[side].into());
             }
+            let rows = wiring.engine.in_few_tasks(shuffled[side].clone())?;
             shuffled[side] = match meeting {
-                Meeting::Placed => wiring.shuffle_placed(stage, shuffled[side].clone(), SALTS[side], &keys[side])?,
-                _ => wiring.shuffle(stage, shuffled[side].clone(), &keys[side])?,
+                Meeting::Placed => wiring.shuffle_placed(stage, rows, SALTS[side], &keys[side])?,
+                _ => wiring.shuffle(stage, rows, &keys[side])?,
             };
         }
         let (hash_side, table_bytes) = self.join.shape().hash_side(loads);
@@ -75,7 +80,8 @@ impl Joining<'_> {
         } else {
             self.merge_join(shuffled, &keys)?
         };
-        wiring.leave(stage, self.settle(joined)?)
+        let most_rows = loads.iter().map(|load| load.total()).fold(0.0, f64::max);
+        wiring.leave(stage, wiring.engine.sized_for(self.settle(joined)?, most_rows))
     }
 
     /// A join in which every task holds all of the side `whole`.
@@ -86,6 +92,44 @@ impl Joining<'_> {
             false => self.nested_loop(inputs, whole)?,
         };
         wiring.leave(stage, self.settle(joined)?)
+    }
+
+    /// What a [`Self::lookup`] of the side `whole` would give, if one can stand for this join.
+    fn looks_up(&self, whole: Side) -> Option<Gives> {
+        match (self.kind, whole) {
+            _ if !self.join.can_look_up() => None,
+            (Kind::Inner, _) => Some(Gives::Pairs),
+            (Kind::Left, Side::Right) | (Kind::Right, Side::Left) => Some(Gives::PairsAndUnmatched),
+            (Kind::Semi, Side::Right) => Some(Gives::Matched),
+            (Kind::Anti, Side::Right) => Some(Gives::Unmatched),
+            _ => None,
+        }
+    }
+
+    /// As [`Self::broadcast`] with the other side dealt out in runs, where there is a quicker operator for that.
+    pub fn lookup(
+        &self,
+        wiring: &mut Wiring,
+        stage: usize,
+        inputs: &[Plan; 2],
+        whole: Side,
+        run_rows: usize,
+    ) -> Result<Option<Plan>> {
+        let Some(gives) = self.looks_up(whole) else { return Ok(None) };
+        wiring.mark_broadcast(stage);
+        let sides = [whole, whole.other()];
+        let inputs = sides.map(|side| wiring.engine.pace(inputs[side].clone(), Pace::OneByOne));
+        let design = Design {
+            stage,
+            partitions: wiring.partitions,
+            run_rows,
+            gives,
+            keys: sides.map(|side| &self.join.sides[side].keys[..]),
+            nulls_match: self.join.nulls_match,
+            filter: self.filter(&inputs[0], &inputs[1])?,
+            output: &self.output,
+        };
+        Ok(Some(design.over(inputs)?))
     }
 
     fn join_type(&self) -> JoinType {
@@ -192,7 +236,20 @@ impl Join {
     /// The same join with its sides exchanged, to test the right side's rows against the left.
     pub(super) fn testing(&self, side: Side, kind: Kind, output: Vec<String>) -> Self {
         let sides = [self.sides[side].clone(), self.sides[side.other()].clone()];
-        Self { sides, kind, filter: None, selectivity: 1.0, nulls_match: self.nulls_match, null_aware: false, output }
+        Self { sides, kind, filter: None, selectivity: 1.0, null_aware: false, output, ..*self }
+    }
+
+    pub(super) fn can_look_up(&self) -> bool {
+        let [left, right] = self.sides.each_ref().map(|side| {
+            let types = side.key_schema().ok()?.fields().iter().map(|key| key.data_type().clone()).collect::<Vec<_>>();
+            types.iter().all(|own| !own.is_nested()).then_some(types)
+        });
+        self.is_local
+            && self.has_keys()
+            && !self.null_aware
+            && self.kind != Kind::Mark
+            && left.is_some()
+            && left == right
     }
 
     /// The output columns that come from one side, or its first key if none does.

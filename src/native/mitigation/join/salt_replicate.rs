@@ -90,7 +90,8 @@ fn design(join: &Join, model: &Model, salted: Side, salts: usize) -> Result<Desi
         distinct.min(model.total.input(side))
     };
     let thins = join.thins_right();
-    let hashed = model.heavier_than(SMALLEST_HASHED);
+    let heavy = model.heavier_than(SMALLEST_HASHED);
+    let hashed = &heavy[..heavy.len().min(2 * partitions)];
     let mut rest = Load::sum(&model.plain(1, hashed.len()));
     let once = if thins { thinned_rows(copied) } else { rest.input(copied) };
     rest = rest.with_input(copied, once * salts as f64);
