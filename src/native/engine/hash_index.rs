@@ -11,15 +11,23 @@ pub const ABSENT: u32 = u32::MAX;
 const CROWDED: u32 = 1 << 31;
 const SLOTS_PER_KEY: usize = 8;
 
-/// The `rows` that pass `test`. A branch would be mispredicted for every other one.
+/// The `rows` that pass `test`. A branch would be mispredicted for every other one, and a store whose place
+/// depends on a test can hold up the next test's load. So 64 are tested before any is kept.
 #[inline]
-pub fn passing(rows: impl ExactSizeIterator<Item = usize>, mut test: impl FnMut(usize) -> bool) -> Vec<u32> {
-    let (mut passed, mut count) = (vec![0; rows.len() + 1], 0);
-    for row in rows {
-        passed[count] = row as u32;
-        count += usize::from(test(row));
+pub fn passing(mut rows: impl ExactSizeIterator<Item = usize>, mut test: impl FnMut(usize) -> bool) -> Vec<u32> {
+    let (mut passed, mut tested) = (Vec::with_capacity(rows.len()), [0; 64]);
+    while rows.len() > 0 {
+        let mut marks = 0_u64;
+        for (bit, (place, row)) in tested.iter_mut().zip(&mut rows).enumerate() {
+            *place = row as u32;
+            marks |= u64::from(test(row)) << bit;
+        }
+        passed.extend((0..marks.count_ones()).map(|_| {
+            let bit = marks.trailing_zeros() as usize;
+            marks &= marks - 1;
+            tested[bit % 64]
+        }));
     }
-    passed.truncate(count);
     passed
 }
 

@@ -10,7 +10,7 @@ mod equality;
 mod few_tasks;
 mod foreign;
 pub mod functions;
-mod hash_index;
+pub mod hash_index;
 pub mod in_place;
 pub mod interrupt;
 pub mod ipc;

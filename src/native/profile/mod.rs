@@ -30,6 +30,7 @@ use crate::{
     error::Result,
     native::engine::{
         Engine,
+        hash_index::passing,
         key_set::{KeySet, key_ids, mix, shuffle_hashes},
         operators::{
             Operator,
@@ -235,12 +236,22 @@ fn without_candidates(survey: &Survey) -> Arc<Survey> {
     Arc::new(Survey { candidates: Vec::new(), complete_above: survey.most_rows, ..survey.clone() })
 }
 
+/// Drops most of the ids that come only once, which is quicker than sorting them.
+fn keep_possible_repeats(ids: &mut Vec<u64>) {
+    let mut times = vec![0_u8; (ids.len() * 4).next_power_of_two()];
+    let last = times.len() - 1;
+    let place = |id: u64| (id >> 32) as usize & last;
+    ids.iter().for_each(|&id| times[place(id)] = times[place(id)].saturating_add(1));
+    *ids = passing(0..ids.len(), |at| times[place(ids[at])] > 1).into_iter().map(|at| ids[at as usize]).collect();
+}
+
 fn nominate(mut sketch: Sketch, stride: u64, most: usize) -> Survey {
     let mut drawn = std::mem::take(&mut sketch.drawn);
     let mut estimates: HashMap<u64, u64> = HashMap::new();
     if sketch.level == 0 {
         estimates.clone_from(&sketch.counted);
     } else {
+        keep_possible_repeats(&mut drawn);
         drawn.sort_unstable();
         let repeated = drawn.iter().dedup_with_count().filter(|&(draws, _)| draws > 1);
         estimates.extend(repeated.map(|(draws, &id)| (id, draws as u64 * stride)));
