@@ -95,6 +95,8 @@ async fn json_may_spell_out_nan_and_open_with_a_comment() {
     let (dataset, rows) =
         app.read("", r#"{"f": "NaN", "t": "NaN"} {"f": 1.5, "t": "Infinity"} {"f": "-Infinity"}"#).await;
     assert_eq!(json!([columns(&dataset), rows[1]]), json!([["f:float64", "t:text"], [1.5, "Infinity"]]));
+    let bare = r#"{"f": -Infinity, "t": "\"NaN"} {"f": 1.5} {"f": NaN}"#;
+    assert_eq!(app.read("", bare).await.1, json!([["-Infinity", "\"NaN"], [1.5, null], ["NaN", null]]));
     let late = format!("{}{{\"f\": 1.5}}", "{\"f\": \"NaN\"}\n".repeat(9000));
     assert_eq!(columns(&app.read("", late).await.0), ["f:float64"]);
     assert_eq!(app.read("", "// export\n[{\"a\": 1},\n// more\n{\"a\": 2}]").await.1, json!([[1], [2]]));
@@ -110,6 +112,7 @@ async fn a_little_russian_or_korean_is_not_taken_for_chinese() {
         (EUC_KR, ["김민수", "이영희"]),
         (GB18030, ["北京", "上海"]),
         (GB18030, ["广东", "成都"]),
+        (GB18030, ["磺溅", "惨溅"]),
     ] {
         let text = format!("id,v\n1,{}\n2,{}\n", words[0], words[1]);
         assert_eq!(app.read("", encoding.encode(&text).0).await.1, json!([[1, words[0]], [2, words[1]]]));

@@ -110,9 +110,18 @@ fn guess(evidence: &[u8]) -> &'static Encoding {
     if encoding == GBK { GB18030 } else { encoding }
 }
 
-/// Chinese is mostly valid as Korean too, but then has some of its own characters among the syllables.
+/// Chinese is mostly valid as Korean too, but then has some of its own characters among the syllables,
+/// or many with a tense first consonant or a rare vowel.
 fn reads_as_korean(evidence: &[u8]) -> bool {
-    EUC_KR.decode(evidence).0.chars().all(|letter| letter.is_ascii() || ('가'..='힣').contains(&letter))
+    let text = EUC_KR.decode(evidence).0;
+    let syllables = text
+        .chars()
+        .filter(|letter| !letter.is_ascii())
+        .map(|letter| ('가'..='힣').contains(&letter).then(|| letter as u32 - '가' as u32));
+    // Unicode orders them by 19 first consonants, 21 vowels and 28 endings.
+    let is_rare =
+        |own: &&u32| [1, 4, 8, 10, 13].contains(&(*own / (21 * 28))) || [3, 10, 15].contains(&(*own / 28 % 21));
+    syllables.collect::<Option<Vec<u32>>>().is_some_and(|all| all.iter().filter(is_rare).count() * 3 <= all.len())
 }
 
 /// Whether the letters outside ASCII are mostly small ones, with capitals only at a word's start or

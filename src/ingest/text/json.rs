@@ -19,6 +19,7 @@ use crate::{
         Limits, Part,
         cells::{Cell, CellKind, Chunk, Rows},
         options::Format,
+        types::NOT_FINITE,
         unreadable,
     },
     words::quoted,
@@ -116,6 +117,20 @@ impl Splitter<'_> {
     }
 }
 
+/// Python and Hive write `NaN` and `Infinity` bare, which JSON does not allow.
+fn with_quoted_nans(mut object: &[u8]) -> Vec<u8> {
+    let (mut quoted, mut in_string) = (Vec::new(), false);
+    while let Some(&byte) = object.first() {
+        let word = NOT_FINITE.iter().find(|word| !in_string && object.starts_with(word.as_bytes()));
+        let length = word.map_or(if byte == b'\\' { 2 } else { 1 }, |word| word.len()).min(object.len());
+        let quote = word.map(|_| b'"');
+        quoted.extend(quote.iter().chain(&object[..length]).chain(&quote));
+        in_string ^= byte == b'"';
+        object = &object[length..];
+    }
+    quoted
+}
+
 #[derive(Deserialize)]
 struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
 
@@ -176,7 +191,15 @@ impl<'a> Objects<'a> {
             )
         };
         let row = chunk.lines.len();
-        for (Text(name), value) in serde_json::from_slice::<Members>(object).map_err(invalid)?.0 {
+        let mended;
+        let members = match serde_json::from_slice::<Members>(object) {
+            Ok(members) => members,
+            Err(_) => {
+                mended = with_quoted_nans(object);
+                serde_json::from_slice(&mended).map_err(invalid)?
+            }
+        };
+        for (Text(name), value) in members.0 {
             let position = self.position(&name)?;
             let (text, kind) = match value.get().as_bytes() {
                 b"null" => ("".into(), CellKind::Null),

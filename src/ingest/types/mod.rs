@@ -19,7 +19,7 @@ use datafusion::arrow::{
 };
 use itertools::Itertools;
 
-pub use self::reading::looks_typed;
+pub use self::reading::{NOT_FINITE, looks_typed};
 use self::{
     column::Column,
     evidence::{Survey, Verdict},

@@ -189,7 +189,7 @@ pub fn looks_typed(text: &str) -> Option<bool> {
     let options = Options::default();
     let rules = Rules { options: &options, delimiter: None, mark: None };
     let Content::Value(text) = rules.content(text, CellKind::Bare) else { return None };
-    if NOT_FINITE.contains(&text) {
+    if text.parse::<f64>().is_ok_and(|number| !number.is_finite()) {
         return None;
     }
     let has_digit = text.bytes().any(|byte| byte.is_ascii_digit());
