@@ -10,7 +10,10 @@ use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use datafusion::{
     functions_aggregate::count::count,
-    physical_plan::aggregates::{AggregateExec, AggregateMode},
+    physical_plan::{
+        ExecutionPlan,
+        aggregates::{AggregateExec, AggregateMode},
+    },
     prelude::lit,
 };
 
@@ -19,7 +22,7 @@ use crate::{
     error::Result,
     native::{
         engine::{
-            Engine,
+            Engine, Kept,
             local::combine::{Combine, Combined},
             operators::tally::WEIGHT,
             plan::{self, Measure, Plan},
@@ -49,13 +52,20 @@ impl Aggregate {
         let counted = [&self.measures[..], &[Measure { expr: count(lit(1_i64)), name: WEIGHT.into() }]].concat();
         let (counted, counts) =
             (plan::aggregate(AggregateMode::Partial, rows, keys, &counted)?, Arc::<Combined>::default());
-        let mut names = plan::names(&(partial.clone() as Plan));
-        names.push(WEIGHT.into());
-        self.source =
-            self.source.holding(engine.keep(plan::rename(Combine::of(counted, counts.clone()), &names)?).await?);
-        self.source.rows = counts.rows.load(Relaxed);
+        let names = [self.state_columns(&partial), vec![WEIGHT.into()]].concat();
+        let states = engine.keep(plan::rename(Combine::of(counted, counts.clone()), &names)?).await?;
+        // The profile goes by the size of a row.
+        let rows = counts.rows.load(Relaxed);
+        let bytes = states.bytes.div_ceil(states.rows.max(1)).saturating_mul(rows);
+        self.source = self.source.holding(Kept { rows, bytes, ..states });
         self.states = Some(States { partial, per_group: counts.stretches.load(Relaxed) as usize });
         Ok(())
+    }
+
+    /// By position, since two functions may give their states one name.
+    fn state_columns(&self, partial: &AggregateExec) -> Vec<String> {
+        let states = (self.source.keys.len()..partial.schema().fields().len()).map(|index| format!("state{index}"));
+        self.source.keys.iter().cloned().chain(states).collect()
     }
 
     pub(super) fn merge(
@@ -64,7 +74,7 @@ impl Aggregate {
         States { partial, .. }: &States,
         partitions: usize,
     ) -> Result<Plan> {
-        let (stage, columns) = (wiring.stage("groups", partitions), plan::names(&(partial.clone() as Plan)));
+        let (stage, columns) = (wiring.stage("groups", partitions), self.state_columns(partial));
         let states = wiring.shuffle(stage, self.source.read(&columns)?, &self.source.keys)?;
         wiring.leave(stage, plan::merge_states(partial, states)?)
     }
