@@ -41,7 +41,7 @@ def ingest(path: Path) -> tuple[float, float]:
 
 
 def write(path: Path, kind: str, rows: int) -> None:
-    batches = duckdb.connect().execute(ROWS.format(rows)).to_arrow_reader()
+    batches: pa.RecordBatchReader = duckdb.connect().execute(ROWS.format(rows)).to_arrow_reader()
     with ExitStack() as stack:
         if kind == "ORC":
             writer = stack.enter_context(pyarrow.orc.ORCWriter(path, compression="zstd"))

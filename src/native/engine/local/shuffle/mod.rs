@@ -115,9 +115,7 @@ impl ExecutionPlan for ShuffleExec {
             let tasks = 0..input.output_partitioning().partition_count();
             let tasks = tasks.map(move |task| shuffle.clone().send(input.clone(), task, context.clone()));
             let all = sent.get(async { Ok(run_all(tasks).await?.into_iter().map(Arc::new).collect()) }).await?;
-            let batches = all
-                .into_iter()
-                .flat_map(move |piles| piles.pieces(partition).map(move |piece| piles.read(partition, piece)));
+            let batches = all.into_iter().flat_map(move |piles| piles.take(partition));
             Result::<_>::Ok(stream::iter(batches))
         };
         Ok(make_cooperative(Box::pin(RecordBatchStreamAdapter::new(

@@ -1,4 +1,4 @@
-//! One task's rows, put in order of their partitions, in memory or on disk.
+//! One task's rows by their partitions, in memory or on disk.
 
 use std::{
     fs::File,
@@ -6,6 +6,7 @@ use std::{
     ops::Range,
     os::unix::fs::FileExt,
     path::{Path, PathBuf},
+    sync::{Arc, Mutex, PoisonError},
 };
 
 use datafusion::{
@@ -24,14 +25,29 @@ use crate::native::engine::{
     memory::held_bytes,
 };
 
-struct Pile {
+/// Sorted batches are dealt out once they hold this share of a batch for each partition.
+const DEALT_AT_SHARE: usize = 4;
+
+/// A batch in the order of its partitions.
+struct Sorted {
     rows: RecordBatch,
     /// Where each partition starts, and where the last ends.
     starts: Vec<u32>,
 }
 
+/// One partition's batches. Those on disk came first.
+#[derive(Clone, Default)]
+struct Pile {
+    on_disk: Vec<Range<u64>>,
+    held: Vec<RecordBatch>,
+}
+
 pub struct Piles {
-    held: Vec<Pile>,
+    /// Not yet dealt out, since each has too few rows of a partition to make a batch.
+    sorted: Vec<Sorted>,
+    sorted_rows: usize,
+    piles: Mutex<Vec<Pile>>,
+    partitions: usize,
     memory: MemoryReservation,
     /// So much is held even when the pool has no room, or each batch would be a spill of its own.
     least_bytes: usize,
@@ -39,15 +55,6 @@ pub struct Piles {
     folder: PathBuf,
     spilled: Option<File>,
     spilled_bytes: u64,
-    /// For each partition, where its batches are in the file.
-    on_disk: Vec<Vec<Range<u64>>>,
-}
-
-/// What makes one batch of a partition.
-pub enum Piece {
-    /// Some of the held piles.
-    Held(Range<usize>),
-    OnDisk(Range<u64>),
 }
 
 impl Piles {
@@ -58,27 +65,27 @@ impl Piles {
         least_bytes: usize,
         folder: &Path,
     ) -> Self {
-        let on_disk = vec![Vec::new(); partitions];
         Self {
-            held: Vec::new(),
+            sorted: Vec::new(),
+            sorted_rows: 0,
+            piles: Mutex::new(vec![Pile::default(); partitions]),
+            partitions,
             memory,
             least_bytes,
             batch_rows,
             folder: folder.into(),
             spilled: None,
             spilled_bytes: 0,
-            on_disk,
         }
     }
 
     pub fn add(&mut self, keys: &[ArrayRef], rows: &RecordBatch) -> Result<()> {
-        let (partitions, mut places) = (self.on_disk.len(), shuffle_hashes(keys)?);
-        let mut starts = vec![0_u32; partitions + 1];
+        let (mut places, mut starts) = (shuffle_hashes(keys)?, vec![0_u32; self.partitions + 1]);
         for place in &mut places {
-            *place = bucket(*place, partitions) as u64;
+            *place = bucket(*place, self.partitions) as u64;
             starts[*place as usize + 1] += 1;
         }
-        (1..=partitions).for_each(|partition| starts[partition] += starts[partition - 1]);
+        (1..=self.partitions).for_each(|partition| starts[partition] += starts[partition - 1]);
         let (mut next, mut order) = (starts.clone(), vec![0; places.len()]);
         for (row, &place) in (0..).zip(&places) {
             order[next[place as usize] as usize] = row;
@@ -86,92 +93,89 @@ impl Piles {
         }
         let rows = take_record_batch(rows, &UInt32Array::from(order))?;
         let bytes = held_bytes(&rows) + size_of_val(starts.as_slice());
-        self.held.push(Pile { rows, starts });
-        if self.memory.try_grow(bytes).is_ok() {
-            Ok(())
-        } else if self.memory.size() + bytes <= self.least_bytes {
+        self.sorted_rows += rows.num_rows();
+        self.sorted.push(Sorted { rows, starts });
+        if self.memory.try_grow(bytes).is_err() {
+            if self.memory.size() + bytes > self.least_bytes {
+                return self.spill();
+            }
             self.memory.grow(bytes);
-            Ok(())
-        } else {
-            self.spill()
         }
+        // Dealing copies the rows, so it must not wait for more of them than there is room for twice.
+        let is_due = self.sorted_rows >= self.partitions * self.batch_rows / DEALT_AT_SHARE
+            || self.sorted.len() * bytes >= self.least_bytes;
+        if is_due { self.deal() } else { Ok(()) }
+    }
+
+    fn deal(&mut self) -> Result<()> {
+        let (sorted, piles) =
+            (std::mem::take(&mut self.sorted), self.piles.get_mut().unwrap_or_else(PoisonError::into_inner));
+        self.sorted_rows = 0;
+        for (partition, pile) in piles.iter_mut().enumerate() {
+            let slices = sorted.iter().filter_map(|own| {
+                let (start, end) = (own.starts[partition] as usize, own.starts[partition + 1] as usize);
+                (start < end).then(|| own.rows.slice(start, end - start))
+            });
+            let mut slices = slices.peekable();
+            while let Some(first) = slices.next() {
+                let mut rows = first.num_rows();
+                let more = slices.peeking_take_while(|slice| {
+                    rows += slice.num_rows();
+                    rows <= self.batch_rows
+                });
+                let run = [first].into_iter().chain(more).collect_vec();
+                pile.held.push(concat_batches(run[0].schema_ref(), &run)?);
+            }
+        }
+        Ok(())
     }
 
     /// Once some are on disk, memory is short, and the rest had better follow.
     pub fn finish(mut self) -> Result<Self> {
-        if self.spilled.is_some() {
-            self.spill()?;
-        }
-        Ok(self)
+        if self.spilled.is_some() { self.spill() } else { self.deal() }.map(|()| self)
     }
 
     fn spill(&mut self) -> Result<()> {
+        self.deal()?;
         let mut file = self.spilled.take().map_or_else(|| tempfile::tempfile_in(&self.folder), Ok)?;
-        for partition in 0..self.on_disk.len() {
-            for piles in self.held_runs(partition) {
-                let batch = self.joined(partition, piles)?;
+        for pile in self.piles.get_mut().unwrap_or_else(PoisonError::into_inner) {
+            for batch in std::mem::take(&mut pile.held) {
                 let mut writer = StreamWriter::try_new(Vec::new(), batch.schema_ref())?;
                 writer.write(&batch)?;
                 let bytes = writer.into_inner()?;
                 file.write_all(&bytes)?;
-                self.on_disk[partition].push(self.spilled_bytes..self.spilled_bytes + bytes.len() as u64);
+                pile.on_disk.push(self.spilled_bytes..self.spilled_bytes + bytes.len() as u64);
                 self.spilled_bytes += bytes.len() as u64;
             }
         }
-        (self.spilled, self.held) = (Some(file), Vec::new());
+        self.spilled = Some(file);
         self.memory.free();
         Ok(())
     }
 
-    /// Runs of piles that have about a batch of the partition's rows.
-    fn held_runs(&self, partition: usize) -> Vec<Range<usize>> {
-        let (mut runs, mut rows): (Vec<Range<usize>>, usize) = Default::default();
-        for (number, pile) in self.held.iter().enumerate() {
-            let own = (pile.starts[partition + 1] - pile.starts[partition]) as usize;
-            match runs.last_mut() {
-                _ if own == 0 => {}
-                Some(run) if rows + own <= self.batch_rows => (run.end, rows) = (number + 1, rows + own),
-                _ => {
-                    runs.push(number..number + 1);
-                    rows = own;
-                }
-            }
-        }
-        runs
-    }
-
-    fn joined(&self, partition: usize, piles: Range<usize>) -> Result<RecordBatch> {
-        let slices = self.held[piles].iter().filter_map(|pile| {
-            let (start, end) = (pile.starts[partition] as usize, pile.starts[partition + 1] as usize);
-            (start < end).then(|| pile.rows.slice(start, end - start))
+    /// A partition's batches, in the order in which their rows came. Each is let go as it is read.
+    pub fn take(self: Arc<Self>, partition: usize) -> impl Iterator<Item = Result<RecordBatch>> {
+        let Pile { on_disk, held } =
+            std::mem::take(&mut self.piles.lock().unwrap_or_else(PoisonError::into_inner)[partition]);
+        let own = self.clone();
+        let held = held.into_iter().map(move |batch| {
+            // What the batches were counted at when they were sorted is only about this.
+            let _ = own.memory.try_shrink(held_bytes(&batch).min(own.memory.size()));
+            Ok(batch)
         });
-        let slices = slices.collect_vec();
-        Ok(concat_batches(slices[0].schema_ref(), &slices)?)
+        on_disk.into_iter().map(move |range| self.read(range)).chain(held)
     }
 
-    /// In the order in which their rows came.
-    pub fn pieces(&self, partition: usize) -> impl Iterator<Item = Piece> + use<> {
-        let on_disk = self.on_disk[partition].clone().into_iter().map(Piece::OnDisk);
-        on_disk.chain(self.held_runs(partition).into_iter().map(Piece::Held))
-    }
-
-    pub fn read(&self, partition: usize, piece: Piece) -> Result<RecordBatch> {
+    fn read(&self, range: Range<u64>) -> Result<RecordBatch> {
         let lost = || internal_datafusion_err!("a shuffle has lost a batch that it spilled");
-        match piece {
-            Piece::Held(piles) => self.joined(partition, piles),
-            Piece::OnDisk(range) => {
-                let mut bytes = vec![0; (range.end - range.start) as usize];
-                self.spilled.as_ref().ok_or_else(lost)?.read_exact_at(&mut bytes, range.start)?;
-                Ok(StreamReader::try_new(bytes.as_slice(), None)?.next().ok_or_else(lost)??)
-            }
-        }
+        let mut bytes = vec![0; (range.end - range.start) as usize];
+        self.spilled.as_ref().ok_or_else(lost)?.read_exact_at(&mut bytes, range.start)?;
+        Ok(StreamReader::try_new(bytes.as_slice(), None)?.next().ok_or_else(lost)??)
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use std::sync::Arc;
-
     use datafusion::{
         arrow::{
             array::{AsArray, Int64Array},
@@ -206,10 +210,10 @@ mod tests {
                 };
                 stock.partition(batch, note).unwrap();
             }
-            let piles = piles.finish().unwrap();
+            let piles = Arc::new(piles.finish().unwrap());
             assert_eq!((piles.spilled.is_some(), pool.reserved() > 0), (room <= 3000, room > 3000));
             for (partition, expected) in expected.into_iter().enumerate() {
-                let batches = piles.pieces(partition).map(|piece| piles.read(partition, piece).unwrap());
+                let batches = piles.clone().take(partition).map(Result::unwrap);
                 assert_eq!(batches.flat_map(|batch| numbers(&batch)).collect_vec(), expected);
             }
         }
