@@ -17,7 +17,7 @@ from checks.service import serve
 
 # About 100 bytes a row.
 ROWS = """
-select range as id, hash(range) % 2000000 as customer, (hash(range, 1) % 1000000) / 100 as amount,
+select range as id, (hash(range) % 2000000)::bigint as customer, (hash(range, 1) % 1000000) / 100 as amount,
     date '2020-01-01' + (hash(range, 2) % 2000)::int as day,
     timestamp '2020-01-01' + to_seconds(hash(range, 3) % 100000000) as seen,
     ['NO', 'US', 'CN', 'BR', null][(hash(range, 4) % 5)::int + 1] as country,
@@ -41,7 +41,9 @@ def ingest(path: Path) -> tuple[float, float]:
 
 
 def write(path: Path, kind: str, rows: int) -> None:
-    batches: pa.RecordBatchReader = duckdb.connect().execute(ROWS.format(rows)).to_arrow_reader()
+    table_of_rows = duckdb.connect().sql(ROWS.format(rows))
+    assert table_of_rows is not None
+    batches = table_of_rows.to_arrow_reader()
     with ExitStack() as stack:
         if kind == "ORC":
             writer = stack.enter_context(pyarrow.orc.ORCWriter(path, compression="zstd"))
