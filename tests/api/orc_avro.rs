@@ -74,7 +74,7 @@ async fn a_registered_file_is_divided_among_tasks_without_loss() {
         ],
     );
     lake.app.upload(&format!("t&location={location}"), "").await;
-    let counted = lake.app.sql("select p, count(*), sum(n) from t group by p").await;
+    let counted = lake.app.sql("select p, count(*), sum(n) from t group by p order by p").await;
     assert_eq!(counted, [json!([1, 270_000, 36_449_865_000_i64]), json!([2, 3, 3])]);
 }
 

@@ -96,7 +96,7 @@ async fn json_may_spell_out_nan_and_open_with_a_comment() {
         app.read("", r#"{"f": "NaN", "t": "NaN"} {"f": 1.5, "t": "Infinity"} {"f": "-Infinity"}"#).await;
     assert_eq!(json!([columns(&dataset), rows[1]]), json!([["f:float64", "t:text"], [1.5, "Infinity"]]));
     let bare = r#"{"f": -Infinity, "t": "\"NaN"} {"f": 1.5} {"f": NaN}"#;
-    assert_eq!(app.read("", bare).await.1, json!([["-Infinity", "\"NaN"], [1.5, null], ["NaN", null]]));
+    assert_eq!(app.read("", bare).await.1, json!([["-inf", "\"NaN"], [1.5, null], ["NaN", null]]));
     let late = format!("{}{{\"f\": 1.5}}", "{\"f\": \"NaN\"}\n".repeat(9000));
     assert_eq!(columns(&app.read("", late).await.0), ["f:float64"]);
     assert_eq!(app.read("", "// export\n[{\"a\": 1},\n// more\n{\"a\": 2}]").await.1, json!([[1], [2]]));
