@@ -61,7 +61,6 @@ def joins(bench: Bench) -> None:
     for shape, kind in JOINS.items():
         loaded = load(bench.folder, shape, bench.rows, bench.runs + 1)
         specs = {strategy: loaded.joins(kind, strategy) for strategy in ("auto", *JOIN_STRATEGIES)}
-        specs["auto, no broadcast"] = loaded.joins(kind, broadcast_limit=0)
         results[shape] = side_by_side(bench, spark, loaded, kind, specs)
         shutil.rmtree(loaded.data)
     compare("Joins", results)

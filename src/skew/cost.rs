@@ -18,10 +18,6 @@ pub mod native {
     pub const UNSHUFFLED: f64 = 0.7;
     /// A row of its small side, which every worker has to load.
     pub const BROADCAST: f64 = 0.1;
-    /// The same two in one process, where the large side's rows are not even dealt out. Its tasks share
-    /// one table, so a row of that is a shuffled row's work over the 16 cores of a usual server.
-    pub const LOOKED_UP: f64 = 0.5;
-    pub const SHARED_TABLE: f64 = 1.0 / 16.0;
 }
 
 /// Spark's CPU time for a row, relative to one that a join gives and its job writes.

@@ -99,12 +99,8 @@ pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Offer<'a> {
         words::counted(small_rows as u64, "row"),
         words::size(bytes)
     );
-    let (of_big, of_small) = match join.can_look_up() && !tests_small {
-        true => (cost::LOOKED_UP, cost::SHARED_TABLE),
-        false => (cost::UNSHUFFLED, cost::BROADCAST),
-    };
-    let proposal = propose(forecast, terms, of_big, method, move |wiring| build(join, small, wiring));
-    Ok(Proposal { cost: proposal.cost + small_rows * of_small, copied_input: Some(small), ..proposal })
+    let proposal = propose(forecast, terms, cost::UNSHUFFLED, method, move |wiring| build(join, small, wiring));
+    Ok(Proposal { cost: proposal.cost + small_rows * cost::BROADCAST, copied_input: Some(small), ..proposal })
 }
 
 /// A stage that deals out one side of `joining` and broadcasts the other.
