@@ -15,7 +15,7 @@ use orc_rust::{
 };
 use serde_json::{Value, json};
 
-use crate::{app::*, folders::*};
+use crate::{app::*, cluster::Cluster, folders::*};
 
 pub fn orc(batch: &RecordBatch, codec: CompressionType) -> Vec<u8> {
     let mut bytes = Vec::new();
@@ -65,6 +65,7 @@ async fn both_are_read_in_each_codec_and_refused_when_cut_off() {
 #[tokio::test]
 async fn a_registered_file_is_divided_among_tasks_without_loss() {
     let lake = Lake::start();
+    let cluster = Cluster::with(2, &["--allow-root", lake.root.path().to_str().unwrap()]).await;
     let rows = batch("n Int64", (0..270_000).map(|n| json!({"n": n})).collect());
     let location = lake.put(
         "t",
@@ -73,9 +74,13 @@ async fn a_registered_file_is_divided_among_tasks_without_loss() {
             ("p=2/part", orc(&rows.slice(0, 3), CompressionType::Zlib)),
         ],
     );
-    lake.app.upload(&format!("t&location={location}"), "").await;
-    let counted = lake.app.sql("select p, count(*), sum(n) from t group by p order by p").await;
-    assert_eq!(counted, [json!([1, 270_000, 36_449_865_000_i64]), json!([2, 3, 3])]);
+    for app in [&lake.app, &cluster.app] {
+        app.upload(&format!("t&location={location}"), "").await;
+        let counted = app.sql("select p, count(*), sum(n) from t group by p order by p").await;
+        assert_eq!(counted, [json!([1, 270_000, 36_449_865_000_i64]), json!([2, 3, 3])]);
+        let both = "select count(*) from (select n from t union all select n from t) a join (select n from t where p = 2) b using (n)";
+        assert_eq!(app.sql(both).await, [json!([12])]);
+    }
 }
 
 fn long(number: usize) -> Vec<u8> {

@@ -11,7 +11,6 @@ mod few_tasks;
 mod foreign;
 pub mod functions;
 pub mod hash_index;
-pub mod in_place;
 pub mod interrupt;
 pub mod ipc;
 mod keep;

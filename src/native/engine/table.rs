@@ -23,7 +23,12 @@ use datafusion::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{batches::Width, in_place::InPlace, operators::write::WrittenFile, plan::Plan, storage::Location};
+use super::{
+    batches::Width,
+    operators::{in_place::InPlace, write::WrittenFile},
+    plan::Plan,
+    storage::Location,
+};
 use crate::{
     error::Result,
     ingest::{Shape, options::Format},

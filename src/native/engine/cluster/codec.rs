@@ -12,7 +12,6 @@ use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConve
 
 use crate::native::engine::{
     functions::{self, spark::Kernel},
-    in_place::{InPlace, InPlaceExec},
     operators::{
         Operator, OperatorExec,
         overlap::{Overlap, OverlapExec},
@@ -43,7 +42,6 @@ impl PhysicalExtensionCodec for Codec {
             .ok_or_else(|| plan_datafusion_err!("the service and the cluster run different versions of unskew"))?;
         let unreadable = |error: serde_json::Error| DataFusionError::External(error.into());
         match inputs {
-            [] => serde_json::from_slice::<InPlace>(json).map_err(unreadable)?.into_plan(),
             [input] => serde_json::from_slice::<Operator>(json).map_err(unreadable)?.over(input.clone()),
             [first, second] => {
                 Ok(serde_json::from_slice::<Overlap>(json).map_err(unreadable)?.over([first.clone(), second.clone()]))
@@ -61,7 +59,6 @@ impl PhysicalExtensionCodec for Codec {
         let json = match (node.downcast_ref::<OperatorExec>(), node.downcast_ref::<OverlapExec>()) {
             (Some(own), _) => serde_json::to_vec(&own.operator),
             (_, Some(own)) => serde_json::to_vec(&own.overlap),
-            _ if let Some(own) = node.downcast_ref::<InPlaceExec>() => serde_json::to_vec(&own.scan),
             _ => return self.0.try_encode(node, bytes, converter),
         };
         bytes.extend([OWN, VERSION, &json.map_err(|error| DataFusionError::External(error.into()))?].concat());

@@ -5,6 +5,7 @@
 
 pub mod cut;
 pub mod edges;
+pub mod in_place;
 pub mod meter;
 pub mod overlap;
 pub mod pick;
@@ -36,6 +37,7 @@ use serde::{Deserialize, Serialize};
 use self::{
     cut::Cut,
     edges::Edges,
+    in_place::InPlace,
     meter::{Meter, Unread},
     pick::Pick,
     route::Route,
@@ -58,6 +60,7 @@ pub enum Operator {
     Checkpoint,
     Cut(Arc<Cut>),
     Edges(Edges),
+    InPlace(Arc<InPlace>),
     Meter(Meter),
     Pick(Arc<Pick>),
     Route(Arc<Route>),
@@ -83,6 +86,7 @@ impl Operator {
             Self::Cut(cut) => cut.schema(&input.schema()),
             Self::Edges(_) => Edges::schema(),
             Self::Tally(_) => Tally::schema(&input.schema()),
+            Self::InPlace(scan) => scan.schema()?,
             Self::Tie(_) => Tie::schema(&input.schema()),
             Self::Weigh(weigh) => weigh.schema(&input.schema())?,
             Self::Checkpoint | Self::Pick(_) | Self::Settle(_) | Self::Slice(_) | Self::Whole => input.schema(),
@@ -122,7 +126,7 @@ impl Task {
     }
 }
 
-pub fn slices(batch: RecordBatch, rows: usize) -> impl Iterator<Item = Result<RecordBatch>> {
+fn slices(batch: RecordBatch, rows: usize) -> impl Iterator<Item = Result<RecordBatch>> {
     let total = batch.num_rows();
     (0..total).step_by(rows).map(move |start| Ok(batch.slice(start, rows.min(total - start))))
 }
@@ -145,6 +149,7 @@ impl DisplayAs for OperatorExec {
             Operator::Settle(_) => formatter.write_str("Settle"),
             Operator::Tie(_) => formatter.write_str("Tie"),
             Operator::Weigh(_) => formatter.write_str("Weigh"),
+            Operator::InPlace(_) => formatter.write_str("InPlace"),
             Operator::Tally(_) => formatter.write_str("Tally"),
             Operator::Meter(meter) => write!(formatter, "Meter: {meter:?}"),
             Operator::Pick(_) => formatter.write_str("Pick"),
@@ -206,6 +211,7 @@ impl ExecutionPlan for OperatorExec {
             Operator::Settle(settle) => input.map(move |batch| settle.apply(&batch?, &mut has_matched)).boxed(),
             Operator::Tie(tie) => input.map(move |batch| tie.apply(&batch?, &task.schema, &mut seen)).boxed(),
             Operator::Weigh(weigh) => input.map(move |batch| weigh.apply(&batch?, &task.schema, &mut seen)).boxed(),
+            Operator::InPlace(scan) => scan.run(input, task),
             Operator::Tally(tally) => tally.run(input, task.schema),
             Operator::Meter(meter) => meter.run(input, &task, self),
             Operator::Pick(pick) => input.map(move |batch| pick.apply(&batch?)).boxed(),
