@@ -140,7 +140,6 @@ def check(spark: SparkSession, folder: Path, is_quick: bool) -> None:
         every = list(cases(is_quick))
         for number, case in enumerate(every):
             one_case(service, spark, lake / str(number), case)
-            print(number, case, flush=True)  # DBG
         evolved_and_streamed(service, spark, lake)
         printed(service, spark)
     print(f"Files: {len(every)} ways of writing one table, merged schemas, a stream and df.show() give Spark's rows")
