@@ -12,7 +12,11 @@ use crate::skew::report::keys::Key;
 /// A key for each row.
 pub fn keys_of(columns: &[ArrayRef]) -> Vec<Key> {
     let rows = 0..columns.first().map_or(0, |column| column.len());
-    rows.map(|row| Key(columns.iter().map(|column| json_value(column, row)).collect())).collect()
+    rows.map(|row| key_at(columns, row)).collect()
+}
+
+pub fn key_at(columns: &[ArrayRef], row: usize) -> Key {
+    Key(columns.iter().map(|column| json_value(column, row)).collect())
 }
 
 fn json_value(column: &ArrayRef, row: usize) -> Value {

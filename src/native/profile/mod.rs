@@ -9,14 +9,14 @@ pub mod sample;
 pub mod source;
 mod weights;
 
-use std::{cmp::Reverse, collections::BTreeMap, ops::Deref, sync::Arc};
+use std::{cmp::Reverse, ops::Deref, sync::Arc};
 
 use datafusion::{
     arrow::{
         array::{AsArray, BooleanArray, RecordBatch, UInt32Array},
         compute::take_record_batch,
         datatypes::Int64Type,
-        row::{RowConverter, SortField},
+        row::{Row, RowConverter, SortField},
     },
     functions_aggregate::sum::sum,
     physical_plan::aggregates::AggregateMode,
@@ -39,8 +39,8 @@ use crate::{
         },
         plan::{self, Measure},
     },
-    output::keys::keys_of,
-    skew::profile::{BUCKETS_PER_PARTITION, Counts, Profile, Survey, surely_drawn_above},
+    output::keys::key_at,
+    skew::profile::{BUCKETS_PER_PARTITION, Counts, KnownKeys, Profile, Survey, surely_drawn_above},
 };
 
 /// Below this, the second pass costs too little to do without its list of keys.
@@ -188,24 +188,27 @@ impl Profiler<'_> {
             }
         }
         // Ordered by value, so that the same data gives the same plan.
-        let mut by_key = BTreeMap::new();
-        for (key, (side, count)) in rows.iter().zip(tallies) {
-            by_key.entry(key).or_insert([0; 2])[side] += count;
+        let mut by_key: Vec<(Row, [u64; 2])> = Vec::new();
+        for (key, (side, count)) in rows.iter().zip(tallies).sorted_unstable() {
+            match by_key.last_mut() {
+                Some((last, counts)) if *last == key => counts[side] += count,
+                _ => by_key.push((key, std::array::from_fn(|own| if own == side { count } else { 0 }))),
+            }
         }
 
-        let keys = RecordBatch::try_new(schema, converter.convert_rows(by_key.keys().copied())?)?;
-        let hashes = shuffle_hashes(keys.columns())?;
+        let keys = RecordBatch::try_new(schema, converter.convert_rows(by_key.iter().map(|(key, _)| *key))?)?;
+        let (hashes, columns) = (shuffle_hashes(keys.columns())?, keys.columns().to_vec());
         let sides = surveys.into_iter().enumerate().map(|(side, survey)| Counts {
             survey,
             weights: None,
-            counts: by_key.values().map(|counts| counts[side]).collect(),
+            counts: by_key.iter().map(|(_, counts)| counts[side]).collect(),
         });
         let numbers = Profile {
             partitions: self.partitions,
             sides: sides.collect(),
             buckets: self.partitioner.assign(keys.columns(), &hashes, self.partitions * BUCKETS_PER_PARTITION)?,
             ids: key_ids(keys.columns(), &hashes),
-            keys: keys_of(keys.columns()),
+            keys: KnownKeys::new(keys.num_rows(), move |key| key_at(&columns, key)),
         };
         Ok(Profiled { numbers, values: keys, partitioner: self.partitioner.clone() })
     }

@@ -93,7 +93,7 @@ pub async fn write(service: &Service, spec: &JobSpec, session: &Arc<Session>, ov
         let schema = before.steps.get(index).map(|step| step.key_schema.clone()).ok_or_else(unknown)?;
         let typed = |key: &[serde_json::Value]| Some(keys_of(parse_key(key, &schema).ok()?.columns()));
         let mut listed = drop_keys.values.iter().filter_map(|key| typed(key)).concat();
-        let is_named = |key: usize| typed(&profile.keys[key].0).is_some_and(|own| listed.contains(&own[0]));
+        let is_named = |key: usize| typed(&profile.key(key).0).is_some_and(|own| listed.contains(&own[0]));
         let is_named = (0..profile.keys.len()).map(is_named).collect_vec();
         listed.extend(drop_keys.hottest(profile, |key| is_named[key]).into_iter().map(|key| profile.key(key)));
         let keys_dropped =

@@ -9,16 +9,12 @@ use crate::skew::{
     Side,
     report::{
         StepName,
-        keys::{HotKey, Key, KeyDistribution, Rank, SizeClass, StepKeys, TOP_KEYS},
+        keys::{HotKey, KeyDistribution, Rank, SizeClass, StepKeys, TOP_KEYS},
         rounded,
     },
 };
 
 impl Profile {
-    pub fn key(&self, key: usize) -> Key {
-        self.keys[key].clone()
-    }
-
     /// The known keys that occur on one side, most frequent first.
     pub fn ranked(&self, side: Side) -> Vec<usize> {
         let counts = &self.sides[side].counts;

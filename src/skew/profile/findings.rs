@@ -1,7 +1,6 @@
 //! Says in words what kind of skew a key has.
 
-use std::collections::BTreeMap;
-
+use hashbrown::{HashMap, hash_map::Entry};
 use itertools::Itertools;
 use serde_json::Value;
 
@@ -51,20 +50,17 @@ pub fn about(profile: &Profile, side: Side, input: &KeyDistribution) -> Vec<Stri
     if input.rows == 0 {
         return vec!["There are no rows.".into()];
     }
-    let ranked = profile.ranked(side).into_iter().filter(|&key| !profile.has_null(key)).take(SPELLINGS_CHECKED);
-    let frequent: Vec<Frequent> = ranked
-        .map(|key| Frequent {
-            key: profile.key(key),
-            rows: profile.sides[side].counts[key],
-            partition: profile.partition(key),
-        })
-        .collect();
+    let counts = &profile.sides[side].counts;
+    let ranked =
+        profile.ranked(side).into_iter().filter(|&key| !profile.has_null(key)).take(SPELLINGS_CHECKED).collect_vec();
     // A key matters when it takes a good part of a partition and is well above the typical key.
     let typical = (input.rows - input.null_rows) as f64 / input.distinct.max(1) as f64;
-    let is_hot = |key: &&Frequent| {
-        key.rows > 1 && key.rows as f64 > (input.even_share / 4.0).max((2.0 * typical).min(input.even_share))
+    let is_hot = |&&key: &&usize| {
+        counts[key] > 1 && counts[key] as f64 > (input.even_share / 4.0).max((2.0 * typical).min(input.even_share))
     };
-    let hot: Vec<&Frequent> = frequent.iter().take_while(is_hot).collect();
+    let frequent =
+        |&key: &usize| Frequent { key: profile.key(key), rows: counts[key], partition: profile.partition(key) };
+    let hot: Vec<Frequent> = ranked.iter().take_while(is_hot).map(frequent).collect();
 
     let findings = [
         nulls(input),
@@ -72,7 +68,7 @@ pub fn about(profile: &Profile, side: Side, input: &KeyDistribution) -> Vec<Stri
         hot_keys(&hot, input),
         too_few_keys(input),
         shared_partition(&hot, input),
-        spellings(&frequent, hot.len().max(FEW_HOT_KEYS)),
+        spellings(ranked.iter().map(|&key| profile.key(key)), hot.len().max(FEW_HOT_KEYS)),
     ];
     let findings: Vec<String> = findings.into_iter().flatten().collect();
     if !findings.is_empty() {
@@ -100,7 +96,7 @@ fn folded(part: &Value) -> String {
     part.as_str().map_or_else(|| part.to_string(), |text| text.trim().to_lowercase())
 }
 
-fn placeholder(hot: &[&Frequent], typical: f64, input: &KeyDistribution) -> Option<String> {
+fn placeholder(hot: &[Frequent], typical: f64, input: &KeyDistribution) -> Option<String> {
     let stands_for_missing = |key: &Key| key.0.iter().all(|part| PLACEHOLDERS.contains(&folded(part).as_str()));
     let found = hot.iter().find(|hot| hot.rows as f64 > 1.5 * typical && stands_for_missing(&hot.key))?;
     Some(format!(
@@ -110,7 +106,7 @@ fn placeholder(hot: &[&Frequent], typical: f64, input: &KeyDistribution) -> Opti
     ))
 }
 
-fn hot_keys(hot: &[&Frequent], input: &KeyDistribution) -> Option<String> {
+fn hot_keys(hot: &[Frequent], input: &KeyDistribution) -> Option<String> {
     let first = hot.first()?;
     let heaviest = format!("{} with {} an even share", first.key, times(first.rows as f64 / input.even_share));
     let share = share(hot.iter().map(|key| key.rows).sum(), input);
@@ -132,7 +128,7 @@ fn too_few_keys(input: &KeyDistribution) -> Option<String> {
     })
 }
 
-fn shared_partition(hot: &[&Frequent], input: &KeyDistribution) -> Option<String> {
+fn shared_partition(hot: &[Frequent], input: &KeyDistribution) -> Option<String> {
     let by_partition = hot.iter().into_group_map_by(|key| key.partition);
     let shared = by_partition.into_iter().filter(|(_, keys)| keys.len() > 1 && input.partition_rows.len() > 1);
     let (partition, keys) = shared.max_by_key(|(partition, _)| (input.partition_rows[*partition], *partition))?;
@@ -140,12 +136,23 @@ fn shared_partition(hot: &[&Frequent], input: &KeyDistribution) -> Option<String
     Some(format!("{} hot keys share partition {partition} ({names}). More partitions may part them.", keys.len()))
 }
 
-fn spellings(frequent: &[Frequent], leading: usize) -> Option<String> {
-    let mut by_spelling: BTreeMap<Vec<String>, Vec<usize>> = BTreeMap::new();
-    for (rank, key) in frequent.iter().enumerate() {
-        by_spelling.entry(key.key.0.iter().map(folded).collect()).or_default().push(rank);
+/// Of the keys that are spelt like one of the `leading` most frequent.
+fn spellings(frequent: impl Iterator<Item = Key>, leading: usize) -> Option<String> {
+    let mut alike: Vec<Vec<Key>> = Vec::new();
+    let mut places: HashMap<Vec<String>, usize> = HashMap::new();
+    for (rank, key) in frequent.enumerate() {
+        if key.0.iter().all(Value::is_number) {
+            break;
+        }
+        match places.entry(key.0.iter().map(folded).collect()) {
+            Entry::Occupied(place) => alike[*place.get()].push(key),
+            Entry::Vacant(place) if rank < leading => {
+                place.insert(alike.len());
+                alike.push(vec![key]);
+            }
+            Entry::Vacant(_) => {}
+        }
     }
-    let ranks = by_spelling.into_values().filter(|ranks| ranks.len() > 1 && ranks[0] < leading).min()?;
-    let names = ranks.iter().take(4).map(|&rank| &frequent[rank].key).join(", ");
+    let names = alike.iter().find(|keys| keys.len() > 1)?.iter().take(4).join(", ");
     Some(format!("Keys {names} differ only by case or spaces. They count and join as different keys."))
 }

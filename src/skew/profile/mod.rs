@@ -67,11 +67,34 @@ pub struct Weights {
     pub heavy: HashMap<u64, f64>,
 }
 
+/// Keys that are known by value. Few of them are ever shown, so each is written out when it is asked for.
+pub struct KnownKeys {
+    count: usize,
+    key: Box<dyn Fn(usize) -> Key + Send + Sync>,
+}
+
+impl KnownKeys {
+    pub fn new(count: usize, key: impl Fn(usize) -> Key + Send + Sync + 'static) -> Self {
+        Self { count, key: Box::new(key) }
+    }
+
+    pub fn len(&self) -> usize {
+        self.count
+    }
+}
+
+impl FromIterator<Key> for KnownKeys {
+    fn from_iter<Keys: IntoIterator<Item = Key>>(keys: Keys) -> Self {
+        let keys = Vec::from_iter(keys);
+        Self::new(keys.len(), move |key| keys[key].clone())
+    }
+}
+
 pub struct Profile {
     pub partitions: usize,
     pub sides: Vec<Counts>,
-    /// The keys that are known by value: the candidates of every side.
-    pub keys: Vec<Key>,
+    /// The candidates of every side.
+    pub keys: KnownKeys,
     /// The bucket of each known key.
     pub buckets: Vec<u32>,
     pub ids: Vec<u64>,
@@ -96,14 +119,18 @@ impl Profile {
         Self {
             partitions,
             sides: rows.iter().map(side).collect(),
-            keys: vec![Key(Vec::new())],
+            keys: KnownKeys::new(1, |_| Key(Vec::new())),
             buckets: vec![bucket as u32],
             ids: vec![0],
         }
     }
 
     pub fn has_keys(&self) -> bool {
-        self.keys.first().is_none_or(|key| !key.0.is_empty())
+        self.keys.len() != 1 || !self.key(0).0.is_empty()
+    }
+
+    pub fn key(&self, key: usize) -> Key {
+        (self.keys.key)(key)
     }
 
     pub fn has_null(&self, key: usize) -> bool {
