@@ -32,10 +32,11 @@ impl<'a> Model<'a> {
         Self { loads: join::Model::new(join.shape(), profile), profile }
     }
 
-    /// Where a shuffle by key and salt sends each of a key's first `salts` salts.
-    pub fn salted_partitions(&self, key: &KnownKey, salts: usize) -> Result<Vec<usize>> {
-        let mut columns = self.profile.select(std::iter::repeat_n(key.position, salts))?.columns().to_vec();
-        columns.push(Arc::new(UInt32Array::from_iter_values(0..salts as u32)));
+    /// Where a shuffle by key and salt sends each of the first `salts` salts, key by key.
+    pub fn salted_partitions(&self, keys: &[KnownKey], salts: usize) -> Result<Vec<usize>> {
+        let positions = keys.iter().flat_map(|key| std::iter::repeat_n(key.position, salts));
+        let mut columns = self.profile.select(positions)?.columns().to_vec();
+        columns.push(Arc::new(UInt32Array::from(Vec::from_iter(0..salts as u32).repeat(keys.len()))));
         let places = self.profile.partitioner.assign(&columns, &shuffle_hashes(&columns)?, self.profile.partitions)?;
         Ok(places.into_iter().map(|place| place as usize).collect())
     }

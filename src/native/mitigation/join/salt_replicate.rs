@@ -29,6 +29,7 @@ use crate::{
 
 /// Lighter keys are taken to spread evenly, without hashing each of their salts.
 const SMALLEST_HASHED: f64 = 1.0 / 20.0;
+const HASHED_BYTES_AT_ONCE: u64 = 1 << 20;
 
 struct Design {
     salted: Side,
@@ -96,10 +97,14 @@ fn design(join: &Join, model: &Model, salted: Side, salts: usize) -> Result<Desi
     let once = if thins { thinned_rows(copied) } else { rest.input(copied) };
     rest = rest.with_input(copied, once * salts as f64);
     let mut loads = vec![rest * (1.0 / partitions as f64); partitions];
-    for key in hashed {
-        let cell =
-            (key.load * (1.0 / salts as f64)).with_input(copied, if thins { 0.0 } else { key.load.input(copied) });
-        model.salted_partitions(key, salts)?.into_iter().for_each(|partition| loads[partition] += cell);
+    let widest = join.sides.iter().map(|side| side.widest).fold(8, u64::max);
+    // Each key's value is copied for each of its salts.
+    for keys in hashed.chunks((HASHED_BYTES_AT_ONCE / widest / salts as u64).max(1) as usize) {
+        for (key, partitions) in keys.iter().zip(model.salted_partitions(keys, salts)?.chunks(salts)) {
+            let cell =
+                (key.load * (1.0 / salts as f64)).with_input(copied, if thins { 0.0 } else { key.load.input(copied) });
+            partitions.iter().for_each(|&partition| loads[partition] += cell);
+        }
     }
 
     let mut forecast = model.forecast(&loads);

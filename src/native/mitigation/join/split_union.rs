@@ -45,7 +45,8 @@ fn branch(model: &Model, hot: &[KnownKey], salts: impl Fn(&KnownKey) -> usize) -
             Freedom::Both => Freedom::Split(Side::right_if(key.load.right > key.load.left)),
             other => other,
         };
-        let partitions = model.salted_partitions(key, salts(key).clamp(1, most_cells(key.load, freedom)))?;
+        let partitions =
+            model.salted_partitions(std::slice::from_ref(key), salts(key).clamp(1, most_cells(key.load, freedom)))?;
         let layout = Layout::equal_cells(key.load, freedom, 0..partitions.len());
         layout.loads(key.load).for_each(|(salt, load)| branch.loads[partitions[salt]] += load);
         branch.layouts.push(layout);
