@@ -7,8 +7,7 @@ use datafusion::{
 
 use crate::native::engine::functions::EXACT_TEXT;
 
-/// Holds every 64-bit integer, signed or not. Its sum has 30 digits, and fails rather than wraps.
-pub const WIDE_INTEGER: DataType = DataType::Decimal128(20, 0);
+pub use crate::native::engine::functions::WIDE_INTEGER;
 
 /// The form in which two keys are compared.
 #[derive(Clone, Debug, PartialEq)]

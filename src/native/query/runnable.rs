@@ -6,6 +6,7 @@
 //! sum(f), stddev(f), median(f)   ⇒   exact_sum(f), exact_stddev(f), exact_median(f)
 //! max(f)                         ⇒   ranked_float(max(float_rank(f)))
 //! sum(d) of a wide decimal       ⇒   cast(sum(d as 76 digits) as 38 digits)
+//! sum(cast(i as decimal))        ⇒   sum(widened(i))
 //! order by f                     ⇒   order by canonical_float(f)
 //! x in (1, f(y))                 ⇒   x in (1) or x = f(y)
 //! repeat(text, n)                ⇒   bounded_repeat(text, n)
@@ -31,7 +32,9 @@ use super::{
     compare::convert,
     edges::{guard, make_key},
 };
-use crate::native::engine::functions::{Bounded, FLOAT_RANK, RANKED_FLOAT, STOPPABLE, SkippingNulls, exact};
+use crate::native::engine::functions::{
+    Bounded, FLOAT_RANK, RANKED_FLOAT, STOPPABLE, SkippingNulls, WIDE_INTEGER, WIDENED, exact,
+};
 
 /// DataFusion gives a sum ten more digits than its values, up to the most there are.
 const SUM_DIGITS: u8 = 10;
@@ -175,6 +178,14 @@ fn rewrite_aggregate(
         }
         ("sum" | "avg", &DataType::Decimal128(digits, scale)) if digits + SUM_DIGITS > DECIMAL128_MAX_PRECISION => {
             *value = convert(value.clone(), &from, &DataType::Decimal256(digits, scale));
+        }
+        ("sum", _) if from == WIDE_INTEGER => {
+            if let Expr::Cast(cast) = value
+                && let narrow = cast.expr.get_type(schema)?
+                && narrow.is_signed_integer()
+            {
+                *value = WIDENED.call(vec![convert(*cast.expr.clone(), &narrow, &DataType::Int64)]);
+            }
         }
         (name, _) if from.is_floating() => {
             let Some(exact) = exact::replacing(name) else { return Ok(Gives::Value) };

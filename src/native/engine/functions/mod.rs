@@ -8,6 +8,7 @@ mod seeded;
 mod skipping_nulls;
 pub mod spark;
 mod stoppable;
+mod widened;
 
 use std::sync::Arc;
 
@@ -27,12 +28,13 @@ pub use self::{
     seeded::Seeded,
     skipping_nulls::SkippingNulls,
     stoppable::{STOPPABLE, without_stop},
+    widened::{WIDE_INTEGER, WIDENED},
 };
 
 /// For the processes of a cluster, which get a function by its name.
 pub fn scalar_named(name: &str) -> Option<Arc<ScalarUDF>> {
-    let single =
-        [&CANONICAL_FLOAT, &EXACT_TEXT, &FLOAT_RANK, &RANKED_FLOAT, &STOPPABLE].map(|function| Arc::clone(function));
+    let single = [&CANONICAL_FLOAT, &EXACT_TEXT, &FLOAT_RANK, &RANKED_FLOAT, &STOPPABLE, &WIDENED]
+        .map(|function| Arc::clone(function));
     single
         .into_iter()
         .chain(Checked::all().map(Arc::new))
