@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use datafusion::{
     arrow::{
-        array::{Array, ArrayRef, AsArray, Datum},
-        compute::kernels::numeric,
-        datatypes::{DataType, Decimal128Type, Decimal256Type, Field, FieldRef, Float64Type},
+        array::{Array, ArrayRef, AsArray, Datum, Decimal128Array},
+        compute::{binary, kernels::numeric},
+        datatypes::{DECIMAL128_MAX_PRECISION, DataType, Decimal128Type, Decimal256Type, Field, FieldRef, Float64Type},
         error::ArrowError,
     },
     common::{DataFusionError, Result, exec_datafusion_err, internal_err},
@@ -57,6 +57,11 @@ impl Checked {
     }
 
     fn compute(&self, left: &dyn Datum, right: &dyn Datum) -> Result<ArrayRef, ArrowError> {
+        if self.operator == Some(Operator::Multiply)
+            && let Some(products) = multiply_small_decimals(left, right)
+        {
+            return Ok(products);
+        }
         let result = match self.operator {
             Some(Operator::Plus) => numeric::add(left, right),
             Some(Operator::Minus) => numeric::sub(left, right),
@@ -75,6 +80,21 @@ impl Checked {
         }
         Ok(result)
     }
+}
+
+/// Digits of 64 bits, as most decimals have, multiply to at most 38 digits, and need no check.
+fn multiply_small_decimals(left: &dyn Datum, right: &dyn Datum) -> Option<ArrayRef> {
+    fn small(operand: &dyn Datum) -> Option<&Decimal128Array> {
+        let (values, false) = operand.get() else { return None };
+        let fits = |all: bool, &digits: &i128| all & (i128::from(digits as i64) == digits);
+        values.as_primitive_opt::<Decimal128Type>().filter(|own| own.values().iter().fold(true, fits))
+    }
+    let (left, right) = (small(left)?, small(right)?);
+    let kind = numeric::mul(&left.slice(0, 0), &right.slice(0, 0)).ok()?.data_type().clone();
+    let multiply = |left, right| i128::from(left as i64) * i128::from(right as i64);
+    let products: Decimal128Array = binary(left, right, multiply).ok()?;
+    matches!(kind, DataType::Decimal128(DECIMAL128_MAX_PRECISION, _))
+        .then(|| Arc::new(products.with_data_type(kind)) as _)
 }
 
 /// For decimals that were made floats. A float divided by zero would be an infinity.
