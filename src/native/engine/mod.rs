@@ -10,6 +10,7 @@ mod equality;
 mod few_tasks;
 mod foreign;
 pub mod functions;
+mod gather;
 pub mod hash_index;
 pub mod interrupt;
 pub mod ipc;

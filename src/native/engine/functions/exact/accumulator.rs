@@ -13,7 +13,10 @@ use datafusion::{
 };
 
 use super::{Statistic, Summary};
-use crate::native::engine::interrupt;
+use crate::native::engine::{
+    gather::{ROWS_AT_ONCE, outgrows_cache},
+    interrupt,
+};
 
 #[derive(Debug)]
 pub struct Summaries<S> {
@@ -57,11 +60,14 @@ impl<S: Summary> Summaries<S> {
         let passing = filter.map(|filter| NullBuffer::new(filter.values().clone()));
         let masks = [y.and_then(Array::nulls), passing.as_ref(), filter.and_then(Array::nulls)];
         let wanted = masks.into_iter().fold(x.nulls().cloned(), |all, mask| NullBuffer::union(all.as_ref(), mask));
-        let mut one =
-            |row| self.change(group_of(row), |summary| apply(summary, x.value(row), y.map_or(0.0, |y| y.value(row))));
-        match wanted {
-            Some(wanted) => wanted.valid_indices().for_each(&mut one),
-            None => (0..x.len()).for_each(&mut one),
+        for start in (0..x.len()).step_by(ROWS_AT_ONCE) {
+            let rows = start..x.len().min(start + ROWS_AT_ONCE);
+            if outgrows_cache(&self.groups) {
+                std::hint::black_box(rows.clone().fold(0, |all, row| all | self.groups[group_of(row)].touch()));
+            }
+            for row in rows.filter(|&row| wanted.as_ref().is_none_or(|wanted| wanted.is_valid(row))) {
+                self.change(group_of(row), |summary| apply(summary, x.value(row), y.map_or(0.0, |y| y.value(row))));
+            }
         }
         Ok(())
     }

@@ -98,6 +98,11 @@ trait Summary: Default + Debug + Send + Sync + 'static {
     fn heap_bytes(&self) -> usize;
     fn finish(&mut self, statistic: Statistic) -> Option<f64>;
 
+    /// Any number that is loaded from it, to bring it into the cache.
+    fn touch(&self) -> usize {
+        self.heap_bytes()
+    }
+
     fn into_value(mut self, statistic: Statistic) -> Option<f64> {
         self.finish(statistic)
     }

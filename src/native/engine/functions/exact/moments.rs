@@ -22,14 +22,11 @@ impl<const SUMS: usize> Default for Moments<SUMS> {
 
 impl<const SUMS: usize> Moments<SUMS> {
     /// `weight` is 1, or -1 to take the row out again.
-    #[inline]
+    #[inline(always)]
     fn count(&mut self, mut values: [f64; 2], weight: i64) {
         self.rows += weight;
-        for (variable, value) in values.iter_mut().enumerate().filter(|(_, value)| !value.is_finite()) {
-            let [above, below] = &mut self.not_finite.get_or_insert_default()[variable];
-            *above += if *value == f64::NEG_INFINITY { 0 } else { weight };
-            *below += if *value == f64::INFINITY { 0 } else { weight };
-            *value = 0.0;
+        if !values.iter().all(|value| value.is_finite()) {
+            values = self.count_not_finite(values, weight);
         }
         let ([x, y], sign) = (values, weight as f64);
         for (index, sum) in self.sums.iter_mut().enumerate() {
@@ -41,6 +38,18 @@ impl<const SUMS: usize> Moments<SUMS> {
                 _ => sum.add_product(sign * x, y),
             }
         }
+    }
+
+    /// Gives the values with 0 in place of those.
+    #[cold]
+    fn count_not_finite(&mut self, mut values: [f64; 2], weight: i64) -> [f64; 2] {
+        for (variable, value) in values.iter_mut().enumerate().filter(|(_, value)| !value.is_finite()) {
+            let [above, below] = &mut self.not_finite.get_or_insert_default()[variable];
+            *above += if *value == f64::NEG_INFINITY { 0 } else { weight };
+            *below += if *value == f64::INFINITY { 0 } else { weight };
+            *value = 0.0;
+        }
+        values
     }
 
     /// What a variable's values add up to, if any of them is not finite.
@@ -86,6 +95,11 @@ impl<const SUMS: usize> Summary for Moments<SUMS> {
     #[inline]
     fn heap_bytes(&self) -> usize {
         self.sums.iter().map(Sum::heap_bytes).sum()
+    }
+
+    #[inline]
+    fn touch(&self) -> usize {
+        self.rows as usize | self.sums.iter().fold(0, |all, sum| all | sum.touch())
     }
 
     fn finish(&mut self, statistic: Statistic) -> Option<f64> {

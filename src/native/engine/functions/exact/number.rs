@@ -39,18 +39,21 @@ impl Sum {
         self.add_digits((digits >> BIN_BITS) as u64, exponent + BIN_BITS, is_negative);
     }
 
-    #[inline]
+    #[inline(always)]
     fn add_digits(&mut self, digits: u64, exponent: i32, is_negative: bool) {
         if digits != 0 {
-            let shifted = u128::from(digits) << exponent.rem_euclid(BIN_BITS);
+            let (shifted, first) = (u128::from(digits) << exponent.rem_euclid(BIN_BITS), exponent.div_euclid(BIN_BITS));
             let signed = |half: u128| if is_negative { -(half as i128) } else { half as i128 };
-            let bins = self.bins_from(exponent.div_euclid(BIN_BITS), 2);
+            let bins = match self.bins.get_mut(first.wrapping_sub(self.first_bin) as u32 as usize..) {
+                Some(bins) if bins.len() >= 2 => bins,
+                _ => self.bins_from(first, 2),
+            };
             bins[0] += signed(shifted & u128::from(u64::MAX));
             bins[1] += signed(shifted >> BIN_BITS);
         }
     }
 
-    #[inline]
+    #[inline(never)]
     fn bins_from(&mut self, first: i32, count: usize) -> &mut [i128] {
         if self.bins.is_empty() {
             self.first_bin = first;
@@ -66,6 +69,13 @@ impl Sum {
         &mut self.bins[start..start + count]
     }
 
+    /// Loads from both its ends, without a branch.
+    #[inline]
+    pub fn touch(&self) -> usize {
+        self.first_bin as usize | usize::from(self.bins.spilled())
+    }
+
+    #[inline]
     pub fn heap_bytes(&self) -> usize {
         if self.bins.spilled() { self.bins.capacity() * size_of::<i128>() } else { 0 }
     }
