@@ -24,7 +24,7 @@ use super::{
     },
     export::type_of,
     mitigation::wiring::pick,
-    pipeline::{self, Resolved, partition_keys},
+    pipeline::{self, Pipeline, Resolved, partition_keys},
     profile::{Cache, Profiled, Profiler, Source},
     query::{self, Input, spark::Text},
 };
@@ -117,7 +117,7 @@ impl Datasets<'_> {
 
     async fn resolve(&self, engine: &Engine, plan: LogicalPlan) -> Result<Resolved> {
         let trace = Trace::new(0, engine.readings.clone());
-        pipeline::resolve(&query::runnable(plan)?, engine, self.cache, &self.settings, &trace).await
+        Ok(Pipeline::resolve(&query::runnable(plan)?, engine, self.cache, &self.settings, &trace).await?.1)
     }
 
     async fn gather(&self, question: &Question<'_>) -> Result<Evidence> {

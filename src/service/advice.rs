@@ -96,6 +96,9 @@ impl Service {
             .steps
             .iter()
             .zip(&reports.heavy)
+            // A job that did not succeed may lack a step in the middle.
+            .zip(1..)
+            .map_while(|(step, number)| (step.0.name.number == number).then_some(step))
             .filter(is_keyed)
             .map(|(keys, heavy)| (keys, heavy_keys(keys, heavy)))
             .collect();

@@ -101,6 +101,8 @@ pub struct Situation {
     pub waste: Option<String>,
     /// A clause on why no mitigation can help, whatever the loads.
     pub leave_alone: Option<String>,
+    /// The strategy that was taken without waiting for the profile.
+    pub foregone: Option<Strategy>,
     pub baseline: Baseline,
 }
 
@@ -151,6 +153,7 @@ pub fn choose<Build>(
             && offer.as_ref().is_ok_and(|own| own.forecast.imbalance(workers) <= baseline.even)
     });
     let eligible = |strategy: Strategy| match strategy {
+        _ if let Some(taken) = situation.foregone => strategy == taken,
         Strategy::None => true,
         _ if situation.waste.is_some() => true,
         Strategy::Broadcast if baseline.may_broadcast => true,

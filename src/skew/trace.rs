@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::report::{
+    StepName,
     keys::{HeavyKeys, JoinKey, Key, KeysReport, StepKeys},
     plan::{Decision, PlanReport, StepPlan},
 };
@@ -55,6 +56,14 @@ pub struct Step {
     pub decision: Option<Decision>,
     pub stages: Vec<StageInfo>,
     heavy: HeavyKeys,
+    /// Into and out of its stages.
+    expected_rows: Option<u64>,
+}
+
+impl Step {
+    fn is_profiled(&self) -> bool {
+        !self.keys.inputs.is_empty()
+    }
 }
 
 #[derive(Default)]
@@ -97,7 +106,25 @@ impl Trace {
     }
 
     pub fn profiled(&self, keys: StepKeys) {
-        self.state().steps.push(Step { keys, decision: None, stages: Vec::new(), heavy: HeavyKeys::default() });
+        self.state().steps.push(Step {
+            keys,
+            decision: None,
+            stages: Vec::new(),
+            heavy: HeavyKeys::default(),
+            expected_rows: None,
+        });
+    }
+
+    /// For a step that runs before it is profiled. The reports leave it out until it is [settled](Self::settled).
+    pub fn begun(&self, name: StepName, stages: Vec<StageInfo>, expected_rows: Option<u64>) {
+        self.profiled(StepKeys { name, inputs: Vec::new(), join: None, write: None });
+        self.update_step(|step| (step.stages, step.expected_rows) = (stages, expected_rows));
+    }
+
+    pub fn settled(&self, keys: StepKeys, heavy: Vec<JoinKey>, decision: Decision) {
+        let step = &mut self.state().steps[keys.name.number - 1];
+        (step.expected_rows, step.heavy.keys) = (Some(decision.predicted_rows.iter().sum()), heavy);
+        (step.keys, step.decision) = (keys, Some(decision));
     }
 
     pub fn dropped(&self, keys: Vec<Key>) {
@@ -109,7 +136,10 @@ impl Trace {
     }
 
     pub fn decided(&self, decision: Decision, stages: Vec<StageInfo>) {
-        self.update_step(|step| (step.decision, step.stages) = (Some(decision), stages));
+        let expected_rows = Some(decision.predicted_rows.iter().sum());
+        self.update_step(|step| {
+            (step.decision, step.stages, step.expected_rows) = (Some(decision), stages, expected_rows)
+        });
     }
 
     pub fn steps_begun(&self) -> usize {
@@ -133,8 +163,7 @@ impl Trace {
         let state = self.state();
         let done = state.steps.iter().map(|step| {
             let rows: u64 = step.stages.iter().map(|stage| self.gauge.rows_through(stage.id)).sum();
-            let expected: u64 = step.decision.iter().flat_map(|decision| &decision.predicted_rows).sum();
-            let by_rows = rows as f64 / expected.max(1) as f64;
+            let by_rows = step.expected_rows.map_or(0.0, |expected| rows as f64 / expected.max(1) as f64);
             let by_tasks = if state.phase == Phase::Executing { self.gauge.tasks_done() } else { 0.0 };
             PROFILE_SHARE + (1.0 - PROFILE_SHARE) * by_rows.max(by_tasks).min(1.0)
         });
@@ -142,7 +171,9 @@ impl Trace {
     }
 
     pub fn keys(&self) -> KeysReport {
-        KeysReport { steps: self.state().steps.iter().map(|step| step.keys.clone()).collect() }
+        KeysReport {
+            steps: self.state().steps.iter().filter(|step| step.is_profiled()).map(|step| step.keys.clone()).collect(),
+        }
     }
 
     pub fn plan(&self) -> PlanReport {
@@ -151,6 +182,6 @@ impl Trace {
     }
 
     pub fn heavy(&self) -> Vec<HeavyKeys> {
-        self.state().steps.iter().map(|step| step.heavy.clone()).collect()
+        self.state().steps.iter().filter(|step| step.is_profiled()).map(|step| step.heavy.clone()).collect()
     }
 }

@@ -20,7 +20,7 @@ impl Engine {
     /// Joins neighbouring tasks of the scans under `plan`. It is only for rows whose places in their scans
     /// need not be those of another read.
     pub fn in_few_tasks(&self, plan: Plan) -> Result<Plan> {
-        if self.resources.cluster.is_none() {
+        if self.resources.is_local() {
             return Ok(plan);
         }
         let joined = plan.transform_down(|node| {

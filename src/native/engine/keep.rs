@@ -1,6 +1,6 @@
 //! Holds a plan's rows so that they can be profiled and then used without being computed twice.
 
-use std::sync::Arc;
+use std::{ops::Add, sync::Arc};
 
 use datafusion::{
     arrow::array::RecordBatch,
@@ -15,7 +15,7 @@ use super::{
     memory::{KEPT_ROWS, hold_while_room},
     operators::write::{Write, WrittenFile},
     plan::{self, Plan},
-    size::{decoded_bytes, widest_value},
+    size::Extent,
     table::Table,
     workarounds,
 };
@@ -36,7 +36,7 @@ impl Engine {
     /// Runs `plan`, keeping its rows in memory while they fit and as Parquet after that.
     pub async fn keep(&self, plan: Plan) -> Result<Kept> {
         let scans = self.state.config().target_partitions();
-        if self.resources.cluster.is_some() {
+        if !self.resources.is_local() {
             let table = self.write(plan, &self.resources.scratch).await?;
             return Ok(Kept {
                 plan: table.scan_all(scans)?,
@@ -69,17 +69,14 @@ impl Engine {
         }
 
         let spilled = Table::from_written(plan.schema(), &overflow.folder, files);
-        let rows = spilled.rows + batches.iter().map(|batch| batch.num_rows() as u64).sum::<u64>();
-        let bytes =
-            spilled.decoded_bytes() + batches.iter().flat_map(RecordBatch::columns).map(decoded_bytes).sum::<u64>();
+        let on_disk = Extent { rows: spilled.rows, bytes: spilled.decoded_bytes(), widest: spilled.row_width().widest };
+        let Extent { rows, bytes, widest } = batches.iter().map(Extent::of).fold(on_disk, Add::add);
         let dealt: Vec<Vec<RecordBatch>> =
             (0..scans).map(|scan| batches.iter().skip(scan).step_by(scans).cloned().collect()).collect();
         let mut parts: Vec<Plan> = vec![MemorySourceConfig::try_new_exec(&dealt, plan.schema(), None)?];
         if spilled.rows > 0 {
             parts.push(spilled.scan_all(scans)?);
         }
-        let widest = batches.iter().map(|batch| batch.columns().iter().map(|column| widest_value(column)).sum());
-        let widest = widest.fold(spilled.row_width().widest, u64::max);
         Ok(Kept { plan: plan::union(parts)?, rows, bytes, widest, memory: Some(memory) })
     }
 

@@ -42,6 +42,7 @@ use std::{
 
 use datafusion::{
     arrow::array::RecordBatch,
+    common::tree_node::TreeNode,
     execution::{
         SendableRecordBatchStream, SessionState, SessionStateBuilder, TaskContext,
         disk_manager::{DiskManagerBuilder, DiskManagerMode},
@@ -55,6 +56,7 @@ use datafusion::{
 use self::{
     batches::Width,
     cluster::Cluster,
+    local::lookup::Small,
     operators::{Operator, sketch::Partitioner, write::Write},
     plan::Plan,
     readings::Readings,
@@ -67,6 +69,7 @@ use crate::error::Result;
 const READING_INTERVAL: Duration = Duration::from_millis(200);
 /// Every scan of a profile sends a sketch back, so their number bounds the service's memory.
 const MOST_CLUSTER_SCANS: usize = 128;
+const NARROW_RULES: [&str; 3] = ["FilterPushdown", "ProjectionPushdown", "EnsureCooperative"];
 
 /// What one piece of work may use.
 #[derive(Clone)]
@@ -81,12 +84,23 @@ pub struct Resources {
     pub scratch: Location,
 }
 
+impl Resources {
+    /// Whether plans run in this process.
+    pub fn is_local(&self) -> bool {
+        self.cluster.is_none()
+    }
+}
+
 pub struct Engine {
     pub resources: Resources,
     pub readings: Arc<Readings>,
     /// Where its steps' shuffles send a key.
     pub partitioner: Partitioner,
     state: SessionState,
+    /// With only the rules that a plan of scans, filters and projections has use for.
+    narrow_state: SessionState,
+    /// The second is for [`Self::always_combine`].
+    contexts: [Arc<TaskContext>; 2],
     always_combine: AtomicBool,
 }
 
@@ -138,13 +152,23 @@ impl Engine {
             .with_metadata_cache_limit(resources.memory / 32)
             .with_object_store_registry(resources.stores.clone())
             .build_arc()?;
-        let state =
-            SessionStateBuilder::new().with_config(config).with_runtime_env(runtime).with_default_features().build();
+        let state = SessionStateBuilder::new().with_config(config).with_runtime_env(runtime);
+        // A plan holds its functions, and only one that travels looks them up by name.
+        let state = if resources.is_local() { state } else { state.with_default_features() }.build();
+        let rules = state.physical_optimizers().iter().filter(|rule| NARROW_RULES.contains(&rule.name())).cloned();
+        let narrow_state = SessionStateBuilder::new_from_existing(state.clone())
+            .with_physical_optimizer_rules(rules.collect())
+            .build();
+        let mut combining = state.config().clone();
+        combining.options_mut().execution.skip_partial_aggregation_probe_ratio_threshold = 1.0;
+        let contexts = [TaskContext::from(&state), TaskContext::from(&state).with_session_config(combining)];
         Ok(Self {
             resources,
             readings: Arc::default(),
             partitioner: Partitioner::Engine,
             state,
+            narrow_state,
+            contexts: contexts.map(Arc::new),
             always_combine: AtomicBool::new(false),
         })
     }
@@ -155,7 +179,12 @@ impl Engine {
 
     /// DataFusion's own physical plan for a logical plan that is already optimized.
     pub async fn plan(&self, logical: &LogicalPlan) -> Result<Plan> {
-        sealed::unseal(self.plan_sealed(logical, self.state.config().target_partitions()).await?)
+        let is_wide = |node: &LogicalPlan| {
+            use LogicalPlan::*;
+            Ok(!matches!(node, Projection(_) | SubqueryAlias(_) | Filter(_) | TableScan(_)))
+        };
+        let state = if logical.exists(is_wide)? { &self.state } else { &self.narrow_state };
+        sealed::unseal(state.query_planner().create_physical_plan(logical, state).await?)
     }
 
     /// As [`Self::plan`] with shuffles of `partitions`, leaving sealed inputs as leaves.
@@ -175,22 +204,19 @@ impl Engine {
         self.state.config().batch_size()
     }
 
-    fn config(&self) -> SessionConfig {
-        let mut config = self.state.config().clone();
-        if self.always_combine.load(Ordering::Relaxed) {
-            config.options_mut().execution.skip_partial_aggregation_probe_ratio_threshold = 1.0;
-        }
-        config
+    fn context(&self) -> Arc<TaskContext> {
+        self.contexts[usize::from(self.always_combine.load(Ordering::Relaxed))].clone()
     }
 
-    fn context(&self) -> Arc<TaskContext> {
-        Arc::new(TaskContext::from(&self.state).with_session_config(self.config()))
+    /// Reads all of `plan` into a table that is searched by its first columns, so many as `keys`.
+    pub async fn load(&self, plan: Plan, keys: usize, nulls_match: bool) -> Result<Small> {
+        Ok(Small::load(workarounds::for_embedded(plan)?, (0..keys).collect(), nulls_match, self.context()).await?)
     }
 
     /// Works through `plan`'s partitions with one task for each thread, as a cluster's slots do.
     pub fn pace(&self, plan: Plan, pace: Pace) -> Plan {
         let threads = self.resources.threads;
-        if self.resources.cluster.is_some() || plan.output_partitioning().partition_count() <= threads {
+        if !self.resources.is_local() || plan.output_partitioning().partition_count() <= threads {
             return plan;
         }
         Arc::new(waves::Waves::new(plan, threads, pace))
@@ -218,7 +244,7 @@ impl Engine {
         let receipts = self.collect(self.pace(Operator::Write(write).over(plan)?, Pace::OneByOne)).await?;
         let mut files = Write::files(&receipts)?;
         // A cluster's tasks do not know their partitions, but their outputs are fetched in order.
-        if self.resources.cluster.is_none() {
+        if self.resources.is_local() {
             files.sort_by_key(|file| file.partition);
         }
         Ok(Table::from_written(schema, folder, files))

@@ -10,7 +10,11 @@ use std::{
 
 use datafusion::physical_plan::metrics::MetricValue;
 
-use super::{local::lookup::LookupExec, operators::OperatorExec, plan::Plan};
+use super::{
+    local::{begun::Resumed, lookup::LookupExec},
+    operators::OperatorExec,
+    plan::Plan,
+};
 use crate::skew::trace::Gauge;
 
 const PREFIX: &str = "unskew/";
@@ -92,6 +96,7 @@ impl Readings {
         let (mut counts, mut nodes) = (Vec::new(), vec![plan]);
         while let Some(node) = nodes.pop() {
             nodes.extend(node.children());
+            nodes.extend(node.downcast_ref::<Resumed>().map(|own| &own.running));
             self.stages().extend(node.downcast_ref().map(LookupExec::reading));
             if !node.is::<OperatorExec>() {
                 continue;

@@ -1,6 +1,9 @@
 //! How many bytes an array's own rows take, whatever larger buffers it is a slice of.
 
-use std::{ops::Range, sync::Arc};
+use std::{
+    ops::{Add, Range},
+    sync::Arc,
+};
 
 use datafusion::arrow::{
     array::{Array, ArrayRef, AsArray, OffsetSizeTrait, RecordBatch, downcast_dictionary_array, downcast_run_array},
@@ -9,6 +12,33 @@ use datafusion::arrow::{
 
 /// What a value of varying length takes beside its content.
 pub const OFFSET_BYTES: u64 = 4;
+
+/// How much some rows are.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Extent {
+    pub rows: u64,
+    pub bytes: u64,
+    /// No row is larger.
+    pub widest: u64,
+}
+
+impl Extent {
+    pub fn of(batch: &RecordBatch) -> Self {
+        Self {
+            rows: batch.num_rows() as u64,
+            bytes: batch.columns().iter().map(decoded_bytes).sum(),
+            widest: batch.columns().iter().map(|column| widest_value(column)).sum(),
+        }
+    }
+}
+
+impl Add for Extent {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self { rows: self.rows + other.rows, bytes: self.bytes + other.bytes, widest: self.widest.max(other.widest) }
+    }
+}
 
 /// Arrow's own measure counts the items of every list that a slice was cut from.
 pub fn decoded_bytes(array: &ArrayRef) -> u64 {
@@ -19,6 +49,7 @@ pub fn decoded_bytes(array: &ArrayRef) -> u64 {
         DataType::FixedSizeList(..) => decoded_bytes(array.as_fixed_size_list().values()),
         DataType::Struct(_) => array.as_struct().columns().iter().map(decoded_bytes).sum(),
         DataType::Dictionary(..) | DataType::Utf8View | DataType::BinaryView => expanded_bytes(array, 0..array.len()),
+        kind if let Some(width) = kind.primitive_width() => (array.len() * width) as u64,
         _ => return array.to_data().get_slice_memory_size().unwrap_or_else(|_| array.get_buffer_memory_size()) as u64,
     };
     values + array.nulls().map_or(0, |nulls| nulls.len().div_ceil(8) as u64)

@@ -112,7 +112,7 @@ impl Wiring<'_> {
 
     fn hash(&self, stage: usize, input: Plan, by: &[String], spent: Option<&str>) -> Result<Plan> {
         let partitions = self.partitions_of(stage);
-        if self.engine.resources.cluster.is_none() {
+        if self.engine.resources.is_local() {
             return Ok(Shuffle::of(self.engine.pace(input, Pace::OneByOne), by, spent, partitions, self.engine)?);
         }
         let by = plan::physical_columns(by, &input.schema())?;

@@ -45,7 +45,7 @@ impl Pipeline<'_> {
             self.trace.set_phase(Phase::Executing);
             aggregate.combine_now(self.engine).await?;
         }
-        drop(earlier);
+        self.release(earlier).await?;
         let profile =
             self.profile_one(StepKind::Aggregate, "group by", &aggregate.source, aggregate.moves_bytes()).await?;
         let profile =
@@ -73,7 +73,7 @@ impl Pipeline<'_> {
         };
         *combine
             && !dry_run
-            && self.engine.resources.cluster.is_none()
+            && self.engine.resources.is_local()
             && wishes.strategy != Strategy::TwoPhase
             && wishes.drop_keys.is_none()
             && !matches!(node.group_expr.first(), None | Some(Expr::GroupingSet(_)))

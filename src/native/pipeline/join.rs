@@ -1,10 +1,12 @@
+use std::sync::Arc;
+
 use datafusion::{
     common::{Column, JoinType, NullEquality},
     logical_expr::{self as logical, Expr, LogicalPlan},
 };
 use itertools::Itertools;
 
-use super::{Pipeline, Resolved};
+use super::{Pipeline, Place, Resolved};
 use crate::{
     error::Result,
     native::{
@@ -18,10 +20,7 @@ use crate::{
     skew::{
         Side, choose,
         join::Kind,
-        report::{
-            StepKind, Strategy,
-            keys::{MOST_EXPORTED_KEYS, StepKeys},
-        },
+        report::{StepKind, StepName, Strategy, keys::MOST_EXPORTED_KEYS},
     },
     words,
 };
@@ -43,21 +42,17 @@ pub fn join_kind(join_type: JoinType) -> (Kind, bool) {
 }
 
 impl Pipeline<'_> {
-    pub(super) async fn join(
-        &self,
-        node: &logical::Join,
-        parent: Option<&LogicalPlan>,
-        earlier: Vec<Source>,
-    ) -> Result<Resolved> {
+    pub(super) async fn join(&self, node: &logical::Join, place: Place<'_>, earlier: Vec<Source>) -> Result<Resolved> {
         let (kind, swapped) = join_kind(node.join_type);
         let (left_keys, right_keys): (Vec<Expr>, Vec<Expr>) = node.on.iter().cloned().unzip();
         let mut inputs = [(&node.left, left_keys), (&node.right, right_keys)];
         if swapped {
             inputs.reverse();
         }
-        let (left, right) = (self.open(inputs[0].0, "l", &inputs[0].1), self.open(inputs[1].0, "r", &inputs[1].1));
-        let sides: [Source; 2] = futures::try_join!(left, right)?.into();
-        drop(earlier);
+        let open = async |(input, keys): &(&Arc<LogicalPlan>, Vec<Expr>), prefix| {
+            Source::streamed(self.engine, input, self.begin(input)?, prefix, keys).await
+        };
+        let sides = [open(&inputs[0], "l").await?, open(&inputs[1], "r").await?];
 
         let in_sides = |column: &Column| {
             Side::BOTH.into_iter().find_map(|side| {
@@ -65,7 +60,7 @@ impl Pipeline<'_> {
             })
         };
         let filter = node.filter.clone().map(|filter| replace_columns(filter, in_sides)).transpose()?;
-        let columns = output_columns(node, parent, kind, &sides);
+        let columns = output_columns(node, place.parent, kind, &sides);
         // Rows without columns cannot be passed on.
         let output =
             columns.iter().map(|(name, _)| name.clone()).pad_using(1, |_| sides[Side::Left].keys[0].clone()).collect();
@@ -78,12 +73,23 @@ impl Pipeline<'_> {
             nulls_match,
             null_aware: node.null_aware,
             output,
-            is_local: self.engine.resources.cluster.is_none(),
+            is_local: self.engine.resources.is_local(),
+            held: None,
         };
+
+        let (name, loaded) = (self.join_name(node, &join), self.load_small_side(&mut join).await?);
+        join.held = loaded.as_ref().map(|(small, _)| *small);
+        // A step's keys are reported in full even where it does not run, or not to its end.
+        if let Some(loaded) = loaded.filter(|_| !self.settings.dry_run && !place.is_limited) {
+            return self.stream(join, loaded, name, columns, earlier).await;
+        }
+        let [left, right] = join.sides.clone().map(|side| side.kept(self.engine));
+        join.sides = futures::try_join!(left, right)?.into();
+        self.release(earlier).await?;
 
         let profile = self.profile(&join.sides).await?;
         let ranges = self.profiling(self.try_condition(&mut join, &profile)).await?;
-        self.trace.profiled(self.join_keys(node, &join, &Model::new(&join, &profile)));
+        self.trace.profiled(join.step_keys(name, &Model::new(&join, &profile)));
         let profile = self.drop_keys(&self.settings.join, &mut join.sides, profile).await?;
         let model = Model::new(&join, &profile);
         self.trace.heavy_keys(model.report(MOST_EXPORTED_KEYS).hot_keys);
@@ -102,7 +108,7 @@ impl Pipeline<'_> {
         let mut offers = join.offers(&model, &terms);
         offers.extend(ranges.as_ref().map(|ranges| (Strategy::Ranges, ranges.offer(&model, &terms))));
         offers.extend((!branches.is_empty()).then(|| (Strategy::OrUnion, or_union::offer(&branches, &models, &terms))));
-        let chosen = choose(self.settings.join.strategy, offers, &model.situation(), &terms)?;
+        let chosen = choose(self.settings.join.strategy, offers, &join.situation(&model), &terms)?;
         self.check_output(&model, chosen.decision.strategy != Strategy::Ranges)?;
         self.finish(chosen, columns, join.sides.to_vec()).await
     }
@@ -131,7 +137,7 @@ impl Pipeline<'_> {
         self.finish(chosen, columns, join.sides.to_vec()).await
     }
 
-    fn join_keys(&self, node: &logical::Join, join: &Join, model: &Model) -> StepKeys {
+    fn join_name(&self, node: &logical::Join, join: &Join) -> StepName {
         let on = node
             .on
             .iter()
@@ -146,7 +152,7 @@ impl Pipeline<'_> {
         let on = if join.has_keys() { on } else { condition.unwrap_or("true".into()) };
         let kind = format!("{:?}", join.kind).to_lowercase();
         let label = format!("{} {kind} join {} on {on}", join.sides[Side::Left].name, join.sides[Side::Right].name);
-        model.step_keys(self.name(StepKind::Join, label), join.sides.each_ref().map(|side| &side.labels[..]))
+        self.name(StepKind::Join, label)
     }
 
     fn check_output(&self, model: &Model, compares_all_pairs: bool) -> Result<()> {

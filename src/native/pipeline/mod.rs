@@ -9,6 +9,7 @@ mod join;
 mod measure;
 mod sort;
 mod steps;
+mod streaming;
 mod window;
 
 use std::{
@@ -66,7 +67,7 @@ pub struct Settings {
     pub landmarks: Vec<Landmark>,
 }
 
-struct Pipeline<'a> {
+pub struct Pipeline<'a> {
     engine: &'a Engine,
     cache: &'a Cache,
     settings: &'a Settings,
@@ -75,6 +76,7 @@ struct Pipeline<'a> {
     keyed_steps_left: Option<AtomicUsize>,
     /// Of the step that is being resolved.
     line: Mutex<Option<usize>>,
+    streaming: Mutex<Vec<streaming::Streaming>>,
 }
 
 /// Where a node stands.
@@ -83,6 +85,8 @@ struct Place<'a> {
     parent: Option<&'a LogicalPlan>,
     /// Whether its rows become the job's, in their order.
     is_result: bool,
+    /// Whether a limit may leave some of its rows unread.
+    is_limited: bool,
 }
 
 /// A plan whose steps are all replaced.
@@ -92,18 +96,22 @@ pub struct Resolved {
     _sources: Vec<Source>,
 }
 
-pub async fn resolve(
-    plan: &LogicalPlan,
-    engine: &Engine,
-    cache: &Cache,
-    settings: &Settings,
-    trace: &Trace,
-) -> Result<Resolved> {
-    let keyed_steps = steps::count(plan, steps::shuffles_by_key)?;
-    let keyed_steps_left = (settings.dry_run && keyed_steps > 0).then(|| keyed_steps.into());
-    Pipeline { engine, cache, settings, trace, keyed_steps_left, line: Mutex::default() }
-        .visit(plan, Place { parent: None, is_result: true })
-        .await
+impl<'a> Pipeline<'a> {
+    /// Once the resolved plan has run, the reports are completed by [`Self::settle`].
+    pub async fn resolve(
+        plan: &LogicalPlan,
+        engine: &'a Engine,
+        cache: &'a Cache,
+        settings: &'a Settings,
+        trace: &'a Trace,
+    ) -> Result<(Self, Resolved)> {
+        let keyed_steps = steps::count(plan, steps::shuffles_by_key)?;
+        let keyed_steps_left = (settings.dry_run && keyed_steps > 0).then(|| keyed_steps.into());
+        let (line, streaming) = Default::default();
+        let pipeline = Self { engine, cache, settings, trace, keyed_steps_left, line, streaming };
+        let resolved = pipeline.visit(plan, Place { is_result: true, ..Place::default() }).await?;
+        Ok((pipeline, resolved))
+    }
 }
 
 impl Pipeline<'_> {
@@ -115,7 +123,7 @@ impl Pipeline<'_> {
     fn visit<'a>(
         &'a self,
         plan: &'a LogicalPlan,
-        Place { parent, is_result }: Place<'a>,
+        place @ Place { parent, is_result, is_limited }: Place<'a>,
     ) -> BoxFuture<'a, Result<Resolved>> {
         async move {
             let (mut inputs, mut sources) = (Vec::new(), Vec::new());
@@ -124,7 +132,9 @@ impl Pipeline<'_> {
                 let is_transparent = matches!((plan, input), (LogicalPlan::Projection(projection), LogicalPlan::Window(_))
                     if projection.expr.iter().all(|expr| expr.try_as_col().is_some()));
                 let is_result = is_result && matches!(plan, LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_));
-                let resolved = self.visit(input, Place { parent: if is_transparent { parent } else { Some(plan) }, is_result }).await?;
+                let is_limited = kind_of(plan).is_none() && (is_limited || matches!(plan, LogicalPlan::Limit(_) | LogicalPlan::Sort(_)));
+                let parent = if is_transparent { parent } else { Some(plan) };
+                let resolved = self.visit(input, Place { parent, is_result, is_limited }).await?;
                 inputs.push(resolved.plan);
                 sources.extend(resolved._sources);
             }
@@ -142,7 +152,7 @@ impl Pipeline<'_> {
                     Ok(Resolved { plan: node, _sources: sources })
                 }
                 (LogicalPlan::Sort(node), Some(_)) => self.sort(node, is_result, sources).await,
-                (LogicalPlan::Join(node), Some(_)) => self.join(node, parent, sources).await,
+                (LogicalPlan::Join(node), Some(_)) => self.join(node, place, sources).await,
                 (LogicalPlan::Aggregate(node), Some(_)) => self.aggregate(node, sources).await,
                 (LogicalPlan::Window(node), Some(_)) => self.window(node, parent, sources).await,
                 _ => Ok(Resolved { plan: node, _sources: sources }),
@@ -220,6 +230,12 @@ impl Pipeline<'_> {
         Source::open(self.engine, input, self.begin(input)?, prefix, keys).await
     }
 
+    /// Once a step's inputs have run, lets go of what they read.
+    async fn release(&self, earlier: Vec<Source>) -> Result<()> {
+        drop(earlier);
+        self.settle().await
+    }
+
     /// Notes that an input is about to be run, and gives its name.
     fn begin(&self, input: &LogicalPlan) -> Result<String> {
         let mut tables = Vec::new();
@@ -238,6 +254,10 @@ impl Pipeline<'_> {
 
     async fn profiling<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         self.trace.set_phase(Phase::Profiling);
+        self.timed(work).await
+    }
+
+    async fn timed<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         let start = Instant::now();
         let outcome = work.await;
         self.trace.add_profile_time(start.elapsed());
@@ -281,16 +301,20 @@ impl Pipeline<'_> {
 
     async fn build<'a>(&'a self, chosen: Chosen<'a>) -> Result<Plan> {
         let assemble = (chosen.build)(self.engine).await?;
-        let mut wiring = Wiring {
+        let mut wiring = self.wiring();
+        let plan = assemble(&mut wiring)?;
+        self.trace.decided(chosen.decision, wiring.stages);
+        Ok(plan)
+    }
+
+    fn wiring(&self) -> Wiring<'_> {
+        Wiring {
             engine: self.engine,
             partitions: self.settings.terms.partitions,
             seed: self.settings.seed,
             first_stage: self.trace.stages_made(),
             stages: Vec::new(),
-        };
-        let plan = assemble(&mut wiring)?;
-        self.trace.decided(chosen.decision, wiring.stages);
-        Ok(plan)
+        }
     }
 
     fn resolved(&self, plan: Plan, columns: Vec<(String, Column)>, sources: Vec<Source>) -> Result<Resolved> {

@@ -15,7 +15,7 @@ use crate::{
 impl Pipeline<'_> {
     pub(super) async fn sort(&self, node: &logical::Sort, is_result: bool, earlier: Vec<Source>) -> Result<Resolved> {
         let source = self.open(&node.input, "c", &node.expr.iter().map(|key| key.expr.clone()).collect_vec()).await?;
-        drop(earlier);
+        self.release(earlier).await?;
         let profile = self.profile_one(StepKind::Sort, "order by", &source, false).await?;
         let order =
             Order(node.expr.iter().zip(&source.keys).map(|(key, column)| SortKey::like(key, column.clone())).collect());

@@ -43,7 +43,7 @@ impl Pipeline<'_> {
         earlier: Vec<Source>,
     ) -> Result<Resolved> {
         let source = self.open(&node.input, "c", partition_keys(node).unwrap_or_default()).await?;
-        drop(earlier);
+        self.release(earlier).await?;
         let profile = self.profile_one(StepKind::Window, "partition by", &source, true).await?;
 
         let mut functions = Vec::new();

@@ -14,9 +14,6 @@ use crate::{
     skew::profile::{BUCKETS_PER_PARTITION, Weights},
 };
 
-/// Below this many times the mean, or this many bytes, the largest row cannot make bytes differ much from rows.
-const WIDE_RATIO: u64 = 4;
-const WIDE_BYTES: u64 = 128;
 const DRAWS_PER_PARTITION: u64 = 512;
 /// Of an even share of the bytes.
 const SMALLEST_HEAVY: f64 = 1.0 / 8.0;
@@ -24,7 +21,7 @@ const SMALLEST_HEAVY: f64 = 1.0 / 8.0;
 impl Profiler<'_> {
     /// `None` where rows are about equal in size.
     pub(super) async fn weigh(&self, source: &Source) -> Result<Option<Weights>> {
-        if !source.has_keys() || source.widest < (WIDE_RATIO * source.row_bytes()).max(WIDE_BYTES) {
+        if !source.has_keys() || !source.has_uneven_rows() {
             return Ok(None);
         }
         let draws = (self.partitions as u64 * DRAWS_PER_PARTITION).min(1 << 18);

@@ -9,7 +9,7 @@ use crate::{
     error::Result,
     native::{
         engine::{Engine, batches::Width, operators::sketch::Partitioner, plan, storage::Location, table::Table},
-        pipeline::{Settings, count_steps, measure, resolve},
+        pipeline::{Pipeline, Settings, count_steps, measure},
         query::{self, Input, Query},
     },
     service::{
@@ -110,13 +110,16 @@ impl Attempt<'_> {
         let trace = Arc::new(Trace::new(count_steps(&self.query.plan)?, engine.readings.clone()));
         self.live.state().traces.push(trace.clone());
         let settings = self.settings(compared, engine.resources.memory);
-        let resolved = resolve(&self.query.plan, &engine, &self.service.cache, &settings, &trace).await?;
+        let (pipeline, resolved) =
+            Pipeline::resolve(&self.query.plan, &engine, &self.service.cache, &settings, &trace).await?;
         if self.spec.dry_run {
             return Ok(None);
         }
         trace.set_phase(Phase::Executing);
         let rows = plan::rename(engine.plan(&resolved.plan).await?, &self.query.columns)?;
         let result = engine.write(rows, folder).await?;
+        drop(resolved);
+        pipeline.settle().await?;
         let name = compared.map_or("main".into(), |strategy| strategy.to_string());
         let run = Run {
             rows: Some(result.rows),

@@ -1,19 +1,22 @@
 //! Operators for plans that run in this process. DataFusion's own set up streams, buffers and metrics
 //! for each partition, which on a few cores costs more than the rows do. A cluster runs DataFusion's.
 
+pub mod begun;
+pub mod census;
 pub mod combine;
 pub mod lookup;
 pub mod shuffle;
 pub mod small_batches;
+mod spill;
 
 use std::{
     collections::BTreeMap,
-    sync::{Arc, OnceLock},
+    sync::{Arc, Mutex, OnceLock, PoisonError},
 };
 
 use datafusion::{
     arrow::{array::RecordBatch, compute::concat_batches},
-    common::{DataFusionError, Result, SharedResult, runtime::JoinSet},
+    common::{DataFusionError, Result, SharedResult, internal_datafusion_err, runtime::JoinSet},
     config::ExecutionOptions,
     execution::{SendableRecordBatchStream, TaskContext},
     physical_plan::stream::RecordBatchStreamAdapter,
@@ -57,16 +60,24 @@ fn with_batch_rows(context: &TaskContext, rows: usize) -> Arc<TaskContext> {
 /// Work that the first partition starts for all. Any of them carries it on, so it is never begun twice.
 struct Once<T>(OnceLock<Shared<BoxFuture<'static, SharedResult<T>>>>);
 
-impl<T> Default for Once<T> {
-    fn default() -> Self {
-        Self(OnceLock::new())
-    }
-}
-
 impl<T: Clone> Once<T> {
     async fn get(&self, work: impl Future<Output = Result<T>> + Send + 'static) -> Result<T> {
         let shared = self.0.get_or_init(|| async { work.await.map_err(Arc::new) }.boxed().shared()).clone();
         shared.await.map_err(DataFusionError::Shared)
+    }
+}
+
+/// Each partition takes its own share of a [`Once`], so the outcome is freed when the last has ended.
+struct Shares<T>(Mutex<Vec<Option<Arc<Once<T>>>>>);
+
+impl<T> Shares<T> {
+    fn new(partitions: usize) -> Self {
+        Self(Mutex::new(vec![Some(Arc::new(Once(OnceLock::new()))); partitions]))
+    }
+
+    fn take(&self, partition: usize) -> Result<Arc<Once<T>>> {
+        let share = self.0.lock().unwrap_or_else(PoisonError::into_inner)[partition].take();
+        share.ok_or_else(|| internal_datafusion_err!("a partition was run twice"))
     }
 }
 

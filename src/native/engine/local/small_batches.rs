@@ -34,11 +34,7 @@ impl Engine {
     /// For a stage whose partitions are predicted to take or give at most `rows` each.
     pub fn sized_for(&self, stage: Plan, rows: f64) -> Plan {
         let rows = (rows as usize).max(LEAST_ROWS);
-        if self.resources.cluster.is_some() || rows > self.batch_rows() / 2 {
-            stage
-        } else {
-            SmallBatches::over(stage, rows)
-        }
+        if !self.resources.is_local() || rows > self.batch_rows() / 2 { stage } else { SmallBatches::over(stage, rows) }
     }
 }
 

@@ -57,7 +57,7 @@ struct Counter {
 }
 
 impl Tally {
-    pub(super) fn schema(input: &Schema) -> SchemaRef {
+    pub fn schema(input: &Schema) -> SchemaRef {
         let keys = input.fields().iter().filter(|field| field.name() != WEIGHT).cloned();
         Arc::new(Schema::new(keys.chain([Field::new(WEIGHT, DataType::Int64, false).into()]).collect_vec()))
     }

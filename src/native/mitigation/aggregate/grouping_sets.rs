@@ -105,8 +105,7 @@ pub fn choose<'a>(
                     }
                     _ => Vec::new(),
                 };
-            let is_as_planned =
-                wiring.engine.partitioner == Partitioner::Engine && wiring.engine.resources.cluster.is_some();
+            let is_as_planned = wiring.engine.partitioner == Partitioner::Engine && !wiring.engine.resources.is_local();
             let entered = match together.is_empty() || is_as_planned {
                 true => wiring.enter(stage, input, &together, None),
                 false => wiring.shuffle(stage, input.children()[0].clone(), &together),

@@ -14,10 +14,11 @@ use super::{
     operator::{Joining, thinned},
 };
 use crate::{
-    error::Result,
+    error::{Code, Result},
     native::{
         engine::{
             Pace,
+            local::lookup::{Loaded, run_rows},
             plan::{self, Plan},
         },
         mitigation::{Offer, Proposal, propose, wiring::Wiring},
@@ -30,15 +31,10 @@ use crate::{
     words,
 };
 
-const RUNS_PER_PARTITION: u64 = 64;
-
-/// The length of the runs in which `rows` are dealt out.
-fn run_rows(rows: u64, partitions: usize) -> usize {
-    (rows / RUNS_PER_PARTITION / partitions as u64).clamp(1, 8192) as usize
-}
+const JOIN_STAGE: &str = "broadcast join";
 
 pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Offer<'a> {
-    let small = Side::right_if(join.sides[Side::Right].bytes <= join.sides[Side::Left].bytes);
+    let small = join.held.unwrap_or(Side::right_if(join.sides[Side::Right].bytes <= join.sides[Side::Left].bytes));
     let (big, name, bytes) = (small.other(), &join.sides[small].name, join.sides[small].bytes);
     let (small_rows, big_rows) = (model.total.input(small), model.total.input(big));
     let memory_bytes = join.shape().table_bytes(small, small_rows);
@@ -100,7 +96,21 @@ pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Offer<'a> {
         words::size(bytes)
     );
     let proposal = propose(forecast, terms, cost::UNSHUFFLED, method, move |wiring| build(join, small, wiring));
-    Ok(Proposal { cost: proposal.cost + small_rows * cost::BROADCAST, copied_input: Some(small), ..proposal })
+    // A side that is held is loaded once, for all workers.
+    let loading =
+        small_rows * if join.held.is_some() { cost::UNSHUFFLED / terms.partitions as f64 } else { cost::BROADCAST };
+    Ok(Proposal { cost: proposal.cost + loading, copied_input: Some(small), ..proposal })
+}
+
+/// The whole join, for a side that it [can hold](Join::can_hold).
+pub fn streamed(join: &Join, small: Side, loaded: Loaded, wiring: &mut Wiring) -> Result<Plan> {
+    let stage = wiring.stage(JOIN_STAGE, wiring.partitions);
+    let (inputs, run_rows) = (
+        [join.read(Side::Left)?, join.read(Side::Right)?],
+        run_rows(join.sides[small.other()].rows, wiring.partitions),
+    );
+    let joined = join.joining().lookup(wiring, stage, &inputs, small, run_rows, Some(loaded))?;
+    joined.ok_or_else(|| Code::Internal.because("A join that cannot look its keys up was streamed."))
 }
 
 /// A stage that deals out one side of `joining` and broadcasts the other.
@@ -115,7 +125,7 @@ fn stage(
     let stage = wiring.stage(name, wiring.partitions);
     let dealt = whole.other();
     let run_rows = run_rows(joining.join.sides[dealt].rows, wiring.partitions);
-    if let Some(joined) = joining.lookup(wiring, stage, &inputs, whole, run_rows)? {
+    if let Some(joined) = joining.lookup(wiring, stage, &inputs, whole, run_rows, None)? {
         return Ok((stage, joined));
     }
     inputs[whole] = wiring.broadcast(stage, inputs[whole].clone(), bytes)?;
@@ -132,8 +142,7 @@ fn build(join: &Join, small: Side, wiring: &mut Wiring) -> Result<Plan> {
     if !tests_small_only {
         let joining = Joining { kind: join.kind.without_unmatched(small), ..join.joining() };
         parts.push(
-            stage(wiring, "broadcast join", &joining, [join.read(Side::Left)?, join.read(Side::Right)?], small, bytes)?
-                .1,
+            stage(wiring, JOIN_STAGE, &joining, [join.read(Side::Left)?, join.read(Side::Right)?], small, bytes)?.1,
         );
     }
     if !join.kind.preserves(small) {

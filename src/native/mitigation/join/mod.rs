@@ -1,7 +1,7 @@
 //! Mitigations for a join. One without an equality has one constant key.
 
 mod band;
-mod broadcast;
+pub mod broadcast;
 mod grid;
 mod heavy_rows;
 mod model;
@@ -24,7 +24,11 @@ use crate::{
         engine::{functions::without_stop, plan::Plan},
         profile::Source,
     },
-    skew::{Side, Terms, join::Kind, report::Strategy},
+    skew::{
+        Side, Situation, Terms,
+        join::Kind,
+        report::{StepName, Strategy, keys::StepKeys},
+    },
 };
 
 /// The column in which a [`Kind::Mark`] join says whether a row matched.
@@ -46,6 +50,8 @@ pub struct Join {
     pub output: Vec<String>,
     /// Whether it runs in this process, where all tasks can share one hash table.
     pub is_local: bool,
+    /// The small side, where the other streams past it whatever its keys are.
+    pub held: Option<Side>,
 }
 
 impl Join {
@@ -86,6 +92,19 @@ impl Join {
             Meeting::ByKey,
             &model.plain(partitions, 0),
         )
+    }
+
+    /// The memory of a hash table over all of one side.
+    pub fn table_bytes(&self, side: Side) -> u64 {
+        self.shape().table_bytes(side, self.sides[side].rows as f64)
+    }
+
+    pub fn step_keys(&self, name: StepName, model: &Model) -> StepKeys {
+        model.step_keys(name, self.sides.each_ref().map(|side| &side.labels[..]))
+    }
+
+    pub fn situation(&self, model: &Model) -> Situation {
+        Situation { foregone: self.held.map(|_| Strategy::Broadcast), ..model.situation() }
     }
 
     /// The plain plan first.

@@ -21,7 +21,7 @@ use crate::{
     native::{
         engine::{
             Pace,
-            local::lookup::{Design, Gives},
+            local::lookup::{Design, Gives, Loaded},
             plan::{self, Plan, column},
         },
         mitigation::wiring::Wiring,
@@ -114,6 +114,7 @@ impl Joining<'_> {
         inputs: &[Plan; 2],
         whole: Side,
         run_rows: usize,
+        loaded: Option<Loaded>,
     ) -> Result<Option<Plan>> {
         let Some(gives) = self.looks_up(whole) else { return Ok(None) };
         wiring.mark_broadcast(stage);
@@ -128,6 +129,7 @@ impl Joining<'_> {
             nulls_match: self.join.nulls_match,
             filter: self.filter(&inputs[0], &inputs[1])?,
             output: &self.output,
+            loaded,
         };
         Ok(Some(design.over(inputs)?))
     }
@@ -236,7 +238,12 @@ impl Join {
     /// The same join with its sides exchanged, to test the right side's rows against the left.
     pub(super) fn testing(&self, side: Side, kind: Kind, output: Vec<String>) -> Self {
         let sides = [self.sides[side].clone(), self.sides[side.other()].clone()];
-        Self { sides, kind, filter: None, selectivity: 1.0, null_aware: false, output, ..*self }
+        Self { sides, kind, filter: None, selectivity: 1.0, null_aware: false, output, held: None, ..*self }
+    }
+
+    /// Whether one pass of the other side by this one gives the whole answer.
+    pub fn can_hold(&self, side: Side) -> bool {
+        self.filter.is_none() && self.joining().looks_up(side).is_some()
     }
 
     pub(super) fn can_look_up(&self) -> bool {

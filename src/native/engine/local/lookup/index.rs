@@ -6,14 +6,14 @@ use datafusion::{
     arrow::{
         array::{Array, ArrayRef},
         buffer::{NullBuffer, ScalarBuffer},
-        datatypes::DataType,
     },
     common::Result,
 };
 
 pub use crate::native::engine::hash_index::ABSENT;
 use crate::native::engine::{
-    equality::{Equality, bits},
+    equality::{Equality, integers},
+    gather::{ROWS_AT_ONCE, warm},
     hash_index::passing,
     key_set::{key_nulls, shuffle_hashes},
 };
@@ -21,7 +21,6 @@ use crate::native::engine::{
 /// Integers are their own places while those take no more room than this for each row, or this many in all.
 const MOST_PLACES_PER_ROW: u64 = 4;
 const FREE_PLACES: u64 = 1 << 20;
-const AHEAD: usize = 64;
 const EMPTY: u64 = 0;
 
 enum Places {
@@ -38,15 +37,6 @@ pub struct Index {
     places: Places,
     /// For each row, the next with its key. Empty if no key repeats.
     next: Vec<u32>,
-}
-
-fn integers(keys: &[ArrayRef]) -> Option<ScalarBuffer<i64>> {
-    let [key] = keys else { return None };
-    match key.data_type() {
-        DataType::Int64 => Some(bits(key)),
-        DataType::Int32 | DataType::Date32 => Some(bits::<i32>(key).iter().map(|&value| i64::from(value)).collect()),
-        _ => None,
-    }
 }
 
 fn valid(nulls: Option<&NullBuffer>, rows: Range<usize>) -> impl DoubleEndedIterator<Item = usize> {
@@ -90,6 +80,7 @@ impl Index {
             }
         };
         let close = integers(&keys).filter(|_| !nulls_match).and_then(|values| {
+            let values = values.values().clone();
             let own = valid(nulls.as_ref(), 0..count).map(|row| values[row]);
             let (least, most) =
                 own.fold((i64::MAX, i64::MIN), |(least, most), value| (least.min(value), most.max(value)));
@@ -113,10 +104,8 @@ impl Index {
             // A small table can be sparse, and a key that it lacks is then told at the first slot.
             let mut slots = vec![EMPTY; (count * 2).max((count * 8).min(1 << 17)) + 1];
             for row in rows {
-                // Inserting branches on each slot, which would wait for memory row by row.
-                if row % AHEAD == 0 {
-                    let coming = hashes[row.saturating_sub(AHEAD)..row].iter().map(|&hash| slots[home(&slots, hash)]);
-                    std::hint::black_box(coming.fold(0, |all, slot| all | slot));
+                if row % ROWS_AT_ONCE == 0 {
+                    warm(&slots, hashes[row.saturating_sub(ROWS_AT_ONCE)..row].iter().map(|&hash| home(&slots, hash)));
                 }
                 let place = seek(&slots, hashes[row], |other| equality.holds(other, row));
                 link(row, row_in(std::mem::replace(&mut slots[place], hashes[row] >> 32 << 32 | (row as u64 + 1))));
@@ -137,7 +126,9 @@ impl Index {
 
     pub fn search(&self, keys: &[ArrayRef]) -> Result<Search<'_>> {
         let way = match (&self.places, matches!(self.places, Places::Direct { .. }).then(|| integers(keys)).flatten()) {
-            (Places::Direct { least, rows }, values) => Way::Direct(*least, rows, values.unwrap_or_default()),
+            (Places::Direct { least, rows }, values) => {
+                Way::Direct(*least, rows, values.map(|own| own.values().clone()).unwrap_or_default())
+            }
             (Places::Hashed(slots), _) => {
                 Way::Hashed(slots, shuffle_hashes(keys)?, Equality::between(&self.keys, keys)?)
             }
@@ -160,38 +151,50 @@ pub struct Search<'a> {
 impl Search<'_> {
     /// Puts in `found` the first match of each row of these runs, and says how many rows those are.
     pub fn find(&self, runs: impl Iterator<Item = Range<usize>>, found: &mut [u32]) -> usize {
-        let mut rows: Vec<u32> = Vec::new();
-        runs.for_each(|run| rows.extend(run.start as u32..run.end as u32));
-        let count = rows.len();
-        if let Some(nulls) = &self.nulls {
-            rows = passing(each(&rows), |row| nulls.is_valid(row));
-        }
+        let mut count = 0;
+        let runs = runs.inspect(|run| count += run.len());
         match &self.way {
-            Way::Direct(least, places, values) => {
-                let place = |row: usize| (values[row].wrapping_sub(*least) as usize).min(places.len() - 1);
-                each(&rows).for_each(|row| found[row] = places[place(row)].wrapping_sub(1));
-            }
+            Way::Direct(least, places, values) => runs.for_each(|run| {
+                for (found, value) in found[run.clone()].iter_mut().zip(&values[run]) {
+                    *found = places[(value.wrapping_sub(*least) as usize).min(places.len() - 1)].wrapping_sub(1);
+                }
+            }),
             Way::Hashed(slots, hashes, equality) => {
-                // In rounds without a branch, so that many rows wait for memory at once.
-                let mut round = |rows: &[u32], step: usize| {
-                    passing(each(rows), |row| {
-                        let place = home(slots, hashes[row]) + step;
-                        let slot = slots[if place < slots.len() { place } else { place - slots.len() }];
-                        found[row] = row_in(slot);
-                        (slot != EMPTY) & (slot >> 32 != hashes[row] >> 32)
-                    })
-                };
-                let (mut displaced, mut step) = (round(&rows, 0), 1);
-                while !displaced.is_empty() {
-                    (displaced, step) = (round(&displaced, step), step + 1);
+                let mut rows: Vec<u32> = Vec::new();
+                runs.for_each(|run| rows.extend(run.start as u32..run.end as u32));
+                if let Some(nulls) = &self.nulls {
+                    rows = passing(each(&rows), |row| nulls.is_valid(row));
                 }
-                let likely = passing(each(&rows), |row| found[row] != ABSENT);
-                for row in each(&equality.unequal(&likely, |row| found[row] as usize)) {
-                    found[row] = row_in(slots[seek(slots, hashes[row], |other| equality.holds(other, row))]);
-                }
+                rows.chunks(ROWS_AT_ONCE).for_each(|rows| find_hashed(slots, hashes, equality, rows, found));
             }
         }
         count
+    }
+
+    /// A null's slot holds some number, which may have been found.
+    pub fn forget_nulls(&self, found: &mut [u32]) {
+        self.nulls.iter().for_each(|nulls| (!nulls.inner()).set_indices().for_each(|row| found[row] = ABSENT));
+    }
+}
+
+fn find_hashed(slots: &[u64], hashes: &[u64], equality: &Equality, rows: &[u32], found: &mut [u32]) {
+    warm(slots, each(rows).map(|row| home(slots, hashes[row])));
+    // In rounds, since a branch on each slot would often be mispredicted.
+    let mut round = |rows: &[u32], step: usize| {
+        passing(each(rows), |row| {
+            let place = home(slots, hashes[row]) + step;
+            let slot = slots[if place < slots.len() { place } else { place - slots.len() }];
+            found[row] = row_in(slot);
+            (slot != EMPTY) & (slot >> 32 != hashes[row] >> 32)
+        })
+    };
+    let (mut displaced, mut step) = (round(rows, 0), 1);
+    while !displaced.is_empty() {
+        (displaced, step) = (round(&displaced, step), step + 1);
+    }
+    let likely = passing(each(rows), |row| found[row] != ABSENT);
+    for row in each(&equality.unequal(&likely, |row| found[row] as usize)) {
+        found[row] = row_in(slots[seek(slots, hashes[row], |other| equality.holds(other, row))]);
     }
 }
 

@@ -6,6 +6,7 @@
 
 mod index;
 mod probe;
+mod small;
 
 use std::{
     fmt,
@@ -15,33 +16,37 @@ use std::{
 use datafusion::{
     arrow::{
         array::RecordBatch,
-        compute::concat_batches,
         datatypes::{Schema, SchemaRef},
     },
-    common::{JoinSide, Result, internal_datafusion_err, resources_err},
-    execution::{
-        SendableRecordBatchStream, TaskContext,
-        memory_pool::{MemoryConsumer, MemoryReservation},
-    },
+    common::{JoinSide, Result},
+    execution::{SendableRecordBatchStream, TaskContext},
     physical_plan::{
         DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties,
         coop::make_cooperative, joins::utils::JoinFilter, stream::RecordBatchStreamAdapter,
     },
 };
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{TryStreamExt, stream};
 use itertools::Itertools;
 
-use self::{
-    index::{ABSENT, Index},
-    probe::{Deal, Probe},
+use self::probe::{Deal, Probe};
+pub use self::small::Small;
+use super::{
+    Shares,
+    census::{Census, Counter},
+    coalesced,
 };
-use super::{Once, coalesced, run_all};
 use crate::native::engine::{
     interrupt,
-    memory::held_bytes,
     plan::{self, Plan},
     readings::{PartitionReading, StageReading},
 };
+
+const RUNS_PER_PARTITION: u64 = 64;
+
+/// The length of the runs in which `rows` are dealt out.
+pub fn run_rows(rows: u64, partitions: usize) -> usize {
+    (rows / RUNS_PER_PARTITION / partitions as u64).clamp(1, 8192) as usize
+}
 
 /// Of the large side's rows.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -62,9 +67,16 @@ pub struct Design<'a> {
     pub nulls_match: bool,
     pub filter: Option<JoinFilter>,
     pub output: &'a [String],
+    pub loaded: Option<Loaded>,
 }
 
-#[derive(Debug)]
+/// A small side that was loaded before the join was planned, and what counts the large one's keys.
+#[derive(Clone)]
+pub struct Loaded {
+    pub table: Small,
+    pub census: Arc<Census>,
+}
+
 struct Lookup {
     stage: usize,
     run_rows: usize,
@@ -78,12 +90,6 @@ struct Lookup {
     small_rows: OnceLock<u64>,
 }
 
-struct Small {
-    rows: RecordBatch,
-    index: Index,
-    _memory: Arc<MemoryReservation>,
-}
-
 impl Design<'_> {
     pub fn over(self, inputs: [Plan; 2]) -> Result<Plan> {
         let [small, large] = inputs.each_ref().map(|input| input.schema());
@@ -94,7 +100,9 @@ impl Design<'_> {
                 .map(|index| ((JoinSide::Left, index), small.field(index).clone().with_nullable(true))),
         };
         let (output, fields): (_, Vec<_>) = self.output.iter().map(column).process_results(|all| all.unzip())?;
-        let places = |schema: &Schema, names: &[String]| names.iter().map(|name| schema.index_of(name)).try_collect();
+        let places = |schema: &Schema, names: &[String]| {
+            names.iter().map(|name| schema.index_of(name)).collect::<Result<Vec<_>, _>>()
+        };
         let lookup = Lookup {
             stage: self.stage,
             run_rows: self.run_rows,
@@ -107,7 +115,12 @@ impl Design<'_> {
             readings: Mutex::new(vec![PartitionReading::default(); self.partitions]),
             small_rows: OnceLock::new(),
         };
-        Ok(LookupExec::over(lookup.into(), inputs))
+        let own_columns = |Loaded { table, census }| {
+            let table = table.with_columns(&places(table.rows.schema_ref(), &plan::names(&inputs[0]))?)?;
+            Result::<_>::Ok(Loaded { table, census })
+        };
+        let loaded = self.loaded.map(own_columns).transpose()?;
+        Ok(LookupExec::over(lookup.into(), loaded, inputs))
     }
 }
 
@@ -115,46 +128,56 @@ impl Lookup {
     fn readings(&self) -> MutexGuard<'_, Vec<PartitionReading>> {
         self.readings.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
 
-    async fn load(self: Arc<Self>, input: Plan, context: Arc<TaskContext>) -> Result<Arc<Small>> {
-        let memory = Arc::new(MemoryConsumer::new("A broadcast join's table").register(context.memory_pool()));
-        let read = |task| {
-            let (rows, memory) = (input.execute(task, context.clone()), memory.clone());
-            async move {
-                rows?
-                    .map(|batch| batch.and_then(|own| memory.try_grow(held_bytes(&own)).map(|()| own)))
-                    .try_collect::<Vec<_>>()
-                    .await
+/// Joins one task's share of the large side.
+struct Task {
+    lookup: Arc<Lookup>,
+    small: Small,
+    large: SendableRecordBatchStream,
+    most_rows: usize,
+    deal: Deal,
+    dealt_rows: usize,
+    probe: Option<Probe>,
+    counting: Option<(Arc<Census>, Counter)>,
+}
+
+impl Task {
+    /// A batch may have no rows, so that the work can be stopped between any two.
+    async fn next(&mut self) -> Result<Option<RecordBatch>> {
+        interrupt::check()?;
+        loop {
+            if let Some(batch) = self.probe.as_mut().map(Probe::next).transpose()?.flatten() {
+                return Ok(Some(batch));
             }
-        };
-        let batches = run_all((0..input.output_partitioning().partition_count()).map(read)).await?.concat();
-        let rows = concat_batches(&input.schema(), &batches)?;
-        drop(batches);
-        if rows.num_rows() >= ABSENT as usize {
-            return resources_err!("a broadcast side has more rows than a table can hold");
+            self.probe = None;
+            let Some(batch) = self.large.try_next().await? else {
+                self.counting.take().into_iter().for_each(|(census, counter)| census.end(counter));
+                return Ok(None);
+            };
+            let probe = Probe::new(self.lookup.clone(), self.small.clone(), batch.clone(), self.deal, self.most_rows)?;
+            if let Some((census, counter)) = &mut self.counting {
+                counter.count(census, &batch, batch.project(&self.lookup.keys[1])?.columns(), probe.found())?;
+            }
+            self.dealt_rows += batch.num_rows();
+            (self.deal, self.probe) = (self.deal.after(batch.num_rows(), self.dealt_rows), Some(probe));
         }
-        memory.try_grow(Index::bytes_for(rows.num_rows()))?;
-        self.small_rows.get_or_init(|| rows.num_rows() as u64);
-        let index = Index::new(rows.project(&self.keys[0])?.columns().to_vec(), self.nulls_match)?;
-        Ok(Arc::new(Small { rows, index, _memory: memory }))
     }
 }
 
 pub struct LookupExec {
     lookup: Arc<Lookup>,
+    loaded: Option<Loaded>,
     inputs: [Plan; 2],
-    /// Each task takes its own, so the table is freed when the last has ended.
-    shares: Mutex<Vec<Option<Loaded>>>,
+    shares: Shares<Small>,
     properties: Arc<PlanProperties>,
 }
 
-type Loaded = Arc<Once<Arc<Small>>>;
-
 impl LookupExec {
-    fn over(lookup: Arc<Lookup>, inputs: [Plan; 2]) -> Plan {
+    fn over(lookup: Arc<Lookup>, loaded: Option<Loaded>, inputs: [Plan; 2]) -> Plan {
         let tasks = inputs[1].output_partitioning().partition_count();
         let properties = plan::properties(lookup.schema.clone(), Partitioning::UnknownPartitioning(tasks));
-        Arc::new(Self { lookup, inputs, shares: Mutex::new(vec![Some(Arc::default()); tasks]), properties })
+        Arc::new(Self { lookup, loaded, inputs, shares: Shares::new(tasks), properties })
     }
 
     /// Its stage, and what that has done so far.
@@ -167,7 +190,7 @@ impl LookupExec {
 
 impl fmt::Debug for LookupExec {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        self.lookup.fmt(formatter)
+        self.fmt_as(DisplayFormatType::Default, formatter)
     }
 }
 
@@ -185,29 +208,37 @@ impl ExecutionPlan for LookupExec {
     }
 
     fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
-        Ok(Self::over(self.lookup.clone(), [children[0].clone(), children[1].clone()]))
+        Ok(Self::over(self.lookup.clone(), self.loaded.clone(), [children[0].clone(), children[1].clone()]))
     }
 
     fn execute(&self, task: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let loaded = self.shares.lock().unwrap_or_else(PoisonError::into_inner)[task].take();
-        let loaded = loaded.ok_or_else(|| internal_datafusion_err!("a join's task was run twice"))?;
+        let (share, loaded) = (self.shares.take(task)?, self.loaded.clone());
         let (lookup, [small, large], most_rows) =
             (self.lookup.clone(), self.inputs.clone(), context.session_config().batch_size());
         let (partitions, run_rows) = (lookup.readings().len(), lookup.run_rows);
         // Tasks start at different partitions, or each would give the first ones a run more.
         let start = task * partitions / large.output_partitioning().partition_count() * run_rows;
         let joined = async move {
-            let small = loaded.get(lookup.clone().load(small, context.clone())).await?;
-            let mut deal = Deal { start, run_rows, partitions };
-            let batches = coalesced(large.execute(task, context)?, most_rows).map(move |batch| {
-                let (batch, own) = (batch?, deal);
-                deal.start += batch.num_rows();
-                let mut probe = Probe::new(lookup.clone(), small.clone(), batch, own, most_rows)?;
-                Result::<_>::Ok(stream::iter(std::iter::from_fn(move || {
-                    interrupt::check().and_then(|()| probe.next()).transpose()
-                })))
-            });
-            Result::<_>::Ok(batches.try_flatten())
+            let (small, census) = match loaded {
+                Some(Loaded { table, census }) => (table, Some(census)),
+                None => {
+                    let load = Small::load(small, lookup.keys[0].clone(), lookup.nulls_match, context.clone());
+                    (share.get(load).await?, None)
+                }
+            };
+            lookup.small_rows.get_or_init(|| small.rows.num_rows() as u64);
+            let task = Task {
+                lookup,
+                small,
+                large: coalesced(large.execute(task, context)?, most_rows),
+                most_rows,
+                deal: Deal { start, run_rows, partitions },
+                dealt_rows: 0,
+                probe: None,
+                counting: census.map(|census| (census.clone(), census.counter())),
+            };
+            let next = |mut task: Task| async { Result::<_>::Ok(task.next().await?.map(|batch| (batch, task))) };
+            Result::<_>::Ok(stream::try_unfold(task, next))
         };
         let batches = make_cooperative(Box::pin(RecordBatchStreamAdapter::new(
             self.schema(),

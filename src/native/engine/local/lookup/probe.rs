@@ -6,16 +6,16 @@ use datafusion::{
     arrow::{
         array::{Array, ArrayRef, AsArray, RecordBatch, RecordBatchOptions, UInt32Array, new_null_array},
         buffer::{BooleanBuffer, NullBuffer},
-        compute::take,
         datatypes::SchemaRef,
     },
     common::{JoinSide, Result},
 };
 use itertools::Itertools;
 
-use super::{Gives, Lookup, Small, index::ABSENT};
+use super::{Gives, Lookup, Small, index::ABSENT, run_rows};
 use crate::native::engine::{
-    hash_index::passing, operators::meter::thread_cpu_nanos, readings::PartitionReading, size::decoded_bytes,
+    gather::rows_of, hash_index::passing, operators::meter::thread_cpu_nanos, readings::PartitionReading,
+    size::decoded_bytes,
 };
 
 /// Where a batch stands in the deal.
@@ -28,6 +28,17 @@ pub struct Deal {
 }
 
 impl Deal {
+    /// The place after so many `rows` more. Runs grow with the rows `dealt`, for a side whose size was unknown.
+    pub fn after(self, rows: usize, dealt: usize) -> Self {
+        let grows = self.run_rows * 2 <= run_rows(dealt as u64, self.partitions);
+        let factor = 1 + usize::from(grows);
+        Self {
+            start: (self.start + rows) % (self.run_rows * self.partitions) * factor,
+            run_rows: self.run_rows * factor,
+            ..self
+        }
+    }
+
     /// The batch's rows in its run number `run`.
     fn rows(self, run: usize, all: usize) -> std::ops::Range<usize> {
         let cut = self.start % self.run_rows;
@@ -45,7 +56,7 @@ impl Deal {
 
 pub struct Probe {
     lookup: Arc<Lookup>,
-    small: Arc<Small>,
+    small: Small,
     large: RecordBatch,
     deal: Deal,
     most_rows: usize,
@@ -59,13 +70,7 @@ pub struct Probe {
 
 impl Probe {
     /// Looks the rows up, a partition at a time.
-    pub fn new(
-        lookup: Arc<Lookup>,
-        small: Arc<Small>,
-        large: RecordBatch,
-        deal: Deal,
-        most_rows: usize,
-    ) -> Result<Self> {
+    pub fn new(lookup: Arc<Lookup>, small: Small, large: RecordBatch, deal: Deal, most_rows: usize) -> Result<Self> {
         let (rows, began) = (large.num_rows(), thread_cpu_nanos());
         let (search, mut found) = (small.index.search(large.project(&lookup.keys[1])?.columns())?, vec![ABSENT; rows]);
         let (runs, bytes) = (deal.run_of(rows - 1) + 1, large.columns().iter().map(decoded_bytes).sum::<u64>());
@@ -77,6 +82,7 @@ impl Probe {
             let before = std::mem::replace(&mut now, thread_cpu_nanos());
             readings.push((deal.partition(first), count, now - before + hashing * count / rows));
         }
+        search.forget_nulls(&mut found);
         let mut all = lookup.readings();
         for (partition, count, nanos) in readings {
             let own: &mut PartitionReading = &mut all[partition];
@@ -87,6 +93,11 @@ impl Probe {
         drop((all, search));
         let has_match = found.iter().map(|&row| row != ABSENT && lookup.filter.is_none()).collect();
         Ok(Self { lookup, small, large, deal, most_rows, found, next_row: 0, has_match, is_done: false })
+    }
+
+    /// Each row's first match, as long as none has been paired.
+    pub fn found(&self) -> &[u32] {
+        &self.found
     }
 
     /// The next pairs, as rows of the small side and of the large one.
@@ -118,16 +129,16 @@ impl Probe {
         small: &UInt32Array,
         large: &UInt32Array,
     ) -> Result<RecordBatch> {
-        let is_each_once =
-            large.len() == self.large.num_rows() && large.values().iter().copied().eq(0..large.len() as u32);
+        let is_each_once = large.len() == self.large.num_rows()
+            && (!self.small.has_repeats() || large.values().iter().copied().eq(0..large.len() as u32));
         let column = |(side, index): (JoinSide, usize)| -> Result<ArrayRef> {
             Ok(match side {
                 JoinSide::Left if small.null_count() == small.len() => {
                     new_null_array(self.small.rows.column(index).data_type(), small.len())
                 }
-                JoinSide::Left => take(self.small.rows.column(index), small, None)?,
+                JoinSide::Left => rows_of(self.small.rows.column(index), small)?,
                 _ if is_each_once => self.large.column(index).clone(),
-                _ => take(self.large.column(index), large, None)?,
+                _ => rows_of(self.large.column(index), large)?,
             })
         };
         let options = RecordBatchOptions::new().with_row_count(Some(large.len()));

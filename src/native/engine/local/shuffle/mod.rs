@@ -3,14 +3,10 @@
 
 mod piles;
 
-use std::{
-    fmt,
-    path::PathBuf,
-    sync::{Arc, Mutex, PoisonError},
-};
+use std::{fmt, path::PathBuf, sync::Arc};
 
 use datafusion::{
-    common::{Result, internal_datafusion_err},
+    common::Result,
     execution::{SendableRecordBatchStream, TaskContext, memory_pool::MemoryConsumer},
     physical_plan::{
         DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties,
@@ -21,7 +17,7 @@ use futures::{TryStreamExt, stream};
 use itertools::Itertools;
 
 use self::piles::Piles;
-use super::{Once, coalesced, run_all, with_batch_rows};
+use super::{Shares, coalesced, run_all, with_batch_rows};
 use crate::native::engine::{
     Engine, interrupt,
     memory::KEPT_ROWS,
@@ -57,7 +53,7 @@ impl Shuffle {
     fn over(self, input: Plan) -> Result<Plan> {
         let schema = input.schema().project(&self.kept)?.into();
         let properties = plan::properties(schema, Partitioning::UnknownPartitioning(self.partitions));
-        let shares = Mutex::new(vec![Some(Arc::default()); self.partitions]);
+        let shares = Shares::new(self.partitions);
         Ok(Arc::new(ShuffleExec { shuffle: self.into(), input, shares, properties }))
     }
 
@@ -74,13 +70,10 @@ impl Shuffle {
     }
 }
 
-type Sent = Arc<Once<Vec<Arc<Piles>>>>;
-
 struct ShuffleExec {
     shuffle: Arc<Shuffle>,
     input: Plan,
-    /// Each partition takes its own, so the rows are freed when the last has read them.
-    shares: Mutex<Vec<Option<Sent>>>,
+    shares: Shares<Vec<Arc<Piles>>>,
     properties: Arc<PlanProperties>,
 }
 
@@ -108,8 +101,7 @@ impl ExecutionPlan for ShuffleExec {
     }
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let sent = self.shares.lock().unwrap_or_else(PoisonError::into_inner)[partition].take();
-        let sent = sent.ok_or_else(|| internal_datafusion_err!("a shuffle's partition was read twice"))?;
+        let sent = self.shares.take(partition)?;
         let (shuffle, input) = (self.shuffle.clone(), self.input.clone());
         let received = async move {
             let tasks = 0..input.output_partitioning().partition_count();

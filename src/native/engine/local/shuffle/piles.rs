@@ -1,27 +1,25 @@
 //! One task's rows by their partitions, in memory or on disk.
 
 use std::{
-    fs::File,
-    io::Write,
     ops::Range,
-    os::unix::fs::FileExt,
-    path::{Path, PathBuf},
+    path::Path,
     sync::{Arc, Mutex, PoisonError},
 };
 
 use datafusion::{
     arrow::{
         array::{ArrayRef, RecordBatch, UInt32Array},
-        compute::{concat_batches, take_record_batch},
-        ipc::{reader::StreamReader, writer::StreamWriter},
+        compute::concat_batches,
     },
-    common::{Result, internal_datafusion_err},
+    common::Result,
     execution::memory_pool::MemoryReservation,
 };
 use itertools::Itertools;
 
 use crate::native::engine::{
+    gather::batch_of,
     key_set::{bucket, shuffle_hashes},
+    local::spill::Spill,
     memory::held_bytes,
 };
 
@@ -52,9 +50,7 @@ pub struct Piles {
     /// So much is held even when the pool has no room, or each batch would be a spill of its own.
     least_bytes: usize,
     batch_rows: usize,
-    folder: PathBuf,
-    spilled: Option<File>,
-    spilled_bytes: u64,
+    spilled: Spill,
 }
 
 impl Piles {
@@ -73,9 +69,7 @@ impl Piles {
             memory,
             least_bytes,
             batch_rows,
-            folder: folder.into(),
-            spilled: None,
-            spilled_bytes: 0,
+            spilled: Spill::within(folder.into()),
         }
     }
 
@@ -91,7 +85,7 @@ impl Piles {
             order[next[place as usize] as usize] = row;
             next[place as usize] += 1;
         }
-        let rows = take_record_batch(rows, &UInt32Array::from(order))?;
+        let rows = batch_of(rows, &UInt32Array::from(order))?;
         let bytes = held_bytes(&rows) + size_of_val(starts.as_slice());
         self.sorted_rows += rows.num_rows();
         self.sorted.push(Sorted { rows, starts });
@@ -132,23 +126,16 @@ impl Piles {
 
     /// Once some are on disk, memory is short, and the rest had better follow.
     pub fn finish(mut self) -> Result<Self> {
-        if self.spilled.is_some() { self.spill() } else { self.deal() }.map(|()| self)
+        if self.spilled.is_used() { self.spill() } else { self.deal() }.map(|()| self)
     }
 
     fn spill(&mut self) -> Result<()> {
         self.deal()?;
-        let mut file = self.spilled.take().map_or_else(|| tempfile::tempfile_in(&self.folder), Ok)?;
         for pile in self.piles.get_mut().unwrap_or_else(PoisonError::into_inner) {
             for batch in std::mem::take(&mut pile.held) {
-                let mut writer = StreamWriter::try_new(Vec::new(), batch.schema_ref())?;
-                writer.write(&batch)?;
-                let bytes = writer.into_inner()?;
-                file.write_all(&bytes)?;
-                pile.on_disk.push(self.spilled_bytes..self.spilled_bytes + bytes.len() as u64);
-                self.spilled_bytes += bytes.len() as u64;
+                pile.on_disk.push(self.spilled.write(&batch)?);
             }
         }
-        self.spilled = Some(file);
         self.memory.free();
         Ok(())
     }
@@ -163,14 +150,7 @@ impl Piles {
             let _ = own.memory.try_shrink(held_bytes(&batch).min(own.memory.size()));
             Ok(batch)
         });
-        on_disk.into_iter().map(move |range| self.read(range)).chain(held)
-    }
-
-    fn read(&self, range: Range<u64>) -> Result<RecordBatch> {
-        let lost = || internal_datafusion_err!("a shuffle has lost a batch that it spilled");
-        let mut bytes = vec![0; (range.end - range.start) as usize];
-        self.spilled.as_ref().ok_or_else(lost)?.read_exact_at(&mut bytes, range.start)?;
-        Ok(StreamReader::try_new(bytes.as_slice(), None)?.next().ok_or_else(lost)??)
+        on_disk.into_iter().map(move |place| self.spilled.read(place)).chain(held)
     }
 }
 
@@ -211,7 +191,7 @@ mod tests {
                 stock.partition(batch, note).unwrap();
             }
             let piles = Arc::new(piles.finish().unwrap());
-            assert_eq!((piles.spilled.is_some(), pool.reserved() > 0), (room <= 3000, room > 3000));
+            assert_eq!((piles.spilled.is_used(), pool.reserved() > 0), (room <= 3000, room > 3000));
             for (partition, expected) in expected.into_iter().enumerate() {
                 let batches = piles.clone().take(partition).map(Result::unwrap);
                 assert_eq!(batches.flat_map(|batch| numbers(&batch)).collect_vec(), expected);

@@ -1,5 +1,7 @@
 //! One input of a step, in a form that can be read more than once and gives the same rows each time.
 
+mod passing;
+
 use std::sync::Arc;
 
 use datafusion::{
@@ -29,6 +31,9 @@ use crate::{
 };
 
 const MOST_HELD_NUMBER_BYTES: u64 = 32 << 20;
+/// Below this many times the mean, or this many bytes, the largest row cannot make bytes differ much from rows.
+const WIDE_RATIO: u64 = 4;
+const WIDE_BYTES: u64 = 128;
 
 /// Columns are named by position, so users' names never meet the ones that mitigations add.
 #[derive(Clone)]
@@ -55,14 +60,20 @@ pub struct Source {
 impl Source {
     /// Runs `input` and keeps its rows, unless it only reads a dataset.
     pub async fn open(engine: &Engine, input: &LogicalPlan, name: String, prefix: &str, keys: &[Expr]) -> Result<Self> {
-        let source = Self::streamed(engine, input, name, prefix, keys).await?;
-        let Some(keys) = &source.stored_keys else {
-            return Ok(source.holding(engine.keep(source.plan.clone()).await?));
+        Self::streamed(engine, input, name, prefix, keys).await?.kept(engine).await
+    }
+
+    /// In a form that can be read again.
+    pub async fn kept(self, engine: &Engine) -> Result<Self> {
+        let keys = match &self.stored_keys {
+            _ if self._memory.is_some() => return Ok(self),
+            Some(keys) => keys,
+            None => return Ok(self.holding(engine.keep(self.plan.clone()).await?)),
         };
         // Keys are held for the profile anyway, so where they are most of it nothing is decoded twice.
-        let is_held = keys.bytes > source.bytes / 2 && keys.is_worth_holding(engine, source.bytes);
-        let held = if is_held { engine.hold(source.plan.clone()).await? } else { None };
-        Ok(held.map_or(source.clone(), |(plan, memory)| Self { plan, _memory: Some(memory), ..source }))
+        let is_held = keys.bytes > self.bytes / 2 && keys.is_worth_holding(engine, self.bytes);
+        let held = if is_held { engine.hold(self.plan.clone()).await? } else { None };
+        Ok(held.map_or(self.clone(), |(plan, memory)| Self { plan, _memory: Some(memory), ..self }))
     }
 
     /// It may be read only once, and its sizes are unknown, unless it only reads a dataset.
@@ -167,6 +178,11 @@ impl Source {
         (&self.name, &self.labels)
     }
 
+    /// Whether some rows are so large that bytes may be skewed where rows are not.
+    pub fn has_uneven_rows(&self) -> bool {
+        self.widest >= (WIDE_RATIO * self.row_bytes()).max(WIDE_BYTES)
+    }
+
     pub fn row_bytes(&self) -> u64 {
         self.bytes.div_ceil(self.rows.max(1))
     }
@@ -258,8 +274,7 @@ impl StoredKeys {
     /// Numbers are decoded again about as quickly as fresh memory is filled with them.
     fn is_worth_holding(&self, engine: &Engine, bytes: u64) -> bool {
         let room = (engine.resources.memory / 8) as u64;
-        engine.resources.cluster.is_none()
-            && bytes <= if self.are_numbers { room.min(MOST_HELD_NUMBER_BYTES) } else { room }
+        engine.resources.is_local() && bytes <= if self.are_numbers { room.min(MOST_HELD_NUMBER_BYTES) } else { room }
     }
 }
 

@@ -1,0 +1,140 @@
+//! A join to a small side whose keys are unique needs no profile to be planned: no key can make it explode, and
+//! dealt out in runs it is level. So its large side is not kept. It streams on into the next step, has its keys
+//! counted as they pass, and is profiled from those counts when it has run.
+
+use std::sync::{Arc, MutexGuard, PoisonError};
+
+use datafusion::common::Column;
+use futures::future::try_join_all;
+
+use super::{Pipeline, Resolved};
+use crate::{
+    error::Result,
+    native::{
+        engine::local::{
+            begun::{Begun, Seen},
+            census::Census,
+            lookup::{Loaded, Small},
+        },
+        mitigation::join::{Join, Model, broadcast},
+        profile::Source,
+    },
+    skew::{
+        Side, choose,
+        report::{StepName, Strategy, keys::MOST_EXPORTED_KEYS},
+    },
+};
+
+/// Fewer rows cost little to keep, and their keys are then reported before they are joined.
+const LEAST_STREAMED_ROWS: u64 = 1 << 15;
+/// Of the large side to the small one.
+const LEAST_RATIO: u64 = 2;
+/// The tables of all joins that are under way take at most this part of the job's memory.
+const MEMORY_SHARE: u64 = 8;
+
+/// A join that is running or has run, and is still to be profiled.
+pub(super) struct Streaming {
+    join: Join,
+    small: Side,
+    census: Arc<Census>,
+    name: StepName,
+}
+
+impl Pipeline<'_> {
+    fn streaming(&self) -> MutexGuard<'_, Vec<Streaming>> {
+        self.streaming.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The side that the other can stream past, loaded. The other is then begun, and its sizes are lower bounds.
+    pub(super) async fn load_small_side(&self, join: &mut Join) -> Result<Option<(Side, Small)>> {
+        let wishes = &self.settings.join;
+        let is_wanted = matches!(wishes.strategy, Strategy::Auto | Strategy::Broadcast) && wishes.drop_keys.is_none();
+        if !is_wanted || self.settings.terms.broadcast_limit == 0 || !Side::BOTH.iter().any(|&side| join.can_hold(side))
+        {
+            return Ok(None);
+        }
+        let Some(small) = self.find_small_side(join).await? else { return Ok(None) };
+        if !join.sides[small].is_stored() {
+            join.sides[small] = join.sides[small].clone().kept(self.engine).await?;
+        }
+        let table = join.sides[small].load(self.engine, join.nulls_match).await?;
+        Ok((join.kind.tests_left() || !table.has_repeats()).then_some((small, table)))
+    }
+
+    /// Reads both sides in step, until one has ended and the other has shown itself to be much larger.
+    async fn find_small_side(&self, join: &mut Join) -> Result<Option<Side>> {
+        let taken: u64 = self.streaming().iter().map(|own| own.join.table_bytes(own.small)).sum();
+        let room = (self.settings.terms.memory / MEMORY_SHARE).saturating_sub(taken);
+        let [left, right] = join.sides.each_ref().map(|side| side.begin(self.engine));
+        let (mut begun, mut rows) = ([left?, right?], LEAST_STREAMED_ROWS);
+        let small = loop {
+            let seen = try_join_all(begun.iter_mut().zip(&join.sides).map(|(own, side)| self.read_to(own, side, rows)));
+            let seen = seen.await?;
+            join.sides.iter_mut().zip(&seen).for_each(|(side, seen)| side.set_extent(seen.extent));
+            let needed = |small: Side| (seen[small].extent.rows * LEAST_RATIO).max(LEAST_STREAMED_ROWS);
+            let is_outgrown = |small: Side| seen[small.other()].extent.rows >= needed(small);
+            let may_be_small = |&side: &Side| {
+                join.can_hold(side)
+                    && join.sides[side].bytes <= self.settings.terms.broadcast_limit
+                    && join.table_bytes(side) <= room
+                    && (is_outgrown(side) || !seen[side.other()].is_all)
+            };
+            let candidates: Vec<Side> = Side::BOTH.into_iter().filter(may_be_small).collect();
+            let ended = candidates.iter().copied().find(|&side| seen[side].is_all);
+            match ended {
+                // Such rows are weighed, which takes a pass over all their columns.
+                _ if join.sides.iter().any(Source::has_uneven_rows) => break None,
+                Some(small) if is_outgrown(small) => break Some(small),
+                _ if candidates.is_empty() || seen.iter().any(|own| own.is_full) => break None,
+                _ => rows = ended.map_or(rows * 2, needed),
+            }
+        };
+        for (side, begun) in join.sides.iter_mut().zip(begun) {
+            begun.into_iter().for_each(|begun| side.resume(begun));
+        }
+        Ok(small)
+    }
+
+    async fn read_to(&self, begun: &mut Option<Begun>, side: &Source, rows: u64) -> Result<Seen> {
+        match begun {
+            Some(begun) => begun.read_to(rows, self.engine).await,
+            None => Ok(Seen { extent: side.extent(), is_all: true, is_full: false }),
+        }
+    }
+
+    pub(super) async fn stream(
+        &self,
+        mut join: Join,
+        (small, table): (Side, Small),
+        name: StepName,
+        columns: Vec<(String, Column)>,
+        earlier: Vec<Source>,
+    ) -> Result<Resolved> {
+        self.settle().await?;
+        join.sides[small] = join.sides[small].loaded(self.engine, &table)?;
+        let large = &join.sides[small.other()];
+        let census = Arc::new(large.census(self.engine, &table)?);
+        let mut wiring = self.wiring();
+        let plan = broadcast::streamed(&join, small, Loaded { table, census: census.clone() }, &mut wiring)?;
+        self.trace.begun(name.clone(), wiring.stages, large.is_stored().then_some(large.rows * 2));
+        self.streaming().push(Streaming { join, small, census, name });
+        self.resolved(plan, columns, earlier)
+    }
+
+    /// Profiles the streamed joins that have run, and records what any other step does before it runs.
+    pub async fn settle(&self) -> Result<()> {
+        let ended: Vec<Streaming> = self.streaming().extract_if(.., |own| own.census.is_complete()).collect();
+        self.timed(try_join_all(ended.into_iter().map(|own| self.settle_one(own)))).await.map(drop)
+    }
+
+    async fn settle_one(&self, Streaming { mut join, small, census, name }: Streaming) -> Result<()> {
+        if let Some(counted) = census.take().await? {
+            join.sides[small.other()] = join.sides[small.other()].counted(counted);
+        }
+        let profile = self.profiler().profile(&join.sides.each_ref()).await?;
+        let (model, terms) = (Model::new(&join, &profile), self.terms(&self.settings.join));
+        let chosen = choose(self.settings.join.strategy, join.offers(&model, &terms), &join.situation(&model), &terms)?;
+        self.trace.settled(join.step_keys(name, &model), model.report(MOST_EXPORTED_KEYS).hot_keys, chosen.decision);
+        model.check_output(self.settings.max_output_rows, true)
+    }
+}
