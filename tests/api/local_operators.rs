@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use crate::app::*;
 
 /// One key as close and as far integers, as text of many lengths, and as a float. Some are null.
-fn keyed(rows: u64, mut key: impl FnMut(u64) -> u64) -> String {
+pub fn keyed(rows: u64, mut key: impl FnMut(u64) -> u64) -> String {
     let mut csv = String::from("close,far,text,real,n\n");
     for row in 0..rows {
         let (key, n) = (key(row) as i64 - 50, row % 7);

@@ -90,8 +90,10 @@ pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Offer<'a> {
         memory_bytes,
         ..Forecast::default()
     };
+    let counting = join.held.map(|_| format!(", counts the keys of {} as they pass,", join.sides[big].name));
+    let counting = counting.unwrap_or_default();
     let method = format!(
-        "gives {name} ({}, {}) to every task and shuffles nothing by key",
+        "gives {name} ({}, {}) to every task{counting} and shuffles nothing by key",
         words::counted(small_rows as u64, "row"),
         words::size(bytes)
     );
