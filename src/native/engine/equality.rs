@@ -10,7 +10,7 @@ use datafusion::{
     common::Result,
 };
 
-use super::gather::{ROWS_AT_ONCE, outgrows_cache, warm};
+use super::gather::{ROWS_AT_ONCE, warm};
 
 const MOST_INLINE_BYTES: usize = 64;
 
@@ -30,7 +30,7 @@ struct Column {
 pub struct Equality(Vec<Column>);
 
 /// The values of a type that is as wide as `T`.
-fn bits<T: ArrowNativeType>(array: &ArrayRef) -> ScalarBuffer<T> {
+pub fn bits<T: ArrowNativeType>(array: &ArrayRef) -> ScalarBuffer<T> {
     let data = array.to_data();
     ScalarBuffer::new(data.buffers()[0].clone(), data.offset(), data.len())
 }
@@ -47,35 +47,39 @@ pub fn integers(keys: &[ArrayRef]) -> Option<Int64Array> {
 }
 
 /// Short text is compared as one number, since a branch on its length would often be mispredicted.
+/// Each value lies at the start of its slice.
 #[inline(always)]
-fn same_text([first, second]: &[BinaryArray; 2], rows: [usize; 2]) -> bool {
-    let [(first, length), (second, other_length)] = [(first, rows[0]), (second, rows[1])].map(|(text, row)| {
-        let (start, end) = (text.value_offsets()[row] as usize, text.value_offsets()[row + 1] as usize);
-        (&text.value_data()[start..], end - start)
-    });
+fn same_text(first: &[u8], length: usize, second: &[u8], other_length: usize) -> bool {
     match (first.first_chunk(), second.first_chunk()) {
         (Some(&first), Some(&second)) if length <= size_of::<u128>() => {
             let alike_bits = (u128::from_le_bytes(first) ^ u128::from_le_bytes(second)).trailing_zeros();
             (length == other_length) & (alike_bits as usize >= length * 8)
         }
-        _ => same_bytes(&first[..length], &second[..other_length]),
+        _ => length == other_length && same_bytes(&first[..length], &second[..length]),
     }
 }
 
-/// Keys are short, and a call of `memcmp` costs more than comparing them does.
+/// Of one length. Keys are short, and a call of `memcmp` costs more than comparing them does.
 #[inline(always)]
 fn same_bytes(first: &[u8], second: &[u8]) -> bool {
-    if first.len() != second.len() {
-        return false;
+    let differs = |a: &[u8; 16], b: &[u8; 16]| u128::from_ne_bytes(*a) ^ u128::from_ne_bytes(*b);
+    match (first.last_chunk(), second.last_chunk()) {
+        (Some(a), Some(b)) if first.len() <= MOST_INLINE_BYTES => {
+            let blocks = first.as_chunks().0.iter().zip(second.as_chunks().0);
+            blocks.fold(differs(a, b), |all, (a, b)| all | differs(a, b)) == 0
+        }
+        _ => first == second,
     }
-    let (words, ends) =
-        ([first, second].map(|own| own.as_chunks::<8>().0), [first, second].map(<[u8]>::last_chunk::<8>));
-    let differs = |a: &[u8; 8], b: &[u8; 8]| u64::from_ne_bytes(*a) ^ u64::from_ne_bytes(*b);
-    match ends {
-        _ if first.len() > MOST_INLINE_BYTES => first == second,
-        [Some(a), Some(b)] => words[0].iter().zip(words[1]).fold(differs(a, b), |all, (a, b)| all | differs(a, b)) == 0,
-        _ => first.iter().zip(second).fold(0, |all, (a, b)| all | (a ^ b)) == 0,
-    }
+}
+
+fn same_values<T: Copy + PartialEq>(
+    first: &[T],
+    second: &[T],
+    rows: &[u32],
+    partners: impl Iterator<Item = usize>,
+) -> bool {
+    let gathered: Vec<T> = partners.map(|row| first[row]).collect();
+    gathered.iter().zip(rows).fold(true, |all, (&value, &row)| all & (value == second[row as usize]))
 }
 
 impl Column {
@@ -91,21 +95,18 @@ impl Column {
             return false;
         }
         match &self.values {
-            Values::Four([first, second]) => {
-                warm(first, partners());
-                all(rows, |row| first[partner(row)] == second[row])
-            }
-            Values::Eight([first, second]) => {
-                warm(first, partners());
-                all(rows, |row| first[partner(row)] == second[row])
-            }
-            Values::Bytes(both) => {
-                let (offsets, bytes) = (both[0].value_offsets(), both[0].value_data());
-                if outgrows_cache(bytes) {
-                    let spans: Vec<[i32; 2]> = partners().map(|row| [offsets[row], offsets[row + 1]]).collect();
-                    warm(bytes, spans.as_flattened().iter().map(|&end| end as usize));
-                }
-                all(rows, |row| same_text(both, [partner(row), row]))
+            Values::Four([first, second]) => same_values(first, second, rows, partners()),
+            Values::Eight([first, second]) => same_values(first, second, rows, partners()),
+            Values::Bytes([first, second]) => {
+                let (offsets, bytes) = (first.value_offsets(), first.value_data());
+                let spans: Vec<[i32; 2]> = partners().map(|row| [offsets[row], offsets[row + 1]]).collect();
+                warm(bytes, spans.iter().map(|&[start, _]| start as usize));
+                let (other_offsets, other_bytes) = (second.value_offsets(), second.value_data());
+                spans.iter().zip(rows).fold(true, |all, (&[start, end], &row)| {
+                    let (other_start, other_end) = (other_offsets[row as usize], other_offsets[row as usize + 1]);
+                    let (one, other) = (&bytes[start as usize..], &other_bytes[other_start as usize..]);
+                    all & same_text(one, (end - start) as usize, other, (other_end - other_start) as usize)
+                })
             }
             Values::Other(_) => false,
         }
@@ -144,7 +145,10 @@ impl Equality {
             let is_equal = match (is_null(&nulls[0], first), is_null(&nulls[1], second), values) {
                 (false, false, Values::Four(own)) => own[0][first] == own[1][second],
                 (false, false, Values::Eight(own)) => own[0][first] == own[1][second],
-                (false, false, Values::Bytes(own)) => same_text(own, [first, second]),
+                (false, false, Values::Bytes(own)) => {
+                    let (first, second) = (own[0].value(first), own[1].value(second));
+                    same_text(first, first.len(), second, second.len())
+                }
                 (false, false, Values::Other(compare)) => compare(first, second).is_eq(),
                 (first, second, _) => first == second,
             };

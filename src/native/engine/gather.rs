@@ -20,6 +20,7 @@ const CACHED_BYTES: usize = 512 << 10;
 pub const ROWS_AT_ONCE: usize = 1024;
 /// Text up to this length is copied as one block, whatever its length, which spares a call and a branch.
 const BLOCK: usize = 48;
+const SHORT_BLOCK: usize = 16;
 
 pub fn outgrows_cache<T>(values: &[T]) -> bool {
     size_of_val(values) > CACHED_BYTES
@@ -65,10 +66,11 @@ fn text_of(text: &StringArray, rows: &UInt32Array) -> Option<StringArray> {
     ends.push(0);
     for spans in spans.chunks(ROWS_AT_ONCE) {
         warm(bytes, spans.iter().map(|&[start, _]| start as usize));
-        warm(bytes, spans.iter().map(|&[start, _]| start as usize + BLOCK - 1));
+        let are_short = spans.iter().fold(0, |longest, [start, end]| longest.max(end - start)) as usize <= SHORT_BLOCK;
         ends.extend(spans.iter().map(|&[start, end]| {
             let (start, length) = (start as usize, (end - start) as usize);
             match bytes[start..].first_chunk::<BLOCK>() {
+                Some(block) if are_short => taken[at..at + SHORT_BLOCK].copy_from_slice(&block[..SHORT_BLOCK]),
                 Some(block) if length <= BLOCK => taken[at..at + BLOCK].copy_from_slice(block),
                 _ => taken[at..at + length].copy_from_slice(&bytes[start..start + length]),
             }

@@ -124,7 +124,7 @@ impl Task {
             if let Some(open) = &mut self.open {
                 if let Some(states) = open.try_next().await? {
                     let keys = &states.columns()[..self.keys];
-                    self.groups.count_all(&key_ids(keys, &shuffle_hashes(keys)?), None);
+                    self.groups.count_all(&key_ids(keys, &shuffle_hashes(keys)?), |_| 1);
                     self.states += states.num_rows();
                     return Ok(Some(states));
                 }
