@@ -48,8 +48,10 @@ impl Pipeline<'_> {
         self.release(earlier).await?;
         let profile =
             self.profile_one(StepKind::Aggregate, "group by", &aggregate.source, aggregate.moves_bytes()).await?;
-        let profile =
-            self.drop_keys(&self.settings.aggregate, std::slice::from_mut(&mut aggregate.source), profile).await?;
+        let profile = self
+            .drop_keys(&self.settings.aggregate, std::slice::from_mut(&mut aggregate.source), &profile)
+            .await?
+            .unwrap_or(profile);
         self.trace.heavy_keys(Model::new(&aggregate, &profile, None).heaviest(MOST_EXPORTED_KEYS));
         if matches!(node.group_expr.first(), Some(Expr::GroupingSet(_))) {
             return self.grouping_sets(node, &keys, &aggregate, profile).await;

@@ -89,13 +89,15 @@ impl Pipeline<'_> {
 
         let profile = self.profile(&join.sides).await?;
         let ranges = self.profiling(self.try_condition(&mut join, &profile)).await?;
-        self.trace.profiled(join.step_keys(name, &Model::new(&join, &profile)));
-        let profile = self.drop_keys(&self.settings.join, &mut join.sides, profile).await?;
-        let model = Model::new(&join, &profile);
+        let mut model = Model::new(&join, &profile);
+        self.trace.profiled(join.step_keys(name, &model));
+        let remaining = self.drop_keys(&self.settings.join, &mut join.sides, &profile).await?;
+        remaining.iter().for_each(|remaining| model = Model::new(&join, remaining));
+        let profile = model.profile;
         self.trace.heavy_keys(model.report(MOST_EXPORTED_KEYS).hot_keys);
         self.check_output(&model, false)?;
         if join.null_aware {
-            return self.not_in(&join, &profile, columns).await;
+            return self.not_in(&join, profile, columns).await;
         }
 
         let (mut branches, mut profiles) = (or_union::branches(&join)?, Vec::new());

@@ -268,16 +268,16 @@ impl Pipeline<'_> {
         self.profiling(self.profiler().profile_with_bytes(&sources.iter().collect_vec())).await
     }
 
-    /// Applies `drop_keys` to `sources`, and gives the profile of what is left.
-    async fn drop_keys(&self, wishes: &Wishes, sources: &mut [Source], before: Profiled) -> Result<Profiled> {
-        let Some(drop_keys) = &wishes.drop_keys else { return Ok(before) };
-        let listed = drop_keys.resolve(&before)?;
+    /// Applies `drop_keys` to `sources`, and gives the profile of what is left if that is another.
+    async fn drop_keys(&self, wishes: &Wishes, sources: &mut [Source], before: &Profiled) -> Result<Option<Profiled>> {
+        let Some(drop_keys) = &wishes.drop_keys else { return Ok(None) };
+        let listed = drop_keys.resolve(before)?;
         sources.iter_mut().for_each(|source| *source = drop_keys.apply(source, &listed));
         let after = self.profile(sources).await?;
         let (dropped, names) = (keys_of(listed.columns()), sources.iter().map(|source| &*source.name).collect_vec());
-        self.trace.warn(drop_keys.warning(&dropped, &names, &before, &after));
+        self.trace.warn(drop_keys.warning(&dropped, &names, before, &after));
         self.trace.dropped(dropped);
-        Ok(after)
+        Ok(Some(after))
     }
 
     fn name(&self, step: StepKind, label: String) -> StepName {

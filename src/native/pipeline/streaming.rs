@@ -128,7 +128,7 @@ impl Pipeline<'_> {
     }
 
     async fn settle_one(&self, Streaming { mut join, small, census, name }: Streaming) -> Result<()> {
-        if let Some(counted) = census.take().await? {
+        if let Some(counted) = census.take()? {
             join.sides[small.other()] = join.sides[small.other()].counted(counted);
         }
         let profile = self.profiler().profile(&join.sides.each_ref()).await?;

@@ -22,7 +22,6 @@ use datafusion::{
     physical_plan::aggregates::AggregateMode,
 };
 use futures::future::try_join_all;
-use hashbrown::HashMap;
 use itertools::Itertools;
 
 pub use self::{cache::Cache, source::Source};
@@ -40,13 +39,15 @@ use crate::{
         plan::{self, Measure},
     },
     output::keys::key_at,
-    skew::profile::{BUCKETS_PER_PARTITION, Counts, KnownKeys, Profile, Survey, surely_drawn_above},
+    skew::profile::{BUCKETS_PER_PARTITION, Counts, IdCounts, KnownKeys, Profile, Survey, surely_drawn_above},
 };
 
 /// Below this, the second pass costs too little to do without its list of keys.
 const LARGE_INPUT_ROWS: u64 = 500_000;
 /// Of a partition's even share.
 const NEGLIGIBLE_SHARE: f64 = 0.02;
+/// From here on, the two sides of a join are worth a thread each.
+const SPAWNED_ROWS: u64 = 10_000;
 const MOST_LISTED_KEYS: usize = 1024;
 
 pub struct Profiler<'a> {
@@ -146,21 +147,33 @@ impl Profiler<'_> {
     fn sketcher(&self, buckets: usize, only_bucket: Option<u32>, rows: u64) -> Sketcher {
         // At 512 draws for each partition, a key of 2% of an even share is drawn ten times.
         let draws = (self.partitions as u64 * 512).clamp(1 << 18, 1 << 21);
-        Sketcher { partitioner: self.partitioner.clone(), buckets, stride: (rows / draws).max(1), only_bucket }
+        Sketcher {
+            partitioner: self.partitioner.clone(),
+            buckets,
+            stride: (rows / draws).max(1),
+            only_bucket,
+            least_keys: 0,
+        }
     }
 
     async fn survey_with(&self, source: &Source, sketcher: Sketcher) -> Result<Arc<Survey>> {
         let name = survey_name(source, &sketcher);
         let survey = async {
             let Sketcher { stride, buckets, .. } = sketcher;
+            let least_keys = if sketcher.only_bucket.is_none() { source.least_keys } else { 0 };
             let batches = self
                 .engine
-                .collect(Operator::Sketch(sketcher).over(self.engine.in_few_tasks(source.read_weighed_keys()?)?)?)
+                .collect(
+                    Operator::Sketch(Sketcher { least_keys, ..sketcher })
+                        .over(self.engine.in_few_tasks(source.read_weighed_keys()?)?)?,
+                )
                 .await?;
             // Wide keys are held by value later, so fewer of them are nominated.
             let room = self.engine.resources.memory / 64 / source.row_bytes().max(16) as usize;
             let most = (4096 + 16 * self.partitions).min(50_000).min(room.max(256));
-            Ok(nominate(Sketch::merge(&batches, buckets), stride, most))
+            let (is_large, survey) =
+                (source.rows >= SPAWNED_ROWS, move || nominate(Sketch::merge(&batches, buckets), stride, most));
+            Ok(if is_large { tokio::spawn(async move { survey() }).await? } else { survey() })
         };
         self.cache.surveys.get_or(name, survey).await
     }
@@ -249,21 +262,25 @@ fn keep_possible_repeats(ids: &mut Vec<u64>) {
 }
 
 fn nominate(mut sketch: Sketch, stride: u64, most: usize) -> Survey {
-    let mut drawn = std::mem::take(&mut sketch.drawn);
-    let mut estimates: HashMap<u64, u64> = HashMap::new();
-    if sketch.level == 0 {
-        estimates.clone_from(&sketch.counted);
+    let estimates = if sketch.level == 0 {
+        sketch.counted.all()
     } else {
+        let mut drawn = std::mem::take(&mut sketch.drawn);
         keep_possible_repeats(&mut drawn);
-        drawn.sort_unstable();
-        let repeated = drawn.iter().dedup_with_count().filter(|&(draws, _)| draws > 1);
-        estimates.extend(repeated.map(|(draws, &id)| (id, draws as u64 * stride)));
-        estimates.extend(sketch.counted.iter().filter(|&(_, &rows)| rows > 1));
-    }
+        let draws: IdCounts = drawn.into_iter().map(|id| (id, 1)).collect();
+        let exact = sketch.counted.all().into_iter().filter(|&(_, rows)| rows > 1);
+        let repeated = draws.all().into_iter().filter(|&(_, draws)| draws > 1);
+        let is_counted = |id: u64| id <= u64::MAX >> sketch.level;
+        repeated.filter(|&(id, _)| !is_counted(id)).map(|(id, draws)| (id, draws * stride)).chain(exact).collect()
+    };
     let mut ranked: Vec<(Reverse<u64>, u64)> = estimates.into_iter().map(|(id, rows)| (Reverse(rows), id)).collect();
-    ranked.sort_unstable();
     // A key of one row is worth knowing by value only to fill a report's list.
-    ranked.truncate(ranked.partition_point(|(rows, _)| rows.0 > 1).max(MOST_LISTED_KEYS));
+    let wanted = ranked.iter().filter(|(rows, _)| rows.0 > 1).count().max(MOST_LISTED_KEYS).min(most + 1);
+    if wanted < ranked.len() {
+        ranked.select_nth_unstable(wanted);
+        ranked.truncate(wanted);
+    }
+    ranked.sort_unstable();
     let first_left_out = ranked.get(most).map_or(0, |(rows, _)| rows.0);
     let largest = ranked.first().map_or(1, |(rows, _)| rows.0);
     let bound = |estimate: u64| {

@@ -73,7 +73,8 @@ impl Profile {
 
         // Known keys are partly nominated from the sample, so the two must not be added together.
         let known: Vec<u64> = ranked.iter().filter(|&&key| !self.has_null(key)).map(|&key| counts[key]).collect();
-        let sampled: Vec<u64> = survey.counted.iter().filter(|&(id, _)| id & 1 == 0).map(|(_, &rows)| rows).collect();
+        let sampled: Vec<u64> =
+            survey.counted.all().into_iter().filter(|&(id, _)| id & 1 == 0).map(|(_, rows)| rows).collect();
         let estimate = |drawn: usize| {
             let weight = 1_u64 << survey.level;
             let error = 3.0 * (drawn.max(1) as f64 * (weight * (weight - 1)) as f64).sqrt();
@@ -82,8 +83,8 @@ impl Profile {
         let (distinct, distinct_error) = estimate(sampled.len());
         let largest = known.iter().chain(&sampled).max();
         let size_class = |power: u32| {
-            let of_class = |sizes: &[u64]| sizes.iter().filter(|rows| rows.ilog10() == power).count();
             let min_rows = 10_u64.pow(power);
+            let of_class = |sizes: &[u64]| sizes.iter().filter(|rows| (min_rows..min_rows * 10).contains(rows)).count();
             let all_known = survey.level > 0 && min_rows > self.complete_above(side);
             let (keys, error) = if all_known { (of_class(&known) as u64, 0) } else { estimate(of_class(&sampled)) };
             SizeClass { min_rows, max_rows: min_rows * 10 - 1, keys: keys.max(of_class(&known) as u64), error }

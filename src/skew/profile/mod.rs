@@ -3,6 +3,7 @@
 //! An engine names each key by an id: a well-mixed hash that is odd if the key holds a null.
 
 mod bytes;
+mod counts;
 mod distribution;
 mod findings;
 
@@ -10,6 +11,7 @@ use std::sync::Arc;
 
 use hashbrown::{HashMap, HashSet};
 
+pub use self::counts::IdCounts;
 use super::{Side, report::keys::Key};
 
 /// Rows are counted in this many buckets for each partition, so that the loads of a shuffle with
@@ -22,7 +24,7 @@ pub struct Survey {
     pub bucket_rows: Vec<u64>,
     pub null_rows: u64,
     /// Exact counts of the keys whose id starts with `level` zero bits.
-    pub counted: HashMap<u64, u64>,
+    pub counted: IdCounts,
     pub level: u32,
     /// The ids of the keys that may be hot.
     pub candidates: Vec<u64>,
@@ -154,14 +156,12 @@ impl Profile {
     pub fn sampled_keys(&self) -> SampledKeys {
         let level = self.sides.iter().map(|side| side.survey.level).max().unwrap_or(0);
         let known: HashSet<u64> = self.ids.iter().copied().collect();
-        let mut keys: HashMap<u64, [u64; 2]> = HashMap::new();
-        for (slot, side) in self.sides.iter().enumerate() {
-            for (&id, &rows) in
-                side.survey.counted.iter().filter(|&(id, _)| *id <= u64::MAX >> level && !known.contains(id))
-            {
-                keys.entry(id).or_default()[slot] = rows;
-            }
-        }
-        SampledKeys { keys: keys.into_iter().map(|(id, rows)| (rows, id & 1 == 1)).collect(), weight: 1 << level }
+        let counted = |side: usize| self.sides.get(side).map(|own| &own.survey.counted);
+        let rows = |side: usize, id: u64| counted(side).map_or(0, |own| own.rows(id));
+        let sampled = |side: usize| counted(side).into_iter().flat_map(|own| own.up_to(u64::MAX >> level));
+        let on_the_left = sampled(0).map(|(id, left)| (id, [left, rows(1, id)]));
+        let only_on_the_right = sampled(1).filter(|&(id, _)| rows(0, id) == 0).map(|(id, right)| (id, [0, right]));
+        let keys = on_the_left.chain(only_on_the_right).filter(|(id, _)| !known.contains(id));
+        SampledKeys { keys: keys.map(|(id, rows)| (rows, id & 1 == 1)).collect(), weight: 1 << level }
     }
 }

@@ -16,7 +16,6 @@ use datafusion::{
     execution::SendableRecordBatchStream,
 };
 use futures::TryStreamExt;
-use hashbrown::HashMap;
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
 use serde::{Deserialize, Serialize};
 
@@ -26,6 +25,7 @@ use crate::{
         hash_index::passing,
         key_set::{bucket, key_ids, key_nulls, shuffle_hashes},
     },
+    skew::profile::IdCounts,
     spark::hash::{SparkType, own_hashes, spark_hashes},
 };
 
@@ -65,6 +65,8 @@ pub struct Sketcher {
     pub stride: u64,
     /// Looks only at the keys of this bucket. Not for rows with weights.
     pub only_bucket: Option<u32>,
+    /// The input is known to have so many keys, which spares counting those that would be thinned out.
+    pub least_keys: u64,
 }
 
 #[derive(Debug, Default)]
@@ -74,28 +76,19 @@ pub struct Sketch {
     /// The ids of the rows drawn.
     pub drawn: Vec<u64>,
     /// Exact counts of the keys whose id starts with `level` zero bits.
-    pub counted: HashMap<u64, u64>,
+    pub counted: IdCounts,
     pub level: u32,
 }
 
 impl Sketch {
-    #[inline]
-    fn count(&mut self, id: u64, rows: u64) {
-        if id <= u64::MAX >> self.level {
-            *self.counted.entry(id).or_default() += rows;
+    pub fn count_all(&mut self, ids: &[u64], rows: impl Fn(usize) -> u64) {
+        // A piece at a time, so that few are counted only to be thinned out.
+        for start in (0..ids.len()).step_by(MOST_COUNTED_KEYS / 2) {
+            let (highest, piece) = (u64::MAX >> self.level, start..ids.len().min(start + MOST_COUNTED_KEYS / 2));
+            let sampled = passing(piece, |row| ids[row] <= highest).into_iter().map(|row| row as usize);
+            self.counted.add_all(&Vec::from_iter(sampled.map(|row| (ids[row], rows(row)))));
+            self.thin_to(0);
         }
-    }
-
-    pub fn count_all(&mut self, ids: &[u64], weights: Option<&[i64]>) {
-        let highest = u64::MAX >> self.level;
-        for row in passing(0..ids.len(), |row| ids[row] <= highest) {
-            let (id, rows) = (ids[row as usize], weights.map_or(1, |all| all[row as usize] as u64));
-            match self.counted.get_mut(&id) {
-                Some(count) => *count += rows,
-                None => self.count(id, rows),
-            }
-        }
-        self.thin_to(0);
     }
 
     pub fn distinct(&self) -> u64 {
@@ -104,9 +97,8 @@ impl Sketch {
 
     fn thin_to(&mut self, level: u32) {
         while self.level < level || self.counted.len() > MOST_COUNTED_KEYS {
-            self.level += 1;
-            let highest = u64::MAX >> self.level;
-            self.counted.retain(|&id, _| id <= highest);
+            self.level = level.max(self.level + 1);
+            self.counted.drop_above(u64::MAX >> self.level);
         }
     }
 
@@ -120,14 +112,14 @@ impl Sketch {
             merged.bucket_rows.iter_mut().zip(&bucket_rows).for_each(|(total, rows)| *total += rows);
             merged.drawn.extend(&drawn);
             merged.null_rows += totals[0];
-            ids.iter().zip(&counts).for_each(|(&id, &rows)| merged.count(id, rows));
             merged.thin_to(totals[1] as u32);
+            merged.count_all(&ids, |key| counts[key]);
         }
         merged
     }
 
     fn into_batch(self) -> Result<RecordBatch> {
-        let (ids, counts) = self.counted.into_iter().unzip();
+        let (ids, counts) = self.counted.all().into_iter().unzip();
         let lists =
             [self.bucket_rows, self.drawn, ids, counts, vec![self.null_rows, self.level.into()]].map(|values| {
                 let (item, offsets) =
@@ -145,7 +137,10 @@ impl Sketcher {
     }
 
     pub(super) async fn run(self, mut input: SendableRecordBatchStream) -> Result<RecordBatch> {
-        let mut sketch = Sketch { bucket_rows: vec![0; self.buckets], ..Sketch::default() };
+        // With a margin of many times what chance can do, so the level ends where it would have anyway.
+        let level =
+            (self.least_keys / (MOST_COUNTED_KEYS as u64 * 21 / 20)).checked_ilog2().map_or(0, |level| level + 1);
+        let mut sketch = Sketch { bucket_rows: vec![0; self.buckets], level, ..Sketch::default() };
         // Random gaps, since a fixed one can keep missing a key that recurs in step with it.
         // A fixed seed lets every job share the profile.
         let mut gaps = SmallRng::seed_from_u64(self.stride);
@@ -162,7 +157,7 @@ impl Sketcher {
             if let Some(only) = self.only_bucket {
                 ids = ids.into_iter().zip(buckets).filter(|&(_, bucket)| bucket == only).map(|(id, _)| id).collect();
             }
-            sketch.count_all(&ids, weights);
+            sketch.count_all(&ids, weight);
             let mut gap = || gaps.random_range(1..self.stride * 2) as usize;
             if let Some(weights) = weights {
                 for (&id, &rows) in ids.iter().zip(weights) {

@@ -49,6 +49,8 @@ pub struct Source {
     pub bytes: u64,
     /// No row is larger.
     pub widest: u64,
+    /// It has at least so many different keys.
+    pub(super) least_keys: u64,
     plan: Plan,
     /// Applied to every read.
     filter: Option<Arc<Pick>>,
@@ -115,6 +117,7 @@ impl Source {
             rows,
             bytes,
             widest,
+            least_keys: 0,
             plan,
             filter: None,
             stored_keys,
@@ -124,12 +127,12 @@ impl Source {
 
     /// The same keys, over rows that were made from these and kept.
     pub fn holding(&self, Kept { plan, rows, bytes, widest, memory }: Kept) -> Self {
-        Self { plan, rows, bytes, widest, stored_keys: None, _memory: memory, ..self.clone() }
+        Self { plan, rows, bytes, widest, stored_keys: None, least_keys: 0, _memory: memory, ..self.clone() }
     }
 
     /// The same rows, keyed by one of their columns.
     pub fn keyed_by(&self, column: &str) -> Self {
-        Self { keys: vec![column.into()], stored_keys: None, ..self.clone() }
+        Self { keys: vec![column.into()], stored_keys: None, least_keys: 0, ..self.clone() }
     }
 
     pub fn has_keys(&self) -> bool {
@@ -149,12 +152,12 @@ impl Source {
 
     /// Other rows, which are made from these.
     pub fn replaced(&self, plan: Plan, keys: Vec<String>) -> Self {
-        Self { columns: plan::names(&plan), plan, keys, filter: None, stored_keys: None, ..self.clone() }
+        Self { columns: plan::names(&plan), plan, keys, filter: None, stored_keys: None, least_keys: 0, ..self.clone() }
     }
 
     /// Only the rows that pass `filter`. `rows` and `bytes` become upper bounds.
     pub fn filtered(&self, filter: Pick) -> Self {
-        Self { filter: Some(Arc::new(filter)), stored_keys: None, ..self.clone() }
+        Self { filter: Some(Arc::new(filter)), stored_keys: None, least_keys: 0, ..self.clone() }
     }
 
     /// Equal for two sources only if they hold the same keys.

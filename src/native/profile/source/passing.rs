@@ -51,7 +51,7 @@ impl Source {
             scans[scan].push(table.rows.slice(start, batch_rows.min(all - start)));
         }
         let plan = MemorySourceConfig::try_new_exec(&scans, table.rows.schema(), None)?;
-        Ok(Self { plan, _memory: Some(table.memory.clone()), ..self.clone() })
+        Ok(Self { plan, least_keys: table.keys() as u64, _memory: Some(table.memory.clone()), ..self.clone() })
     }
 
     /// For this one's keys, as they are looked up in `table`.
@@ -62,8 +62,8 @@ impl Source {
     }
 
     /// Only its keys can be read after this.
-    pub fn counted(&self, Counted { plan, rows, bytes }: Counted) -> Self {
+    pub fn counted(&self, Counted { plan, rows, bytes, least_keys }: Counted) -> Self {
         let bytes = if self.is_stored() { self.bytes } else { bytes };
-        Self { plan, rows, bytes, stored_keys: None, ..self.clone() }
+        Self { plan, rows, bytes, least_keys, stored_keys: None, ..self.clone() }
     }
 }

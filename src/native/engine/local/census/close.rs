@@ -12,11 +12,11 @@ use datafusion::{
 const FREE_PLACES: u64 = 1 << 18;
 const PLACES_PER_ROW: u64 = 4;
 
-#[derive(Default)]
+#[derive(Debug, Default)]
 pub struct CloseCounts {
-    least: i64,
+    pub least: i64,
     counts: Vec<u32>,
-    nulls: u32,
+    pub nulls: u32,
 }
 
 impl CloseCounts {
@@ -53,9 +53,9 @@ impl CloseCounts {
         true
     }
 
-    /// The least value, the rows of each from that on, and the rows that are null.
-    pub fn into_parts(self) -> (i64, Vec<u32>, u32) {
-        (self.least, self.counts, self.nulls)
+    /// The rows of each value from the least on.
+    pub fn counts(&self) -> &[u32] {
+        &self.counts
     }
 }
 
@@ -79,7 +79,7 @@ mod tests {
                 values.iter().flatten().for_each(|value| *expected.entry(value).or_insert(0) += 1);
             }
             assert!(!close.count(&Int64Array::from(vec![Some(far), None]), 0, &memory));
-            let (least, counts, nulls) = close.into_parts();
+            let CloseCounts { least, counts, nulls } = close;
             let counted = counts.into_iter().enumerate().filter(|&(_, rows)| rows > 0);
             let counted: BTreeMap<_, _> = counted.map(|(place, rows)| (least + place as i64, rows)).collect();
             assert_eq!((counted, nulls), (expected, 2));

@@ -1,7 +1,7 @@
 //! Counts the keys of a join's large side as they pass, so that they can be profiled when it has run.
 //!
 //! A row that has a match adds one to its match's count, and close integers are counted by their values.
-//! Of the other rows the keys are kept. All end up as keys with a [`WEIGHT`].
+//! Of the other rows the keys are kept. All end up as keys with a weight.
 
 mod close;
 
@@ -32,9 +32,7 @@ use futures::stream;
 use itertools::Itertools;
 
 use self::close::CloseCounts;
-use super::{run_all, spill::Spill};
-#[cfg(doc)]
-use crate::native::engine::operators::tally::WEIGHT;
+use super::spill::Spill;
 use crate::native::engine::{
     Engine,
     equality::integers,
@@ -47,39 +45,39 @@ use crate::native::engine::{
 };
 
 pub struct Census {
+    terms: Arc<Terms>,
+    /// The counters of the tasks that have ended.
+    ended: Mutex<Vec<Counter>>,
+    tasks: usize,
+}
+
+/// What the counters of one census share.
+#[derive(Debug)]
+struct Terms {
     schema: SchemaRef,
     small_keys: Vec<ArrayRef>,
     /// The side can be read again, which beats spilling its keys.
     may_give_up: bool,
     folder: PathBuf,
     context: Arc<TaskContext>,
-    /// The counters of the tasks that have ended.
-    ended: Mutex<Vec<Counter>>,
-    tasks: usize,
 }
 
 /// One task's.
+#[derive(Debug)]
 pub struct Counter {
+    terms: Arc<Terms>,
     rows: u64,
     bytes: u64,
-    /// The rows in `close` and `matches`.
-    counted_rows: u64,
     close: CloseCounts,
     /// For each row of the small side, and a last place for the rows without a match. Made on first use.
     matches: Vec<u32>,
-    arrays_memory: MemoryReservation,
-    /// `None` once it has given up.
-    keys: Option<Keys>,
-}
-
-#[derive(Debug)]
-struct Keys {
-    schema: SchemaRef,
+    /// The keys that are in neither, with a weight of 1.
     held: Vec<RecordBatch>,
-    memory: MemoryReservation,
-    spill: Spill,
     on_disk: Vec<Range<u64>>,
+    spill: Spill,
     ones: Int64Array,
+    memory: MemoryReservation,
+    has_given_up: bool,
 }
 
 pub struct Counted {
@@ -87,13 +85,19 @@ pub struct Counted {
     pub plan: Plan,
     pub rows: u64,
     pub bytes: u64,
+    /// There are at least so many different keys.
+    pub least_keys: u64,
 }
 
 impl Census {
     /// `keys` are the large side's, which has so many `tasks`.
     pub fn new(engine: &Engine, keys: &Schema, tasks: usize, small_keys: Vec<ArrayRef>, may_give_up: bool) -> Self {
-        let (folder, context) = (engine.resources.spill_dir.clone(), engine.context());
-        Self { schema: Tally::schema(keys), small_keys, may_give_up, folder, context, ended: Mutex::default(), tasks }
+        let (schema, folder, context) = (Tally::schema(keys), engine.resources.spill_dir.clone(), engine.context());
+        Self {
+            terms: Terms { schema, small_keys, may_give_up, folder, context }.into(),
+            ended: Mutex::default(),
+            tasks,
+        }
     }
 
     fn ended(&self) -> MutexGuard<'_, Vec<Counter>> {
@@ -101,22 +105,18 @@ impl Census {
     }
 
     pub fn counter(&self) -> Counter {
-        let memory = MemoryConsumer::new(KEPT_ROWS).register(self.context.memory_pool());
         Counter {
+            terms: self.terms.clone(),
             rows: 0,
             bytes: 0,
-            counted_rows: 0,
             close: CloseCounts::default(),
             matches: Vec::new(),
-            arrays_memory: memory.new_empty(),
-            keys: Some(Keys {
-                schema: self.schema.clone(),
-                held: Vec::new(),
-                memory,
-                spill: Spill::within(self.folder.clone()),
-                on_disk: Vec::new(),
-                ones: Int64Array::from_value(1, 0),
-            }),
+            held: Vec::new(),
+            on_disk: Vec::new(),
+            spill: Spill::within(self.terms.folder.clone()),
+            ones: Int64Array::from_value(1, 0),
+            memory: MemoryConsumer::new(KEPT_ROWS).register(self.terms.context.memory_pool()),
+            has_given_up: false,
         }
     }
 
@@ -129,38 +129,40 @@ impl Census {
     }
 
     /// `None` if it gave up.
-    pub async fn take(self: &Arc<Self>) -> Result<Option<Counted>> {
+    pub fn take(&self) -> Result<Option<Counted>> {
         let counters = std::mem::take(&mut *self.ended());
+        if counters.iter().any(|counter| counter.has_given_up) {
+            return Ok(None);
+        }
         let (rows, bytes) = counters.iter().fold((0, 0), |(rows, bytes), own| (rows + own.rows, bytes + own.bytes));
-        let listed = counters.into_iter().map(|mut counter| {
-            let census = self.clone();
-            async move { counter.list(&census).map(|()| counter.keys) }
-        });
-        let parts = run_all(listed).await?.into_iter().map(|keys| Some(Arc::new(Part(keys?.into())) as _));
-        let Some(parts) = parts.collect() else { return Ok(None) };
-        let plan = Arc::new(StreamingTableExec::try_new(self.schema.clone(), parts, None, [], false, None)?);
-        Ok(Some(Counted { plan, rows, bytes }))
+        let arrays = counters.iter().flat_map(|counter| [counter.close.counts(), counter.matched()]);
+        let least_keys = arrays.map(|counts| counts.iter().filter(|&&rows| rows > 0).count() as u64).max().unwrap_or(0);
+        let parts = counters.into_iter().map(|counter| Arc::new(Part(counter.into())) as _).collect();
+        let plan = Arc::new(StreamingTableExec::try_new(self.terms.schema.clone(), parts, None, [], false, None)?);
+        Ok(Some(Counted { plan, rows, bytes, least_keys }))
     }
 }
 
 impl Counter {
     /// `found` has each row's match on the small side, or [`ABSENT`].
-    pub fn count(&mut self, census: &Census, rows: &RecordBatch, keys: &[ArrayRef], found: &[u32]) -> Result<()> {
-        if self.counted_rows + found.len() as u64 > u64::from(u32::MAX) {
-            self.list(census)?;
-        }
+    pub fn count(&mut self, rows: &RecordBatch, keys: &[ArrayRef], found: &[u32]) -> Result<()> {
         self.rows += found.len() as u64;
-        self.counted_rows += found.len() as u64;
         self.bytes += rows.columns().iter().map(decoded_bytes).sum::<u64>();
-        let is_close = |values| self.close.count(&values, self.rows, &self.arrays_memory);
-        if self.keys.is_none() || integers(keys).is_some_and(is_close) {
+        if self.has_given_up {
             return Ok(());
         }
-        let places = census.small_keys[0].len() + 1;
-        if self.matches.is_empty() && self.arrays_memory.try_grow(places * size_of::<u32>()).is_ok() {
+        // One more row might overflow a count.
+        if self.rows > u64::from(u32::MAX) {
+            return self.keep(keys.to_vec());
+        }
+        if integers(keys).is_some_and(|values| self.close.count(&values, self.rows, &self.memory)) {
+            return Ok(());
+        }
+        let places = self.terms.small_keys[0].len() + 1;
+        if self.matches.is_empty() && self.memory.try_grow(places * size_of::<u32>()).is_ok() {
             self.matches = vec![0; places];
         }
-        let Some(&unmatched_before) = self.matches.last() else { return self.keep(census, keys.to_vec(), None) };
+        let Some(&unmatched_before) = self.matches.last() else { return self.keep(keys.to_vec()) };
         for found in found.chunks(ROWS_AT_ONCE) {
             warm(&self.matches, found.iter().map(|&row| row as usize));
             found.iter().for_each(|&row| self.matches[(row as usize).min(places - 1)] += 1);
@@ -168,70 +170,89 @@ impl Counter {
         if self.matches[places - 1] == unmatched_before {
             return Ok(());
         }
-        let unmatched = passing(0..found.len(), |row| found[row] == ABSENT).into();
-        self.keep(census, keys.iter().map(|key| rows_of(key, &unmatched)).try_collect()?, None)
+        let unmatched = passing(0..found.len(), |row| found[row] == ABSENT);
+        // A null key is often the hottest, and never has a match.
+        let unmatched = match keys {
+            [key] if let Some(nulls) = key.nulls() => {
+                let others = passing(unmatched.iter().map(|&row| row as usize), |row| nulls.is_valid(row));
+                self.close.nulls += (unmatched.len() - others.len()) as u32;
+                others
+            }
+            _ => unmatched,
+        };
+        let unmatched = unmatched.into();
+        self.keep(keys.iter().map(|key| rows_of(key, &unmatched)).try_collect()?)
     }
 
-    /// Turns the arrays of counts into keys with weights.
-    fn list(&mut self, census: &Census) -> Result<()> {
-        let (least, close, nulls) = std::mem::take(&mut self.close).into_parts();
-        let (matches, kind) = (std::mem::take(&mut self.matches), census.schema.field(0).data_type());
-        let batch_rows = census.context.session_config().batch_size();
-        for (places, weights) in occupied(&close, batch_rows) {
-            let values = Int64Array::from_iter_values(places.into_iter().map(|place| least + place as i64));
-            self.keep(census, vec![cast(&values, kind)?], Some(weights))?;
+    fn keep(&mut self, keys: Vec<ArrayRef>) -> Result<()> {
+        let rows = keys[0].len();
+        if self.ones.len() < rows {
+            self.ones = Int64Array::from_value(1, rows.next_power_of_two());
         }
-        if nulls > 0 {
-            self.keep(census, vec![new_null_array(kind, 1)], Some(vec![i64::from(nulls)].into()))?;
+        let batch = self.weighed(keys, self.ones.slice(0, rows))?;
+        match self.memory.try_grow(held_bytes(&batch)) {
+            Ok(()) => self.held.push(batch),
+            Err(_) if self.terms.may_give_up => {
+                (self.close, self.matches, self.held) = Default::default();
+                self.memory.free();
+                self.has_given_up = true;
+            }
+            Err(_) => self.on_disk.push(self.spill.write(&batch)?),
         }
-        for (places, weights) in occupied(matches.split_last().map_or(&[], |(_, own)| own), batch_rows) {
-            let rows = UInt32Array::from_iter_values(places.into_iter().map(|place| place as u32));
-            self.keep(census, census.small_keys.iter().map(|key| rows_of(key, &rows)).try_collect()?, Some(weights))?;
-        }
-        self.arrays_memory.free();
-        self.counted_rows = 0;
         Ok(())
     }
 
-    /// Without `weights`, each key stands for one row.
-    fn keep(&mut self, census: &Census, mut columns: Vec<ArrayRef>, weights: Option<Int64Array>) -> Result<()> {
-        let (Some(keys), rows) = (&mut self.keys, columns[0].len()) else { return Ok(()) };
-        if weights.is_none() && keys.ones.len() < rows {
-            keys.ones = Int64Array::from_value(1, rows.next_power_of_two());
-        }
-        columns.push(Arc::new(weights.unwrap_or_else(|| keys.ones.slice(0, rows))));
-        let batch = RecordBatch::try_new(keys.schema.clone(), columns)?;
-        match keys.memory.try_grow(held_bytes(&batch)) {
-            Ok(()) => keys.held.push(batch),
-            Err(_) if census.may_give_up => self.keys = None,
-            Err(_) => keys.on_disk.push(keys.spill.write(&batch)?),
-        }
-        Ok(())
+    fn weighed(&self, mut keys: Vec<ArrayRef>, weights: Int64Array) -> Result<RecordBatch> {
+        keys.push(Arc::new(weights));
+        Ok(RecordBatch::try_new(self.terms.schema.clone(), keys)?)
+    }
+
+    fn matched(&self) -> &[u32] {
+        self.matches.split_last().map_or(&[], |(_, matched)| matched)
+    }
+
+    /// All its keys with their weights. Those in arrays are listed as they are read.
+    fn batches(self: Arc<Self>) -> impl Iterator<Item = Result<RecordBatch>> {
+        let (at_once, kind) =
+            (self.terms.context.session_config().batch_size(), self.terms.schema.field(0).data_type().clone());
+        let nulls = (self.close.nulls > 0)
+            .then(|| self.weighed(vec![new_null_array(&kind, 1)], vec![i64::from(self.close.nulls)].into()));
+        let [of_close, of_matches, of_spill] = [(); 3].map(|()| self.clone());
+        let close = (0..self.close.counts().len()).step_by(at_once).map(move |start| {
+            let (places, weights) = occupied(of_close.close.counts(), start, at_once);
+            let first = of_close.close.least + start as i64;
+            let values = Int64Array::from_iter_values(places.into_iter().map(|place| first + i64::from(place)));
+            of_close.weighed(vec![cast(&values, &kind)?], weights)
+        });
+        let matched = (0..self.matched().len()).step_by(at_once).map(move |start| {
+            let (places, weights) = occupied(of_matches.matched(), start, at_once);
+            let rows = UInt32Array::from_iter_values(places.into_iter().map(|place| start as u32 + place));
+            of_matches
+                .weighed(of_matches.terms.small_keys.iter().map(|key| rows_of(key, &rows)).try_collect()?, weights)
+        });
+        let on_disk = self.on_disk.clone().into_iter().map(move |place| of_spill.spill.read(place));
+        nulls.into_iter().chain(close).chain(matched).chain(self.held.clone().into_iter().map(Ok)).chain(on_disk)
     }
 }
 
-/// The places whose count is not 0, and those counts, at most `at_once` at a time.
-fn occupied(counts: &[u32], at_once: usize) -> impl Iterator<Item = (Vec<usize>, Int64Array)> {
-    let some = counts.chunks(at_once).enumerate().map(move |(chunk, counts)| {
-        let own = passing(0..counts.len(), |place| counts[place] > 0);
-        let weights = Int64Array::from_iter_values(own.iter().map(|&place| counts[place as usize].into()));
-        (own.into_iter().map(|place| chunk * at_once + place as usize).collect_vec(), weights)
-    });
-    some.filter(|(places, _)| !places.is_empty())
+/// Of so many `places` from `start` on, those whose count is not 0, and those counts.
+fn occupied(counts: &[u32], start: usize, places: usize) -> (Vec<u32>, Int64Array) {
+    let counts = &counts[start..counts.len().min(start + places)];
+    let own = passing(0..counts.len(), |place| counts[place] > 0);
+    let weights = Int64Array::from_iter_values(own.iter().map(|&place| counts[place as usize].into()));
+    (own, weights)
 }
 
 #[derive(Debug)]
-struct Part(Arc<Keys>);
+struct Part(Arc<Counter>);
 
 impl PartitionStream for Part {
     fn schema(&self) -> &SchemaRef {
-        &self.0.schema
+        &self.0.terms.schema
     }
 
     fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
-        let keys = self.0.clone();
-        let on_disk = keys.on_disk.clone().into_iter().map(move |place| keys.spill.read(place));
-        let batches = stream::iter(self.0.held.clone().into_iter().map(Ok).chain(on_disk));
-        make_cooperative(Box::pin(RecordBatchStreamAdapter::new(self.0.schema.clone(), batches)))
+        let batches = stream::iter(self.0.clone().batches().filter_ok(|batch| batch.num_rows() > 0));
+        make_cooperative(Box::pin(RecordBatchStreamAdapter::new(self.schema().clone(), batches)))
     }
 }

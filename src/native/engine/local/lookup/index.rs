@@ -37,6 +37,7 @@ pub struct Index {
     places: Places,
     /// For each row, the next with its key. Empty if no key repeats.
     next: Vec<u32>,
+    pub different_keys: usize,
 }
 
 fn valid(nulls: Option<&NullBuffer>, rows: Range<usize>) -> impl DoubleEndedIterator<Item = usize> {
@@ -72,8 +73,9 @@ impl Index {
 
     pub fn new(keys: Vec<ArrayRef>, nulls_match: bool) -> Result<Self> {
         let (count, nulls) = (keys[0].len(), key_nulls(&keys).filter(|_| !nulls_match));
-        let mut next = Vec::new();
+        let (mut next, mut different_keys) = (Vec::new(), 0);
         let mut link = |row: usize, later: u32| {
+            different_keys += usize::from(later == ABSENT);
             if later != ABSENT {
                 next.resize(count, ABSENT);
                 next[row] = later;
@@ -88,10 +90,9 @@ impl Index {
             (span < FREE_PLACES.max(count as u64 * MOST_PLACES_PER_ROW)).then_some((values, least, span))
         });
         // Backwards, so that a key's rows come out in their order.
-        let rows = valid(nulls.as_ref(), 0..count).rev();
         let places = if let Some((values, least, span)) = close {
             let mut places = vec![0_u32; span as usize + 2];
-            for row in rows {
+            for row in valid(nulls.as_ref(), 0..count).rev() {
                 link(
                     row,
                     std::mem::replace(&mut places[values[row].abs_diff(least) as usize], row as u32 + 1)
@@ -100,19 +101,22 @@ impl Index {
             }
             Places::Direct { least, rows: places }
         } else {
-            let (hashes, equality) = (shuffle_hashes(&keys)?, Equality::between(&keys, &keys)?);
+            let equality = Equality::between(&keys, &keys)?;
             // A small table can be sparse, and a key that it lacks is then told at the first slot.
             let mut slots = vec![EMPTY; (count * 2).max((count * 8).min(1 << 17)) + 1];
-            for row in rows {
-                if row % ROWS_AT_ONCE == 0 {
-                    warm(&slots, hashes[row.saturating_sub(ROWS_AT_ONCE)..row].iter().map(|&hash| home(&slots, hash)));
+            for start in (0..count).step_by(ROWS_AT_ONCE).rev() {
+                let piece = start..count.min(start + ROWS_AT_ONCE);
+                let hashes = shuffle_hashes(&keys.iter().map(|key| key.slice(start, piece.len())).collect::<Vec<_>>())?;
+                warm(&slots, hashes.iter().map(|&hash| home(&slots, hash)));
+                for row in valid(nulls.as_ref(), piece).rev() {
+                    let hash = hashes[row - start];
+                    let place = seek(&slots, hash, |other| equality.holds(other, row));
+                    link(row, row_in(std::mem::replace(&mut slots[place], hash >> 32 << 32 | (row as u64 + 1))));
                 }
-                let place = seek(&slots, hashes[row], |other| equality.holds(other, row));
-                link(row, row_in(std::mem::replace(&mut slots[place], hashes[row] >> 32 << 32 | (row as u64 + 1))));
             }
             Places::Hashed(slots)
         };
-        Ok(Self { keys, nulls_match, places, next })
+        Ok(Self { keys, nulls_match, places, next, different_keys })
     }
 
     pub fn has_repeats(&self) -> bool {

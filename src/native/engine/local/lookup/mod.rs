@@ -156,8 +156,8 @@ impl Task {
                 return Ok(None);
             };
             let probe = Probe::new(self.lookup.clone(), self.small.clone(), batch.clone(), self.deal, self.most_rows)?;
-            if let Some((census, counter)) = &mut self.counting {
-                counter.count(census, &batch, batch.project(&self.lookup.keys[1])?.columns(), probe.found())?;
+            if let Some((_, counter)) = &mut self.counting {
+                counter.count(&batch, batch.project(&self.lookup.keys[1])?.columns(), probe.found())?;
             }
             self.dealt_rows += batch.num_rows();
             (self.deal, self.probe) = (self.deal.after(batch.num_rows(), self.dealt_rows), Some(probe));
