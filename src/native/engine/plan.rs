@@ -183,7 +183,7 @@ pub fn aggregate(
 }
 
 /// Merges the states of `partial`, once `states` has brought those of each key together.
-pub fn merge_states(partial: &AggregateExec, states: Plan) -> Result<Plan> {
+pub fn merge_states(partial: &AggregateExec, states: Plan) -> Result<Arc<AggregateExec>> {
     Ok(Arc::new(AggregateExec::try_new(
         AggregateMode::FinalPartitioned,
         partial.group_expr().as_final(),

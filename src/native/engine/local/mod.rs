@@ -17,10 +17,8 @@ use std::{
 use datafusion::{
     arrow::{array::RecordBatch, compute::concat_batches},
     common::{DataFusionError, Result, SharedResult, internal_datafusion_err, runtime::JoinSet},
-    config::ExecutionOptions,
     execution::{SendableRecordBatchStream, TaskContext},
     physical_plan::stream::RecordBatchStreamAdapter,
-    prelude::SessionConfig,
 };
 use futures::{
     FutureExt, TryStreamExt,
@@ -45,16 +43,9 @@ pub async fn run_all<T: Send + 'static>(
 }
 
 /// A plan holds its functions, so the new context needs none.
-fn configured(context: &TaskContext, change: impl FnOnce(&mut ExecutionOptions)) -> Arc<TaskContext> {
-    let mut config = context.session_config().clone();
-    change(&mut config.options_mut().execution);
-    Arc::new(TaskContext::default().with_session_config(config).with_runtime(context.runtime_env()))
-}
-
 fn with_batch_rows(context: &TaskContext, rows: usize) -> Arc<TaskContext> {
-    configured(context, |options| {
-        options.batch_size = SessionConfig::new().with_batch_size(rows).options().execution.batch_size
-    })
+    let config = context.session_config().clone().with_batch_size(rows);
+    Arc::new(TaskContext::default().with_session_config(config).with_runtime(context.runtime_env()))
 }
 
 /// Work that the first partition starts for all. Any of them carries it on, so it is never begun twice.

@@ -8,13 +8,9 @@
 
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
-use datafusion::{
-    functions_aggregate::count::count,
-    physical_plan::{
-        ExecutionPlan,
-        aggregates::{AggregateExec, AggregateMode},
-    },
-    prelude::lit,
+use datafusion::physical_plan::{
+    ExecutionPlan,
+    aggregates::{AggregateExec, AggregateMode},
 };
 
 use super::{Aggregate, State};
@@ -23,7 +19,7 @@ use crate::{
     native::{
         engine::{
             Engine, Kept,
-            local::combine::{Combine, Combined},
+            local::combine::{Combine, Combined, MOST_TABLE_BYTES},
             operators::tally::WEIGHT,
             plan::{self, Measure, Plan},
         },
@@ -31,11 +27,18 @@ use crate::{
     },
 };
 
+/// What a group takes in a table beside its state, at most.
+const GROUP_BYTES: u64 = 128;
+/// No partition gets this many times its share of the groups, unless they are few.
+const MOST_SHARES: u64 = 4;
+
 /// What the source's rows are, once they are combined.
 pub struct States {
     partial: Arc<AggregateExec>,
     /// The most that one group has.
     pub per_group: usize,
+    /// As one table of groups.
+    most_bytes: u64,
 }
 
 impl Measure {
@@ -47,18 +50,18 @@ impl Measure {
 impl Aggregate {
     /// Reads the source, once, and puts its states in its place.
     pub async fn combine_now(&mut self, engine: &Engine) -> Result<()> {
-        let (rows, keys) = (self.read(&self.measures)?, &self.source.keys);
-        let partial = plan::aggregate(AggregateMode::Partial, rows.clone(), keys, &self.measures)?;
-        let counted = [&self.measures[..], &[Measure { expr: count(lit(1_i64)), name: WEIGHT.into() }]].concat();
-        let (counted, counts) =
-            (plan::aggregate(AggregateMode::Partial, rows, keys, &counted)?, Arc::<Combined>::default());
+        let partial =
+            plan::aggregate(AggregateMode::Partial, self.read(&self.measures)?, &self.source.keys, &self.measures)?;
+        let counts = Arc::<Combined>::default();
         let names = [self.state_columns(&partial), vec![WEIGHT.into()]].concat();
-        let states = engine.keep(plan::rename(Combine::of(counted, counts.clone()), &names)?).await?;
+        let states = engine.keep(plan::rename(Combine::rows(partial.clone(), counts.clone()), &names)?).await?;
         // The profile goes by the size of a row.
         let rows = counts.rows.load(Relaxed);
         let bytes = states.bytes.div_ceil(states.rows.max(1)).saturating_mul(rows);
+        let per_group = counts.stretches.load(Relaxed) as usize;
+        self.states =
+            Some(States { partial, per_group, most_bytes: states.rows.saturating_mul(states.widest + GROUP_BYTES) });
         self.source = self.source.holding(Kept { rows, bytes, ..states });
-        self.states = Some(States { partial, per_group: counts.stretches.load(Relaxed) as usize });
         Ok(())
     }
 
@@ -71,11 +74,14 @@ impl Aggregate {
     pub(super) fn merge(
         &self,
         wiring: &mut Wiring,
-        States { partial, .. }: &States,
+        States { partial, most_bytes, .. }: &States,
         partitions: usize,
     ) -> Result<Plan> {
         let (stage, columns) = (wiring.stage("groups", partitions), self.state_columns(partial));
         let states = wiring.shuffle(stage, self.source.read(&columns)?, &self.source.keys)?;
-        wiring.leave(stage, plan::merge_states(partial, states)?)
+        let (merged, resources) = (plan::merge_states(partial, states)?, &wiring.engine.resources);
+        let room = (resources.memory / 4 / resources.threads).min(MOST_TABLE_BYTES) as u64;
+        let fits = (most_bytes / partitions as u64).saturating_mul(MOST_SHARES).min(*most_bytes) <= room;
+        wiring.leave(stage, if fits { Combine::states(merged) } else { merged })
     }
 }

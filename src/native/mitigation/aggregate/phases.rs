@@ -49,7 +49,7 @@ impl Aggregate {
             )?);
         }
         let partial = plan::aggregate(AggregateMode::Partial, rows, keys, measures)?;
-        plan::merge_states(&partial, wiring.shuffle(stage, partial.clone(), keys)?)
+        Ok(plan::merge_states(&partial, wiring.shuffle(stage, partial.clone(), keys)?)?)
     }
 
     /// Ends `stage` by reducing each of its partitions to states, then merges those by key.
