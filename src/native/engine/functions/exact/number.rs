@@ -69,10 +69,10 @@ impl Sum {
         &mut self.bins[start..start + count]
     }
 
-    /// Loads from both its ends, without a branch.
+    /// A number that takes all its cache lines to compute.
     #[inline]
     pub fn touch(&self) -> usize {
-        self.first_bin as usize | usize::from(self.bins.spilled())
+        self.first_bin as usize | self.bins.first().map_or(0, |&bin| bin as usize)
     }
 
     #[inline]
