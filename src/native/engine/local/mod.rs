@@ -12,6 +12,7 @@ mod spill;
 use std::{
     collections::BTreeMap,
     sync::{Arc, Mutex, OnceLock, PoisonError},
+    task::Poll,
 };
 
 use datafusion::{
@@ -54,8 +55,27 @@ struct Once<T>(OnceLock<Shared<BoxFuture<'static, SharedResult<T>>>>);
 impl<T: Clone> Once<T> {
     async fn get(&self, work: impl Future<Output = Result<T>> + Send + 'static) -> Result<T> {
         let shared = self.0.get_or_init(|| async { work.await.map_err(Arc::new) }.boxed().shared()).clone();
-        shared.await.map_err(DataFusionError::Shared)
+        let was_done = shared.peek().is_some();
+        let outcome = shared.await.map_err(DataFusionError::Shared);
+        if !was_done {
+            requeue().await;
+        }
+        outcome
     }
+}
+
+/// Tokio keeps a task that another has woken for that one's thread, where it would wait while other threads idle.
+/// This hands the waker to one of those. `yield_now` would not.
+async fn requeue() {
+    let mut has_waited = false;
+    std::future::poll_fn(|context| match std::mem::replace(&mut has_waited, true) {
+        true => Poll::Ready(()),
+        false => {
+            context.waker().wake_by_ref();
+            Poll::Pending
+        }
+    })
+    .await
 }
 
 /// Each partition takes its own share of a [`Once`], so the outcome is freed when the last has ended.
