@@ -116,7 +116,7 @@ impl Datasets<'_> {
     }
 
     async fn resolve(&self, engine: &Engine, plan: LogicalPlan) -> Result<Resolved> {
-        let trace = Trace::new(0, engine.readings.clone());
+        let trace = Arc::new(Trace::new(0, engine.readings.clone()));
         Ok(Pipeline::resolve(&query::runnable(plan)?, engine, self.cache, &self.settings, &trace).await?.1)
     }
 

@@ -91,17 +91,18 @@ impl Resources {
     }
 }
 
+#[derive(Clone)]
 pub struct Engine {
     pub resources: Resources,
     pub readings: Arc<Readings>,
     /// Where its steps' shuffles send a key.
     pub partitioner: Partitioner,
-    state: SessionState,
+    state: Arc<SessionState>,
     /// With only the rules that a plan of scans, filters and projections has use for.
-    narrow_state: SessionState,
+    narrow_state: Arc<SessionState>,
     /// The second is for [`Self::always_combine`].
     contexts: [Arc<TaskContext>; 2],
-    always_combine: AtomicBool,
+    always_combine: Arc<AtomicBool>,
 }
 
 /// Settings that planning and execution rely on, on either engine.
@@ -166,10 +167,10 @@ impl Engine {
             resources,
             readings: Arc::default(),
             partitioner: Partitioner::Engine,
-            state,
-            narrow_state,
+            state: state.into(),
+            narrow_state: narrow_state.into(),
             contexts: contexts.map(Arc::new),
-            always_combine: AtomicBool::new(false),
+            always_combine: Arc::default(),
         })
     }
 
@@ -184,12 +185,12 @@ impl Engine {
             Ok(!matches!(node, Projection(_) | SubqueryAlias(_) | Filter(_) | TableScan(_)))
         };
         let state = if logical.exists(is_wide)? { &self.state } else { &self.narrow_state };
-        sealed::unseal(state.query_planner().create_physical_plan(logical, state).await?)
+        sealed::unseal(state.query_planner().create_physical_plan(logical, state.as_ref()).await?)
     }
 
     /// As [`Self::plan`] with shuffles of `partitions`, leaving sealed inputs as leaves.
     pub async fn plan_sealed(&self, logical: &LogicalPlan, partitions: usize) -> Result<Plan> {
-        let mut state = self.state.clone();
+        let mut state = SessionState::clone(&self.state);
         state.config_mut().options_mut().execution.target_partitions = partitions;
         Ok(state.query_planner().create_physical_plan(logical, &state).await?)
     }

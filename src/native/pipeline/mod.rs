@@ -14,7 +14,7 @@ mod window;
 
 use std::{
     sync::{
-        Mutex, MutexGuard, PoisonError,
+        Arc, Mutex, MutexGuard, PoisonError,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
     time::Instant,
@@ -67,16 +67,37 @@ pub struct Settings {
     pub landmarks: Vec<Landmark>,
 }
 
+impl Settings {
+    fn profiler<'a>(&self, engine: &'a Engine, cache: &'a Cache) -> Profiler<'a> {
+        // A forced fix, and `drop_keys`, work on the largest keys however small those are.
+        let wants_no_keys = |wishes: &Wishes| {
+            matches!(wishes.strategy, Strategy::Auto | Strategy::None | Strategy::Broadcast)
+                && wishes.drop_keys.is_none()
+        };
+        Profiler {
+            may_stop_early: wants_no_keys(&self.join) && wants_no_keys(&self.aggregate),
+            engine,
+            cache,
+            partitions: self.terms.partitions,
+            partitioner: engine.partitioner.clone(),
+        }
+    }
+
+    fn terms_for(&self, wishes: &Wishes) -> Terms {
+        Terms { salts: wishes.salts, ..self.terms.clone() }
+    }
+}
+
 pub struct Pipeline<'a> {
     engine: &'a Engine,
     cache: &'a Cache,
     settings: &'a Settings,
-    trace: &'a Trace,
+    trace: &'a Arc<Trace>,
     /// In a dry run, the steps with keys that are still to come.
     keyed_steps_left: Option<AtomicUsize>,
     /// Of the step that is being resolved.
     line: Mutex<Option<usize>>,
-    streaming: Mutex<Vec<streaming::Streaming>>,
+    streams: Mutex<streaming::Streams>,
 }
 
 /// Where a node stands.
@@ -103,14 +124,17 @@ impl<'a> Pipeline<'a> {
         engine: &'a Engine,
         cache: &'a Cache,
         settings: &'a Settings,
-        trace: &'a Trace,
+        trace: &'a Arc<Trace>,
     ) -> Result<(Self, Resolved)> {
         let keyed_steps = steps::count(plan, steps::shuffles_by_key)?;
         let keyed_steps_left = (settings.dry_run && keyed_steps > 0).then(|| keyed_steps.into());
-        let (line, streaming) = Default::default();
-        let pipeline = Self { engine, cache, settings, trace, keyed_steps_left, line, streaming };
-        let resolved = pipeline.visit(plan, Place { is_result: true, ..Place::default() }).await?;
-        Ok((pipeline, resolved))
+        let (line, streams) = Default::default();
+        let pipeline = Self { engine, cache, settings, trace, keyed_steps_left, line, streams };
+        match pipeline.visit(plan, Place { is_result: true, ..Place::default() }).await {
+            Ok(resolved) => Ok((pipeline, resolved)),
+            // The steps that have run belong in the reports all the same.
+            Err(error) => pipeline.settle().await.and(Err(error)),
+        }
     }
 }
 
@@ -197,7 +221,7 @@ impl Pipeline<'_> {
         let resolved = self.visit(subquery, Place::default()).await?;
         let plan = self.engine.plan(&resolved.plan).await?;
         let empty = ScalarValue::try_new_null(plan.schema().field(0).data_type())?;
-        let batches = self.engine.collect(std::sync::Arc::new(LocalLimitExec::new(plan, 2))).await?;
+        let batches = self.engine.collect(Arc::new(LocalLimitExec::new(plan, 2))).await?;
         let rows = batches
             .iter()
             .flat_map(|batch| (0..batch.num_rows()).map(|row| ScalarValue::try_from_array(batch.column(0), row)));
@@ -208,22 +232,11 @@ impl Pipeline<'_> {
     }
 
     fn profiler(&self) -> Profiler<'_> {
-        // A forced fix, and `drop_keys`, work on the largest keys however small those are.
-        let wants_no_keys = |wishes: &Wishes| {
-            matches!(wishes.strategy, Strategy::Auto | Strategy::None | Strategy::Broadcast)
-                && wishes.drop_keys.is_none()
-        };
-        Profiler {
-            may_stop_early: wants_no_keys(&self.settings.join) && wants_no_keys(&self.settings.aggregate),
-            engine: self.engine,
-            cache: self.cache,
-            partitions: self.settings.terms.partitions,
-            partitioner: self.engine.partitioner.clone(),
-        }
+        self.settings.profiler(self.engine, self.cache)
     }
 
     fn terms(&self, wishes: &Wishes) -> Terms {
-        Terms { salts: wishes.salts, ..self.settings.terms.clone() }
+        self.settings.terms_for(wishes)
     }
 
     async fn open(&self, input: &LogicalPlan, prefix: &str, keys: &[Expr]) -> Result<Source> {
@@ -233,7 +246,7 @@ impl Pipeline<'_> {
     /// Once a step's inputs have run, lets go of what they read.
     async fn release(&self, earlier: Vec<Source>) -> Result<()> {
         drop(earlier);
-        self.settle().await
+        self.begin_settling().await
     }
 
     /// Notes that an input is about to be run, and gives its name.

@@ -4,36 +4,49 @@
 
 use std::sync::{Arc, MutexGuard, PoisonError};
 
-use datafusion::common::Column;
+use datafusion::common::{Column, runtime::SpawnedTask};
 use futures::future::try_join_all;
 
-use super::{Pipeline, Resolved};
+use super::{Pipeline, Resolved, Settings};
 use crate::{
     error::Result,
     native::{
-        engine::local::{
-            begun::{Begun, Seen},
-            census::Census,
-            lookup::{Loaded, Small},
+        engine::{
+            Engine,
+            local::{
+                begun::{Begun, Seen},
+                census::Census,
+                lookup::{Loaded, Small},
+            },
         },
         mitigation::join::{Join, Model, broadcast},
-        profile::Source,
+        profile::{Cache, Source},
     },
     skew::{
         Side, choose,
         report::{StepName, Strategy, keys::MOST_EXPORTED_KEYS},
+        trace::Trace,
     },
 };
 
 /// Fewer rows cost little to keep, and their keys are then reported before they are joined.
-const LEAST_STREAMED_ROWS: u64 = 1 << 15;
+const LEAST_STREAMED_ROWS: u64 = 1 << 12;
 /// Of the large side to the small one.
 const LEAST_RATIO: u64 = 2;
 /// The tables of all joins that are under way take at most this part of the job's memory.
 const MEMORY_SHARE: u64 = 8;
+/// A join whose table takes more than this part of the job's memory is profiled before the job goes on.
+const LINGERING_SHARE: u64 = 64;
+
+#[derive(Default)]
+pub(super) struct Streams {
+    running: Vec<Streaming>,
+    /// No later step depends on these profiles, so they are made meanwhile.
+    settling: Vec<SpawnedTask<Result<()>>>,
+}
 
 /// A join that is running or has run, and is still to be profiled.
-pub(super) struct Streaming {
+struct Streaming {
     join: Join,
     small: Side,
     census: Arc<Census>,
@@ -41,8 +54,8 @@ pub(super) struct Streaming {
 }
 
 impl Pipeline<'_> {
-    fn streaming(&self) -> MutexGuard<'_, Vec<Streaming>> {
-        self.streaming.lock().unwrap_or_else(PoisonError::into_inner)
+    fn streams(&self) -> MutexGuard<'_, Streams> {
+        self.streams.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// The side that the other can stream past, loaded. The other is then begun, and its sizes are lower bounds.
@@ -63,7 +76,7 @@ impl Pipeline<'_> {
 
     /// Reads both sides in step, until one has ended and the other has shown itself to be much larger.
     async fn find_small_side(&self, join: &mut Join) -> Result<Option<Side>> {
-        let taken: u64 = self.streaming().iter().map(|own| own.join.table_bytes(own.small)).sum();
+        let taken: u64 = self.streams().running.iter().map(|own| own.join.table_bytes(own.small)).sum();
         let room = (self.settings.terms.memory / MEMORY_SHARE).saturating_sub(taken);
         let [left, right] = join.sides.each_ref().map(|side| side.begin(self.engine));
         let (mut begun, mut rows) = ([left?, right?], LEAST_STREAMED_ROWS);
@@ -110,31 +123,52 @@ impl Pipeline<'_> {
         columns: Vec<(String, Column)>,
         earlier: Vec<Source>,
     ) -> Result<Resolved> {
-        self.settle().await?;
+        self.begin_settling().await?;
         join.sides[small] = join.sides[small].loaded(self.engine, &table)?;
         let large = &join.sides[small.other()];
         let census = Arc::new(large.census(self.engine, &table)?);
         let mut wiring = self.wiring();
         let plan = broadcast::streamed(&join, small, Loaded { table, census: census.clone() }, &mut wiring)?;
         self.trace.begun(name.clone(), wiring.stages, large.is_stored().then_some(large.rows * 2));
-        self.streaming().push(Streaming { join, small, census, name });
+        self.streams().running.push(Streaming { join, small, census, name });
         self.resolved(plan, columns, earlier)
     }
 
-    /// Profiles the streamed joins that have run, and records what any other step does before it runs.
-    pub async fn settle(&self) -> Result<()> {
-        let ended: Vec<Streaming> = self.streaming().extract_if(.., |own| own.census.is_complete()).collect();
-        self.timed(try_join_all(ended.into_iter().map(|own| self.settle_one(own)))).await.map(drop)
+    /// Starts on the profiles of the streamed joins that have run.
+    pub(super) async fn begin_settling(&self) -> Result<()> {
+        let ended: Vec<Streaming> = self.streams().running.extract_if(.., |own| own.census.is_complete()).collect();
+        let bytes: u64 = ended.iter().map(|own| own.join.table_bytes(own.small)).sum();
+        let tasks = ended.into_iter().map(|own| {
+            let (engine, cache) = (self.engine.clone(), self.cache.clone());
+            SpawnedTask::spawn(own.settle(engine, cache, self.settings.clone(), self.trace.clone()))
+        });
+        self.streams().settling.extend(tasks);
+        if bytes > self.settings.terms.memory / LINGERING_SHARE { self.finish_settling().await } else { Ok(()) }
     }
 
-    async fn settle_one(&self, Streaming { mut join, small, census, name }: Streaming) -> Result<()> {
+    async fn finish_settling(&self) -> Result<()> {
+        let tasks = std::mem::take(&mut self.streams().settling);
+        self.timed(try_join_all(tasks.into_iter().map(async |task| task.join_unwind().await?))).await.map(drop)
+    }
+
+    /// Completes the reports of the streamed joins that have run.
+    pub async fn settle(&self) -> Result<()> {
+        self.begin_settling().await?;
+        self.finish_settling().await
+    }
+}
+
+impl Streaming {
+    /// Records what any other step does before it runs.
+    async fn settle(self, engine: Engine, cache: Cache, settings: Settings, trace: Arc<Trace>) -> Result<()> {
+        let Self { mut join, small, census, name } = self;
         if let Some(counted) = census.take()? {
             join.sides[small.other()] = join.sides[small.other()].counted(counted);
         }
-        let profile = self.profiler().profile(&join.sides.each_ref()).await?;
-        let (model, terms) = (Model::new(&join, &profile), self.terms(&self.settings.join));
-        let chosen = choose(self.settings.join.strategy, join.offers(&model, &terms), &join.situation(&model), &terms)?;
-        self.trace.settled(join.step_keys(name, &model), model.report(MOST_EXPORTED_KEYS).hot_keys, chosen.decision);
-        model.check_output(self.settings.max_output_rows, true)
+        let profile = settings.profiler(&engine, &cache).profile(&join.sides.each_ref()).await?;
+        let (model, terms) = (Model::new(&join, &profile), settings.terms_for(&settings.join));
+        let chosen = choose(settings.join.strategy, join.offers(&model, &terms), &join.situation(&model), &terms)?;
+        trace.settled(join.step_keys(name, &model), model.report(MOST_EXPORTED_KEYS).hot_keys, chosen.decision);
+        model.check_output(settings.max_output_rows, true)
     }
 }

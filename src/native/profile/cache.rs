@@ -10,14 +10,15 @@ use lru::LruCache;
 
 use crate::{error::Result, skew::profile::Survey};
 
+#[derive(Clone)]
 pub struct Cache {
-    pub(super) surveys: Recent<Survey>,
-    pub(super) counts: Recent<Vec<RecordBatch>>,
+    pub(super) surveys: Arc<Recent<Survey>>,
+    pub(super) counts: Arc<Recent<Vec<RecordBatch>>>,
 }
 
 impl Cache {
     pub fn new(entries: usize) -> Self {
-        Self { surveys: Recent::new(entries), counts: Recent::new(entries) }
+        Self { surveys: Recent::new(entries).into(), counts: Recent::new(entries).into() }
     }
 }
 

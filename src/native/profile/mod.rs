@@ -18,6 +18,7 @@ use datafusion::{
         datatypes::Int64Type,
         row::{Row, RowConverter, SortField},
     },
+    common::runtime::SpawnedTask,
     functions_aggregate::sum::sum,
     physical_plan::aggregates::AggregateMode,
 };
@@ -173,7 +174,7 @@ impl Profiler<'_> {
             let most = (4096 + 16 * self.partitions).min(50_000).min(room.max(256));
             let (is_large, survey) =
                 (source.rows >= SPAWNED_ROWS, move || nominate(Sketch::merge(&batches, buckets), stride, most));
-            Ok(if is_large { tokio::spawn(async move { survey() }).await? } else { survey() })
+            Ok(if is_large { SpawnedTask::spawn(async move { survey() }).join_unwind().await? } else { survey() })
         };
         self.cache.surveys.get_or(name, survey).await
     }

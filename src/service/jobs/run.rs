@@ -117,9 +117,9 @@ impl Attempt<'_> {
         }
         trace.set_phase(Phase::Executing);
         let rows = plan::rename(engine.plan(&resolved.plan).await?, &self.query.columns)?;
-        let result = engine.write(rows, folder).await?;
+        let result = engine.write(rows, folder).await;
         drop(resolved);
-        pipeline.settle().await?;
+        let result = pipeline.settle().await.and(result)?;
         let name = compared.map_or("main".into(), |strategy| strategy.to_string());
         let run = Run {
             rows: Some(result.rows),
