@@ -33,6 +33,8 @@ use crate::{
 
 const BATCH_BYTES: u64 = 8 << 20;
 const MOST_BATCH_ROWS: usize = 8192;
+/// A value's offset and levels, or a number of any width.
+const VALUE_OVERHEAD: u64 = 16;
 
 fn damaged(title: &str, format: Format, cause: impl std::fmt::Display) -> Error {
     let format = if format == Format::Orc { "ORC".into() } else { format!("{format:?}") };

@@ -16,9 +16,8 @@ use super::{
     runs::{LongestRow, longest_delta, take},
     thrift::{self, Event, malformed},
 };
+use crate::ingest::columnar::VALUE_OVERHEAD;
 
-/// A value's offset and levels, or a number of any width.
-const VALUE_OVERHEAD: u64 = 16;
 const DICTIONARY_PAGE: u64 = 2;
 const DELTA_ENCODINGS: [u64; 2] = [6, 7];
 

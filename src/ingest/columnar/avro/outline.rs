@@ -4,6 +4,7 @@ use std::{collections::HashMap, io};
 
 use serde_json::Value;
 
+use crate::ingest::columnar::VALUE_OVERHEAD;
 use crate::{
     error::Result,
     ingest::{
@@ -18,9 +19,6 @@ use crate::{
     native::engine::types::MOST_DEPTH,
     words::quoted,
 };
-
-/// A value's offset, or a number of any width.
-const VALUE_OVERHEAD: u64 = 16;
 
 #[derive(Clone)]
 pub enum Outline {

@@ -12,6 +12,7 @@ use orc_rust::{
 };
 
 use super::{OrcFile, runs::Lengths};
+use crate::ingest::columnar::VALUE_OVERHEAD;
 use crate::{
     error::Result,
     ingest::{
@@ -20,9 +21,6 @@ use crate::{
         columnar::{BATCH_BYTES, MOST_BATCH_ROWS},
     },
 };
-
-/// A value's offset, or a number of any width.
-const VALUE_OVERHEAD: u64 = 16;
 
 /// A file, some of whose ranges are at hand.
 pub struct Fetched {
