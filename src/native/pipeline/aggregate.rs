@@ -7,7 +7,7 @@ use datafusion::{
 };
 use itertools::Itertools;
 
-use super::{Pipeline, Resolved, Settings};
+use super::{Pipeline, Resolved, Settings, steps::unnamed};
 use crate::{
     error::Result,
     native::{
@@ -70,16 +70,13 @@ impl Pipeline<'_> {
     /// Whether nothing that the profile could show would change how the rows are combined.
     fn combines_first(&self, node: &logical::Aggregate) -> bool {
         let Settings { combine, dry_run, aggregate: wishes, .. } = self.settings;
-        let is_plain = |expr: &Expr| {
-            Measure { expr: expr.clone().unalias_nested().data, name: String::new() }.combines_in_any_order()
-        };
         *combine
             && !dry_run
             && self.engine.resources.is_local()
             && wishes.strategy != Strategy::TwoPhase
             && wishes.drop_keys.is_none()
             && !matches!(node.group_expr.first(), None | Some(Expr::GroupingSet(_)))
-            && node.aggr_expr.iter().all(is_plain)
+            && node.aggr_expr.iter().all(|expr| unnamed(expr).combines_in_any_order())
     }
 
     async fn grouping_sets(

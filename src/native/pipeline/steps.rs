@@ -12,8 +12,13 @@ use crate::{
     skew::report::StepKind,
 };
 
+/// To ask what kind of measure an aggregate's expression is.
+pub(super) fn unnamed(measure: &Expr) -> Measure {
+    Measure { expr: measure.clone().unalias_nested().data, name: String::new() }
+}
+
 fn holds_values(measure: &Expr) -> bool {
-    Measure { expr: measure.clone().unalias_nested().data, name: String::new() }.state() != State::Fixed
+    unnamed(measure).state() != State::Fixed
 }
 
 /// A total of sums, or a sort with a limit, takes only a few rows from each task.
