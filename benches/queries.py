@@ -41,12 +41,12 @@ def compare(what: str, results: Results) -> None:
         shown = [engine for engine in engines if all(value(row[engine]) for row in results.values())]
         rows: list[list[object]] = [[name, *(value(row[engine]) for engine in shown)] for name, row in results.items()]
         if mean:
-            rows.append(["geometric mean", *(geomean(row[e].seconds for row in results.values()) for e in shown)])
+            rows.append(["geometric mean", *(geomean(value(row[e]) or 0 for row in results.values()) for e in shown)])
         table(f"{what}: {title}", ["", *shown], rows)
 
     show("wall time, s", lambda timing: timing.seconds, mean=True)
     show("slowest partition, ms", lambda timing: timing.slowest_ms)
-    show("peak memory, MiB", lambda timing: timing.peak_mib)
+    show("peak memory, MiB", lambda timing: timing.peak_mib, mean=True)
     show("result, MiB", lambda timing: timing.result_mib)
     rows = []
     for name, row in results.items():
