@@ -155,7 +155,14 @@ impl Trace {
     }
 
     pub fn warnings(&self) -> Vec<String> {
-        self.state().warnings.clone()
+        let state = self.state();
+        let cut_short = state.steps.iter().filter(|step| !step.is_profiled()).map(|step| {
+            format!(
+                "Step {} was to be profiled once it had run, and is missing from the reports. A dry run profiles it.",
+                step.keys.name.number
+            )
+        });
+        state.warnings.iter().cloned().chain(cut_short).collect()
     }
 
     /// From 0 to 1: each step's rows through its stages, over the rows predicted.

@@ -89,3 +89,20 @@ async fn a_small_side_whose_keys_repeat_is_profiled_before_it_can_explode() {
     app.upload("again", keyed(3000, |_| 7)).await;
     app.fail(json!({"sql": "select * from big join again using (close)"}), "output_too_large", &["-43 gives"]).await;
 }
+
+#[tokio::test]
+async fn what_a_streamed_join_could_not_profile_is_warned_of() {
+    let app = App::start();
+    app.upload("once", "k\n0\n1\n").await;
+    let text = |row| if row == 199_999 { "x".repeat(5000) } else { "1".into() };
+    app.upload(
+        "big",
+        (0..200_000).fold("k,text\n".to_owned(), |csv, row| csv + &format!("{},{}\n", row % 2, text(row))),
+    )
+    .await;
+    let joined = "from (select * from big where k >= 0) b join once using (k)";
+    let job = app.run(json!({"sql": format!("select text {joined}")})).await;
+    assert_mentions(&job["warnings"][0], &["In step 1", "differ widely in size"]);
+    let job = app.fail(json!({"sql": format!("select 1 / k {joined}")}), "query_failed", &["zero"]).await;
+    assert_mentions(&job["warnings"][0], &["Step 1", "missing from the reports"]);
+}

@@ -77,10 +77,11 @@ impl Pipeline<'_> {
             held: None,
         };
 
-        let (name, loaded) = (self.join_name(node, &join), self.load_small_side(&mut join).await?);
+        let (name, loaded) =
+            (self.join_name(node, &join), self.load_small_side(&mut join, place, !earlier.is_empty()).await?);
         join.held = loaded.as_ref().map(|(small, _)| *small);
-        // A step's keys are reported in full even where it does not run, or not to its end.
-        if let Some(loaded) = loaded.filter(|_| !self.settings.dry_run && !place.is_limited) {
+        // A dry run reports the same choice, and may not run the join that would count the keys.
+        if let Some(loaded) = loaded.filter(|_| !self.settings.dry_run) {
             return self.stream(join, loaded, name, columns, earlier).await;
         }
         let [left, right] = join.sides.clone().map(|side| side.kept(self.engine));

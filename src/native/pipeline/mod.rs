@@ -1,7 +1,7 @@
 //! Walks a logical plan from the leaves up, and replaces each part that gathers rows with a mitigated one.
 //!
-//! At each step the inputs are run and kept, unless they only read a dataset or are combined. So keys are profiled
-//! as they reach the step, after filters and earlier joins, and no step runs twice. The last step
+//! At each step the inputs are run and kept, unless they only read a dataset, are combined or [stream](streaming). So keys
+//! are profiled as they reach the step, after filters and earlier joins, and no step runs twice. The last step
 //! is left unrun, for the caller to write out.
 
 mod aggregate;
@@ -108,6 +108,8 @@ struct Place<'a> {
     is_result: bool,
     /// Whether a limit may leave some of its rows unread.
     is_limited: bool,
+    /// Whether other steps run before its rows are read.
+    must_wait: bool,
 }
 
 /// A plan whose steps are all replaced.
@@ -133,7 +135,10 @@ impl<'a> Pipeline<'a> {
         match pipeline.visit(plan, Place { is_result: true, ..Place::default() }).await {
             Ok(resolved) => Ok((pipeline, resolved)),
             // The steps that have run belong in the reports all the same.
-            Err(error) => pipeline.settle().await.and(Err(error)),
+            Err(error) => {
+                let _ = pipeline.settle().await;
+                Err(error)
+            }
         }
     }
 }
@@ -147,18 +152,19 @@ impl Pipeline<'_> {
     fn visit<'a>(
         &'a self,
         plan: &'a LogicalPlan,
-        place @ Place { parent, is_result, is_limited }: Place<'a>,
+        place @ Place { parent, is_result, is_limited, must_wait }: Place<'a>,
     ) -> BoxFuture<'a, Result<Resolved>> {
         async move {
             let (mut inputs, mut sources) = (Vec::new(), Vec::new());
-            for input in plan.inputs() {
+            for (index, input) in plan.inputs().into_iter().enumerate() {
                 // A window wants to see the filter above it, past a projection that only drops columns.
                 let is_transparent = matches!((plan, input), (LogicalPlan::Projection(projection), LogicalPlan::Window(_))
                     if projection.expr.iter().all(|expr| expr.try_as_col().is_some()));
                 let is_result = is_result && matches!(plan, LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_));
                 let is_limited = kind_of(plan).is_none() && (is_limited || matches!(plan, LogicalPlan::Limit(_) | LogicalPlan::Sort(_)));
+                let must_wait = must_wait && kind_of(plan).is_none() || steps::follow_input(plan, index)?;
                 let parent = if is_transparent { parent } else { Some(plan) };
-                let resolved = self.visit(input, Place { parent, is_result, is_limited }).await?;
+                let resolved = self.visit(input, Place { parent, is_result, is_limited, must_wait }).await?;
                 inputs.push(resolved.plan);
                 sources.extend(resolved._sources);
             }

@@ -52,6 +52,17 @@ pub(super) fn count(plan: &LogicalPlan, counts: impl Fn(&LogicalPlan) -> bool) -
     Ok(nodes)
 }
 
+/// Whether a node has steps to run after its input number `index`, in later inputs or in subqueries.
+pub(super) fn follow_input(plan: &LogicalPlan, index: usize) -> Result<bool> {
+    let mut has_subquery = false;
+    plan.apply_subqueries(|_| {
+        has_subquery = true;
+        Ok(TreeNodeRecursion::Stop)
+    })?;
+    let later = plan.inputs().into_iter().skip(index + 1).map(count_steps);
+    Ok(has_subquery || itertools::process_results(later, |mut counts| counts.any(|steps| steps > 0))?)
+}
+
 pub fn count_steps(plan: &LogicalPlan) -> Result<usize> {
     count(plan, |node| kind_of(node).is_some())
 }

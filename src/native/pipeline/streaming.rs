@@ -7,7 +7,7 @@ use std::sync::{Arc, MutexGuard, PoisonError};
 use datafusion::common::{Column, runtime::SpawnedTask};
 use futures::future::try_join_all;
 
-use super::{Pipeline, Resolved, Settings};
+use super::{Pipeline, Place, Resolved, Settings};
 use crate::{
     error::Result,
     native::{
@@ -35,8 +35,8 @@ const LEAST_STREAMED_ROWS: u64 = 1 << 12;
 const LEAST_RATIO: u64 = 2;
 /// The tables of all joins that are under way take at most this part of the job's memory.
 const MEMORY_SHARE: u64 = 8;
-/// A join whose table takes more than this part of the job's memory is profiled before the job goes on.
-const LINGERING_SHARE: u64 = 64;
+/// Tables within this part may stay beside another step's.
+const TRIFLING_SHARE: u64 = 64;
 
 #[derive(Default)]
 pub(super) struct Streams {
@@ -59,14 +59,25 @@ impl Pipeline<'_> {
     }
 
     /// The side that the other can stream past, loaded. The other is then begun, and its sizes are lower bounds.
-    pub(super) async fn load_small_side(&self, join: &mut Join) -> Result<Option<(Side, Small)>> {
-        let wishes = &self.settings.join;
-        let is_wanted = matches!(wishes.strategy, Strategy::Auto | Strategy::Broadcast) && wishes.drop_keys.is_none();
-        if !is_wanted || self.settings.terms.broadcast_limit == 0 || !Side::BOTH.iter().any(|&side| join.can_hold(side))
-        {
+    /// An input `holds_memory` if it is a step that keeps hash tables or shuffled rows while it runs.
+    pub(super) async fn load_small_side(
+        &self,
+        join: &mut Join,
+        place: Place<'_>,
+        holds_memory: bool,
+    ) -> Result<Option<(Side, Small)>> {
+        let Settings { join: wishes, terms, .. } = self.settings;
+        let is_wanted = matches!(wishes.strategy, Strategy::Auto | Strategy::Broadcast)
+            && wishes.drop_keys.is_none()
+            && terms.broadcast_limit > 0;
+        // Under a limit not all keys would pass.
+        let is_safe = !(place.is_limited || place.must_wait && holds_memory);
+        if !(is_wanted && is_safe && Side::BOTH.iter().any(|&side| join.can_hold(side))) {
             return Ok(None);
         }
-        let Some(small) = self.find_small_side(join).await? else { return Ok(None) };
+        let taken: u64 = self.streams().running.iter().map(|own| own.join.table_bytes(own.small)).sum();
+        let room = terms.memory / if holds_memory { TRIFLING_SHARE } else { MEMORY_SHARE };
+        let Some(small) = self.find_small_side(join, room.saturating_sub(taken)).await? else { return Ok(None) };
         if !join.sides[small].is_stored() {
             join.sides[small] = join.sides[small].clone().kept(self.engine).await?;
         }
@@ -75,9 +86,7 @@ impl Pipeline<'_> {
     }
 
     /// Reads both sides in step, until one has ended and the other has shown itself to be much larger.
-    async fn find_small_side(&self, join: &mut Join) -> Result<Option<Side>> {
-        let taken: u64 = self.streams().running.iter().map(|own| own.join.table_bytes(own.small)).sum();
-        let room = (self.settings.terms.memory / MEMORY_SHARE).saturating_sub(taken);
+    async fn find_small_side(&self, join: &mut Join, room: u64) -> Result<Option<Side>> {
         let [left, right] = join.sides.each_ref().map(|side| side.begin(self.engine));
         let (mut begun, mut rows) = ([left?, right?], LEAST_STREAMED_ROWS);
         let small = loop {
@@ -97,6 +106,8 @@ impl Pipeline<'_> {
             match ended {
                 // Such rows are weighed, which takes a pass over all their columns.
                 _ if join.sides.iter().any(Source::has_uneven_rows) => break None,
+                // Only a profile can tell beforehand whether the output is over the limit.
+                _ if join.sides.iter().any(|side| side.rows > self.settings.max_output_rows) => break None,
                 Some(small) if is_outgrown(small) => break Some(small),
                 _ if candidates.is_empty() || seen.iter().any(|own| own.is_full) => break None,
                 _ => rows = ended.map_or(rows * 2, needed),
@@ -143,7 +154,7 @@ impl Pipeline<'_> {
             SpawnedTask::spawn(own.settle(engine, cache, self.settings.clone(), self.trace.clone()))
         });
         self.streams().settling.extend(tasks);
-        if bytes > self.settings.terms.memory / LINGERING_SHARE { self.finish_settling().await } else { Ok(()) }
+        if bytes > self.settings.terms.memory / TRIFLING_SHARE { self.finish_settling().await } else { Ok(()) }
     }
 
     async fn finish_settling(&self) -> Result<()> {
@@ -164,6 +175,14 @@ impl Streaming {
         let Self { mut join, small, census, name } = self;
         if let Some(counted) = census.take()? {
             join.sides[small.other()] = join.sides[small.other()].counted(counted);
+        }
+        if let large = &join.sides[small.other()]
+            && large.has_uneven_rows()
+        {
+            trace.warn(format!(
+                "In step {}, the rows of {} differ widely in size, and streamed by before they could be weighed by key. With `broadcast_limit: 0` they are.",
+                name.number, large.name
+            ));
         }
         let profile = settings.profiler(&engine, &cache).profile(&join.sides.each_ref()).await?;
         let (model, terms) = (Model::new(&join, &profile), settings.terms_for(&settings.join));

@@ -119,7 +119,8 @@ impl Attempt<'_> {
         let rows = plan::rename(engine.plan(&resolved.plan).await?, &self.query.columns)?;
         let result = engine.write(rows, folder).await;
         drop(resolved);
-        let result = pipeline.settle().await.and(result)?;
+        let settled = pipeline.settle().await;
+        let result = result.and_then(|result| settled.map(|()| result))?;
         let name = compared.map_or("main".into(), |strategy| strategy.to_string());
         let run = Run {
             rows: Some(result.rows),

@@ -41,7 +41,8 @@ pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Offer<'a> {
     if terms.broadcast_limit == 0 {
         return Err("broadcast_limit is 0".into());
     }
-    if bytes > terms.broadcast_limit {
+    // A side that is held was sized before it was loaded.
+    if bytes > terms.broadcast_limit && join.held.is_none() {
         return Err(format!(
             "{name} is {} decoded; the limit is {}",
             words::size(bytes),

@@ -62,8 +62,8 @@ impl Source {
     }
 
     /// Only its keys can be read after this.
-    pub fn counted(&self, Counted { plan, rows, bytes, least_keys }: Counted) -> Self {
-        let bytes = if self.is_stored() { self.bytes } else { bytes };
-        Self { plan, rows, bytes, least_keys, stored_keys: None, ..self.clone() }
+    pub fn counted(&self, Counted { plan, passed, least_keys }: Counted) -> Self {
+        let Extent { rows, bytes, widest } = if self.is_stored() { self.extent() } else { passed };
+        Self { plan, rows, bytes, widest, least_keys, stored_keys: None, ..self.clone() }
     }
 }

@@ -41,7 +41,7 @@ use crate::native::engine::{
     memory::{KEPT_ROWS, held_bytes},
     operators::tally::Tally,
     plan::Plan,
-    size::decoded_bytes,
+    size::Extent,
 };
 
 pub struct Census {
@@ -66,8 +66,7 @@ struct Terms {
 #[derive(Debug)]
 pub struct Counter {
     terms: Arc<Terms>,
-    rows: u64,
-    bytes: u64,
+    passed: Extent,
     close: CloseCounts,
     /// For each row of the small side, and a last place for the rows without a match. Made on first use.
     matches: Vec<u32>,
@@ -83,8 +82,7 @@ pub struct Counter {
 pub struct Counted {
     /// Gives the keys with their weights, any number of times.
     pub plan: Plan,
-    pub rows: u64,
-    pub bytes: u64,
+    pub passed: Extent,
     /// There are at least so many different keys.
     pub least_keys: u64,
 }
@@ -107,8 +105,7 @@ impl Census {
     pub fn counter(&self) -> Counter {
         Counter {
             terms: self.terms.clone(),
-            rows: 0,
-            bytes: 0,
+            passed: Extent::default(),
             close: CloseCounts::default(),
             matches: Vec::new(),
             held: Vec::new(),
@@ -134,28 +131,27 @@ impl Census {
         if counters.iter().any(|counter| counter.has_given_up) {
             return Ok(None);
         }
-        let (rows, bytes) = counters.iter().fold((0, 0), |(rows, bytes), own| (rows + own.rows, bytes + own.bytes));
+        let passed = counters.iter().fold(Extent::default(), |all, own| all + own.passed);
         let arrays = counters.iter().flat_map(|counter| [counter.close.counts(), counter.matched()]);
         let least_keys = arrays.map(|counts| counts.iter().filter(|&&rows| rows > 0).count() as u64).max().unwrap_or(0);
         let parts = counters.into_iter().map(|counter| Arc::new(Part(counter.into())) as _).collect();
         let plan = Arc::new(StreamingTableExec::try_new(self.terms.schema.clone(), parts, None, [], false, None)?);
-        Ok(Some(Counted { plan, rows, bytes, least_keys }))
+        Ok(Some(Counted { plan, passed, least_keys }))
     }
 }
 
 impl Counter {
     /// `found` has each row's match on the small side, or [`ABSENT`].
     pub fn count(&mut self, rows: &RecordBatch, keys: &[ArrayRef], found: &[u32]) -> Result<()> {
-        self.rows += found.len() as u64;
-        self.bytes += rows.columns().iter().map(decoded_bytes).sum::<u64>();
+        self.passed = self.passed + Extent::of(rows);
         if self.has_given_up {
             return Ok(());
         }
         // One more row might overflow a count.
-        if self.rows > u64::from(u32::MAX) {
+        if self.passed.rows > u64::from(u32::MAX) {
             return self.keep(keys.to_vec());
         }
-        if integers(keys).is_some_and(|values| self.close.count(&values, self.rows, &self.memory)) {
+        if integers(keys).is_some_and(|values| self.close.count(&values, self.passed.rows, &self.memory)) {
             return Ok(());
         }
         let places = self.terms.small_keys[0].len() + 1;
