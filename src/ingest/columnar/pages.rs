@@ -13,10 +13,10 @@ use datafusion::parquet::{
 };
 
 use super::{
+    VALUE_OVERHEAD,
     runs::{LongestRow, longest_delta, take},
     thrift::{self, Event, malformed},
 };
-use crate::ingest::columnar::VALUE_OVERHEAD;
 
 const DICTIONARY_PAGE: u64 = 2;
 const DELTA_ENCODINGS: [u64; 2] = [6, 7];

@@ -4,12 +4,11 @@ use std::{collections::HashMap, io};
 
 use serde_json::Value;
 
-use crate::ingest::columnar::VALUE_OVERHEAD;
 use crate::{
     error::Result,
     ingest::{
         columnar::{
-            Opening,
+            Opening, VALUE_OVERHEAD,
             runs::take,
             thrift::{malformed, zigzag},
         },

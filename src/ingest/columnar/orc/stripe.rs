@@ -12,13 +12,12 @@ use orc_rust::{
 };
 
 use super::{OrcFile, runs::Lengths};
-use crate::ingest::columnar::VALUE_OVERHEAD;
 use crate::{
     error::Result,
     ingest::{
         Blob,
         blob::Blocks,
-        columnar::{BATCH_BYTES, MOST_BATCH_ROWS},
+        columnar::{BATCH_BYTES, MOST_BATCH_ROWS, VALUE_OVERHEAD},
     },
 };
 
