@@ -96,7 +96,7 @@ impl Readings {
         let (mut counts, mut nodes) = (Vec::new(), vec![plan]);
         while let Some(node) = nodes.pop() {
             nodes.extend(node.children());
-            nodes.extend(node.downcast_ref::<Resumed>().map(|own| &own.running));
+            nodes.extend(node.downcast_ref::<Resumed>().and_then(|own| own.running.as_ref()));
             self.stages().extend(node.downcast_ref().map(LookupExec::reading));
             if !node.is::<OperatorExec>() {
                 continue;

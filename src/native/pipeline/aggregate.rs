@@ -57,6 +57,9 @@ impl Pipeline<'_> {
             return self.grouping_sets(node, &keys, &aggregate, profile).await;
         }
 
+        if combines_first {
+            aggregate.source.drain(self.engine).await?;
+        }
         let model = Model::new(&aggregate, &profile, self.distinct_values(&aggregate, &profile).await?);
         let mut chosen =
             aggregate.choose(&model, self.settings.aggregate.strategy, &self.terms(&self.settings.aggregate))?;

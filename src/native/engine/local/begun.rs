@@ -98,7 +98,7 @@ impl Begun {
     pub fn into_plan(self) -> Plan {
         let properties = plan::properties(self.plan.schema(), Partitioning::UnknownPartitioning(self.tasks.len()));
         Arc::new(Resumed {
-            running: self.plan,
+            running: self.tasks.iter().any(|task| task.rest.is_some()).then_some(self.plan),
             tasks: Mutex::new(self.tasks.into_iter().map(Some).collect()),
             properties,
         })
@@ -107,7 +107,8 @@ impl Begun {
 
 /// A leaf, so that nothing rewrites the plan that is already running.
 pub struct Resumed {
-    pub running: Plan,
+    /// `None` if it has ended, and its meters were read.
+    pub running: Option<Plan>,
     tasks: Mutex<Vec<Option<Task>>>,
     properties: Arc<PlanProperties>,
 }

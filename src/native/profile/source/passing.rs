@@ -1,4 +1,4 @@
-//! The two inputs of a join that streams: one is loaded, and the other passes by once.
+//! Inputs that pass by once, and the small side that a join loads for them to pass.
 
 use datafusion::{arrow::array::RecordBatch, datasource::memory::MemorySourceConfig};
 
@@ -37,6 +37,19 @@ impl Source {
 
     pub fn resume(&mut self, begun: Begun) {
         self.plan = begun.into_plan();
+    }
+
+    /// Kept rows, to be read a last time and let go one by one.
+    pub async fn drain(&mut self, engine: &Engine) -> Result<()> {
+        if self.scans() > engine.resources.threads {
+            // Some are on disk, and better left there.
+            return Ok(());
+        }
+        self._memory = None;
+        let mut begun = Begun::new(self.plan.clone(), engine)?;
+        begun.read_to(u64::MAX, engine).await?;
+        self.resume(begun);
+        Ok(())
     }
 
     pub async fn load(&self, engine: &Engine, nulls_match: bool) -> Result<Small> {
