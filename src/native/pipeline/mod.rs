@@ -7,9 +7,11 @@
 mod aggregate;
 mod join;
 mod measure;
+mod settings;
 mod sort;
 mod steps;
 mod streaming;
+mod subqueries;
 mod window;
 
 use std::{
@@ -22,11 +24,10 @@ use std::{
 
 use datafusion::{
     common::{
-        Column, ScalarValue,
+        Column,
         tree_node::{Transformed, TreeNode, TreeNodeRecursion},
     },
-    logical_expr::{Expr, LogicalPlan, expr_rewriter::NamePreserver, lit},
-    physical_plan::limit::LocalLimitExec,
+    logical_expr::{Expr, LogicalPlan},
 };
 use futures::{FutureExt, future::BoxFuture};
 use itertools::Itertools;
@@ -34,59 +35,25 @@ use itertools::Itertools;
 pub use self::{
     join::join_kind,
     measure::measure,
+    settings::Settings,
     steps::{count_steps, kind_of},
     window::partition_keys,
 };
 use crate::{
-    error::{Code, Result},
+    error::Result,
     native::{
         engine::{Engine, Pace, plan::Plan, sealed::seal},
         mitigation::{Chosen, wiring::Wiring},
         profile::{Cache, Profiled, Profiler, Source},
-        query::spark::landmarks::{Landmark, line_of},
+        query::spark::landmarks::line_of,
     },
     output::keys::keys_of,
     skew::{
         Terms, Wishes,
-        report::{StepKind, StepName, Strategy},
+        report::{StepKind, StepName},
         trace::{Phase, Trace},
     },
 };
-
-#[derive(Clone, Debug)]
-pub struct Settings {
-    pub terms: Terms,
-    pub seed: u64,
-    pub join: Wishes,
-    pub aggregate: Wishes,
-    /// For windows and sorts.
-    pub ordered: Strategy,
-    pub combine: bool,
-    pub max_output_rows: u64,
-    pub dry_run: bool,
-    pub landmarks: Vec<Landmark>,
-}
-
-impl Settings {
-    fn profiler<'a>(&self, engine: &'a Engine, cache: &'a Cache) -> Profiler<'a> {
-        // A forced fix, and `drop_keys`, work on the largest keys however small those are.
-        let wants_no_keys = |wishes: &Wishes| {
-            matches!(wishes.strategy, Strategy::Auto | Strategy::None | Strategy::Broadcast)
-                && wishes.drop_keys.is_none()
-        };
-        Profiler {
-            may_stop_early: wants_no_keys(&self.join) && wants_no_keys(&self.aggregate),
-            engine,
-            cache,
-            partitions: self.terms.partitions,
-            partitioner: engine.partitioner.clone(),
-        }
-    }
-
-    fn terms_for(&self, wishes: &Wishes) -> Terms {
-        Terms { salts: wishes.salts, ..self.terms.clone() }
-    }
-}
 
 pub struct Pipeline<'a> {
     engine: &'a Engine,
@@ -189,52 +156,6 @@ impl Pipeline<'_> {
             }
         }
         .boxed()
-    }
-
-    /// Runs each uncorrelated scalar subquery of a node, steps and all, and puts its value in.
-    async fn with_subquery_values(&self, node: LogicalPlan) -> Result<LogicalPlan> {
-        let mut subqueries = Vec::new();
-        node.apply_expressions(|expr| {
-            expr.apply(|expr| {
-                if let Expr::ScalarSubquery(subquery) = expr {
-                    subqueries.push(subquery.subquery.clone());
-                }
-                Ok(TreeNodeRecursion::Continue)
-            })
-        })?;
-        if subqueries.is_empty() {
-            return Ok(node);
-        }
-        let mut values = Vec::new();
-        for subquery in &subqueries {
-            values.push(self.scalar(subquery).await?);
-        }
-        let (mut values, names) = (values.into_iter(), NamePreserver::new(&node));
-        let replaced = node.map_expressions(|expr| {
-            let name = names.save(&expr);
-            let replaced = expr.transform_down(|expr| {
-                Ok(match matches!(expr, Expr::ScalarSubquery(_)).then(|| values.next()).flatten() {
-                    Some(value) => Transformed::yes(lit(value)),
-                    None => Transformed::no(expr),
-                })
-            })?;
-            Ok(replaced.update_data(|expr| name.restore(expr)))
-        })?;
-        Ok(replaced.data)
-    }
-
-    async fn scalar(&self, subquery: &LogicalPlan) -> Result<ScalarValue> {
-        let resolved = self.visit(subquery, Place::default()).await?;
-        let plan = self.engine.plan(&resolved.plan).await?;
-        let empty = ScalarValue::try_new_null(plan.schema().field(0).data_type())?;
-        let batches = self.engine.collect(Arc::new(LocalLimitExec::new(plan, 2))).await?;
-        let rows = batches
-            .iter()
-            .flat_map(|batch| (0..batch.num_rows()).map(|row| ScalarValue::try_from_array(batch.column(0), row)));
-        let value = rows
-            .at_most_one()
-            .map_err(|_| Code::QueryFailed.because("A subquery that is used as a value gave more than one row."))?;
-        Ok(value.transpose()?.unwrap_or(empty))
     }
 
     fn profiler(&self) -> Profiler<'_> {

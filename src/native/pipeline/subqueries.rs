@@ -1,0 +1,62 @@
+use std::sync::Arc;
+
+use datafusion::{
+    common::{
+        ScalarValue,
+        tree_node::{Transformed, TreeNode, TreeNodeRecursion},
+    },
+    logical_expr::{Expr, LogicalPlan, expr_rewriter::NamePreserver, lit},
+    physical_plan::limit::LocalLimitExec,
+};
+use itertools::Itertools;
+
+use super::{Pipeline, Place};
+use crate::error::{Code, Result};
+
+impl Pipeline<'_> {
+    /// Runs each uncorrelated scalar subquery of a node, steps and all, and puts its value in.
+    pub(super) async fn with_subquery_values(&self, node: LogicalPlan) -> Result<LogicalPlan> {
+        let mut subqueries = Vec::new();
+        node.apply_expressions(|expr| {
+            expr.apply(|expr| {
+                if let Expr::ScalarSubquery(subquery) = expr {
+                    subqueries.push(subquery.subquery.clone());
+                }
+                Ok(TreeNodeRecursion::Continue)
+            })
+        })?;
+        if subqueries.is_empty() {
+            return Ok(node);
+        }
+        let mut values = Vec::new();
+        for subquery in &subqueries {
+            values.push(self.scalar(subquery).await?);
+        }
+        let (mut values, names) = (values.into_iter(), NamePreserver::new(&node));
+        let replaced = node.map_expressions(|expr| {
+            let name = names.save(&expr);
+            let replaced = expr.transform_down(|expr| {
+                Ok(match matches!(expr, Expr::ScalarSubquery(_)).then(|| values.next()).flatten() {
+                    Some(value) => Transformed::yes(lit(value)),
+                    None => Transformed::no(expr),
+                })
+            })?;
+            Ok(replaced.update_data(|expr| name.restore(expr)))
+        })?;
+        Ok(replaced.data)
+    }
+
+    async fn scalar(&self, subquery: &LogicalPlan) -> Result<ScalarValue> {
+        let resolved = self.visit(subquery, Place::default()).await?;
+        let plan = self.engine.plan(&resolved.plan).await?;
+        let empty = ScalarValue::try_new_null(plan.schema().field(0).data_type())?;
+        let batches = self.engine.collect(Arc::new(LocalLimitExec::new(plan, 2))).await?;
+        let rows = batches
+            .iter()
+            .flat_map(|batch| (0..batch.num_rows()).map(|row| ScalarValue::try_from_array(batch.column(0), row)));
+        let value = rows
+            .at_most_one()
+            .map_err(|_| Code::QueryFailed.because("A subquery that is used as a value gave more than one row."))?;
+        Ok(value.transpose()?.unwrap_or(empty))
+    }
+}
