@@ -104,5 +104,5 @@ async fn what_a_streamed_join_could_not_profile_is_warned_of() {
     let job = app.run(json!({"sql": format!("select text {joined}")})).await;
     assert_mentions(&job["warnings"][0], &["In step 1", "differ widely in size"]);
     let job = app.fail(json!({"sql": format!("select 1 / k {joined}")}), "query_failed", &["zero"]).await;
-    assert_mentions(&job["warnings"][0], &["Step 1", "missing from the reports"]);
+    assert_mentions(items(&job["warnings"]).last().unwrap(), &["Step 1", "missing from the reports"]);
 }
