@@ -31,6 +31,8 @@ use crate::{
 
 /// Fewer rows cost little to keep, and their keys are then reported before they are joined.
 const LEAST_STREAMED_ROWS: u64 = 1 << 12;
+/// One thread builds a table. For so many rows that leaves the others time for a pass over their keys.
+const SURVEYED_EARLY_ROWS: u64 = 1 << 16;
 /// Of the large side to the small one.
 const LEAST_RATIO: u64 = 2;
 /// The tables of all joins that are under way take at most this part of the job's memory.
@@ -78,10 +80,17 @@ impl Pipeline<'_> {
         let taken: u64 = self.streams().running.iter().map(|own| own.join.table_bytes(own.small)).sum();
         let room = terms.memory / if holds_memory { TRIFLING_SHARE } else { MEMORY_SHARE };
         let Some(small) = self.find_small_side(join, room.saturating_sub(taken)).await? else { return Ok(None) };
-        if !join.sides[small].is_stored() {
-            join.sides[small] = join.sides[small].clone().kept(self.engine).await?;
-        }
-        let table = join.sides[small].load(self.engine, join.nulls_match).await?;
+        let side = join.sides[small].clone();
+        let side = if side.is_stored() { side.held(self.engine).await? } else { side.kept(self.engine).await? };
+        let surveyed = async {
+            if side.rows >= SURVEYED_EARLY_ROWS {
+                self.profiler().surveyed(side.clone()).await
+            } else {
+                Ok(side.clone())
+            }
+        };
+        let table;
+        (table, join.sides[small]) = futures::try_join!(side.load(self.engine, join.nulls_match), surveyed)?;
         Ok((join.kind.tests_left() || !table.has_repeats()).then_some((small, table)))
     }
 

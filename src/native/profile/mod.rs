@@ -25,6 +25,7 @@ use datafusion::{
 use futures::future::try_join_all;
 use itertools::Itertools;
 
+use self::source::Known;
 pub use self::{cache::Cache, source::Source};
 use crate::{
     error::Result,
@@ -132,7 +133,16 @@ impl Profiler<'_> {
     }
 
     pub async fn survey(&self, source: &Source) -> Result<Arc<Survey>> {
-        self.survey_with(source, self.whole(source)).await
+        match &source.known {
+            Known::Survey(survey) => Ok(survey.clone()),
+            _ => self.survey_with(source, self.whole(source)).await,
+        }
+    }
+
+    /// The same source, with its first pass made.
+    pub async fn surveyed(&self, mut source: Source) -> Result<Source> {
+        source.known = Known::Survey(self.survey(&source).await?);
+        Ok(source)
     }
 
     /// A profile whose known keys are the heaviest of one partition, which holds `rows`.
@@ -161,7 +171,10 @@ impl Profiler<'_> {
         let name = survey_name(source, &sketcher);
         let survey = async {
             let Sketcher { stride, buckets, .. } = sketcher;
-            let least_keys = if sketcher.only_bucket.is_none() { source.least_keys } else { 0 };
+            let least_keys = match source.known {
+                Known::LeastKeys(keys) if sketcher.only_bucket.is_none() => keys,
+                _ => 0,
+            };
             let batches = self
                 .engine
                 .collect(

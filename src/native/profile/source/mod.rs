@@ -28,12 +28,22 @@ use crate::{
         plan::{self, Plan},
         table::Table,
     },
+    skew::profile::Survey,
 };
 
 const MOST_HELD_NUMBER_BYTES: u64 = 32 << 20;
 /// Below this many times the mean, or this many bytes, the largest row cannot make bytes differ much from rows.
 const WIDE_RATIO: u64 = 4;
 const WIDE_BYTES: u64 = 128;
+
+/// What is known of a source's keys before it is profiled.
+#[derive(Clone)]
+pub(super) enum Known {
+    Nothing,
+    /// There are at least so many different ones.
+    LeastKeys(u64),
+    Survey(Arc<Survey>),
+}
 
 /// Columns are named by position, so users' names never meet the ones that mitigations add.
 #[derive(Clone)]
@@ -49,8 +59,7 @@ pub struct Source {
     pub bytes: u64,
     /// No row is larger.
     pub widest: u64,
-    /// It has at least so many different keys.
-    pub(super) least_keys: u64,
+    pub(super) known: Known,
     plan: Plan,
     /// Applied to every read.
     filter: Option<Arc<Pick>>,
@@ -74,7 +83,12 @@ impl Source {
         };
         // Keys are held for the profile anyway, so where they are most of it nothing is decoded twice.
         let is_held = keys.bytes > self.bytes / 2 && keys.is_worth_holding(engine, self.bytes);
-        let held = if is_held { engine.hold(self.plan.clone()).await? } else { None };
+        if is_held { self.held(engine).await } else { Ok(self) }
+    }
+
+    /// A dataset's rows in memory, if there is room.
+    pub async fn held(self, engine: &Engine) -> Result<Self> {
+        let held = engine.hold(self.plan.clone()).await?;
         Ok(held.map_or(self.clone(), |(plan, memory)| Self { plan, _memory: Some(memory), ..self }))
     }
 
@@ -117,7 +131,7 @@ impl Source {
             rows,
             bytes,
             widest,
-            least_keys: 0,
+            known: Known::Nothing,
             plan,
             filter: None,
             stored_keys,
@@ -127,12 +141,12 @@ impl Source {
 
     /// The same keys, over rows that were made from these and kept.
     pub fn holding(&self, Kept { plan, rows, bytes, widest, memory }: Kept) -> Self {
-        Self { plan, rows, bytes, widest, stored_keys: None, least_keys: 0, _memory: memory, ..self.clone() }
+        Self { plan, rows, bytes, widest, stored_keys: None, known: Known::Nothing, _memory: memory, ..self.clone() }
     }
 
     /// The same rows, keyed by one of their columns.
     pub fn keyed_by(&self, column: &str) -> Self {
-        Self { keys: vec![column.into()], stored_keys: None, least_keys: 0, ..self.clone() }
+        Self { keys: vec![column.into()], stored_keys: None, known: Known::Nothing, ..self.clone() }
     }
 
     pub fn has_keys(&self) -> bool {
@@ -152,12 +166,20 @@ impl Source {
 
     /// Other rows, which are made from these.
     pub fn replaced(&self, plan: Plan, keys: Vec<String>) -> Self {
-        Self { columns: plan::names(&plan), plan, keys, filter: None, stored_keys: None, least_keys: 0, ..self.clone() }
+        Self {
+            columns: plan::names(&plan),
+            plan,
+            keys,
+            filter: None,
+            stored_keys: None,
+            known: Known::Nothing,
+            ..self.clone()
+        }
     }
 
     /// Only the rows that pass `filter`. `rows` and `bytes` become upper bounds.
     pub fn filtered(&self, filter: Pick) -> Self {
-        Self { filter: Some(Arc::new(filter)), stored_keys: None, least_keys: 0, ..self.clone() }
+        Self { filter: Some(Arc::new(filter)), stored_keys: None, known: Known::Nothing, ..self.clone() }
     }
 
     /// Equal for two sources only if they hold the same keys.

@@ -2,7 +2,7 @@
 
 use datafusion::{arrow::array::RecordBatch, datasource::memory::MemorySourceConfig};
 
-use super::Source;
+use super::{Known, Source};
 use crate::{
     error::Result,
     native::engine::{
@@ -64,7 +64,7 @@ impl Source {
             scans[scan].push(table.rows.slice(start, batch_rows.min(all - start)));
         }
         let plan = MemorySourceConfig::try_new_exec(&scans, table.rows.schema(), None)?;
-        Ok(Self { plan, least_keys: table.keys() as u64, _memory: Some(table.memory.clone()), ..self.clone() })
+        Ok(Self { plan, _memory: Some(table.memory.clone()), ..self.clone() })
     }
 
     /// For this one's keys, as they are looked up in `table`.
@@ -77,6 +77,6 @@ impl Source {
     /// Only its keys can be read after this.
     pub fn counted(&self, Counted { plan, passed, least_keys }: Counted) -> Self {
         let Extent { rows, bytes, widest } = if self.is_stored() { self.extent() } else { passed };
-        Self { plan, rows, bytes, widest, least_keys, stored_keys: None, ..self.clone() }
+        Self { plan, rows, bytes, widest, known: Known::LeastKeys(least_keys), stored_keys: None, ..self.clone() }
     }
 }

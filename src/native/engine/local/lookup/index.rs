@@ -37,7 +37,6 @@ pub struct Index {
     places: Places,
     /// For each row, the next with its key. Empty if no key repeats.
     next: Vec<u32>,
-    pub different_keys: usize,
 }
 
 fn valid(nulls: Option<&NullBuffer>, rows: Range<usize>) -> impl DoubleEndedIterator<Item = usize> {
@@ -73,9 +72,8 @@ impl Index {
 
     pub fn new(keys: Vec<ArrayRef>, nulls_match: bool) -> Result<Self> {
         let (count, nulls) = (keys[0].len(), key_nulls(&keys).filter(|_| !nulls_match));
-        let (mut next, mut different_keys) = (Vec::new(), 0);
+        let mut next = Vec::new();
         let mut link = |row: usize, later: u32| {
-            different_keys += usize::from(later == ABSENT);
             if later != ABSENT {
                 next.resize(count, ABSENT);
                 next[row] = later;
@@ -116,7 +114,7 @@ impl Index {
             }
             Places::Hashed(slots)
         };
-        Ok(Self { keys, nulls_match, places, next, different_keys })
+        Ok(Self { keys, nulls_match, places, next })
     }
 
     pub fn has_repeats(&self) -> bool {

@@ -68,11 +68,6 @@ impl Small {
         Ok(Self { rows: RecordBatch::try_new(input.schema(), columns.collect())?, index: index.into(), memory })
     }
 
-    /// How many different keys can be found.
-    pub fn keys(&self) -> usize {
-        self.index.different_keys
-    }
-
     pub fn has_repeats(&self) -> bool {
         self.index.has_repeats()
     }
