@@ -2,6 +2,7 @@
 
 use std::{sync::Arc, time::Instant};
 
+use futures::{TryFutureExt, future::OptionFuture};
 use itertools::Itertools;
 
 use super::{board::Live, same_rows::same_rows};
@@ -68,14 +69,14 @@ impl Attempt<'_> {
         for &strategy in &self.spec.compare {
             self.live.add_compared(strategy, self.compare(strategy, &result).await);
         }
-        if !self.spec.keeps_result() {
-            return Ok(None);
-        }
+        Ok(self.spec.keeps_result().then_some(result))
+    }
+
+    async fn make_durable(&self, result: &Table) -> Result<()> {
         if self.service.cluster.is_some() {
-            self.service.files.prune(&result).await?;
+            self.service.files.prune(result).await?;
         }
-        self.service.files.sync(&result).await?;
-        Ok(Some(result))
+        self.service.files.sync(result).await
     }
 
     /// The job has its answer, whatever comes of this.
@@ -119,13 +120,14 @@ impl Attempt<'_> {
         let rows = plan::rename(engine.plan(&resolved.plan).await?, &self.query.columns)?;
         let result = engine.write(rows, folder).await;
         drop(resolved);
-        let settled = pipeline.settle().await;
-        let result = result.and_then(|result| settled.map(|()| result))?;
+        // The disk takes the rows while the last keys are profiled.
+        let is_kept = compared.is_none() && self.spec.keeps_result();
+        let synced = OptionFuture::from(result.as_ref().ok().filter(|_| is_kept).map(|own| self.make_durable(own)));
+        let (settled, synced) = futures::join!(pipeline.settle().map_ok(|()| start.elapsed()), synced);
+        let (result, elapsed, _) = (result?, settled?, synced.transpose()?);
         let name = compared.map_or("main".into(), |strategy| strategy.to_string());
-        let run = Run {
-            rows: Some(result.rows),
-            ..measure(&trace, &engine.readings, name, start.elapsed(), self.spec.partitions())
-        };
+        let run =
+            Run { rows: Some(result.rows), ..measure(&trace, &engine.readings, name, elapsed, self.spec.partitions()) };
         Ok(Some((result, run)))
     }
 
