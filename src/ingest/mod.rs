@@ -37,6 +37,7 @@ use utoipa::ToSchema;
 
 pub use self::{
     blob::Blob,
+    codecs::snappy_block,
     columnar::{ColumnarFile, Opening, Schemas, Share, pieces},
     limits::{Budget, Limits},
     shape::Shape,

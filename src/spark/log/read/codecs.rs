@@ -4,6 +4,8 @@
 
 use std::io::{self, BufRead, BufReader, Cursor, ErrorKind, Read};
 
+use crate::ingest;
+
 const BUFFER_BYTES: usize = 256 << 10;
 /// The most that lz4-java allows. Spark's blocks are 32 KiB.
 const MOST_BLOCK_BYTES: usize = 32 << 20;
@@ -91,10 +93,7 @@ fn snappy_block(source: &mut dyn Read) -> io::Result<Vec<u8>> {
         return array::<12>(source).map(|_| Vec::new());
     }
     let bytes = body(source, u32::from_be_bytes(length) as usize)?;
-    if !snap::raw::decompress_len(&bytes).is_ok_and(|length| length <= MOST_BLOCK_BYTES) {
-        return Err(damaged());
-    }
-    snap::raw::Decoder::new().decompress_vec(&bytes).map_err(|_| damaged())
+    ingest::snappy_block(&bytes, MOST_BLOCK_BYTES).map_err(|_| damaged())
 }
 
 fn lzf_block(source: &mut dyn Read) -> io::Result<Vec<u8>> {
