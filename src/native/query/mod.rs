@@ -1,6 +1,7 @@
 //! Turns a spec or SQL into one optimized logical plan, checking it against the datasets.
 
 mod compare;
+mod correlated;
 mod edges;
 mod from_spec;
 mod lineage;
@@ -85,7 +86,11 @@ fn optimize(
     plan: &LogicalPlan,
     keep: impl Fn(&str) -> bool,
 ) -> datafusion::common::Result<LogicalPlan> {
-    let rules = state.optimizers().iter().filter(|rule| keep(rule.name())).cloned().map(totals::guard).collect();
+    let mut rules: Vec<_> =
+        state.optimizers().iter().filter(|rule| keep(rule.name())).cloned().map(totals::guard).collect();
+    if let Some(place) = rules.iter().position(|rule| rule.name() == correlated::FIRST_TO_LIFT) {
+        rules.insert(place, Arc::new(correlated::Guard));
+    }
     SessionStateBuilder::new_from_existing(state).with_optimizer_rules(rules).build().optimize(plan)
 }
 

@@ -23,6 +23,8 @@ use datafusion::{
     },
 };
 
+use crate::native::query::correlated;
+
 pub fn rewrite(plan: LogicalPlan) -> Result<LogicalPlan> {
     plan.transform_up_with_subqueries(|node| {
         let (names, place) = (
@@ -54,43 +56,13 @@ fn visit(expr: Expr, place: Place) -> Result<Transformed<Expr>> {
                 .data()
                 .map(Transformed::yes);
         }
-        Expr::Exists(test) if is_correlated_total(&test.subquery.subquery) => {
-            let has_row = has_row(&test.subquery.subquery)?;
-            return Ok(Transformed::yes(if test.negated { !has_row } else { has_row }));
-        }
-        Expr::InSubquery(test) if is_correlated_total(&test.subquery.subquery) => {
-            let rows = test.subquery.subquery;
-            let is_found = has_row(&rows)?.and((*test.expr).eq(scalar_subquery(rows)));
-            return Ok(Transformed::yes(if test.negated { !is_found } else { is_found }));
-        }
+        _ if let Some(values) = correlated::as_values(&expr)? => return Ok(Transformed::yes(values)),
         Expr::InSubquery(test) if !is_right_as_it_is(&test, place) => return three_valued(test).map(Transformed::yes),
         Expr::BinaryExpr(BinaryExpr { op: Operator::And, .. }) => place,
         Expr::BinaryExpr(BinaryExpr { op: Operator::Or, .. }) if place != Place::Value => Place::Alternative,
         _ => Place::Value,
     };
     expr.map_children(|operand| visit(operand, below))
-}
-
-/// A total has a row even for no input. DataFusion keeps that row only where the subquery is a value.
-fn is_correlated_total(plan: &LogicalPlan) -> bool {
-    match plan {
-        LogicalPlan::Aggregate(node) => node.group_expr.is_empty() && !plan.all_out_ref_exprs().is_empty(),
-        LogicalPlan::Projection(_) | LogicalPlan::Filter(_) => is_correlated_total(plan.inputs()[0]),
-        _ => false,
-    }
-}
-
-/// Of a total, which only `HAVING` can leave without its row.
-fn has_row(total: &LogicalPlan) -> Result<Expr> {
-    match total {
-        LogicalPlan::Projection(node) => has_row(&node.input),
-        LogicalPlan::Filter(having) => {
-            let holds =
-                LogicalPlanBuilder::from(having.input.clone()).project([having.predicate.clone().alias("holds")])?;
-            Ok(scalar_subquery(Arc::new(holds.build()?)).is_true())
-        }
-        _ => Ok(lit(true)),
-    }
 }
 
 fn is_right_as_it_is(test: &InSubquery, place: Place) -> bool {

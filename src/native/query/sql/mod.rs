@@ -142,6 +142,9 @@ pub(super) fn has_subquery_left(optimized: &LogicalPlan) -> datafusion::common::
         ))
     };
     let search = optimized.apply_with_subqueries(|node| {
+        if node.inputs().iter().any(|input| matches!(input, LogicalPlan::Subquery(_))) {
+            return Ok(TreeNodeRecursion::Stop);
+        }
         node.apply_expressions(|expr| {
             Ok(if expr.exists(is_left_over)? { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
         })

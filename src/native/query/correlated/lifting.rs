@@ -1,0 +1,257 @@
+//! Follows a subquery's correlated conditions to its top, and refuses it if lifting them would change its rows.
+
+use datafusion::{
+    common::{
+        Column, Result, plan_err,
+        tree_node::{TreeNode, TreeNodeRecursion},
+    },
+    logical_expr::{Aggregate, Expr, GroupingSet, JoinType, LogicalPlan, SkipType, Subquery},
+};
+
+use super::keys::{correlated, equated, is_a_column};
+
+/// Checks the subqueries that `plan` itself holds.
+pub fn check(plan: &LogicalPlan) -> Result<()> {
+    if let LogicalPlan::Join(join) = plan
+        && let Some(rows) = lateral(&join.right)
+    {
+        check_subquery(plan, rows, if join.join_type == JoinType::Left { Use::LeftLateral } else { Use::Lateral })?;
+    }
+    let check_use = |expr: &Expr| {
+        match expr {
+            Expr::Exists(test) => check_subquery(plan, &test.subquery, Use::Exists)?,
+            Expr::InSubquery(test) => check_subquery(plan, &test.subquery, Use::In)?,
+            Expr::ScalarSubquery(rows) => check_subquery(plan, rows, Use::Value)?,
+            _ => {}
+        }
+        Ok(TreeNodeRecursion::Continue)
+    };
+    plan.apply_expressions(|expr| expr.apply(check_use)).map(drop)
+}
+
+fn lateral(side: &LogicalPlan) -> Option<&Subquery> {
+    match side {
+        LogicalPlan::Subquery(rows) => Some(rows),
+        LogicalPlan::SubqueryAlias(node) => lateral(&node.input),
+        _ => None,
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Use {
+    Exists,
+    In,
+    Value,
+    Lateral,
+    LeftLateral,
+}
+
+/// What the operators above can tell of a plan's rows.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+enum Seen {
+    WhetherAny,
+    Values,
+    Repeats,
+}
+
+/// The correlated conditions at or below a plan.
+struct Lifted {
+    /// The inner columns that they read.
+    columns: Vec<Column>,
+    /// Whether an outer row fixes each of those columns to one value.
+    is_fixed: bool,
+    /// Whether the plan is a total, whose row for no input DataFusion has yet to put back.
+    is_total: bool,
+}
+
+fn refuse<T>(what: &str) -> Result<T> {
+    plan_err!("A subquery cannot read the outer query's columns {what}. Write it as a join")
+}
+
+fn check_subquery(holder: &LogicalPlan, rows: &Subquery, usage: Use) -> Result<()> {
+    let seen = match usage {
+        Use::Exists => Seen::WhetherAny,
+        Use::In => Seen::Values,
+        _ => Seen::Repeats,
+    };
+    let plan = &rows.subquery;
+    let Some(lifted) = (Walk { holder, usage, has_lifted: false }).lift(plan, seen)? else { return Ok(()) };
+    if lifted.is_total && seen != Seen::Repeats {
+        return refuse(BELOW_A_TOTAL);
+    }
+    if usage == Use::Value && !lifted.is_total && !lifted.is_fixed && plan.max_rows().is_none_or(|most| most > 1) {
+        return refuse("other than by `=`, where it is a value and has groups");
+    }
+    lifted.check_names(plan)
+}
+
+const BELOW_A_TOTAL: &str = "below a total that is then joined, grouped or filtered, or has a constant beside it";
+
+struct Walk<'a> {
+    /// The operator whose rows the subquery is run for.
+    holder: &'a LogicalPlan,
+    usage: Use,
+    /// Whether DataFusion, which goes the same way, has met a correlated condition yet.
+    has_lifted: bool,
+}
+
+impl Walk<'_> {
+    fn lift(&mut self, plan: &LogicalPlan, seen: Seen) -> Result<Option<Lifted>> {
+        // A lateral subquery's outer columns are those of its own join.
+        if matches!(plan, LogicalPlan::Subquery(_)) {
+            return Ok(None);
+        }
+        let mut below: Option<Lifted> = None;
+        for (side, input) in plan.inputs().into_iter().enumerate() {
+            let Some(own) = self.lift(input, seen_below(plan, seen))? else { continue };
+            self.check_past(plan, side, &own, seen)?;
+            below = Some(own.and(below));
+        }
+        match plan {
+            LogicalPlan::Filter(filter) if filter.predicate.contains_outer() => {
+                self.check_reach(&filter.predicate)?;
+                self.has_lifted = true;
+                let fixes = |condition: &Expr| {
+                    !condition.any_column_refs()
+                        || equated(condition).is_some_and(|value| is_a_column(value, filter.input.schema()))
+                };
+                let columns = correlated(filter).flat_map(Expr::column_refs).cloned().collect();
+                return Ok(Some(
+                    Lifted { columns, is_fixed: correlated(filter).all(fixes), is_total: false }.and(below),
+                ));
+            }
+            // From the first correlated condition on, it drops any limit under EXISTS, and takes any total for its own.
+            LogicalPlan::Limit(_) if below.is_none() && self.has_lifted && self.usage == Use::Exists => {
+                return refuse("before a join to a `LIMIT`");
+            }
+            LogicalPlan::Aggregate(node)
+                if below.is_none() && self.has_lifted && self.usage == Use::Lateral && node.group_expr.is_empty() =>
+            {
+                return refuse("before a join to a total");
+            }
+            _ => {}
+        }
+        let Some(mut lifted) = below else { return Ok(None) };
+        match plan {
+            LogicalPlan::Aggregate(node) => lifted.is_total = node.group_expr.is_empty(),
+            LogicalPlan::SubqueryAlias(node) => {
+                lifted.check_names(&node.input)?;
+                lifted.columns.iter_mut().for_each(|column| column.relation = Some(node.alias.clone()));
+            }
+            _ => {}
+        }
+        Ok(Some(lifted))
+    }
+
+    fn check_reach(&self, condition: &Expr) -> Result<()> {
+        let is_held = |column: &Column| self.holder.inputs().iter().any(|input| input.schema().has_column(column));
+        let is_too_far = |expr: &Expr| Ok(matches!(expr, Expr::OuterReferenceColumn(_, column) if !is_held(column)));
+        // Nested lateral joins become one tree of joins, where every column is at hand.
+        if self.usage != Use::Lateral && condition.exists(is_too_far)? {
+            return refuse("from inside another subquery");
+        }
+        Ok(())
+    }
+
+    /// Whether the conditions of the input at `side` mean the same above `plan`.
+    fn check_past(&self, plan: &LogicalPlan, side: usize, lifted: &Lifted, seen: Seen) -> Result<()> {
+        let keeps_total = match plan {
+            LogicalPlan::Projection(node) => node.expr.iter().all(Expr::any_column_refs),
+            LogicalPlan::Filter(node) => self.usage == Use::LeftLateral && !node.predicate.contains_outer(),
+            other => matches!(other, LogicalPlan::SubqueryAlias(_)),
+        };
+        match plan {
+            _ if lifted.is_total && !keeps_total => refuse(BELOW_A_TOTAL),
+            LogicalPlan::Aggregate(node) if !node.group_expr.iter().all(|key| lifted.may_join(key)) => {
+                refuse("below `ROLLUP`, `CUBE` or `GROUPING SETS`")
+            }
+            LogicalPlan::Aggregate(node) if !lifted.is_fixed && !may_split_groups(node, lifted, seen) => {
+                refuse("below an aggregate or `DISTINCT`, other than by `=`")
+            }
+            LogicalPlan::Window(node)
+                if seen != Seen::WhetherAny && !node.window_expr.iter().all(|own| lifted.partitions(own)) =>
+            {
+                refuse("below a window, unless it is partitioned by the columns that they are compared with")
+            }
+            LogicalPlan::Limit(node)
+                if seen != Seen::WhetherAny || !matches!(node.get_skip_type()?, SkipType::Literal(0)) =>
+            {
+                refuse("below a `LIMIT` or `OFFSET`")
+            }
+            LogicalPlan::Join(node) if !is_preserved(node.join_type, side) => {
+                refuse("on the optional side of an outer join, or the tested side of a semi or anti join")
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+fn seen_below(plan: &LogicalPlan, seen: Seen) -> Seen {
+    match plan {
+        LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_) => seen,
+        LogicalPlan::Limit(_) | LogicalPlan::Window(_) if seen == Seen::WhetherAny => seen,
+        LogicalPlan::Aggregate(node) if node.aggr_expr.is_empty() && seen == Seen::WhetherAny => seen,
+        LogicalPlan::Aggregate(node) if node.aggr_expr.is_empty() => Seen::Values,
+        LogicalPlan::Filter(_) | LogicalPlan::Join(_) if seen < Seen::Repeats => Seen::Values,
+        _ => Seen::Repeats,
+    }
+}
+
+/// The lifted columns become group keys, which splits a group unless they were keys already.
+fn may_split_groups(node: &Aggregate, lifted: &Lifted, seen: Seen) -> bool {
+    let is_key = |column: &Column| node.group_expr.iter().any(|key| key.try_as_col() == Some(column));
+    node.aggr_expr.is_empty() && seen < Seen::Repeats || lifted.columns.iter().all(is_key)
+}
+
+/// Whether each row of the join comes from one row of that side.
+fn is_preserved(kind: JoinType, side: usize) -> bool {
+    match kind {
+        JoinType::Inner => true,
+        JoinType::Left | JoinType::LeftSemi | JoinType::LeftAnti | JoinType::LeftMark => side == 0,
+        JoinType::Right | JoinType::RightSemi | JoinType::RightAnti | JoinType::RightMark => side == 1,
+        JoinType::Full => false,
+    }
+}
+
+impl Lifted {
+    fn and(mut self, other: Option<Self>) -> Self {
+        if let Some(other) = other {
+            self.columns.extend(other.columns);
+            self.is_fixed &= other.is_fixed;
+        }
+        self
+    }
+
+    /// Whether the columns can join `key` as group keys. An empty set has a row for no input, and a set nulls what it lacks.
+    fn may_join(&self, key: &Expr) -> bool {
+        match key {
+            Expr::GroupingSet(GroupingSet::GroupingSets(sets)) => {
+                let is_lifted = |own: &Expr| own.try_as_col().is_some_and(|column| self.columns.contains(column));
+                sets.iter().all(|set| !set.is_empty() && !set.iter().any(is_lifted))
+            }
+            other => !matches!(other, Expr::GroupingSet(_)),
+        }
+    }
+
+    /// Whether the conditions keep or drop whole partitions of `window`.
+    fn partitions(&self, window: &Expr) -> bool {
+        match window {
+            Expr::Alias(alias) => self.partitions(&alias.expr),
+            Expr::WindowFunction(call) => {
+                self.columns.iter().all(|own| call.params.partition_by.iter().any(|key| key.try_as_col() == Some(own)))
+            }
+            _ => false,
+        }
+    }
+
+    /// Above an alias, a column has only its bare name.
+    fn check_names(&self, rows: &LogicalPlan) -> Result<()> {
+        let shown = rows.schema().columns();
+        let has_namesake =
+            |own: &&Column| shown.iter().chain(&self.columns).any(|other| other.name == own.name && other != *own);
+        match self.columns.iter().find(has_namesake) {
+            Some(column) => refuse(&format!("beside two of its own that are both named `{}`", column.name)),
+            None => Ok(()),
+        }
+    }
+}
