@@ -5,13 +5,16 @@ use datafusion::{
         ScalarValue,
         tree_node::{Transformed, TreeNode, TreeNodeRecursion},
     },
-    logical_expr::{Expr, LogicalPlan, expr_rewriter::NamePreserver, lit},
+    logical_expr::{Expr, LogicalPlan, lit},
     physical_plan::limit::LocalLimitExec,
 };
 use itertools::Itertools;
 
 use super::{Pipeline, Place};
-use crate::error::{Code, Result};
+use crate::{
+    error::{Code, Result},
+    native::query::keeping_names,
+};
 
 impl Pipeline<'_> {
     /// Runs each uncorrelated scalar subquery of a node, steps and all, and puts its value in.
@@ -32,16 +35,14 @@ impl Pipeline<'_> {
         for subquery in &subqueries {
             values.push(self.scalar(subquery).await?);
         }
-        let (mut values, names) = (values.into_iter(), NamePreserver::new(&node));
-        let replaced = node.map_expressions(|expr| {
-            let name = names.save(&expr);
-            let replaced = expr.transform_down(|expr| {
+        let mut values = values.into_iter();
+        let replaced = keeping_names(node, |expr| {
+            expr.transform_down(|expr| {
                 Ok(match matches!(expr, Expr::ScalarSubquery(_)).then(|| values.next()).flatten() {
                     Some(value) => Transformed::yes(lit(value)),
                     None => Transformed::no(expr),
                 })
-            })?;
-            Ok(replaced.update_data(|expr| name.restore(expr)))
+            })
         })?;
         Ok(replaced.data)
     }

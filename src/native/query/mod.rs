@@ -1,5 +1,6 @@
 //! Turns a spec or SQL into one optimized logical plan, checking it against the datasets.
 
+mod column_names;
 mod compare;
 mod correlated;
 mod edges;
@@ -23,7 +24,7 @@ use datafusion::{
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-pub use self::{runnable::rewrite as runnable, width::row_width};
+pub use self::{column_names::keeping_names, runnable::rewrite as runnable, width::row_width};
 use crate::{
     error::Result,
     native::engine::{session_config, table::Table},

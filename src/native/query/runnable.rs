@@ -23,7 +23,7 @@ use datafusion::{
     functions_aggregate::min_max::{max_udaf, min_udaf},
     logical_expr::{
         AggregateUDF, Expr, ExprSchemable, LogicalPlan, Projection, SortExpr, WindowFunctionDefinition,
-        expr::NullTreatment, expr_rewriter::NamePreserver, lit, utils::merge_schema, when,
+        expr::NullTreatment, lit, utils::merge_schema, when,
     },
 };
 use itertools::Itertools;
@@ -31,6 +31,7 @@ use itertools::Itertools;
 use super::{
     compare::convert,
     edges::{guard, make_key},
+    keeping_names,
 };
 use crate::native::engine::functions::{
     Bounded, FLOAT_RANK, RANKED_FLOAT, STOPPABLE, SkippingNulls, WIDE_INTEGER, WIDENED, exact,
@@ -44,21 +45,19 @@ pub fn rewrite(plan: LogicalPlan) -> Result<LogicalPlan> {
 }
 
 fn rewrite_node(node: LogicalPlan) -> Result<LogicalPlan> {
-    let (schema, names, output) = (merge_schema(&node.inputs()), NamePreserver::new(&node), node.schema().clone());
+    let (schema, output) = (merge_schema(&node.inputs()), node.schema().clone());
     let mut ranked = Vec::new();
-    let mut node = node
-        .map_expressions(|expr| {
-            let (name, (_, column)) = (names.save(&expr), expr.qualified_name());
-            let rewritten = expr.transform_up(|mut expr| {
-                if rewrite_call(&mut expr, &schema)? == Gives::Rank {
-                    ranked.push(column.clone());
-                }
-                // The optimizer makes comparisons and arithmetic of its own.
-                guard(expr, &schema).map(compare_computed_items).map(Transformed::yes)
-            })?;
-            Ok(rewritten.update_data(|expr| name.restore(expr)))
-        })?
-        .data;
+    let mut node = keeping_names(node, |expr| {
+        let (_, column) = expr.qualified_name();
+        expr.transform_up(|mut expr| {
+            if rewrite_call(&mut expr, &schema)? == Gives::Rank {
+                ranked.push(column.clone());
+            }
+            // The optimizer makes comparisons and arithmetic of its own.
+            guard(expr, &schema).map(compare_computed_items).map(Transformed::yes)
+        })
+    })?
+    .data;
     match &mut node {
         LogicalPlan::Sort(sort) => make_keys(&mut sort.expr, &schema)?,
         LogicalPlan::Join(join) => join.filter = join.filter.take().map(|filter| STOPPABLE.call(vec![filter])),

@@ -10,10 +10,10 @@ use datafusion::{
         Result, ScalarValue,
         tree_node::{Transformed, TransformedResult, TreeNode},
     },
-    logical_expr::{BinaryExpr, Expr, LogicalPlan, Operator, binary_expr, case, expr_rewriter::NamePreserver, lit},
+    logical_expr::{BinaryExpr, Expr, LogicalPlan, Operator, binary_expr, case, lit},
 };
 
-use crate::native::engine::functions::spark::Kernel;
+use crate::native::{engine::functions::spark::Kernel, query::keeping_names};
 
 fn may_fail(expr: &Expr) -> Result<bool> {
     expr.exists(|own| {
@@ -42,11 +42,7 @@ pub fn rewrite(plan: LogicalPlan) -> Result<LogicalPlan> {
         if matches!(node, LogicalPlan::Join(_) | LogicalPlan::TableScan(_)) {
             return Ok(Transformed::no(node));
         }
-        let names = NamePreserver::new(&node);
-        node.map_expressions(|expr| {
-            let name = names.save(&expr);
-            Ok(expr.transform_up(guarded)?.update_data(|expr| name.restore(expr)))
-        })
+        keeping_names(node, |expr| expr.transform_up(guarded))
     })
     .data()
 }

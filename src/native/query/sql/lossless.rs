@@ -14,8 +14,7 @@ use datafusion::{
     },
     config::ConfigOptions,
     logical_expr::{
-        BinaryExpr, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Operator, Subquery, cast,
-        expr_rewriter::NamePreserver, utils::merge_schema,
+        BinaryExpr, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Operator, Subquery, cast, utils::merge_schema,
     },
     optimizer::{
         AnalyzerRule,
@@ -28,7 +27,7 @@ use crate::native::{
     engine::functions::{Checked, as_written},
     query::{
         compare::{Common, WIDE_INTEGER, text_warning},
-        edges,
+        edges, keeping_names,
     },
 };
 
@@ -51,14 +50,13 @@ fn settle(plan: LogicalPlan, outer: &DFSchema, warnings: &mut Vec<String>) -> Re
             Ok(Transformed::yes(input))
         })?
         .data;
-    let (schema, names) = (merge_schema(&node.inputs()), NamePreserver::new(&node));
+    let schema = merge_schema(&node.inputs());
     if let LogicalPlan::Join(join) = &mut node {
         join.on.iter_mut().for_each(|(left, right)| align(left, right, &schema, warnings));
     }
     let mut coercion = TypeCoercionRewriter::new(&schema);
-    let node = node.map_expressions(|expr| {
-        let name = names.save(&expr);
-        let rewritten = expr.transform_up(|mut expr| {
+    let node = keeping_names(node, |expr| {
+        expr.transform_up(|mut expr| {
             if let Some(subquery) = subquery_of(&mut expr) {
                 let mut around = schema.clone();
                 around.merge(outer);
@@ -68,8 +66,7 @@ fn settle(plan: LogicalPlan, outer: &DFSchema, warnings: &mut Vec<String>) -> Re
             before_coercion(&mut expr, &schema, outer, warnings)?;
             let expr = divide_as_floats(coercion.f_up(expr)?.data, &schema)?;
             edges::guard(expr, &schema).map(Transformed::yes)
-        })?;
-        Ok(rewritten.update_data(|expr| name.restore(expr)))
+        })
     })?;
     coercion.coerce_plan(node.data)?.recompute_schema()
 }

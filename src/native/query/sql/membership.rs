@@ -18,23 +18,17 @@ use datafusion::{
     },
     functions_aggregate::expr_fn::bool_or,
     logical_expr::{
-        BinaryExpr, Expr, LogicalPlan, LogicalPlanBuilder, Operator, exists, expr::InSubquery,
-        expr_rewriter::NamePreserver, lit, scalar_subquery, when,
+        BinaryExpr, Expr, LogicalPlan, LogicalPlanBuilder, Operator, exists, expr::InSubquery, lit, scalar_subquery,
+        when,
     },
 };
 
-use crate::native::query::correlated;
+use crate::native::query::{correlated, keeping_names};
 
 pub fn rewrite(plan: LogicalPlan) -> Result<LogicalPlan> {
     plan.transform_up_with_subqueries(|node| {
-        let (names, place) = (
-            NamePreserver::new(&node),
-            if matches!(node, LogicalPlan::Filter(_)) { Place::Required } else { Place::Value },
-        );
-        node.map_expressions(|expr| {
-            let name = names.save(&expr);
-            Ok(visit(expr, place)?.update_data(|expr| name.restore(expr)))
-        })
+        let place = if matches!(node, LogicalPlan::Filter(_)) { Place::Required } else { Place::Value };
+        keeping_names(node, |expr| visit(expr, place))
     })
     .data()
 }
