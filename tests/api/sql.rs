@@ -180,6 +180,13 @@ async fn every_shape_of_query_keeps_its_answer() {
 }
 
 #[tokio::test]
+async fn a_rollup_of_one_partition_can_be_grouped_again() {
+    let app = App::start();
+    let sql = "select n, count(*) from (select who, count(*) n from events group by rollup (who)) r group by n";
+    events_and_users(&app).await.check(&app, sql, json!({"partitions": 1})).await;
+}
+
+#[tokio::test]
 async fn keys_are_profiled_as_they_reach_each_step() {
     let app = App::start();
     events_and_users(&app).await;

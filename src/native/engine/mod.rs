@@ -63,7 +63,7 @@ use self::{
     storage::{Location, Stores},
     table::Table,
 };
-pub use self::{keep::Kept, waves::Pace};
+pub use self::{keep::Kept, waves::Pace, workarounds::push_projections_down};
 use crate::error::Result;
 
 const READING_INTERVAL: Duration = Duration::from_millis(200);

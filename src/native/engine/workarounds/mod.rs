@@ -1,13 +1,15 @@
-//! Last changes to a physical plan, each for a fault in DataFusion or Ballista that its file names.
+//! Changes to a physical plan, each for a fault in DataFusion or Ballista that its file names.
 
 mod checkpoints;
 mod constant_rows;
 mod lone_writers;
 mod nullable_casts;
 mod unmatched_rows;
+mod yielding_projections;
 
 use datafusion::common::Result;
 
+pub use self::yielding_projections::push_projections_down;
 use super::plan::Plan;
 
 pub fn for_embedded(plan: Plan) -> Result<Plan> {

@@ -10,11 +10,9 @@ use datafusion::{
         Column, DFSchema,
         tree_node::{Transformed, TreeNode},
     },
-    config::ConfigOptions,
     datasource::source_as_provider,
     execution::memory_pool::MemoryReservation,
     logical_expr::{Expr, ExprSchemable, LogicalPlan, Projection, lit},
-    physical_optimizer::{PhysicalOptimizerRule, projection_pushdown::ProjectionPushdown},
     physical_plan::ExecutionPlanProperties,
 };
 use itertools::Itertools;
@@ -26,6 +24,7 @@ use crate::{
         functions::{EXACT_TEXT, as_key, as_written},
         operators::{Operator, pick::Pick, tally::WEIGHT},
         plan::{self, Plan},
+        push_projections_down,
         table::Table,
     },
     skew::profile::Survey,
@@ -225,8 +224,7 @@ impl Source {
     pub fn read<'a>(&'a self, columns: impl IntoIterator<Item = &'a String>) -> Result<Plan> {
         let filtered_by = self.filter.iter().flat_map(|filter| &filter.keys);
         let wanted: Vec<String> = self.keys.iter().chain(filtered_by).chain(columns).unique().cloned().collect();
-        let rows =
-            ProjectionPushdown::new().optimize(plan::select(self.plan.clone(), &wanted)?, &ConfigOptions::default())?;
+        let rows = push_projections_down(plan::select(self.plan.clone(), &wanted)?)?;
         Ok(match &self.filter {
             Some(filter) => Operator::Pick(filter.clone()).over(rows)?,
             None => rows,
