@@ -7,6 +7,7 @@ use datafusion::{
     },
     logical_expr::{Aggregate, Expr, GroupingSet, JoinType, LogicalPlan, SkipType, Subquery},
 };
+use itertools::Itertools;
 
 use super::keys::{correlated, equated, is_a_column};
 
@@ -62,6 +63,8 @@ struct Lifted {
     is_fixed: bool,
     /// Whether the plan is a total, whose row for no input DataFusion has yet to put back.
     is_total: bool,
+    /// Whether the columns are new to some grouping sets, which moves the bits that `grouping` reads.
+    moves_set_bits: bool,
 }
 
 fn refuse<T>(what: &str) -> Result<T> {
@@ -75,7 +78,7 @@ fn check_subquery(holder: &LogicalPlan, rows: &Subquery, usage: Use) -> Result<(
         _ => Seen::Repeats,
     };
     let plan = &rows.subquery;
-    let Some(lifted) = (Walk { holder, usage, has_lifted: false }).lift(plan, seen)? else { return Ok(()) };
+    let Some(lifted) = (Walk { holder, rows: plan, usage, has_lifted: false }).lift(plan, seen)? else { return Ok(()) };
     if lifted.is_total && seen != Seen::Repeats {
         return refuse(BELOW_A_TOTAL);
     }
@@ -90,6 +93,8 @@ const BELOW_A_TOTAL: &str = "below a total that is then joined, grouped or filte
 struct Walk<'a> {
     /// The operator whose rows the subquery is run for.
     holder: &'a LogicalPlan,
+    /// The whole subquery.
+    rows: &'a LogicalPlan,
     usage: Use,
     /// Whether DataFusion, which goes the same way, has met a correlated condition yet.
     has_lifted: bool,
@@ -116,9 +121,8 @@ impl Walk<'_> {
                         || equated(condition).is_some_and(|value| is_a_column(value, filter.input.schema()))
                 };
                 let columns = correlated(filter).flat_map(Expr::column_refs).cloned().collect();
-                return Ok(Some(
-                    Lifted { columns, is_fixed: correlated(filter).all(fixes), is_total: false }.and(below),
-                ));
+                let is_fixed = correlated(filter).all(fixes);
+                return Ok(Some(Lifted { columns, is_fixed, is_total: false, moves_set_bits: false }.and(below)));
             }
             // From the first correlated condition on, it drops any limit under EXISTS, and takes any total for its own.
             LogicalPlan::Limit(_) if below.is_none() && self.has_lifted && self.usage == Use::Exists => {
@@ -133,7 +137,10 @@ impl Walk<'_> {
         }
         let Some(mut lifted) = below else { return Ok(None) };
         match plan {
-            LogicalPlan::Aggregate(node) => lifted.is_total = node.group_expr.is_empty(),
+            LogicalPlan::Aggregate(node) => {
+                lifted.is_total = node.group_expr.is_empty();
+                lifted.moves_set_bits = node.group_expr.iter().any(|key| lifted.is_new_to_sets(key));
+            }
             LogicalPlan::SubqueryAlias(node) => {
                 lifted.check_names(&node.input)?;
                 lifted.columns.iter_mut().for_each(|column| column.relation = Some(node.alias.clone()));
@@ -157,11 +164,16 @@ impl Walk<'_> {
     fn check_past(&self, plan: &LogicalPlan, side: usize, lifted: &Lifted, seen: Seen) -> Result<()> {
         let keeps_total = match plan {
             LogicalPlan::Projection(node) => node.expr.iter().all(Expr::any_column_refs),
-            LogicalPlan::Filter(node) => self.usage == Use::LeftLateral && !node.predicate.contains_outer(),
+            LogicalPlan::Filter(node) => {
+                self.usage == Use::LeftLateral && (!node.predicate.contains_outer() || is_null_for_no_input(self.rows))
+            }
             other => matches!(other, LogicalPlan::SubqueryAlias(_)),
         };
         match plan {
             _ if lifted.is_total && !keeps_total => refuse(BELOW_A_TOTAL),
+            _ if lifted.moves_set_bits && seen != Seen::WhetherAny && reads_set_bits(plan) => {
+                refuse("below `grouping`")
+            }
             LogicalPlan::Aggregate(node) if !node.group_expr.iter().all(|key| lifted.may_join(key)) => {
                 refuse("below `ROLLUP`, `CUBE` or `GROUPING SETS`")
             }
@@ -203,6 +215,23 @@ fn may_split_groups(node: &Aggregate, lifted: &Lifted, seen: Seen) -> bool {
     node.aggr_expr.is_empty() && seen < Seen::Repeats || lifted.columns.iter().all(is_key)
 }
 
+fn reads_set_bits(plan: &LogicalPlan) -> bool {
+    plan.expressions().iter().flat_map(Expr::column_refs).any(|column| column.name == Aggregate::INTERNAL_GROUPING_ID)
+}
+
+/// Whether `plan` shows only aggregates that are null for no input. A left join cannot tell that row from none.
+fn is_null_for_no_input(plan: &LogicalPlan) -> bool {
+    let LogicalPlan::Projection(shown) = plan else { return false };
+    let LogicalPlan::Filter(having) = &*shown.input else { return false };
+    let LogicalPlan::Aggregate(total) = &*having.input else { return false };
+    let is_null = |value: &Expr| {
+        let at = value.clone().unalias().try_as_col().and_then(|column| total.schema.maybe_index_of_column(column));
+        let call = at.and_then(|at| total.aggr_expr.get(at)).map(|call| call.clone().unalias_nested().data);
+        matches!(call, Some(Expr::AggregateFunction(call)) if matches!(call.func.name(), "min" | "max" | "sum" | "avg"))
+    };
+    total.group_expr.is_empty() && shown.expr.iter().all(is_null)
+}
+
 /// Whether each row of the join comes from one row of that side.
 fn is_preserved(kind: JoinType, side: usize) -> bool {
     match kind {
@@ -218,6 +247,7 @@ impl Lifted {
         if let Some(other) = other {
             self.columns.extend(other.columns);
             self.is_fixed &= other.is_fixed;
+            self.moves_set_bits |= other.moves_set_bits;
         }
         self
     }
@@ -226,11 +256,19 @@ impl Lifted {
     fn may_join(&self, key: &Expr) -> bool {
         match key {
             Expr::GroupingSet(GroupingSet::GroupingSets(sets)) => {
-                let is_lifted = |own: &Expr| own.try_as_col().is_some_and(|column| self.columns.contains(column));
-                sets.iter().all(|set| !set.is_empty() && !set.iter().any(is_lifted))
+                let is_in_all_or_none = |column: &Column| {
+                    sets.iter().map(|set| set.iter().any(|own| own.try_as_col() == Some(column))).all_equal()
+                };
+                sets.iter().all(|set| !set.is_empty()) && self.columns.iter().all(is_in_all_or_none)
             }
             other => !matches!(other, Expr::GroupingSet(_)),
         }
+    }
+
+    fn is_new_to_sets(&self, key: &Expr) -> bool {
+        let Expr::GroupingSet(GroupingSet::GroupingSets(sets)) = key else { return false };
+        let keys = sets.iter().flatten().filter_map(Expr::try_as_col).collect_vec();
+        sets.len() > 1 && self.columns.iter().any(|column| !keys.contains(&column))
     }
 
     /// Whether the conditions keep or drop whole partitions of `window`.
