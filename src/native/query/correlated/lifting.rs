@@ -67,8 +67,15 @@ struct Lifted {
     moves_set_bits: bool,
 }
 
-fn refuse<T>(what: &str) -> Result<T> {
-    plan_err!("A subquery cannot read the outer query's columns {what}. Write it as a join")
+const REFUSAL: [&str; 2] = ["A subquery cannot read the outer query's columns ", ". Write it as a join"];
+
+fn refuse<T>(place: &str) -> Result<T> {
+    plan_err!("{}", REFUSAL.join(place))
+}
+
+/// Where the subquery reads outer columns, if `message` is one of these refusals.
+pub fn refused_place(message: &str) -> Option<&str> {
+    message.strip_prefix(REFUSAL[0])?.strip_suffix(REFUSAL[1])
 }
 
 fn check_subquery(holder: &LogicalPlan, rows: &Subquery, usage: Use) -> Result<()> {

@@ -13,7 +13,7 @@ use datafusion::{
     optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule},
 };
 
-pub use self::total::as_values;
+pub use self::{lifting::refused_place, total::as_values};
 
 /// The first of the rules that make joins of subqueries.
 pub const FIRST_TO_LIFT: &str = "decorrelate_predicate_subquery";

@@ -2,7 +2,12 @@
 
 use datafusion::{arrow::error::ArrowError, common::DataFusionError};
 
-use crate::{error::Error, native::engine::functions::spark as kernels, spark::text::Script, words};
+use crate::{
+    error::Error,
+    native::{engine::functions::spark as kernels, query::correlated},
+    spark::text::Script,
+    words,
+};
 
 #[derive(Debug)]
 pub struct Fault {
@@ -33,6 +38,9 @@ impl From<kernels::Fault> for Fault {
 impl From<DataFusionError> for Fault {
     fn from(error: DataFusionError) -> Self {
         let message = words::shorten(error.find_root().message().lines().next().unwrap_or_default(), 300);
+        if let Some(place) = correlated::refused_place(&message) {
+            return unsupported(format!("A subquery that reads the outer query's columns {place},"));
+        }
         match error.find_root() {
             DataFusionError::Execution(_) | DataFusionError::ArrowError(..) => invalid(message.trim_end_matches('.')),
             _ => unsupported("This form of query").hinting(format!("The planner says: {message}")),
