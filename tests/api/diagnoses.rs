@@ -43,7 +43,7 @@ async fn a_sort_on_few_values_is_level_and_in_order() {
     let (app, sql) = (skewed(110_000).await, "select few from e order by few desc");
     assert_eq!(summary(&app, sql, "none").await["verdict"], "not_fixed");
     let job = app.run(json!({"sql": sql})).await;
-    assert!(job["summary"]["verdict"] == "fixed" && number(&job["summary"]["steps"][0]["imbalance"]) < 1.1, "{job}");
+    assert!(job["summary"]["verdict"] == "fixed" && number(&job["summary"]["steps"][0]["imbalance"]) < 1.01, "{job}");
     let csv = app.of_job(&job, "result?format=csv").await.text();
     assert!(csv.lines().count() == 110_001 && csv.lines().skip(1).is_sorted_by(|a, b| a >= b));
     assert_eq!(summary(&app, "select k from r order by k", "auto").await["verdict"], "even");

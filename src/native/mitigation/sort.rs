@@ -115,7 +115,7 @@ impl Sort {
                 (wiring.stage("sort of ranges", wiring.partitions), self.source.read(&self.source.columns)?);
             let kept = [plan::names(&rows), vec![RANGE.into()]].concat();
             let cut = Operator::Cut(Arc::new(Cut::new(cuts.ranges, landing_salts(wiring.partitions)?)));
-            let rows = plan::select(cut.over(tied(rows, &self.source.keys, wiring.seed)?)?, &kept)?;
+            let rows = plan::select(cut.over(tied(rows, &self.source.keys, 0)?)?, &kept)?;
             wiring.leave(stage, self.sorted(wiring.shuffle_placed(stage, rows, RANGE, &[])?)?)
         })))
     }

@@ -45,13 +45,12 @@ impl Source {
         (self.rows as f64 / wanted.min(room).max(1) as f64).max(1.0)
     }
 
-    /// Of `rows`, which are read from this. Each has its [`TIE`], which is no longer the one that [`tied`] gives.
+    /// Of `rows`, which are read from this. Each has the [`TIE`] that [`tied`] gives it for all its columns.
     pub async fn sample(&self, engine: &Engine, rows: Plan, wanted: u64, seed: u64) -> Result<Sample> {
         let (stride, columns) = (self.stride(wanted, engine.resources.memory as u64), plan::names(&rows));
-        let highest = (u64::MAX as f64 / stride) as u64;
-        let drawn = plan::filter(tied(rows, &columns, seed)?, &column(TIE).lt_eq(lit(highest)))?;
-        // The ties of the drawn rows are all low, and would cut a run of equal rows near its start.
-        let drawn = tied(plan::select(drawn, &columns)?, &columns, !seed)?;
+        // Drawn by the low bits, as ties that were all low would cut a run of equal rows near its start.
+        let (low_bits, highest) = (column(TIE) & lit(u64::from(u32::MAX)), (f64::from(u32::MAX) / stride) as u64);
+        let drawn = plan::filter(tied(rows, &columns, seed)?, &low_bits.lt_eq(lit(highest)))?;
         let batches = engine.collect(drawn.clone()).await?;
         Ok(Sample { rows: concat_batches(&drawn.schema(), &batches)?, stride })
     }
