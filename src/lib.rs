@@ -9,6 +9,7 @@
 mod allocator;
 mod cli;
 mod config;
+mod data;
 mod demo;
 mod error;
 #[cfg(test)]

@@ -16,7 +16,7 @@ use datafusion::parquet::{
 use object_store::{ObjectStore, ObjectStoreExt};
 use tokio::runtime::Handle;
 
-use crate::{error::Result, native::engine::storage::Location};
+use crate::{data::storage::Location, error::Result};
 
 /// Enough for a page header, which is what is most often read without a known length.
 const FIRST_BLOCK_BYTES: u64 = 16 << 10;

@@ -6,8 +6,8 @@ use std::sync::{
 };
 
 use crate::{
+    data::types::MOST_DEPTH,
     error::{Code, Error, Result},
-    native::engine::types::MOST_DEPTH,
     words,
 };
 

@@ -47,8 +47,8 @@ use self::{
     options::{Format, Options},
 };
 use crate::{
+    data::written_file::WrittenFile,
     error::{Code, Error, Result},
-    native::engine::operators::write::WrittenFile,
     words::quoted,
 };
 

@@ -20,11 +20,11 @@ use serde::{Deserialize, Serialize};
 
 use super::{folder::Snapshot, names, unreadable};
 use crate::{
-    error::{Error, Result},
-    native::{
-        engine::{ipc, size, types},
-        query::type_name,
+    data::{
+        ipc, size,
+        types::{self, type_name},
     },
+    error::{Error, Result},
     words::quoted,
 };
 

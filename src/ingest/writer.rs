@@ -5,8 +5,12 @@ use std::{fs::File, path::Path, sync::mpsc, thread};
 use datafusion::arrow::{array::RecordBatch, datatypes::SchemaRef};
 
 use crate::{
+    data::{
+        encoding,
+        row_groups::{ROW_GROUP_BYTES, RowGroups},
+        written_file::WrittenFile,
+    },
     error::Result,
-    native::engine::{encoding, operators::write::WrittenFile, row_groups::RowGroups, table::ROW_GROUP_BYTES},
     process::STACK_BYTES,
 };
 

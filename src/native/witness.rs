@@ -19,7 +19,7 @@ use super::{
     engine::{
         Engine, Resources,
         functions::{spark::types, unguarded},
-        key_set::{columns_of, shuffle_hashes},
+        key_set::columns_of,
         operators::sketch::Partitioner,
     },
     export::type_of,
@@ -29,6 +29,7 @@ use super::{
     query::{self, Input, spark::Text},
 };
 use crate::{
+    data::hash::shuffle_hashes,
     error::Result,
     skew::trace::Trace,
     spark::{

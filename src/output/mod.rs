@@ -1,30 +1,22 @@
-//! Streams a table in the format that a client asks for.
+//! Encodes rows in the format that a client asks for.
 
 mod calendar;
 pub mod csv;
 mod json;
-pub mod keys;
 
-use std::{io::Write, sync::Arc};
+use std::io::Write;
 
 use bytes::Bytes;
-use datafusion::{
-    arrow::{array::RecordBatch, datatypes::SchemaRef, ipc::writer::StreamWriter},
-    physical_plan::limit::GlobalLimitExec,
-};
-use futures::{Stream, StreamExt, TryStreamExt};
+use datafusion::arrow::{array::RecordBatch, datatypes::SchemaRef, ipc::writer::StreamWriter};
 use serde::Deserialize;
-use tokio::sync::mpsc;
 use utoipa::ToSchema;
 
 use crate::{
-    error::Result,
-    native::engine::{
-        Engine, encoding,
-        row_groups::RowGroups,
-        table::{ROW_GROUP_BYTES, Table},
+    data::{
+        encoding,
+        row_groups::{ROW_GROUP_BYTES, RowGroups},
     },
-    service::Service,
+    error::Result,
 };
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, ToSchema)]
@@ -56,7 +48,7 @@ pub struct Shape {
     pub neutralize_formulas: bool,
 }
 
-enum Encoder {
+pub enum Encoder {
     Csv(Vec<u8>, bool),
     Jsonl(Vec<u8>),
     Parquet(Box<RowGroups<Vec<u8>>>),
@@ -64,7 +56,7 @@ enum Encoder {
 }
 
 impl Encoder {
-    fn new(shape: Shape, schema: &SchemaRef) -> Result<Self> {
+    pub fn new(shape: Shape, schema: &SchemaRef) -> Result<Self> {
         Ok(match shape.format {
             Format::Csv => {
                 let mut header = Vec::new();
@@ -87,7 +79,7 @@ impl Encoder {
     }
 
     /// Encodes a batch, or with `None` the end of the file, and gives the bytes that are ready.
-    fn push(&mut self, batch: Option<&RecordBatch>) -> Result<Bytes> {
+    pub fn push(&mut self, batch: Option<&RecordBatch>) -> Result<Bytes> {
         match (&mut *self, batch) {
             (Self::Csv(out, neutralize), Some(batch)) => csv::write_batch(out, batch, *neutralize)?,
             (Self::Jsonl(out), Some(batch)) => json::write_lines(out, batch)?,
@@ -104,39 +96,5 @@ impl Encoder {
         };
         out.flush()?;
         Ok(std::mem::take(out).into())
-    }
-}
-
-impl Service {
-    /// An error after the first bytes ends the stream, so a client sees a broken download and not
-    /// a short one.
-    pub async fn stream_table(&self, table: &Table, shape: Shape) -> Result<impl Stream<Item = Result<Bytes>> + use<>> {
-        let scratch = self.files.scratch()?;
-        let engine = Engine::new(self.side_resources(&scratch), 1, table.row_width())?;
-        let mut batches = engine.stream_here(Arc::new(GlobalLimitExec::new(table.scan_all(1)?, 0, shape.limit)))?;
-        let mut encoder = Encoder::new(shape, &batches.schema())?;
-        let (sender, mut receiver) = mpsc::channel(2);
-        let encode = async move {
-            loop {
-                let batch = batches.try_next().await.map_err(Into::into);
-                let is_last = !matches!(batch, Ok(Some(_)));
-                let bytes = batch.and_then(|batch| encoder.push(batch.as_ref()));
-                if sender.send((bytes, is_last)).await.is_err() || is_last {
-                    return;
-                }
-            }
-        };
-        self.work.spawn(encode);
-        let broken = || (Err(crate::error::Code::Internal.because("The rows could not be encoded.")), true);
-        let (first, is_last) = receiver.recv().await.unwrap_or_else(broken);
-        let rest = futures::stream::unfold((receiver, is_last), move |(mut receiver, ended)| async move {
-            let (bytes, is_last) = if ended { return None } else { receiver.recv().await.unwrap_or_else(broken) };
-            Some((bytes, (receiver, is_last)))
-        });
-        // The compression layer polls a body once more after its end.
-        Ok(futures::stream::iter([Ok(first?)])
-            .chain(rest)
-            .inspect_err(|error| tracing::error!(%error, "a download broke off"))
-            .fuse())
     }
 }

@@ -2,6 +2,7 @@
 
 mod advice;
 pub mod datasets;
+mod download;
 pub mod event_logs;
 pub mod jobs;
 pub mod store;
@@ -19,10 +20,11 @@ use self::{
 };
 use crate::{
     config::Config,
+    data::storage::Location,
     error::{Code, Result},
     ingest,
     native::{
-        engine::{Resources, cluster::Cluster, interrupt, storage::Location},
+        engine::{Resources, cluster::Cluster, interrupt},
         profile::Cache,
         query::trial,
     },

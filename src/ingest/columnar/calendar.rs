@@ -11,7 +11,7 @@ use datafusion::arrow::{
     datatypes::{DataType, Date32Type, TimeUnit, TimestampMicrosecondType, TimestampMillisecondType},
 };
 
-use crate::{error::Result, ingest::unreadable, native::engine::functions::spark::Zone, words::quoted};
+use crate::{data::zone::Zone, error::Result, ingest::unreadable, words::quoted};
 
 pub const SPARK_VERSION: &str = "org.apache.spark.version";
 const FIRST_GREGORIAN_DAY: i32 = -141_427;

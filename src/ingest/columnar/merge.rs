@@ -9,9 +9,9 @@ use itertools::Itertools;
 
 use super::check_schema;
 use crate::{
+    data::types::type_name,
     error::{Error, Result},
     ingest::{Limits, Shape, folder::Layout, names, options::Options, unreadable},
-    native::query::type_name,
     words::quoted,
 };
 

@@ -26,8 +26,8 @@ pub use self::{
 };
 use super::{Blob, Converted, Limits, Part, Provenance, Upload, limits::too_deep, options::Format, unreadable, writer};
 use crate::{
+    data::{size, types},
     error::{Error, Result},
-    native::engine::{size, types},
     words::{self, quoted},
 };
 

@@ -31,9 +31,9 @@ use super::{
     thrift::{self, Event, malformed},
 };
 use crate::{
+    data::types::MOST_DEPTH,
     error::{Error, Result},
     ingest::{Blob, Limits, limits::too_deep, options::Format},
-    native::engine::types::MOST_DEPTH,
 };
 
 /// Parquet takes up to two levels for each of Arrow's, and one each for the root and the values.

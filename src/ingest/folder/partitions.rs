@@ -11,12 +11,12 @@ use itertools::Itertools;
 
 use super::unescaped;
 use crate::{
+    data::types::type_name,
     error::Result,
     ingest::{
         options::{Options, timestamp_type},
         unreadable,
     },
-    native::query::type_name,
     words::quoted,
 };
 

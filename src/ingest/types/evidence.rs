@@ -9,12 +9,12 @@ use super::{
     reading::{Content, Kind, NOT_FINITE, Reading, Rules, Value},
 };
 use crate::{
+    data::types::type_name,
     error::{Code, Result},
     ingest::{
         cells::{CellKind, Chunk},
         names, unreadable,
     },
-    native::query::type_name,
     words::quoted,
 };
 

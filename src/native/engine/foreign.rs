@@ -15,14 +15,9 @@ use futures::{SinkExt, StreamExt, channel::mpsc};
 use itertools::Itertools;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{
-    Engine,
-    operators::write::{Write, WrittenFile},
-    storage::Location,
-    table::Table,
-    types,
-};
+use super::{Engine, operators::write::Write, table::Table};
 use crate::{
+    data::{storage::Location, types, written_file::WrittenFile},
     error::{Code, Result},
     words::{quoted, unused_name},
 };

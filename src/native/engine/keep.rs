@@ -13,13 +13,15 @@ use super::{
     Engine,
     local::{coalesced, run_all},
     memory::{KEPT_ROWS, hold_while_room},
-    operators::write::{Write, WrittenFile},
+    operators::write::Write,
     plan::{self, Plan},
-    size::Extent,
     table::Table,
     workarounds,
 };
-use crate::error::Result;
+use crate::{
+    data::{size::Extent, written_file::WrittenFile},
+    error::Result,
+};
 
 pub struct Kept {
     /// Reads the rows back, any number of times.

@@ -8,8 +8,7 @@ use datafusion::{
         buffer::NullBuffer,
         datatypes::Schema,
     },
-    common::{Result, hash_utils::create_hashes},
-    physical_plan::repartition::REPARTITION_RANDOM_STATE,
+    common::Result,
 };
 use serde::{Deserialize, Serialize};
 
@@ -17,13 +16,7 @@ use super::{
     equality::Equality,
     hash_index::{self, HashIndex},
 };
-
-/// A shuffle sends each row to its hash modulo the partition count.
-pub fn shuffle_hashes(keys: &[ArrayRef]) -> Result<Vec<u64>> {
-    let mut hashes = vec![0; keys.first().map_or(0, |key| key.len())];
-    create_hashes(keys, REPARTITION_RANDOM_STATE.random_state(), &mut hashes)?;
-    Ok(hashes)
-}
+use crate::data::hash::shuffle_hashes;
 
 /// `hash % count`, without a division when `count` is a power of two.
 #[inline]
@@ -77,7 +70,7 @@ pub fn columns_of(batch: &RecordBatch, names: &[String]) -> Result<Vec<ArrayRef>
 /// Keys by value, one to a row. Nulls equal nulls here.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct KeySet {
-    #[serde(with = "super::ipc")]
+    #[serde(with = "crate::data::ipc")]
     keys: RecordBatch,
     #[serde(skip)]
     index: OnceLock<(HashIndex, Vec<u64>)>,

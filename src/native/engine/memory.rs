@@ -16,8 +16,7 @@ use datafusion::{
 };
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::size::decoded_bytes;
-use crate::words;
+use crate::{data::size::decoded_bytes, words};
 
 const COLUMN_OVERHEAD: usize = 256;
 

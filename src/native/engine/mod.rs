@@ -5,7 +5,6 @@
 
 pub mod batches;
 pub mod cluster;
-pub mod encoding;
 mod equality;
 mod few_tasks;
 mod foreign;
@@ -13,7 +12,6 @@ pub mod functions;
 mod gather;
 pub mod hash_index;
 pub mod interrupt;
-pub mod ipc;
 mod keep;
 pub mod key_set;
 pub mod local;
@@ -22,12 +20,8 @@ pub mod operators;
 pub mod order;
 pub mod plan;
 pub mod readings;
-pub mod row_groups;
 pub mod sealed;
-pub mod size;
-pub mod storage;
 pub mod table;
-pub mod types;
 mod waves;
 mod workarounds;
 
@@ -60,11 +54,13 @@ use self::{
     operators::{Operator, sketch::Partitioner, write::Write},
     plan::Plan,
     readings::Readings,
-    storage::{Location, Stores},
     table::Table,
 };
 pub use self::{keep::Kept, waves::Pace, workarounds::push_projections_down};
-use crate::error::Result;
+use crate::{
+    data::storage::{Location, Stores},
+    error::Result,
+};
 
 const READING_INTERVAL: Duration = Duration::from_millis(200);
 /// Every scan of a profile sends a sketch back, so their number bounds the service's memory.
@@ -252,7 +248,7 @@ impl Engine {
     }
 
     fn write_buffer(&self) -> usize {
-        (self.resources.memory / 16 / self.resources.threads).clamp(1 << 20, table::ROW_GROUP_BYTES)
+        (self.resources.memory / 16 / self.resources.threads).clamp(1 << 20, crate::data::row_groups::ROW_GROUP_BYTES)
     }
 
     /// Keeps `readings` current while `work` runs `plan`.

@@ -23,20 +23,16 @@ use datafusion::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{
-    batches::Width,
-    operators::{in_place::InPlace, write::WrittenFile},
-    plan::Plan,
-    storage::Location,
-};
+use super::{batches::Width, operators::in_place::InPlace, plan::Plan};
 use crate::{
+    data::{
+        row_groups::{ROW_GROUP_BYTES, ROW_GROUP_ROWS},
+        storage::Location,
+        written_file::WrittenFile,
+    },
     error::Result,
     ingest::{Shape, options::Format},
 };
-
-/// A row group is the least that a scan task takes, so small ones split a table evenly.
-pub const ROW_GROUP_ROWS: usize = 128 * 1024;
-pub const ROW_GROUP_BYTES: usize = 16 << 20;
 
 /// Stored as JSON with each dataset and result, so fields are only ever added, with defaults.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -44,7 +40,7 @@ pub struct Table {
     pub folder: Location,
     pub files: Vec<File>,
     /// The files' columns, then the columns that come from Hive-style folder names.
-    #[serde(with = "super::ipc::schema")]
+    #[serde(with = "crate::data::ipc::schema")]
     pub schema: SchemaRef,
     pub rows: u64,
     /// The size of each column in memory.

@@ -7,8 +7,8 @@ use datafusion::{
 
 use super::unsayable;
 use crate::{
+    data::types::type_name,
     error::Result,
-    native::query::type_name,
     spark::{
         hash::SparkType,
         types::{Type, string},

@@ -12,10 +12,11 @@ use itertools::Itertools;
 use serde_json::Value;
 
 use crate::{
+    data::hash::shuffle_hashes,
     error::{Code, Result},
     native::{
         engine::{
-            key_set::{KeySet, shuffle_hashes},
+            key_set::KeySet,
             operators::pick::{Pick, Rule},
         },
         profile::{Profiled, Source},

@@ -8,10 +8,11 @@ use datafusion::{
 };
 
 use crate::{
+    data::hash::shuffle_hashes,
     error::Result,
     native::engine::{
         Engine, Pace,
-        key_set::{KeySet, bucket, shuffle_hashes},
+        key_set::{KeySet, bucket},
         local::shuffle::Shuffle,
         operators::{
             Operator,

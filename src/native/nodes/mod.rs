@@ -26,11 +26,11 @@ use datafusion_proto::protobuf::{LogicalPlanNode, PhysicalPlanNode};
 use self::slots::RecountedSlots;
 use crate::{
     config,
+    data::storage::Stores,
     native::engine::{
         cluster::{Codec, MOST_MESSAGE_BYTES},
         operators::meter::EXECUTOR_NAME,
         session_config,
-        storage::Stores,
     },
     process,
 };

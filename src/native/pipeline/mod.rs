@@ -40,6 +40,7 @@ pub use self::{
     window::partition_keys,
 };
 use crate::{
+    data::keys::keys_of,
     error::Result,
     native::{
         engine::{Engine, Pace, plan::Plan, sealed::seal},
@@ -47,7 +48,6 @@ use crate::{
         profile::{Cache, Profiled, Profiler, Source},
         query::spark::landmarks::line_of,
     },
-    output::keys::keys_of,
     skew::{
         Terms, Wishes,
         report::{StepKind, StepName},

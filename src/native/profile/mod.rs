@@ -28,11 +28,12 @@ use itertools::Itertools;
 use self::source::Known;
 pub use self::{cache::Cache, source::Source};
 use crate::{
+    data::{hash::shuffle_hashes, keys::key_at},
     error::Result,
     native::engine::{
         Engine,
         hash_index::passing,
-        key_set::{KeySet, key_ids, mix, shuffle_hashes},
+        key_set::{KeySet, key_ids, mix},
         operators::{
             Operator,
             sketch::{Partitioner, Sketch, Sketcher},
@@ -40,7 +41,6 @@ use crate::{
         },
         plan::{self, Measure},
     },
-    output::keys::key_at,
     skew::profile::{BUCKETS_PER_PARTITION, Counts, IdCounts, KnownKeys, Profile, Survey, surely_drawn_above},
 };
 

@@ -6,9 +6,10 @@ use itertools::Itertools;
 
 use super::{Profiler, Source};
 use crate::{
+    data::hash::shuffle_hashes,
     error::Result,
     native::engine::{
-        key_set::{key_ids, shuffle_hashes},
+        key_set::key_ids,
         operators::{Operator, weigh::Weigh},
     },
     skew::profile::{BUCKETS_PER_PARTITION, Weights},

@@ -18,9 +18,10 @@ use datafusion::{
 use super::{
     Input, Query,
     compare::{Common, WIDE_INTEGER, convert, text_warning},
-    nested, optimize, planning_state, type_name,
+    nested, optimize, planning_state,
 };
 use crate::{
+    data::types::type_name,
     error::{Error, Result},
     native::{
         engine::{functions::as_key, plan::column},

@@ -17,7 +17,6 @@ mod width;
 use std::sync::Arc;
 
 use datafusion::{
-    arrow::datatypes::{DataType, TimeUnit},
     execution::{SessionState, SessionStateBuilder},
     logical_expr::LogicalPlan,
 };
@@ -26,6 +25,7 @@ use utoipa::ToSchema;
 
 pub use self::{column_names::keeping_names, runnable::rewrite as runnable, width::row_width};
 use crate::{
+    data::types::type_name,
     error::Result,
     native::engine::{session_config, table::Table},
     spark::text::Script,
@@ -109,32 +109,5 @@ impl Table {
             .iter()
             .map(|field| ColumnInfo { name: field.name().clone(), r#type: type_name(field.data_type()) })
             .collect()
-    }
-}
-
-pub fn type_name(data_type: &DataType) -> String {
-    match data_type {
-        DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View => "text".into(),
-        DataType::Binary | DataType::LargeBinary | DataType::BinaryView | DataType::FixedSizeBinary(_) => {
-            "binary".into()
-        }
-        DataType::Date32 | DataType::Date64 => "date".into(),
-        DataType::Time32(_) | DataType::Time64(_) => "time".into(),
-        DataType::Timestamp(TimeUnit::Nanosecond, None) => "timestamp_ns".into(),
-        DataType::Timestamp(_, None) => "timestamp".into(),
-        DataType::Timestamp(_, Some(_)) => "timestamptz".into(),
-        DataType::Decimal32(precision, scale)
-        | DataType::Decimal64(precision, scale)
-        | DataType::Decimal128(precision, scale)
-        | DataType::Decimal256(precision, scale) => format!("decimal({precision},{scale})"),
-        DataType::List(item) | DataType::LargeList(item) | DataType::FixedSizeList(item, _) => {
-            format!("list<{}>", type_name(item.data_type()))
-        }
-        DataType::Struct(fields) => {
-            let fields = fields.iter().map(|field| format!("{}: {}", field.name(), type_name(field.data_type())));
-            format!("struct<{}>", itertools::join(fields, ", "))
-        }
-        DataType::Map(..) => "map".into(),
-        other => other.to_string().to_lowercase(),
     }
 }

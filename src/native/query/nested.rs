@@ -6,8 +6,7 @@ use datafusion::{
     logical_expr::{Case, Expr},
 };
 
-use super::type_name;
-use crate::words::quoted;
+use crate::{data::types::type_name, words::quoted};
 
 /// The value at `path` in the column `name`, and its type. Names may hold dots themselves.
 pub fn field_at(path: &str, name: &str, value: &Expr, data_type: &DataType) -> Option<(Expr, DataType)> {

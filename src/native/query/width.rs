@@ -7,11 +7,9 @@ use datafusion::{
 };
 
 use super::lineage::{self, Measurer};
-use crate::native::engine::{
-    batches::Width,
-    functions::Growth,
-    size::{fixed_bytes, widest_value},
-    table::Table,
+use crate::{
+    data::size::{fixed_bytes, widest_value},
+    native::engine::{batches::Width, functions::Growth, table::Table},
 };
 
 const NUMBER_BYTES: u64 = 8;

@@ -7,9 +7,10 @@ use itertools::Itertools;
 use object_store::ObjectStoreExt;
 
 use crate::{
+    data::storage::Location,
     error::{Code, Result},
     ingest::folder,
-    native::engine::{storage::Location, table::File},
+    native::engine::table::File,
     service::{Service, store::DatasetRecord},
     words::{self, counted, quoted},
 };

@@ -8,6 +8,7 @@ use object_store::ObjectStore;
 
 use super::{ID_PREFIX, listing::MOST_FILES};
 use crate::{
+    data::{size, storage::Location, written_file::WrittenFile},
     error::{Code, Error, Result},
     ingest::{
         self, Blob, ColumnarFile, Limits, Opening, Provenance, Schemas, Shape, Share,
@@ -16,12 +17,7 @@ use crate::{
         options::{Format, Options},
         sniff, unreadable,
     },
-    native::engine::{
-        operators::write::WrittenFile,
-        size,
-        storage::Location,
-        table::{File, Reading, Table},
-    },
+    native::engine::table::{File, Reading, Table},
     service::{
         Service,
         store::{self, DatasetRecord},

@@ -7,9 +7,10 @@ use itertools::Itertools;
 
 use super::{board::Live, same_rows::same_rows};
 use crate::{
+    data::storage::Location,
     error::Result,
     native::{
-        engine::{Engine, batches::Width, operators::sketch::Partitioner, plan, storage::Location, table::Table},
+        engine::{Engine, batches::Width, operators::sketch::Partitioner, plan, table::Table},
         pipeline::{Pipeline, Settings, count_steps, measure},
         query::{self, Input, Query},
     },

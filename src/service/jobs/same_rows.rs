@@ -72,7 +72,10 @@ mod tests {
     };
 
     use super::*;
-    use crate::native::engine::{Resources, batches::Width, storage::Location};
+    use crate::{
+        data::storage::Location,
+        native::engine::{Resources, batches::Width},
+    };
 
     async fn same(first: &[(&str, f64)], second: &[(&str, f64)]) -> bool {
         let folder = tempfile::tempdir().unwrap();

@@ -6,6 +6,7 @@ use itertools::Itertools;
 
 use super::on_spark::TasksDone;
 use crate::{
+    data::keys::keys_of,
     error::{Code, Result},
     native::{
         engine::table::Table,
@@ -13,7 +14,6 @@ use crate::{
         mitigation::drop_keys::parse_key,
         query::{self, Input},
     },
-    output::keys::keys_of,
     service::Service,
     skew::{
         report::{Strategy, keys::StepKeys},

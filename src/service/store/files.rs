@@ -15,11 +15,9 @@ use tokio::io::AsyncWriteExt;
 
 use super::{is_id, new_id};
 use crate::{
+    data::storage::{Location, Stores},
     error::Result,
-    native::engine::{
-        storage::{Location, Stores},
-        table::Table,
-    },
+    native::engine::table::Table,
 };
 
 /// Each folder, and the prefix of the ids in it.

@@ -25,10 +25,7 @@ pub use self::{
     files::{Files, Scratch},
     jobs::{Ending, JobRecord, NewJob, Reports, Status},
 };
-use crate::{
-    error::Result,
-    native::engine::{storage::Location, table::Table},
-};
+use crate::{data::storage::Location, error::Result, native::engine::table::Table};
 
 const READERS: u32 = 4;
 

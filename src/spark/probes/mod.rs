@@ -25,8 +25,8 @@ use super::{
     types::Type,
 };
 use crate::{
+    data::keys::keys_of,
     error::Result,
-    output::keys::keys_of,
     skew::{
         Side,
         join::Kind,

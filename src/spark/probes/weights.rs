@@ -2,8 +2,8 @@
 
 use super::{Drawn, Probes, id_of, in_utc, numbers};
 use crate::{
+    data::keys::keys_of,
     error::Result,
-    output::keys::keys_of,
     skew::profile::{BUCKETS_PER_PARTITION, Weights},
     spark::evidence::Rows,
 };

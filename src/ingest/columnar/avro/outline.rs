@@ -5,6 +5,7 @@ use std::{collections::HashMap, io};
 use serde_json::Value;
 
 use crate::{
+    data::types::MOST_DEPTH,
     error::Result,
     ingest::{
         columnar::{
@@ -15,7 +16,6 @@ use crate::{
         limits::too_deep,
         unreadable,
     },
-    native::engine::types::MOST_DEPTH,
     words::quoted,
 };
 

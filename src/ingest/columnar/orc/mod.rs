@@ -32,9 +32,9 @@ use super::{
     leaves,
 };
 use crate::{
+    data::{types::MOST_DEPTH, zone::Zone},
     error::{Error, Result},
     ingest::{Blob, limits::too_deep, options::Format, unreadable},
-    native::engine::{functions::spark::Zone, types::MOST_DEPTH},
 };
 
 /// An empty message takes two bytes in the file, and some hundred once it is parsed.

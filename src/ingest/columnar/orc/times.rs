@@ -10,12 +10,12 @@ use datafusion::arrow::{
 use orc_rust::proto::{CalendarKind, Footer, Type, r#type::Kind};
 
 use crate::{
+    data::zone::Zone,
     error::Result,
     ingest::{
         columnar::calendar::{Legacy, SPARK_VERSION},
         options::timestamp_type,
     },
-    native::engine::functions::spark::Zone,
 };
 
 /// The reader gives nanoseconds over any year only as this.

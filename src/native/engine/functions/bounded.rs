@@ -18,7 +18,7 @@ use datafusion::{
     logical_expr::{ColumnarValue, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature},
 };
 
-use crate::{native::engine::size::expanded_bytes, words};
+use crate::{data::size::expanded_bytes, words};
 
 const PREFIX: &str = "bounded_";
 const DAY_NANOSECONDS: f64 = 86_400e9;

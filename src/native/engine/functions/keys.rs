@@ -11,7 +11,7 @@ use datafusion::{
     logical_expr::{ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility},
 };
 
-use crate::native::engine::types::holds_floats;
+use crate::data::types::holds_floats;
 
 /// Makes `-0.0` into `0.0` and every NaN into one NaN, at any depth, so that equal values have equal bits.
 pub static CANONICAL_FLOAT: LazyLock<Arc<ScalarUDF>> = LazyLock::new(|| FloatKey::udf(Form::Canonical));

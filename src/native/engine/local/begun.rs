@@ -22,12 +22,12 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::run_all;
 use crate::{
+    data::size::Extent,
     error::Result,
     native::engine::{
         Engine,
         memory::{KEPT_ROWS, held_bytes},
         plan::{self, Plan},
-        size::Extent,
         workarounds,
     },
 };

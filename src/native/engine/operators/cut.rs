@@ -80,7 +80,7 @@ pub struct Cut {
     /// The salt of each range.
     pub salts: Vec<u32>,
     /// A row for each piece. Its columns are added to that piece's rows, and are null in others.
-    #[serde(with = "crate::native::engine::ipc")]
+    #[serde(with = "crate::data::ipc")]
     pub pieces: RecordBatch,
     /// With this, a row goes to every range that needs it, and to no other.
     pub lending: Option<Lending>,

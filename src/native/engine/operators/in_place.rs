@@ -22,11 +22,11 @@ use serde::{Deserialize, Serialize};
 
 use super::{Operator, Task, slices};
 use crate::{
+    data::storage::Location,
     error::Result,
     ingest::{self, Blob, ColumnarFile, Limits, Opening, Share, options::Format},
     native::engine::{
         plan::Plan,
-        storage::Location,
         table::{File, Reading, Table},
     },
     words::quoted,

@@ -23,7 +23,10 @@ use futures::{
 use serde::{Deserialize, Serialize};
 
 use super::{Operator, OperatorExec, Task};
-use crate::native::engine::{plan::Plan, readings::quantity, size::decoded_bytes};
+use crate::{
+    data::size::decoded_bytes,
+    native::engine::{plan::Plan, readings::quantity},
+};
 
 /// Set in executor processes, so that reports can name them.
 pub static EXECUTOR_NAME: OnceLock<String> = OnceLock::new();

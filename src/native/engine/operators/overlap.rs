@@ -25,12 +25,14 @@ use datafusion::{
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
-use crate::native::engine::{
-    interrupt,
-    key_set::{columns_of, key_nulls},
-    order::Order,
-    plan::{self, Plan},
-    size::batch_bytes,
+use crate::{
+    data::size::batch_bytes,
+    native::engine::{
+        interrupt,
+        key_set::{columns_of, key_nulls},
+        order::Order,
+        plan::{self, Plan},
+    },
 };
 
 /// Set on the row, with nulls for the second input, that follows each first row's pairs.

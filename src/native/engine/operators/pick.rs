@@ -10,7 +10,10 @@ use datafusion::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::native::engine::key_set::{KeySet, columns_of, key_nulls, shuffle_hashes};
+use crate::{
+    data::hash::shuffle_hashes,
+    native::engine::key_set::{KeySet, columns_of, key_nulls},
+};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Pick {

@@ -24,9 +24,12 @@ use futures::{
 use serde::{Deserialize, Serialize};
 
 use super::{Task, sketch::Partitioner};
-use crate::native::engine::{
-    key_set::{KeySet, columns_of, mix, shuffle_hashes},
-    readings::quantity,
+use crate::{
+    data::hash::shuffle_hashes,
+    native::engine::{
+        key_set::{KeySet, columns_of, mix},
+        readings::quantity,
+    },
 };
 
 /// Steps of 2³² / φ fill the range more evenly than random draws, after any number of steps.

@@ -21,9 +21,10 @@ use serde::{Deserialize, Serialize};
 
 use super::tally::keys_and_weights;
 use crate::{
+    data::hash::shuffle_hashes,
     native::engine::{
         hash_index::passing,
-        key_set::{bucket, key_ids, key_nulls, shuffle_hashes},
+        key_set::{bucket, key_ids, key_nulls},
     },
     skew::profile::IdCounts,
     spark::hash::{SparkType, own_hashes, spark_hashes},

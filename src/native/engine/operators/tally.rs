@@ -21,10 +21,13 @@ use futures::{
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
-use crate::native::engine::{
-    equality::Equality,
-    hash_index::{ABSENT, HashIndex, passing},
-    key_set::{key_ids, shuffle_hashes},
+use crate::{
+    data::hash::shuffle_hashes,
+    native::engine::{
+        equality::Equality,
+        hash_index::{ABSENT, HashIndex, passing},
+        key_set::key_ids,
+    },
 };
 
 /// The column that says how many rows a row stands for. Where an input has it, it comes last.

@@ -14,7 +14,10 @@ use datafusion::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::native::engine::key_set::{columns_of, key_ids, mix, shuffle_hashes};
+use crate::{
+    data::hash::shuffle_hashes,
+    native::engine::key_set::{columns_of, key_ids, mix},
+};
 
 pub const TIE: &str = "tie";
 

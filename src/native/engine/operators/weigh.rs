@@ -12,9 +12,9 @@ use datafusion::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::native::engine::{
-    key_set::{columns_of, mix},
-    size::{expanded_bytes, fixed_bytes},
+use crate::{
+    data::size::{expanded_bytes, fixed_bytes},
+    native::engine::key_set::{columns_of, mix},
 };
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -6,11 +6,9 @@ use datafusion::arrow::array::UInt32Array;
 
 use super::Join;
 use crate::{
+    data::hash::shuffle_hashes,
     error::Result,
-    native::{
-        engine::key_set::shuffle_hashes,
-        profile::{Profiled, Source},
-    },
+    native::profile::{Profiled, Source},
     skew::join::{self, KnownKey, Shape},
 };
 

@@ -4,6 +4,7 @@ use datafusion::{arrow::array::RecordBatch, datasource::memory::MemorySourceConf
 
 use super::{Known, Source};
 use crate::{
+    data::size::Extent,
     error::Result,
     native::engine::{
         Engine,
@@ -12,7 +13,6 @@ use crate::{
             census::{Census, Counted},
             lookup::Small,
         },
-        size::Extent,
     },
 };
 

@@ -48,11 +48,9 @@ use self::{
 };
 use super::{Input, Query, planning_state, sql};
 use crate::{
+    data::zone::Zone,
     error::Result,
-    native::engine::functions::{
-        NUMBERED,
-        spark::{Zone, types},
-    },
+    native::engine::functions::{NUMBERED, spark::types},
     skew::report::StepKind,
     spark::{conf::Settings, text::Script},
     words::{self, quoted},

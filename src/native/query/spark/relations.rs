@@ -133,7 +133,7 @@ impl Binder<'_> {
             self.column_types.insert(column.clone(), stored.clone());
             let (kind, name) = (types::of_stored(stored), quoted(field.name()));
             let flaw = match &kind {
-                None => Some(format!("The column {name}, of the type {},", crate::native::query::type_name(stored))),
+                None => Some(format!("The column {name}, of the type {},", crate::data::types::type_name(stored))),
                 // Spark takes those of INT96 for instants, and others for what the clock shows.
                 Some(kind) if self.build.zone != Zone::UTC && types::holds(kind, |own| *own == TIMESTAMP_NTZ) => {
                     Some(format!("The column {name}, whose times have no zone, in a session that is not in UTC,"))

@@ -8,7 +8,7 @@ use super::{
     syntax::{Alias, Parser, Query},
 };
 use crate::{
-    native::engine::functions::spark::Zone,
+    data::zone::Zone,
     spark::{
         conf::{self, Settings},
         text::Script,

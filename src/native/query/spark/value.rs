@@ -5,7 +5,10 @@ use std::sync::Arc;
 use datafusion::{
     arrow::{
         array::RecordBatch,
-        datatypes::{DataType, DataType::*, Schema},
+        datatypes::{
+            DataType::{self, *},
+            Schema,
+        },
     },
     common::{DFSchema, ScalarValue, tree_node::TreeNode},
     execution::context::ExecutionProps,
@@ -15,11 +18,14 @@ use datafusion::{
 use itertools::Itertools;
 
 use super::fault::{Outcome, invalid, unsupported};
-use crate::native::engine::functions::{
-    as_key,
-    spark::{
-        Datum, Kernel, Zone, casts, overloads,
-        types::{self, DAYS, MICROS, is_interval, is_time, parts},
+use crate::{
+    data::zone::Zone,
+    native::engine::functions::{
+        as_key,
+        spark::{
+            Datum, Kernel, casts, overloads,
+            types::{self, DAYS, MICROS, is_interval, is_time, parts},
+        },
     },
 };
 

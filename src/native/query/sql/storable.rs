@@ -6,7 +6,7 @@ use datafusion::{
 };
 
 use crate::{
-    native::engine::types::{flaw, holds_fine_intervals},
+    data::types::{flaw, holds_fine_intervals},
     words::quoted,
 };
 

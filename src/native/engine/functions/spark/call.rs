@@ -4,24 +4,13 @@ use std::{any::Any, cell::RefCell, ops::Index, rc::Rc};
 
 use datafusion::arrow::datatypes::DataType;
 
-use super::{Datum, Zone};
-use crate::words;
-
-#[derive(Debug)]
-pub enum Fault {
-    /// Spark fails on it too.
-    Invalid(String),
-    /// Names what only Spark can answer.
-    Unsupported(String),
-}
+use super::Datum;
+use crate::{
+    data::{fault::Fault, zone::Zone},
+    words,
+};
 
 pub type Outcome<T = Datum> = Result<T, Fault>;
-
-impl<Text: Into<String>> From<Text> for Fault {
-    fn from(cause: Text) -> Self {
-        Self::Invalid(cause.into())
-    }
-}
 
 pub fn ok(value: impl Into<Datum>) -> Outcome {
     Ok(value.into())

@@ -5,13 +5,15 @@ use datafusion::arrow::datatypes::DataType::{self, *};
 use itertools::Itertools;
 
 use super::{
-    Datum, Fault, Function, Outcome, Zone,
+    Datum, Fault, Function, Outcome,
     exact::{Exact, Rounding},
     ok, planned, scale_of,
     types::{self, DAY_MICROS, DAYS, MICROS, is_interval, is_time, parts},
-    zone::{self, days, midnight},
 };
-use crate::words::quoted;
+use crate::{
+    data::zone::{self, Zone, days, midnight},
+    words::quoted,
+};
 
 pub(super) const ALL: &[Function] = &[planned("cast try_cast", |a| cast(&a[0], a.types[0], a.gives, a.zone))];
 

@@ -6,13 +6,14 @@ use datafusion::arrow::datatypes::DataType;
 use super::{
     Call, Datum, Fault, Function, Outcome,
     Shape::*,
-    Zone,
     casts::{local, of_local, zone_of},
     function, ok, planned,
     types::{self, DAY_MICROS},
-    zone::{date, days, midnight, out_of_range},
 };
-use crate::words::quoted;
+use crate::{
+    data::zone::{Zone, date, days, midnight, out_of_range},
+    words::quoted,
+};
 
 pub(super) const ALL: &[Function] = &[
     function("year", &[Date], Int, |a| ok(day(a)?.year())),

@@ -11,12 +11,11 @@ use serde_json::value::RawValue;
 use super::{
     Datum, Fault, Function, Outcome,
     Shape::*,
-    Zone,
     casts::{cast, float_text, shown},
     function, ok, patterns, planned,
     types::{self, parts},
 };
-use crate::words::quoted;
+use crate::{data::zone::Zone, words::quoted};
 
 const MOST_DEPTH: usize = 100;
 

@@ -15,8 +15,8 @@ use datafusion::{
 use datafusion_proto::protobuf::ArrowType;
 use prost::Message;
 
-use super::{Body, Call, Datum, Fault, Function, Outcome, Zone, casts, overloads};
-use crate::native::engine::functions::bounded::most_bytes;
+use super::{Body, Call, Datum, Fault, Function, Outcome, casts, overloads};
+use crate::{data::zone::Zone, native::engine::functions::bounded::most_bytes};
 
 /// Keeps DataFusion from taking these for its own functions.
 const PREFIX: &str = "spark_";

@@ -18,7 +18,6 @@ mod regex;
 mod stock;
 mod text;
 pub mod types;
-mod zone;
 
 use std::sync::LazyLock;
 
@@ -28,13 +27,8 @@ use datafusion::{
 };
 
 use self::call::{Call, ok};
-pub use self::{
-    call::{Fault, Outcome},
-    datum::Datum,
-    kernel::Kernel,
-    stock::named as stock_named,
-    zone::Zone,
-};
+pub use self::{call::Outcome, datum::Datum, kernel::Kernel, stock::named as stock_named};
+pub use crate::data::fault::Fault;
 
 /// What a function takes or gives. All lists and items of one call get one item type.
 #[derive(Clone, Copy, Debug, PartialEq)]

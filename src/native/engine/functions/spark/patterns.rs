@@ -4,8 +4,15 @@ use std::rc::Rc;
 
 use chrono::{Datelike, Month, NaiveDate, NaiveDateTime, Timelike};
 
-use super::{Call, Datum, Fault, Function, Outcome, Shape, Shape::*, Zone, function, ok, zone::days};
-use crate::words::quoted;
+use super::{
+    Call, Datum, Fault, Function, Outcome,
+    Shape::{self, *},
+    function, ok,
+};
+use crate::{
+    data::zone::{Zone, days},
+    words::quoted,
+};
 
 const PATTERN: Shape = Shape::Pattern;
 const USUAL: &str = "yyyy-MM-dd HH:mm:ss";

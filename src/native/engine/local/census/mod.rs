@@ -33,15 +33,17 @@ use itertools::Itertools;
 
 use self::close::CloseCounts;
 use super::spill::Spill;
-use crate::native::engine::{
-    Engine,
-    equality::integers,
-    gather::{ROWS_AT_ONCE, rows_of, warm},
-    hash_index::{ABSENT, passing},
-    memory::{KEPT_ROWS, held_bytes},
-    operators::tally::Tally,
-    plan::Plan,
-    size::Extent,
+use crate::{
+    data::size::Extent,
+    native::engine::{
+        Engine,
+        equality::integers,
+        gather::{ROWS_AT_ONCE, rows_of, warm},
+        hash_index::{ABSENT, passing},
+        memory::{KEPT_ROWS, held_bytes},
+        operators::tally::Tally,
+        plan::Plan,
+    },
 };
 
 pub struct Census {

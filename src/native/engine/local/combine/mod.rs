@@ -34,11 +34,14 @@ use itertools::Itertools;
 
 use self::table::Table;
 use super::coalesced;
-use crate::native::engine::{
-    interrupt,
-    key_set::{key_ids, shuffle_hashes},
-    operators::{sketch::Sketch, tally::WEIGHT},
-    plan::{self, Plan},
+use crate::{
+    data::hash::shuffle_hashes,
+    native::engine::{
+        interrupt,
+        key_set::key_ids,
+        operators::{sketch::Sketch, tally::WEIGHT},
+        plan::{self, Plan},
+    },
 };
 
 const FIRST_STRETCH_ROWS: usize = 1 << 16;

@@ -11,11 +11,14 @@ use datafusion::{
 };
 
 pub use crate::native::engine::hash_index::ABSENT;
-use crate::native::engine::{
-    equality::{Equality, integers},
-    gather::{ROWS_AT_ONCE, warm},
-    hash_index::passing,
-    key_set::{key_nulls, shuffle_hashes},
+use crate::{
+    data::hash::shuffle_hashes,
+    native::engine::{
+        equality::{Equality, integers},
+        gather::{ROWS_AT_ONCE, warm},
+        hash_index::passing,
+        key_set::key_nulls,
+    },
 };
 
 /// Integers are their own places while those take no more room than this for each row, or this many in all.

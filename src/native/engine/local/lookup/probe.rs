@@ -13,9 +13,11 @@ use datafusion::{
 use itertools::Itertools;
 
 use super::{Gives, Lookup, Small, index::ABSENT, run_rows};
-use crate::native::engine::{
-    gather::rows_of, hash_index::passing, operators::meter::thread_cpu_nanos, readings::PartitionReading,
-    size::decoded_bytes,
+use crate::{
+    data::size::decoded_bytes,
+    native::engine::{
+        gather::rows_of, hash_index::passing, operators::meter::thread_cpu_nanos, readings::PartitionReading,
+    },
 };
 
 /// Where a batch stands in the deal.

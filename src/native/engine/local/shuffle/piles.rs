@@ -16,11 +16,9 @@ use datafusion::{
 };
 use itertools::Itertools;
 
-use crate::native::engine::{
-    gather::batch_of,
-    key_set::{bucket, shuffle_hashes},
-    local::spill::Spill,
-    memory::held_bytes,
+use crate::{
+    data::hash::shuffle_hashes,
+    native::engine::{gather::batch_of, key_set::bucket, local::spill::Spill, memory::held_bytes},
 };
 
 /// Sorted batches are dealt out once they hold this share of a batch for each partition.

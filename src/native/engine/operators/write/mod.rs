@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 
 use self::target::Target;
 use super::Task;
-use crate::native::engine::{encoding, row_groups::RowGroups, size, storage::Location};
+use crate::data::{encoding, row_groups::RowGroups, storage::Location, written_file::WrittenFile};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Write {
@@ -25,42 +25,6 @@ pub struct Write {
     /// A row group is closed when it reaches this size, decoded.
     pub buffer_bytes: usize,
     pub will_sync: bool,
-}
-
-/// Only the files that finished tasks report belong to a table, so a retry adds no rows.
-#[derive(Debug, Serialize, Deserialize)]
-pub struct WrittenFile {
-    pub name: String,
-    pub partition: usize,
-    pub bytes: u64,
-    pub rows: u64,
-    pub column_bytes: Vec<u64>,
-    pub column_nulls: Vec<u64>,
-    pub column_widest: Vec<u64>,
-}
-
-impl WrittenFile {
-    pub fn new(name: String, schema: &Schema) -> Self {
-        let zeros = vec![0; schema.fields().len()];
-        Self {
-            name,
-            partition: 0,
-            bytes: 0,
-            rows: 0,
-            column_bytes: zeros.clone(),
-            column_nulls: zeros.clone(),
-            column_widest: zeros,
-        }
-    }
-
-    pub fn count(&mut self, batch: &RecordBatch) {
-        self.rows += batch.num_rows() as u64;
-        for (index, column) in batch.columns().iter().enumerate() {
-            self.column_bytes[index] += size::decoded_bytes(column);
-            self.column_nulls[index] += column.logical_null_count() as u64;
-            self.column_widest[index] = self.column_widest[index].max(size::widest_value(column));
-        }
-    }
 }
 
 impl Write {

@@ -6,7 +6,7 @@ use datafusion::{common::Result, execution::TaskContext};
 use object_store::buffered::BufWriter;
 use tokio::{io::AsyncWriteExt, task::JoinHandle};
 
-use crate::native::engine::storage::Location;
+use crate::data::storage::Location;
 
 /// A sync has a fixed cost, which fewer bytes than these do not repay.
 const SYNC_BYTES: usize = 8 << 20;

@@ -4,8 +4,9 @@ use datafusion::{arrow::datatypes::DataType, common::ScalarValue};
 
 use super::{Form, Node, Outcome, Parser, invalid, unsupported};
 use crate::{
+    data::zone::Zone,
     native::engine::functions::spark::{
-        Datum, Zone,
+        Datum,
         casts::cast,
         types::{self, DAY_MICROS, DAYS, MICROS, MONTHS},
     },

@@ -4,7 +4,7 @@ use std::fmt;
 
 use chrono::{DateTime, Datelike, NaiveDate, NaiveDateTime, NaiveTime, Offset, TimeDelta, TimeZone};
 
-use super::{Fault, Outcome};
+use super::fault::Fault;
 use crate::words::quoted;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -23,7 +23,7 @@ pub fn out_of_range() -> Fault {
     Fault::Unsupported("A date beyond the year 262,142".into())
 }
 
-pub fn date(days: i64) -> Outcome<NaiveDate> {
+pub fn date(days: i64) -> Result<NaiveDate, Fault> {
     i32::try_from(days).ok().and_then(NaiveDate::from_epoch_days).ok_or_else(out_of_range)
 }
 
@@ -31,7 +31,7 @@ pub fn days(date: NaiveDate) -> i64 {
     date.to_epoch_days().into()
 }
 
-pub fn midnight(days: i64) -> Outcome<NaiveDateTime> {
+pub fn midnight(days: i64) -> Result<NaiveDateTime, Fault> {
     Ok(date(days)?.and_time(NaiveTime::MIN))
 }
 
@@ -54,7 +54,7 @@ fn offset(text: &str) -> Option<i32> {
 impl Zone {
     pub const UTC: Self = Self::Fixed(0);
 
-    pub fn named(name: &str) -> Outcome<Self> {
+    pub fn named(name: &str) -> Result<Self, Fault> {
         let name = match name {
             "Z" | "UT" | "UTC" | "GMT" | "Etc/UTC" => return Ok(Self::UTC),
             "EST" => "-05:00",
@@ -90,13 +90,13 @@ impl Zone {
         TimeDelta::seconds(seconds.into())
     }
 
-    pub fn local(self, micros: i64) -> Outcome<NaiveDateTime> {
+    pub fn local(self, micros: i64) -> Result<NaiveDateTime, Fault> {
         let utc = DateTime::from_timestamp_micros(micros).ok_or_else(out_of_range)?.naive_utc();
         utc.checked_add_signed(self.offset_at(utc)).ok_or_else(out_of_range)
     }
 
     /// A time that the clock shows twice, or skips, has the offset from before the change.
-    pub fn instant(self, local: NaiveDateTime) -> Outcome<i64> {
+    pub fn instant(self, local: NaiveDateTime) -> Result<i64, Fault> {
         let moved = |by: TimeDelta| local.checked_sub_signed(by).ok_or_else(out_of_range);
         let [before, after] = [self.offset_at(moved(TimeDelta::days(1))?), self.offset_at(moved(TimeDelta::days(-1))?)];
         let is_after = self.offset_at(moved(before)?) != before && self.offset_at(moved(after)?) == after;

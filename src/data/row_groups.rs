@@ -12,6 +12,9 @@ use datafusion::{
 
 use super::{size, types::leaf_count};
 
+/// A row group is the least that a scan task takes, so small ones split a table evenly.
+pub const ROW_GROUP_ROWS: usize = 128 * 1024;
+pub const ROW_GROUP_BYTES: usize = 16 << 20;
 /// Each column of each row group has its entry in the footer, which the writer holds until the end.
 const LEAST_BYTES_PER_COLUMN: usize = 4096;
 const MOST_FOOTER_ENTRIES: usize = 50_000;

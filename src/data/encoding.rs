@@ -14,7 +14,7 @@ use datafusion::{
 };
 use hashbrown::HashSet;
 
-use super::{key_set::shuffle_hashes, table::ROW_GROUP_ROWS, types::leaf_count};
+use super::{hash::shuffle_hashes, row_groups::ROW_GROUP_ROWS, types::leaf_count};
 
 /// Packing wider integers saves next to nothing, and hides their repeats from Snappy.
 const WIDEST_PACKED_BITS: u32 = 48;

@@ -2,7 +2,7 @@
 
 use datafusion::arrow::{
     array::timezone::Tz,
-    datatypes::{DataType, Fields, IntervalUnit},
+    datatypes::{DataType, Fields, IntervalUnit, TimeUnit},
 };
 
 use crate::words::quoted;
@@ -66,4 +66,32 @@ pub fn holds_floats(data_type: &DataType) -> bool {
 /// Parquet's intervals end at milliseconds. SQL's have nanoseconds, and can be computed with but not stored.
 pub fn holds_fine_intervals(data_type: &DataType) -> bool {
     descend(data_type).any(|(_, inner)| *inner == DataType::Interval(IntervalUnit::MonthDayNano))
+}
+
+/// The type's name in the API and in messages.
+pub fn type_name(data_type: &DataType) -> String {
+    match data_type {
+        DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View => "text".into(),
+        DataType::Binary | DataType::LargeBinary | DataType::BinaryView | DataType::FixedSizeBinary(_) => {
+            "binary".into()
+        }
+        DataType::Date32 | DataType::Date64 => "date".into(),
+        DataType::Time32(_) | DataType::Time64(_) => "time".into(),
+        DataType::Timestamp(TimeUnit::Nanosecond, None) => "timestamp_ns".into(),
+        DataType::Timestamp(_, None) => "timestamp".into(),
+        DataType::Timestamp(_, Some(_)) => "timestamptz".into(),
+        DataType::Decimal32(precision, scale)
+        | DataType::Decimal64(precision, scale)
+        | DataType::Decimal128(precision, scale)
+        | DataType::Decimal256(precision, scale) => format!("decimal({precision},{scale})"),
+        DataType::List(item) | DataType::LargeList(item) | DataType::FixedSizeList(item, _) => {
+            format!("list<{}>", type_name(item.data_type()))
+        }
+        DataType::Struct(fields) => {
+            let fields = fields.iter().map(|field| format!("{}: {}", field.name(), type_name(field.data_type())));
+            format!("struct<{}>", itertools::join(fields, ", "))
+        }
+        DataType::Map(..) => "map".into(),
+        other => other.to_string().to_lowercase(),
+    }
 }
