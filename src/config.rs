@@ -7,7 +7,7 @@ use clap::{Args, builder::BoolishValueParser};
 use crate::ingest;
 
 const CACHED_PROFILES: usize = 24;
-const LEAST_MEMORY: u64 = 64 << 20;
+const MIN_MEMORY: u64 = 64 << 20;
 
 #[derive(Args, Clone)]
 pub struct Config {
@@ -152,7 +152,7 @@ fn size(text: &str) -> Result<u64, String> {
 }
 
 pub fn memory(text: &str) -> Result<u64, String> {
-    Some(size(text)?).filter(|&bytes| bytes >= LEAST_MEMORY).ok_or_else(|| "the least is 64MiB".into())
+    Some(size(text)?).filter(|&bytes| bytes >= MIN_MEMORY).ok_or_else(|| "the least is 64MiB".into())
 }
 
 /// Rows are addressed with 32 bits while they are parsed.

@@ -9,14 +9,14 @@ use utoipa::ToSchema;
 use crate::{
     error::{Code, Error, FieldError, Result},
     skew::{
-        Wishes,
-        drop_keys::{DropKeys, MOST_HOTTEST},
+        StrategyRequest,
+        drop_keys::{DropKeys, MAX_HOTTEST},
         report::{Strategy, display_as_json},
     },
     words,
 };
 
-const MOST_NAME_CHARS: usize = 200;
+const MAX_NAME_CHARS: usize = 200;
 
 /// Either `from` with `join`, `aggregate` or both; or `sql`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
@@ -268,9 +268,9 @@ impl Faults {
         self.count(&format!("{step}/salts"), salts.unwrap_or(1), max_salts);
         let hottest = drop_keys.as_ref().map_or(0, |drop_keys| drop_keys.hottest);
         self.unless(
-            hottest <= MOST_HOTTEST,
+            hottest <= MAX_HOTTEST,
             &format!("{step}/drop_keys/hottest"),
-            &format!("`hottest` must be at most {MOST_HOTTEST}."),
+            &format!("`hottest` must be at most {MAX_HOTTEST}."),
         );
     }
 }
@@ -318,13 +318,13 @@ impl JobSpec {
     }
 
     /// For joins, and for group-bys. A compared strategy applies to the steps that know it.
-    pub fn wishes(&self, compared: Option<Strategy>) -> [Wishes; 2] {
+    pub fn strategy_requests(&self, compared: Option<Strategy>) -> [StrategyRequest; 2] {
         let join = self.join.as_ref().map(|join| (join.strategy, join.salts, join.drop_keys.clone()));
         let aggregate = self.aggregate.as_ref().map(|own| (own.strategy, own.salts, own.drop_keys.clone()));
         [(join, &self.join_strategies()[..]), (aggregate, Strategy::FOR_AGGREGATES)].map(|(own, known)| {
             let (own, salts, drop_keys) = own.unwrap_or_default();
             let strategy = compared.into_iter().chain(self.strategy).find(|strategy| known.contains(strategy));
-            Wishes { strategy: strategy.unwrap_or(own), salts, drop_keys }
+            StrategyRequest { strategy: strategy.unwrap_or(own), salts, drop_keys }
         })
     }
 
@@ -341,11 +341,7 @@ impl JobSpec {
             "`variables` are for `sql` with `dialect: \"spark\"`.",
         );
         let name_chars = self.name.as_ref().map_or(0, |name| name.chars().count());
-        faults.unless(
-            name_chars <= MOST_NAME_CHARS,
-            "/name",
-            &format!("`name` may have {MOST_NAME_CHARS} characters."),
-        );
+        faults.unless(name_chars <= MAX_NAME_CHARS, "/name", &format!("`name` may have {MAX_NAME_CHARS} characters."));
 
         let mut comparable: Vec<Strategy> = Vec::new();
         if self.sql.is_some() {

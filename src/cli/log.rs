@@ -20,12 +20,12 @@ use crate::{
     ingest::{Part, folder::is_marker_file, options::Options},
     pages::event_log::LogPage,
     service::{Service, store::DatasetRecord},
-    spark::log::{MOST_FILES, report::Stage},
+    spark::log::{MAX_FILES, report::Stage},
     words,
 };
 
-const MOST_IN_THE_TABLE: usize = 20;
-const MOST_EXPLAINED: usize = 3;
+const MAX_IN_THE_TABLE: usize = 20;
+const MAX_EXPLAINED: usize = 3;
 
 #[derive(Args)]
 #[command(mut_args = |flag: clap::Arg| { let is_idle = flag.get_help_heading() == Some("Limits"); flag.hide(is_idle) })]
@@ -59,7 +59,7 @@ fn parts(root: &Path) -> anyhow::Result<Vec<Part>> {
         let (kind, name) =
             (path.metadata().with_context(unreadable)?, path.strip_prefix(root)?.to_string_lossy().into_owned());
         seen += 1;
-        ensure!(seen <= 10 * MOST_FILES, "{} holds too many files", root.display());
+        ensure!(seen <= 10 * MAX_FILES, "{} holds too many files", root.display());
         if kind.is_dir() {
             open.extend(
                 path.read_dir()
@@ -111,7 +111,7 @@ fn table(stages: &[Stage]) -> Table {
     table
         .load_preset(presets::NOTHING)
         .set_header(["stage", "kind", "lost", "slowest", "median", "its rows", "median", "where", "hot key"]);
-    for stage in stages.iter().take(MOST_IN_THE_TABLE) {
+    for stage in stages.iter().take(MAX_IN_THE_TABLE) {
         let slowest = stage.slowest.clone().unwrap_or_default();
         table.add_row([
             stage.title(),
@@ -137,7 +137,7 @@ fn text(page: &LogPage) -> String {
     let mut blocks = vec![format!("{}{version}: {time}, {stages}", log.title()), log.diagnosis.clone()];
     blocks.extend(warnings.iter().map(|warning| format!("Warning: {warning}")));
     blocks.extend((!troubled.is_empty()).then(|| table(troubled).trim_fmt()));
-    for stage in details.iter().take(MOST_EXPLAINED).map(|detail| &detail.stage) {
+    for stage in details.iter().take(MAX_EXPLAINED).map(|detail| &detail.stage) {
         let query = stage.description.as_ref().unwrap_or(&stage.name);
         let facts = [&stage.diagnosis]
             .into_iter()

@@ -21,8 +21,8 @@ const WIDEST_PACKED_BITS: u32 = 48;
 /// A batch then becomes a page in one step, while it is still in the cache.
 const PAGE_ROWS: usize = 8192;
 /// An encoder that packs reserves a megabyte, and a dictionary 40 KB, before either has seen a row.
-const MOST_PACKED_COLUMNS: usize = 32;
-const MOST_DICTIONARIES: usize = 256;
+const MAX_PACKED_COLUMNS: usize = 32;
+const MAX_DICTIONARIES: usize = 256;
 
 /// A dataset is read many times, so any column that repeats is worth a dictionary.
 pub fn for_dataset(first: &RecordBatch) -> WriterPropertiesBuilder {
@@ -47,14 +47,14 @@ pub fn for_download(schema: &Schema) -> WriterPropertiesBuilder {
 }
 
 fn is_wide(schema: &Schema) -> bool {
-    leaf_count(schema.fields()) > MOST_DICTIONARIES
+    leaf_count(schema.fields()) > MAX_DICTIONARIES
 }
 
 fn with_dictionaries<'a>(
     settings: WriterPropertiesBuilder,
     columns: impl Iterator<Item = (ColumnPath, &'a ArrayRef)>,
 ) -> WriterPropertiesBuilder {
-    columns.take(MOST_DICTIONARIES).fold(settings.set_dictionary_enabled(false), |settings, (path, _)| {
+    columns.take(MAX_DICTIONARIES).fold(settings.set_dictionary_enabled(false), |settings, (path, _)| {
         settings.set_column_dictionary_enabled(path, true)
     })
 }
@@ -71,7 +71,7 @@ fn packed(first: &RecordBatch) -> WriterPropertiesBuilder {
         .set_max_row_group_row_count(Some(ROW_GROUP_ROWS))
         .set_data_page_row_count_limit(PAGE_ROWS)
         .set_write_batch_size(PAGE_ROWS * 2);
-    let packable = columns(first).filter(|(_, column)| holds_close_integers(column)).take(MOST_PACKED_COLUMNS);
+    let packable = columns(first).filter(|(_, column)| holds_close_integers(column)).take(MAX_PACKED_COLUMNS);
     packable.fold(settings, |settings, (path, _)| settings.set_column_encoding(path, Encoding::DELTA_BINARY_PACKED))
 }
 

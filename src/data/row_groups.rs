@@ -16,8 +16,8 @@ use super::{size, types::leaf_count};
 pub const ROW_GROUP_ROWS: usize = 128 * 1024;
 pub const ROW_GROUP_BYTES: usize = 16 << 20;
 /// Each column of each row group has its entry in the footer, which the writer holds until the end.
-const LEAST_BYTES_PER_COLUMN: usize = 4096;
-const MOST_FOOTER_ENTRIES: usize = 50_000;
+const MIN_BYTES_PER_COLUMN: usize = 4096;
+const MAX_FOOTER_ENTRIES: usize = 50_000;
 
 pub struct RowGroups<W: Write + Send> {
     pub writer: ArrowWriter<W>,
@@ -32,7 +32,7 @@ impl<W: Write + Send> RowGroups<W> {
         Ok(Self {
             writer: ArrowWriter::try_new(out, schema.clone(), Some(settings.build()))?,
             columns,
-            most_bytes: group_bytes.max(columns * LEAST_BYTES_PER_COLUMN) as u64,
+            most_bytes: group_bytes.max(columns * MIN_BYTES_PER_COLUMN) as u64,
             open_bytes: 0,
         })
     }
@@ -52,6 +52,6 @@ impl<W: Write + Send> RowGroups<W> {
 
     /// Whether further rows had better go to another file.
     pub fn has_full_footer(&self) -> bool {
-        self.writer.flushed_row_groups().len() * self.columns >= MOST_FOOTER_ENTRIES
+        self.writer.flushed_row_groups().len() * self.columns >= MAX_FOOTER_ENTRIES
     }
 }

@@ -8,7 +8,7 @@ use datafusion::arrow::{
 use crate::words::quoted;
 
 /// Arrow writes a deeper schema, but does not read it back.
-pub const MOST_DEPTH: usize = 60;
+pub const MAX_DEPTH: usize = 60;
 
 /// The types one level down.
 pub fn children(data_type: &DataType) -> Vec<&DataType> {
@@ -40,13 +40,13 @@ pub fn leaf_count(fields: &Fields) -> usize {
 }
 
 pub fn is_too_deep(data_type: &DataType) -> bool {
-    descend(data_type).any(|(depth, _)| depth > MOST_DEPTH)
+    descend(data_type).any(|(depth, _)| depth > MAX_DEPTH)
 }
 
 /// What in this type cannot be stored and shown again. It completes "The column has".
 pub fn flaw(data_type: &DataType) -> Option<String> {
     descend(data_type).find_map(|(depth, inner)| match inner {
-        _ if depth > MOST_DEPTH => Some(format!("values that nest more than {MOST_DEPTH} deep, which is the limit")),
+        _ if depth > MAX_DEPTH => Some(format!("values that nest more than {MAX_DEPTH} deep, which is the limit")),
         DataType::Timestamp(_, Some(zone)) if zone.parse::<Tz>().is_err() => Some(format!(
             "the time zone {}, which is neither a name such as Europe/Oslo nor an offset such as +01:00",
             quoted(zone)

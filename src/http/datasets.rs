@@ -12,7 +12,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::{
     App,
-    extract::{self, List, MOST_LISTED, Query},
+    extract::{self, List, MAX_LISTED, Query},
 };
 use crate::{
     error::{Code, Result},
@@ -125,9 +125,9 @@ pub async fn preview_dataset(
     Query(request): Query<PreviewRequest>,
 ) -> Result<impl IntoResponse> {
     let limit = request.limit.unwrap_or(20);
-    if limit > MOST_LISTED {
+    if limit > MAX_LISTED {
         return Err(Code::InvalidParameter.because(format!(
-            "`limit` must be at most {MOST_LISTED}. For all rows, run a job such as {{\"sql\": \"select * from …\"}}."
+            "`limit` must be at most {MAX_LISTED}. For all rows, run a job such as {{\"sql\": \"select * from …\"}}."
         )));
     }
     let dataset = service.dataset(&path.dataset).await?;

@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     error::Result,
-    service::{Service, event_logs::MOST_STAGES_LISTED, store::EventLogRecord},
+    service::{Service, event_logs::MAX_STAGES_LISTED, store::EventLogRecord},
     spark::log::report::{Overview, Stage},
 };
 
@@ -89,7 +89,7 @@ pub async fn upload_event_log(
     let scratch = service.files.scratch()?;
     let ((), parts) = receive::files(&service, request, &scratch.local, |_| async { Ok(()) }).await?;
     let record = service.0.clone().add_event_log(options.name, parts, scratch, drop).await?;
-    let log = EventLog::of(record, &service, MOST_STAGES_LISTED).await?;
+    let log = EventLog::of(record, &service, MAX_STAGES_LISTED).await?;
     Ok((StatusCode::CREATED, [(header::LOCATION, log.links.own.clone())], Json(log)))
 }
 
@@ -108,7 +108,7 @@ pub async fn list_event_logs(service: App, Query(request): Query<ListRequest>) -
 #[utoipa::path(get, path = "/v1/event-logs/{id}", tag = "event logs", params(EventLogPath),
     responses((status = OK, description = "The diagnosis.", body = EventLog)))]
 pub async fn get_event_log(service: App, Path(path): Path<EventLogPath>) -> Result<Json<EventLog>> {
-    Ok(Json(EventLog::of(service.event_log(&path.id).await?, &service, MOST_STAGES_LISTED).await?))
+    Ok(Json(EventLog::of(service.event_log(&path.id).await?, &service, MAX_STAGES_LISTED).await?))
 }
 
 /// Delete an event log

@@ -16,7 +16,7 @@ use crate::{
 };
 
 const LONGEST_WAIT_SECONDS: u64 = 60;
-pub const MOST_LISTED: usize = 1000;
+pub const MAX_LISTED: usize = 1000;
 
 /// A query string in which a name may repeat. Its errors name the parameter.
 pub struct Query<T>(pub T);
@@ -63,8 +63,8 @@ pub struct List<T> {
 /// Asks for one row more than `limit`, which tells whether there is a next page.
 pub fn page(limit: Option<usize>, cursor: Option<&str>) -> Result<Page> {
     let limit = limit.unwrap_or(50);
-    if !(1..=MOST_LISTED).contains(&limit) {
-        return Err(Code::InvalidParameter.because(format!("`limit` must be from 1 to {MOST_LISTED}.")));
+    if !(1..=MAX_LISTED).contains(&limit) {
+        return Err(Code::InvalidParameter.because(format!("`limit` must be from 1 to {MAX_LISTED}.")));
     }
     let before = cursor
         .map_or(Ok(i64::MAX), str::parse)

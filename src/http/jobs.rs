@@ -32,8 +32,8 @@ use crate::{
     words,
 };
 
-const MOST_SPEC_BYTES: usize = 1 << 20;
-const MOST_KEY_BYTES: usize = 255;
+const MAX_SPEC_BYTES: usize = 1 << 20;
+const MAX_KEY_BYTES: usize = 255;
 
 #[derive(Serialize, ToSchema)]
 pub struct Job {
@@ -143,20 +143,20 @@ pub async fn submit_job(
     body: Body,
 ) -> Result<impl IntoResponse> {
     let key = match headers.get("idempotency-key").map(|key| key.to_str()) {
-        Some(Ok(key)) if (1..=MOST_KEY_BYTES).contains(&key.len()) => Some(key.to_owned()),
+        Some(Ok(key)) if (1..=MAX_KEY_BYTES).contains(&key.len()) => Some(key.to_owned()),
         Some(_) => {
             return Err(Code::InvalidParameter
-                .because(format!("An Idempotency-Key has 1 to {MOST_KEY_BYTES} printable ASCII characters.")));
+                .because(format!("An Idempotency-Key has 1 to {MAX_KEY_BYTES} printable ASCII characters.")));
         }
         None => None,
     };
     let (mut chunks, mut spec) = (body.into_data_stream(), Vec::new());
     while let Some(chunk) = chunks.next().await {
         spec.extend(chunk.map_err(|error| problem::of_body(&service, &error))?);
-        if spec.len() > MOST_SPEC_BYTES {
+        if spec.len() > MAX_SPEC_BYTES {
             return Err(Code::LimitExceeded.because(format!(
                 "A job spec may be {}. Data goes to /v1/datasets.",
-                words::size(MOST_SPEC_BYTES as u64)
+                words::size(MAX_SPEC_BYTES as u64)
             )));
         }
     }

@@ -15,7 +15,7 @@ use super::problem;
 use crate::{
     error::{Code, Result},
     ingest::{
-        MOST_PARTS, Part,
+        MAX_PARTS, Part,
         folder::{is_hidden, is_marker_file},
     },
     service::Service,
@@ -73,8 +73,8 @@ pub async fn files<T, F: Future<Output = Result<T>>>(
         if is_marker_file(&file_name) {
             continue;
         }
-        if parts.len() == MOST_PARTS {
-            return Err(Code::LimitExceeded.because(format!("An upload may have {MOST_PARTS} files.")));
+        if parts.len() == MAX_PARTS {
+            return Err(Code::LimitExceeded.because(format!("An upload may have {MAX_PARTS} files.")));
         }
         if let Some(on_first) = on_first.take_if(|_| !is_hidden(file_name.rsplit('/').next().unwrap_or_default())) {
             first = Some(on_first(file_name.clone()).await?);

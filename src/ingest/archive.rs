@@ -10,7 +10,7 @@ use std::{
 };
 
 use super::{
-    MOST_PARTS, Part, Upload, codecs, folder::is_marker_file, limits::Budget, options::Format, sniff, unreadable,
+    MAX_PARTS, Part, Upload, codecs, folder::is_marker_file, limits::Budget, options::Format, sniff, unreadable,
 };
 use crate::{
     error::{Code, Error, Result},
@@ -18,8 +18,8 @@ use crate::{
 };
 
 /// The readers hold a zip's whole directory, and a tar entry's whole header.
-const MOST_DIRECTORY_BYTES: u64 = 16 << 20;
-const MOST_NAME_BYTES: usize = 4096;
+const MAX_DIRECTORY_BYTES: u64 = 16 << 20;
+const MAX_NAME_BYTES: usize = 4096;
 const TAR_MAGIC_AT: usize = 257;
 
 /// Gives no more bytes than are `left`.
@@ -32,7 +32,7 @@ impl<R: Read> Read for Rationed<'_, R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let bytes = self.inner.read(buffer)?;
         let left = self.left.get().checked_sub(bytes as u64).ok_or_else(|| {
-            let most = words::size(MOST_DIRECTORY_BYTES);
+            let most = words::size(MAX_DIRECTORY_BYTES);
             io::Error::other(Code::LimitExceeded.because(format!("An archive's list of files may take {most}.")))
         })?;
         self.left.set(left);
@@ -86,7 +86,7 @@ impl Unpacker<'_> {
         if self.upload.options.format == Some(Format::Xlsx) || codecs::Codec::of(part)?.is_some() {
             return Ok(false);
         }
-        let left = Cell::new(MOST_DIRECTORY_BYTES);
+        let left = Cell::new(MAX_DIRECTORY_BYTES);
         let file = Rationed { inner: BufReader::new(File::open(&part.path)?), left: &left };
         let mut archive = zip::ZipArchive::new(file).map_err(|cause| match cause {
             zip::result::ZipError::Io(cause) => failed(part, cause),
@@ -110,7 +110,7 @@ impl Unpacker<'_> {
     }
 
     fn tar(&mut self, part: &Part) -> Result<()> {
-        let left = Cell::new(MOST_DIRECTORY_BYTES);
+        let left = Cell::new(MAX_DIRECTORY_BYTES);
         let mut archive =
             tar::Archive::new(Rationed { inner: codecs::open(part, &self.upload.budget())?, left: &left });
         // Archives that were joined end to end have zeros between them.
@@ -125,7 +125,7 @@ impl Unpacker<'_> {
                     return Err(damaged(part, "it is cut off"));
                 }
             }
-            left.set(MOST_DIRECTORY_BYTES);
+            left.set(MAX_DIRECTORY_BYTES);
         }
         Ok(())
     }
@@ -139,9 +139,9 @@ impl Unpacker<'_> {
             let (title, name) = (archive.title(), quoted(&name));
             return Err(unreadable(format!("{title} holds {name} as a link or a special file. Pack the file itself.")));
         }
-        if self.parts.len() >= MOST_PARTS || name.len() > MOST_NAME_BYTES {
+        if self.parts.len() >= MAX_PARTS || name.len() > MAX_NAME_BYTES {
             return Err(Code::LimitExceeded
-                .because(format!("An upload may have {MOST_PARTS} files, with names of {MOST_NAME_BYTES} bytes.")));
+                .because(format!("An upload may have {MAX_PARTS} files, with names of {MAX_NAME_BYTES} bytes.")));
         }
         // A file that was appended to a tar replaces its earlier self.
         let place = *self.places.entry(name.clone()).or_insert(self.parts.len());

@@ -20,7 +20,7 @@ use crate::{data::storage::Location, error::Result};
 
 /// Enough for a page header, which is what is most often read without a known length.
 const FIRST_BLOCK_BYTES: u64 = 16 << 10;
-const MOST_BLOCK_BYTES: u64 = 4 << 20;
+const MAX_BLOCK_BYTES: u64 = 4 << 20;
 
 #[derive(Clone)]
 enum Origin {
@@ -111,7 +111,7 @@ impl BufRead for Blocks {
             let length = (self.blob.bytes - self.next).min(self.block_bytes);
             self.block = self.blob.read(self.next, length)?;
             self.next += length;
-            self.block_bytes = MOST_BLOCK_BYTES.min(self.block_bytes * 2);
+            self.block_bytes = MAX_BLOCK_BYTES.min(self.block_bytes * 2);
         }
         Ok(&self.block)
     }

@@ -9,9 +9,9 @@ use super::{Part, limits::Budget, sniff::head, unreadable};
 use crate::error::Result;
 
 /// Hadoop's blocks are 256 KiB unless it is told otherwise.
-const MOST_BLOCK_BYTES: usize = 16 << 20;
+const MAX_BLOCK_BYTES: usize = 16 << 20;
 /// What `xz -9` needs.
-const MOST_XZ_BYTES: u64 = 66 << 20;
+const MAX_XZ_BYTES: u64 = 66 << 20;
 const TRIAL_BYTES: u64 = 4096;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -69,7 +69,7 @@ impl Codec {
             Self::Zstd => Box::new(zstd::Decoder::with_buffer(input)?),
             Self::Bzip2 => Box::new(bzip2::bufread::MultiBzDecoder::new(input)),
             Self::Xz => {
-                let stream = liblzma::stream::Stream::new_stream_decoder(MOST_XZ_BYTES, liblzma::stream::CONCATENATED)?;
+                let stream = liblzma::stream::Stream::new_stream_decoder(MAX_XZ_BYTES, liblzma::stream::CONCATENATED)?;
                 Box::new(liblzma::bufread::XzDecoder::new_stream(input, stream))
             }
             Self::Deflate => Box::new(ZlibStreams(Some(flate2::bufread::ZlibDecoder::new(input)))),
@@ -136,7 +136,7 @@ impl<R: BufRead> HadoopBlocks<R> {
     fn length(&mut self) -> io::Result<usize> {
         let mut bytes = [0; 4];
         self.input.read_exact(&mut bytes)?;
-        Some(u32::from_be_bytes(bytes) as usize).filter(|&length| length <= MOST_BLOCK_BYTES).ok_or_else(bad_block)
+        Some(u32::from_be_bytes(bytes) as usize).filter(|&length| length <= MAX_BLOCK_BYTES).ok_or_else(bad_block)
     }
 
     fn next_chunk(&mut self) -> io::Result<Vec<u8>> {

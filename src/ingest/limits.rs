@@ -6,13 +6,13 @@ use std::sync::{
 };
 
 use crate::{
-    data::types::MOST_DEPTH,
+    data::types::MAX_DEPTH,
     error::{Code, Error, Result},
     words,
 };
 
 /// DuckDB writes Parquet pages of up to 100 MB.
-const LEAST_HELD_BYTES: u64 = 128 << 20;
+const MIN_HELD_BYTES: u64 = 128 << 20;
 /// A row may be this many times the field limit.
 const FIELDS_PER_ROW: usize = 4;
 /// However small the upload, it may decode to this much.
@@ -36,7 +36,7 @@ fn exceeded(detail: String) -> Error {
 
 impl Limits {
     pub fn held_under(memory_limit: u64) -> u64 {
-        (memory_limit / 4).max(LEAST_HELD_BYTES)
+        (memory_limit / 4).max(MIN_HELD_BYTES)
     }
 
     /// For files whose columns were checked when they were registered, and that are never stored.
@@ -77,7 +77,7 @@ impl Limits {
 }
 
 pub fn too_deep(title: &str) -> Error {
-    exceeded(format!("{title} has a column that nests more than {MOST_DEPTH} deep, which is the limit."))
+    exceeded(format!("{title} has a column that nests more than {MAX_DEPTH} deep, which is the limit."))
 }
 
 /// The decoded bytes that one pass over an upload's parts may still read.

@@ -52,7 +52,7 @@ use crate::{
     words::quoted,
 };
 
-pub const MOST_PARTS: usize = 10_000;
+pub const MAX_PARTS: usize = 10_000;
 
 /// One uploaded file.
 #[derive(Clone, Debug)]

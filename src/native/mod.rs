@@ -3,6 +3,7 @@
 //! `query` makes a logical plan, and the `pipeline` walks it. At each keyed shuffle it has `profile`
 //! count the keys and `mitigation` build the chosen rewrite, which the `engine` runs.
 
+pub mod dataset_stats;
 pub mod engine;
 pub mod export;
 pub mod mitigation;
@@ -10,4 +11,3 @@ pub mod nodes;
 pub mod pipeline;
 pub mod profile;
 pub mod query;
-pub mod witness;

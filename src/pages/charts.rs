@@ -9,7 +9,7 @@ use crate::{
 };
 
 /// Beyond this, neighbouring partitions share a bar that shows the largest of them.
-const MOST_BARS: usize = 128;
+const MAX_BARS: usize = 128;
 const BARS_TOP: f64 = 24.0;
 const BARS_BOTTOM: f64 = 134.0;
 const PLOT_TOP: f64 = 10.0;
@@ -68,7 +68,7 @@ pub fn on_one_scale(series: Vec<Series>, unit: fn(f64) -> String) -> Vec<Bars> {
 }
 
 fn bars(Series { noun, heading, values, basis, hot }: Series, top: f64, unit: fn(f64) -> String) -> Bars {
-    let per_bar = values.len().div_ceil(MOST_BARS).max(1);
+    let per_bar = values.len().div_ceil(MAX_BARS).max(1);
     let slot = 100.0 / values.len().div_ceil(per_bar).max(1) as f64;
     // Anything above zero stays visible.
     let height = |value: f64| if value > 0.0 { (value / top * (BARS_BOTTOM - BARS_TOP)).max(1.0) } else { 0.0 };

@@ -8,7 +8,7 @@ use crate::{
     error::Result,
     service::{
         Service,
-        event_logs::MOST_STAGES_LISTED,
+        event_logs::MAX_STAGES_LISTED,
         store::{EventLogRecord, StageRecord},
     },
     skew::report::Basis,
@@ -19,9 +19,9 @@ use crate::{
     words,
 };
 
-const MOST_DETAILED: usize = 8;
-const MOST_ON_THE_LINE: usize = 40;
-const MOST_CHARTED_TASKS: usize = 2_000_000;
+const MAX_DETAILED: usize = 8;
+const MAX_ON_THE_LINE: usize = 40;
+const MAX_CHARTED_TASKS: usize = 2_000_000;
 
 #[derive(Template)]
 #[template(path = "event_log.html")]
@@ -78,7 +78,7 @@ fn detail(StageRecord { stage, tasks, .. }: StageRecord) -> Result<Detail> {
         _ => ("Rows read", |task| task.records, rows),
     };
     let figures = [data, ("Time", |task| task.ms.into(), words::duration)];
-    let mut values = figures.map(|_| vec![0.0; (stage.tasks as usize).min(MOST_CHARTED_TASKS)]);
+    let mut values = figures.map(|_| vec![0.0; (stage.tasks as usize).min(MAX_CHARTED_TASKS)]);
     for task in task::unpack(&tasks)? {
         let task = task?;
         for (values, (_, of, _)) in values.iter_mut().zip(figures) {
@@ -106,14 +106,14 @@ fn detail(StageRecord { stage, tasks, .. }: StageRecord) -> Result<Detail> {
 impl LogPage {
     pub async fn load(service: &Service, id: &str, more_warnings: Vec<String>) -> Result<Self> {
         let log = service.event_log(id).await?;
-        let stages = service.store.worst_stages(id, MOST_STAGES_LISTED).await?;
+        let stages = service.store.worst_stages(id, MAX_STAGES_LISTED).await?;
         let troubled = stages.iter().filter(|stage| stage.kind != Kind::None).cloned().collect_vec();
         let mut details = Vec::new();
         // The headline's stage is among them even if it has not yet cost much.
         let leading = troubled
             .iter()
             .sorted_by_key(|stage| !stage.kind.is_in_the_data() || stage.status == task::Status::Succeeded);
-        for stage in leading.take(MOST_DETAILED).collect_vec() {
+        for stage in leading.take(MAX_DETAILED).collect_vec() {
             let record = service.stage(&log, stage.stage, Some(stage.attempt)).await?;
             details.push(service.compute(async move { detail(record) }).await?);
         }
@@ -125,7 +125,7 @@ impl LogPage {
             stage,
         };
         let line =
-            stages.into_iter().take(MOST_ON_THE_LINE).sorted_by(|a, b| a.start_seconds.total_cmp(&b.start_seconds));
+            stages.into_iter().take(MAX_ON_THE_LINE).sorted_by(|a, b| a.start_seconds.total_cmp(&b.start_seconds));
         let (line, warnings) = (line.map(span).collect(), [log.overview.warnings.clone(), more_warnings].concat());
         Ok(Self { log, warnings, troubled, details, line, datasets: None })
     }

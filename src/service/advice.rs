@@ -24,7 +24,7 @@ use crate::{
     spark::{
         conf::{self, Conf, Settings},
         planner::Planner,
-        recorded::{Recorded, RecordedStep},
+        recorded::{RecordedStats, RecordedStep},
         text::{Names, Outline, Script, find_steps},
         types::quoted,
     },
@@ -49,7 +49,7 @@ fn heavy_keys(keys: &StepKeys, heavy: &HeavyKeys) -> Vec<JoinKey> {
 
 /// The data may be an extract, and a job that rules broadcast out stands for tables too large for it.
 pub(super) fn assumed_conf(spec: &JobSpec, given: &Settings) -> Conf {
-    let mut assumed = Settings::from([(conf::LEAST_BYTES.into(), "0".into())]);
+    let mut assumed = Settings::from([(conf::MIN_PARTITION_BYTES.into(), "0".into())]);
     assumed.extend((spec.broadcast_limit == 0).then(|| (conf::BROADCAST.into(), "-1".into())));
     Conf(assumed).with(given)
 }
@@ -72,7 +72,7 @@ impl Service {
 
     async fn advise(&self, spec: &JobSpec, reports: &Reports) -> Result<Advice> {
         let query = query::compile(spec, &reports.inputs).await?;
-        let [join, aggregate] = spec.wishes(None);
+        let [join, aggregate] = spec.strategy_requests(None);
         let wished = spec.join.iter().map(|_| &join).chain([&aggregate]);
         let dropped = wished.zip(&reports.heavy).map(|(wishes, heavy)| Dropped {
             nulls: wishes.drop_keys.as_ref().is_some_and(|own| own.nulls),
@@ -82,7 +82,8 @@ impl Service {
         let script = Script::parse(&plain.sql, &Default::default())
             .map_err(|error| Code::NotExportable.because(error.detail))?;
         let outline = Outline::of(&script);
-        let told = Names::wanted(&script, &outline).into_iter().map(|table| plain.tables.get(&table.title).cloned());
+        let told =
+            Names::table_queries(&script, &outline).into_iter().map(|table| plain.tables.get(&table.title).cloned());
         let names = Names::new(&script, &outline, told.collect());
         let mut steps = find_steps(&names).0;
         // The job has recorded only the keys of its shuffles.
@@ -112,7 +113,8 @@ impl Service {
                 RecordedStep { keys, heavy, values: values.map(|batch| batch.columns().to_vec()).unwrap_or_default() },
             ))
         };
-        let mut witness = Recorded { steps: (0..steps.len()).filter_map(recorded).collect(), conf: &conf, partitions };
+        let mut witness =
+            RecordedStats { steps: (0..steps.len()).filter_map(recorded).collect(), conf: &conf, partitions };
 
         let new_trace = || Arc::new(Trace::new(0, Arc::new(TasksDone::default())));
         let (terms, combine) = (self.terms_on_spark(spec, partitions), spec.combines());
@@ -139,7 +141,7 @@ impl Service {
             witness.steps.get(&step.index).into_iter().for_each(|own| step.name.number = own.keys.name.number);
         }
         // Salts and settings are sized for the job's partitions.
-        let is_sized = planned.steps.iter().any(|step| step.remedy.action().is_some());
+        let is_sized = planned.steps.iter().any(|step| step.fix.action().is_some());
         let sized = (is_sized && conf.amount(conf::PARTITIONS) as usize != partitions)
             .then(|| (conf::PARTITIONS.into(), partitions.to_string()));
         planned.settings = plain.settings.into_iter().chain(sized).chain(planned.settings).collect();

@@ -37,7 +37,7 @@ const SIDE_TASKS: usize = 2;
 /// The part of the memory limit that jobs share. The rest is for work that needs no job.
 const JOBS_SHARE: f64 = 0.8;
 /// The program's own pages count towards it.
-const LEAST_PLANNING_BYTES: u64 = 320 << 20;
+const MIN_PLANNING_BYTES: u64 = 320 << 20;
 
 pub struct Service {
     pub config: Config,
@@ -108,7 +108,7 @@ impl Service {
     pub fn planning_limits(&self) -> trial::Limits {
         trial::Limits {
             time: self.config.limits.planning_timeout,
-            memory: (self.memory_limit / 8).max(LEAST_PLANNING_BYTES),
+            memory: (self.memory_limit / 8).max(MIN_PLANNING_BYTES),
         }
     }
 

@@ -14,13 +14,13 @@ use crate::{
 };
 
 /// So few rows above an even share take less time than any mitigation does.
-pub(super) const TRIFLING_ROWS: f64 = 200.0;
+pub(super) const NEGLIGIBLE_ROWS: f64 = 200.0;
 /// Small inputs come out uneven by chance. With no key to blame, this many rows are let be.
-pub(super) const CHANCE_ROWS: f64 = 4096.0;
+pub(super) const RANDOM_NOISE_ROWS: f64 = 4096.0;
 
 /// What the job and the service allow one step.
 #[derive(Clone, Debug)]
-pub struct Terms {
+pub struct StepLimits {
     pub partitions: usize,
     pub max_partitions: usize,
     pub salts: Option<usize>,
@@ -46,8 +46,8 @@ pub type Offer<Build> = std::result::Result<Proposal<Build>, String>;
 
 impl<Build> Proposal<Build> {
     /// `row_cost` is one of the weights in [`super::cost`].
-    pub fn new(forecast: Forecast, terms: &Terms, row_cost: f64, method: String, build: Build) -> Self {
-        let cost = forecast.longest(terms.partitions) * row_cost;
+    pub fn new(forecast: Forecast, limits: &StepLimits, row_cost: f64, method: String, build: Build) -> Self {
+        let cost = forecast.longest(limits.partitions) * row_cost;
         Self { forecast, cost, method, salts: None, copied_input: None, build }
     }
 }
@@ -84,7 +84,7 @@ impl Baseline {
 
 /// What the user asked of one kind of step.
 #[derive(Clone, Debug, Default)]
-pub struct Wishes {
+pub struct StrategyRequest {
     pub strategy: Strategy,
     pub salts: Option<usize>,
     pub drop_keys: Option<DropKeys>,
@@ -102,7 +102,7 @@ pub struct Situation {
     /// A clause on why no mitigation can help, whatever the loads.
     pub leave_alone: Option<String>,
     /// The strategy that was taken without waiting for the profile.
-    pub foregone: Option<Strategy>,
+    pub preselected: Option<Strategy>,
     pub baseline: Baseline,
 }
 
@@ -111,7 +111,8 @@ impl Situation {
     pub fn is_even(&self, plain: &Forecast, workers: usize) -> bool {
         let (share, longest) = (plain.mean_work(workers), plain.longest(workers));
         let has_culprit = self.heaviest.as_ref().is_some_and(|(work, _)| *work > share / 20.0);
-        longest <= share * self.baseline.even || longest - share < if has_culprit { TRIFLING_ROWS } else { CHANCE_ROWS }
+        longest <= share * self.baseline.even
+            || longest - share < if has_culprit { NEGLIGIBLE_ROWS } else { RANDOM_NOISE_ROWS }
     }
 }
 
@@ -130,15 +131,15 @@ pub fn choose<Build>(
     wanted: Strategy,
     offers: Vec<(Strategy, Offer<Build>)>,
     situation: &Situation,
-    terms: &Terms,
+    limits: &StepLimits,
 ) -> Result<Chosen<Build>> {
-    let (workers, baseline) = (terms.partitions, situation.baseline);
+    let (workers, baseline) = (limits.partitions, situation.baseline);
     let missing = || Code::Internal.because(format!("{wanted} was not offered for this step."));
     let plain = offers.first().and_then(|(_, offer)| offer.as_ref().ok()).ok_or_else(missing)?.forecast.clone();
     let offers: Vec<(Strategy, Offer<Build>)> = offers
         .into_iter()
         .map(|(strategy, offer)| {
-            (strategy, offer.and_then(|proposal| within_memory(with_bytes(proposal, &plain, workers), terms)))
+            (strategy, offer.and_then(|proposal| within_memory(with_bytes(proposal, &plain, workers), limits)))
         })
         .collect();
     let candidates = offers.iter().map(|(strategy, offer)| candidate(*strategy, offer, workers)).collect();
@@ -150,10 +151,10 @@ pub fn choose<Build>(
     // Settings that level a step beat any change to the user's text.
     let is_setting_enough = offers.iter().any(|(strategy, offer)| {
         *strategy == Strategy::Adaptive
-            && offer.as_ref().is_ok_and(|own| own.forecast.imbalance(workers) <= baseline.even)
+            && offer.as_ref().is_ok_and(|proposal| proposal.forecast.imbalance(workers) <= baseline.even)
     });
     let eligible = |strategy: Strategy| match strategy {
-        _ if let Some(taken) = situation.foregone => strategy == taken,
+        _ if let Some(taken) = situation.preselected => strategy == taken,
         Strategy::None => true,
         _ if situation.waste.is_some() => true,
         Strategy::Broadcast if baseline.may_broadcast => true,
@@ -234,13 +235,13 @@ pub fn choose<Build>(
     Ok(Chosen { decision, is_even: even, build: proposal.build })
 }
 
-fn within_memory<Build>(proposal: Proposal<Build>, terms: &Terms) -> Offer<Build> {
+fn within_memory<Build>(proposal: Proposal<Build>, limits: &StepLimits) -> Offer<Build> {
     let forecast = &proposal.forecast;
-    if forecast.copied_bytes <= terms.memory {
+    if forecast.copied_bytes <= limits.memory {
         return Ok(proposal);
     }
     let (rows, bytes, memory) =
-        (words::count(forecast.copied_rows as u64), words::size(forecast.copied_bytes), words::size(terms.memory));
+        (words::count(forecast.copied_rows as u64), words::size(forecast.copied_bytes), words::size(limits.memory));
     Err(format!("its {rows} copied rows take {bytes}, and the job has {memory} of memory"))
 }
 

@@ -39,7 +39,7 @@ pub mod spark {
     pub const DRIVER_AT_RISK: f64 = 2.0;
 
     /// How much quicker a fix must promise to be than the text as it is, by how much it changes.
-    pub const SETTING_HURDLE: f64 = 1.1;
-    pub const HINT_HURDLE: f64 = 1.15;
-    pub const REWRITE_HURDLE: f64 = 1.3;
+    pub const MIN_SPEEDUP_FOR_SETTING: f64 = 1.1;
+    pub const MIN_SPEEDUP_FOR_HINT: f64 = 1.15;
+    pub const MIN_SPEEDUP_FOR_REWRITE: f64 = 1.3;
 }

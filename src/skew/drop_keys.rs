@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 use super::{Side, profile::Profile, report::keys::Key};
 use crate::words;
 
-pub const MOST_HOTTEST: usize = 100;
+pub const MAX_HOTTEST: usize = 100;
 
 /// Keys whose rows are removed from the step's inputs. This changes the answer.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]

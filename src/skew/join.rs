@@ -5,7 +5,7 @@ use itertools::Itertools;
 
 use super::{
     Forecast, Load, Side, Situation,
-    placement::Freedom,
+    placement::SplitRule,
     profile::Profile,
     report::{
         StepName,
@@ -36,7 +36,7 @@ pub enum Kind {
 
 impl Kind {
     /// Whether the output is left rows alone, each at most once.
-    pub fn tests_left(self) -> bool {
+    pub fn is_existence_join(self) -> bool {
         matches!(self, Self::Semi | Self::Anti | Self::Mark)
     }
 
@@ -85,7 +85,7 @@ pub struct KnownKey {
     pub position: usize,
     pub load: Load,
     pub matched: bool,
-    pub freedom: Freedom,
+    pub split_rule: SplitRule,
 }
 
 pub struct Model<'a> {
@@ -104,7 +104,7 @@ impl Shape {
     pub fn given(&self, load: Load) -> Load {
         let kept: f64 =
             Side::BOTH.into_iter().filter(|&side| self.kind.preserves(side)).map(|side| load.input(side)).sum();
-        let output = if self.kind.tests_left() {
+        let output = if self.kind.is_existence_join() {
             load.output.min(load.left)
         } else {
             (load.output * self.selectivity).max(kept.min(load.output))
@@ -131,15 +131,15 @@ impl Shape {
         };
         // With a condition beside the keys, the profile cannot tell which rows will match, so a
         // preserved row has to meet the whole other side in one place.
-        let freedom = match (self.has_condition, self.kind) {
-            _ if !matched => Freedom::Scatter,
-            (false, kind) if kind.tests_left() => Freedom::Scatter,
-            (false, _) | (_, Kind::Inner) => Freedom::Both,
-            (_, Kind::Full) => Freedom::Whole,
-            (_, Kind::Right) => Freedom::Split(Side::Right),
-            _ => Freedom::Split(Side::Left),
+        let split_rule = match (self.has_condition, self.kind) {
+            _ if !matched => SplitRule::Scatter,
+            (false, kind) if kind.is_existence_join() => SplitRule::Scatter,
+            (false, _) | (_, Kind::Inner) => SplitRule::Both,
+            (_, Kind::Full) => SplitRule::Whole,
+            (_, Kind::Right) => SplitRule::Split(Side::Right),
+            _ => SplitRule::Split(Side::Left),
         };
-        KnownKey { position, load: Load { left, right, output }, matched, freedom }
+        KnownKey { position, load: Load { left, right, output }, matched, split_rule }
     }
 }
 

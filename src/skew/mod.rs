@@ -19,7 +19,7 @@ pub mod trace;
 pub mod window;
 
 pub use self::{
-    choose::{Baseline, Chosen, Offer, Proposal, Situation, Terms, Wishes, choose},
+    choose::{Baseline, Chosen, Offer, Proposal, Situation, StepLimits, StrategyRequest, choose},
     load::{Forecast, Load},
     repartition::more_partitions,
     side::Side,

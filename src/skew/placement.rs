@@ -17,7 +17,7 @@ const LONGEST_RUN: f64 = 1024.0;
 
 /// How a key may be cut without changing the answer.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Freedom {
+pub enum SplitRule {
     /// Its rows need not meet: both sides scatter, and nothing is copied.
     Scatter,
     /// Either side may be split, with the other copied to match.
@@ -49,15 +49,15 @@ pub fn share_of(band: &[Cell]) -> f64 {
 
 impl Layout {
     /// Deals `cells` into the number of bands that copies least.
-    pub fn new(load: Load, freedom: Freedom, cells: Vec<Cell>) -> Self {
-        let count = best_bands(load, freedom, cells.len());
+    pub fn new(load: Load, split_rule: SplitRule, cells: Vec<Cell>) -> Self {
+        let count = best_bands(load, split_rule, cells.len());
         let bands = (0..count).map(|band| cells.iter().skip(band).step_by(count).copied().collect()).collect();
-        Self { bands, scattered: freedom == Freedom::Scatter }
+        Self { bands, scattered: split_rule == SplitRule::Scatter }
     }
 
-    pub fn equal_cells(load: Load, freedom: Freedom, targets: impl ExactSizeIterator<Item = usize>) -> Self {
+    pub fn equal_cells(load: Load, split_rule: SplitRule, targets: impl ExactSizeIterator<Item = usize>) -> Self {
         let share = 1.0 / targets.len() as f64;
-        Self::new(load, freedom, targets.map(|target| Cell { target, share }).collect())
+        Self::new(load, split_rule, targets.map(|target| Cell { target, share }).collect())
     }
 
     pub fn cells(&self) -> usize {
@@ -66,8 +66,8 @@ impl Layout {
 
     /// Whether a cell can hold only some of this side's rows.
     pub fn splits(&self, side: Side) -> bool {
-        let own = if side == Side::Left { self.bands.len() > 1 } else { self.cells() > self.bands.len() };
-        own || (self.scattered && self.cells() > 1)
+        let is_split = if side == Side::Left { self.bands.len() > 1 } else { self.cells() > self.bands.len() };
+        is_split || (self.scattered && self.cells() > 1)
     }
 
     /// How many rows of one side of `key` may go to a cell together.
@@ -94,10 +94,10 @@ fn input_with_copies(load: Load, cells: usize, bands: usize) -> f64 {
     load.left * cells as f64 / bands as f64 + load.right * bands as f64
 }
 
-pub fn best_bands(load: Load, freedom: Freedom, cells: usize) -> usize {
-    match freedom {
-        Freedom::Split(Side::Left) => cells,
-        Freedom::Both => {
+pub fn best_bands(load: Load, split_rule: SplitRule, cells: usize) -> usize {
+    match split_rule {
+        SplitRule::Split(Side::Left) => cells,
+        SplitRule::Both => {
             let ideal = (load.left * cells as f64 / load.right).sqrt();
             let [fewer, more] = [ideal.floor(), ideal.ceil()].map(|bands| (bands as usize).clamp(1, cells));
             if input_with_copies(load, cells, fewer) <= input_with_copies(load, cells, more) { fewer } else { more }
@@ -107,19 +107,19 @@ pub fn best_bands(load: Load, freedom: Freedom, cells: usize) -> usize {
 }
 
 /// No cell can hold less than a row.
-pub fn most_cells(load: Load, freedom: Freedom) -> usize {
-    let most = match freedom {
-        Freedom::Scatter => load.left.max(load.right),
-        Freedom::Both => load.left * load.right,
-        Freedom::Split(side) => load.input(side),
-        Freedom::Whole => 1.0,
+pub fn most_cells(load: Load, split_rule: SplitRule) -> usize {
+    let most = match split_rule {
+        SplitRule::Scatter => load.left.max(load.right),
+        SplitRule::Both => load.left * load.right,
+        SplitRule::Split(side) => load.input(side),
+        SplitRule::Whole => 1.0,
     };
     (most as usize).max(1)
 }
 
 /// Lays out `keys`, heaviest first, over partitions that already carry `base`. With `cells`, a
 /// key that needs cutting is cut into that many equal ones.
-pub fn place(base: &[f64], keys: &[(Load, Freedom)], cells: Option<usize>) -> Vec<Layout> {
+pub fn place(base: &[f64], keys: &[(Load, SplitRule)], cells: Option<usize>) -> Vec<Layout> {
     let total = base.iter().sum::<f64>() + keys.iter().map(|(load, _)| load.total()).sum::<f64>();
     let even = base.iter().copied().fold(total / base.len() as f64, f64::max);
     let mut slack = FIRST_SLACK;
@@ -132,28 +132,28 @@ pub fn place(base: &[f64], keys: &[(Load, Freedom)], cells: Option<usize>) -> Ve
     }
 }
 
-fn fill_to(level: f64, base: &[f64], keys: &[(Load, Freedom)], cells: Option<usize>) -> Option<Vec<Layout>> {
+fn fill_to(level: f64, base: &[f64], keys: &[(Load, SplitRule)], cells: Option<usize>) -> Option<Vec<Layout>> {
     // The bits of a float that is not negative sort as it does.
     let entry = |load: f64, partition: usize| Reverse((load.to_bits(), partition));
     let mut loads = base.to_vec();
     let mut lightest: BinaryHeap<_> =
         loads.iter().enumerate().map(|(partition, &load)| entry(load, partition)).collect();
     let mut layouts = Vec::with_capacity(keys.len());
-    for &(key, freedom) in keys {
-        let most = most_cells(key, freedom).min(base.len());
+    for &(key, split_rule) in keys {
+        let most = most_cells(key, split_rule).min(base.len());
         let mut taken = vec![lightest.pop()?.0.1];
         let layout = if most == 1 || key.total() <= level - loads[taken[0]] {
-            Layout::equal_cells(key, freedom, taken.iter().copied())
+            Layout::equal_cells(key, split_rule, taken.iter().copied())
         } else if let Some(cells) = cells {
             taken.extend(std::iter::from_fn(|| Some(lightest.pop()?.0.1)).take(cells.min(most) - 1));
-            Layout::equal_cells(key, freedom, taken.iter().copied())
+            Layout::equal_cells(key, split_rule, taken.iter().copied())
         } else {
             let mut room = level - loads[taken[0]];
-            while room < key.total() + copies(key, freedom, taken.len()) && taken.len() < most {
+            while room < key.total() + copies(key, split_rule, taken.len()) && taken.len() < most {
                 taken.push(lightest.pop()?.0.1);
                 room += level - loads[taken[taken.len() - 1]];
             }
-            cut_to_fit(key, freedom, taken.iter().map(|&partition| (partition, level - loads[partition])).collect())?
+            cut_to_fit(key, split_rule, taken.iter().map(|&partition| (partition, level - loads[partition])).collect())?
         };
         layout.loads(key).for_each(|(partition, load)| loads[partition] += load.total());
         lightest.extend(taken.into_iter().map(|partition| entry(loads[partition], partition)));
@@ -162,25 +162,25 @@ fn fill_to(level: f64, base: &[f64], keys: &[(Load, Freedom)], cells: Option<usi
     Some(layouts)
 }
 
-pub fn copies(key: Load, freedom: Freedom, cells: usize) -> f64 {
-    match freedom {
-        Freedom::Scatter => 0.0,
-        _ => input_with_copies(key, cells, best_bands(key, freedom, cells)) - key.left - key.right,
+pub fn copies(key: Load, split_rule: SplitRule, cells: usize) -> f64 {
+    match split_rule {
+        SplitRule::Scatter => 0.0,
+        _ => input_with_copies(key, cells, best_bands(key, split_rule, cells)) - key.left - key.right,
     }
 }
 
 /// Cells that fill each partition's room in turn, or `None` if the rooms are too small.
-fn cut_to_fit(key: Load, freedom: Freedom, rooms: Vec<(usize, f64)>) -> Option<Layout> {
+fn cut_to_fit(key: Load, split_rule: SplitRule, rooms: Vec<(usize, f64)>) -> Option<Layout> {
     let count = rooms.len();
-    let bands = best_bands(key, freedom, count);
+    let bands = best_bands(key, split_rule, count);
     // The rows that a cell holds whatever its size.
-    let fixed = match freedom {
-        Freedom::Scatter => 0.0,
+    let fixed = match split_rule {
+        SplitRule::Scatter => 0.0,
         _ if bands == count => key.right,
         _ if bands == 1 => key.left,
         _ => input_with_copies(key, count, bands) / count as f64,
     };
-    let divisible = key.total() + copies(key, freedom, count) - fixed * count as f64;
+    let divisible = key.total() + copies(key, split_rule, count) - fixed * count as f64;
     let (mut cells, mut unplaced) = (Vec::new(), 1.0_f64);
     for (target, room) in rooms {
         let share = ((room - fixed) / divisible).min(unplaced);
@@ -189,7 +189,7 @@ fn cut_to_fit(key: Load, freedom: Freedom, rooms: Vec<(usize, f64)>) -> Option<L
             unplaced -= share;
         }
     }
-    (unplaced < 1e-9).then(|| Layout::new(key, freedom, cells))
+    (unplaced < 1e-9).then(|| Layout::new(key, split_rule, cells))
 }
 
 #[cfg(test)]
@@ -200,10 +200,10 @@ mod tests {
     #[test]
     fn a_side_that_is_copied_to_any_band_goes_row_by_row() {
         let key = Load { left: 3e4, right: 2e4, output: 6e8 };
-        let uneven_bands = Layout::equal_cells(key, Freedom::Both, 0..3);
+        let uneven_bands = Layout::equal_cells(key, SplitRule::Both, 0..3);
         assert_eq!(uneven_bands.bands.iter().map(Vec::len).collect::<Vec<_>>(), [2, 1]);
         assert_eq!(Side::BOTH.map(|side| uneven_bands.run_rows(key, side, 2e8)), [1, 1]);
-        let left_only = Layout::equal_cells(key, Freedom::Split(Side::Left), 0..3);
+        let left_only = Layout::equal_cells(key, SplitRule::Split(Side::Left), 0..3);
         assert_eq!(Side::BOTH.map(|side| left_only.run_rows(key, side, 2e8)), [9, 1]);
     }
 }

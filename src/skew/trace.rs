@@ -44,7 +44,7 @@ pub struct StageInfo {
 }
 
 /// How far an engine has come.
-pub trait Gauge: Send + Sync {
+pub trait ProgressSource: Send + Sync {
     /// The rows that have gone into and out of a stage.
     fn rows_through(&self, stage: usize) -> u64;
     /// The share of the running plan's tasks that are done.
@@ -76,13 +76,13 @@ pub struct State {
 
 pub struct Trace {
     total_steps: usize,
-    gauge: Arc<dyn Gauge>,
+    progress_source: Arc<dyn ProgressSource>,
     state: Mutex<State>,
 }
 
 impl Trace {
-    pub fn new(total_steps: usize, gauge: Arc<dyn Gauge>) -> Self {
-        Self { total_steps, gauge, state: Mutex::default() }
+    pub fn new(total_steps: usize, progress_source: Arc<dyn ProgressSource>) -> Self {
+        Self { total_steps, progress_source, state: Mutex::default() }
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {
@@ -169,9 +169,9 @@ impl Trace {
     pub fn progress(&self) -> f64 {
         let state = self.state();
         let done = state.steps.iter().map(|step| {
-            let rows: u64 = step.stages.iter().map(|stage| self.gauge.rows_through(stage.id)).sum();
+            let rows: u64 = step.stages.iter().map(|stage| self.progress_source.rows_through(stage.id)).sum();
             let by_rows = step.expected_rows.map_or(0.0, |expected| rows as f64 / expected.max(1) as f64);
-            let by_tasks = if state.phase == Phase::Executing { self.gauge.tasks_done() } else { 0.0 };
+            let by_tasks = if state.phase == Phase::Executing { self.progress_source.tasks_done() } else { 0.0 };
             PROFILE_SHARE + (1.0 - PROFILE_SHARE) * by_rows.max(by_tasks).min(1.0)
         });
         done.sum::<f64>() / self.total_steps.max(1) as f64

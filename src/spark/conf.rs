@@ -16,7 +16,7 @@ pub const SKEW_FACTOR: &str = "spark.sql.adaptive.skewJoin.skewedPartitionFactor
 pub const FORCE_SKEW_JOIN: &str = "spark.sql.adaptive.forceOptimizeSkewedJoin";
 pub const ADVISORY_BYTES: &str = "spark.sql.adaptive.advisoryPartitionSizeInBytes";
 pub const COALESCE: &str = "spark.sql.adaptive.coalescePartitions.enabled";
-pub const LEAST_BYTES: &str = "spark.sql.adaptive.coalescePartitions.minPartitionSize";
+pub const MIN_PARTITION_BYTES: &str = "spark.sql.adaptive.coalescePartitions.minPartitionSize";
 pub const SPREAD_NULLS: &str = "spark.sql.shuffle.spreadNullJoinKeys.enabled";
 pub const COMBINE_ADJACENT: &str = "spark.sql.execution.combineAdjacentAggregation";
 pub const TOP_RANKS: &str = "spark.sql.optimizer.windowGroupLimitThreshold";
@@ -35,7 +35,7 @@ pub const KNOWN: [(&str, Option<&str>); 16] = [
     (FORCE_SKEW_JOIN, Some("false")),
     (ADVISORY_BYTES, Some("64m")),
     (COALESCE, Some("true")),
-    (LEAST_BYTES, Some("1m")),
+    (MIN_PARTITION_BYTES, Some("1m")),
     (SPREAD_NULLS, None),
     (COMBINE_ADJACENT, None),
     (TOP_RANKS, Some("1000")),
@@ -49,7 +49,7 @@ pub struct Conf(pub Settings);
 pub fn amount(text: &str) -> Option<f64> {
     let text = text.trim().to_lowercase();
     let (number, unit) = text.split_at(text.find(|letter: char| letter.is_ascii_alphabetic()).unwrap_or(text.len()));
-    let power = ["", "k", "m", "g", "t", "p"].iter().position(|own| *own == unit.trim_end_matches(['b', 'i']))?;
+    let power = ["", "k", "m", "g", "t", "p"].iter().position(|prefix| *prefix == unit.trim_end_matches(['b', 'i']))?;
     Some(number.trim().parse::<f64>().ok().filter(|number| number.is_finite())? * 1024_f64.powi(power as i32))
 }
 
@@ -105,8 +105,8 @@ pub fn merge(all: &mut Settings, more: &Settings) {
     for (name, value) in more {
         let is_enough = all
             .get(name)
-            .and_then(|own| amount(own).zip(amount(value)))
-            .is_some_and(|(own, wanted)| if name == PARTITIONS { own >= wanted } else { own <= wanted });
+            .and_then(|current| amount(current).zip(amount(value)))
+            .is_some_and(|(current, wanted)| if name == PARTITIONS { current >= wanted } else { current <= wanted });
         if !is_enough {
             all.insert(name.clone(), value.clone());
         }

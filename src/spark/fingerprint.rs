@@ -45,7 +45,7 @@ impl Leeway {
             let hashes = format!("transform({list}, {item} -> xxhash64({inner}))");
             if is_sorted { format!("array_sort({hashes})") } else { hashes }
         };
-        let own = match kind {
+        let hashed = match kind {
             Type::Double if self.last_digits => format!("CAST({value} AS FLOAT)"),
             Type::Array(inner) => each(value.into(), self.hashed(&item, inner, depth + 1), self.list_order),
             Type::Map(parts) => {
@@ -62,7 +62,7 @@ impl Leeway {
             Type::Other(_) => format!("CAST({value} AS STRING)"),
             _ => value.into(),
         };
-        format!("{own}, {value} IS NULL")
+        format!("{hashed}, {value} IS NULL")
     }
 }
 

@@ -21,7 +21,7 @@ const SEED: u32 = 42;
 /// A null leaves the seed as it is.
 pub const OF_NULL: i32 = SEED as i32;
 /// Spark holds a decimal of up to this many digits in a long, and hashes it as one.
-const MOST_LONG_DIGITS: u8 = 18;
+const MAX_LONG_DIGITS: u8 = 18;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum SparkType {
@@ -131,7 +131,7 @@ fn hash_value(key: &ArrayRef, row: usize, spark_type: SparkType, seed: u32) -> u
         SparkType::Binary => hash(key.as_binary::<i32>().value(row)),
         SparkType::Decimal(precision, _) => {
             let unscaled = key.as_primitive::<Decimal128Type>().value(row);
-            if precision <= MOST_LONG_DIGITS {
+            if precision <= MAX_LONG_DIGITS {
                 return hash(&(unscaled as i64).to_le_bytes());
             }
             // Java's `BigInteger.toByteArray`: the fewest big-endian bytes that keep the sign.

@@ -14,8 +14,8 @@ use itertools::Itertools;
 use super::{
     conf::{self, Conf, Settings},
     connect::{Session, at_users_line, unless_refused},
-    evidence::{Evidence, Question, Witness},
     probes::Probes,
+    stats::{StatsRequest, StatsSource, StepStats},
     text::{Draft, Names, Outline, Script},
     types::{Column, Type},
 };
@@ -33,7 +33,7 @@ pub struct LiveSpark {
     /// The statements before the query, as the session last got them.
     setup: Vec<String>,
     /// By step. Other patches of the steps before it give it the same rows.
-    evidence: HashMap<usize, Result<Arc<Evidence>, String>>,
+    stats: HashMap<usize, Result<Arc<StepStats>, String>>,
 }
 
 /// For an error in a script's query, whose first line Spark sees as its second.
@@ -51,7 +51,7 @@ impl LiveSpark {
             columns: Vec::new(),
             seed,
             setup: Vec::new(),
-            evidence: HashMap::new(),
+            stats: HashMap::new(),
         };
         let draft = Draft::new(script);
         live.set_up(&draft).await?;
@@ -90,24 +90,24 @@ impl LiveSpark {
     }
 
     pub async fn names<'a>(&self, script: &'a Script, outline: &'a Outline) -> Result<Names<'a>> {
-        let wanted = Names::wanted(script, outline);
+        let wanted = Names::table_queries(script, outline);
         let ask = |query: String| {
             let session = self.session.clone();
             async move { unless_refused(session.columns(&query).await).map(|columns| (query, columns.ok())) }
         };
         let queries = wanted.iter().map(|table| table.query.clone()).unique().collect_vec();
-        let told: HashMap<_, _> =
+        let table_columns: HashMap<_, _> =
             futures::stream::iter(queries).map(ask).buffered(PARALLEL_CALLS).try_collect().await?;
-        Ok(Names::new(script, outline, wanted.iter().map(|table| told[&table.query].clone()).collect()))
+        Ok(Names::new(script, outline, wanted.iter().map(|table| table_columns[&table.query].clone()).collect()))
     }
 
-    pub fn evidence_of(&self, step: usize) -> Option<&Evidence> {
-        self.evidence.get(&step)?.as_deref().ok()
+    pub fn evidence_of(&self, step: usize) -> Option<&StepStats> {
+        self.stats.get(&step)?.as_deref().ok()
     }
 }
 
 #[async_trait]
-impl Witness for LiveSpark {
+impl StatsSource for LiveSpark {
     async fn types(&mut self, draft: &Draft<'_>, query: String) -> Result<Result<Vec<Type>, String>> {
         self.set_up(draft).await?;
         unless_refused(
@@ -115,18 +115,18 @@ impl Witness for LiveSpark {
         )
     }
 
-    async fn evidence(&mut self, question: Question<'_>) -> Result<Result<Arc<Evidence>, String>> {
-        if let Some(known) = self.evidence.get(&question.index) {
+    async fn stats(&mut self, request: StatsRequest<'_>) -> Result<Result<Arc<StepStats>, String>> {
+        if let Some(known) = self.stats.get(&request.index) {
             return Ok(known.clone());
         }
-        self.set_up(question.draft).await?;
-        let Question { sides, types, join, standalone, step, .. } = question;
+        self.set_up(request.draft).await?;
+        let StatsRequest { sides, types, join, standalone, step, .. } = request;
         let (session, can_be_salted, partitions, seed) =
             (&self.session, step.can_be_salted(), self.partitions, self.seed);
         let probes = Probes { session, sides, types, join, can_be_salted, standalone, partitions, seed };
-        let evidence = unless_refused(probes.gather().await.map(Arc::new))?;
-        self.evidence.insert(question.index, evidence.clone());
-        Ok(evidence)
+        let stats = unless_refused(probes.gather().await.map(Arc::new))?;
+        self.stats.insert(request.index, stats.clone());
+        Ok(stats)
     }
 
     async fn numbers(&mut self, draft: &Draft<'_>, query: String) -> Result<Result<Vec<f64>, String>> {

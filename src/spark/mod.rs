@@ -7,7 +7,6 @@
 pub mod code;
 pub mod conf;
 pub mod connect;
-pub mod evidence;
 pub mod fingerprint;
 pub mod hash;
 pub mod live;
@@ -18,6 +17,7 @@ mod physical;
 pub mod planner;
 pub mod probes;
 pub mod recorded;
+pub mod stats;
 pub mod text;
 pub mod types;
 pub mod ui;

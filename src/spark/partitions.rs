@@ -25,10 +25,10 @@ const WITHOUT_TASKS: &str = "A stage whose `basis` is not `measured` has no time
 /// The UI does not say which join a stage holds, so a stage is known by the rows that it reads.
 fn take_stage(step: &PlannedStep, stages: &mut Vec<SparkStage>, later: &[PlannedStep]) -> Option<SparkStage> {
     let fits = |step: &PlannedStep, stage: &SparkStage| {
-        step.remedy.shuffled_rows.as_ref().is_some_and(|rows| rows.contains(&(stage.shuffled_rows as f64)))
+        step.fix.shuffled_rows.as_ref().is_some_and(|rows| rows.contains(&(stage.shuffled_rows as f64)))
     };
     let is_exact =
-        |step: &PlannedStep| step.remedy.shuffled_rows.as_ref().is_some_and(|rows| *rows.end() < 1.1 * rows.start());
+        |step: &PlannedStep| step.fix.shuffled_rows.as_ref().is_some_and(|rows| *rows.end() < 1.1 * rows.start());
     let is_free =
         |stage: &SparkStage| is_exact(step) || !later.iter().any(|other| is_exact(other) && fits(other, stage));
     let fitting = stages.iter().positions(|stage| fits(step, stage) && is_free(stage)).collect_vec();
@@ -58,8 +58,8 @@ async fn counted(session: &Arc<Session>, step: &PlannedStep) -> Result<Stage> {
         output_rows: load.output.round() as u64,
         ..Partition::default()
     };
-    let mut partitions = step.remedy.loads.iter().enumerate().map(partition).collect_vec();
-    let basis = match &step.remedy.counting {
+    let mut partitions = step.fix.loads.iter().enumerate().map(partition).collect_vec();
+    let basis = match &step.fix.counting {
         Counting::Profiled => Basis::Counted,
         Counting::Predicted => Basis::Predicted,
         Counting::Probes(probes) => {

@@ -2,13 +2,13 @@
 
 use itertools::Itertools;
 
-use super::{evidence::Rows, patch::keywords};
+use super::{patch::keywords, stats::InputSql};
 use crate::skew::{Side, join::Kind};
 
 /// The join alone, with the columns that the query reads.
-pub fn join_query(sides: [&Rows; 2], kind: Kind, nulls_match: &[bool]) -> String {
+pub fn join_query(sides: [&InputSql; 2], kind: Kind, nulls_match: &[bool]) -> String {
     let [left, right] = sides.map(|rows| {
-        let columns = rows.keys.iter().chain(rows.carried.iter().map(|(sql, _)| sql));
+        let columns = rows.keys.iter().chain(rows.other_columns.iter().map(|(sql, _)| sql));
         rows.select(&columns.enumerate().map(|(index, sql)| format!("{sql} AS c{index}")).join(", "), None)
     });
     let equal =

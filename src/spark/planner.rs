@@ -6,15 +6,15 @@ use itertools::Itertools;
 
 use super::{
     conf::{self, Conf, Settings},
-    evidence::{Evidence, Question, Rows, Witness},
-    patch::{Asker, Counting, Editor, GroupSite, JoinSite, Limits, Offers, Pairs, Remedy, Site},
+    patch::{Counting, Editor, Fix, GroupSite, JoinSite, Offers, Pairs, Prober, Site, StepContext},
+    stats::{InputSql, StatsRequest, StatsSource, StepStats},
     text::{Detail, Draft, Names, Step},
     types::Type,
 };
 use crate::{
     error::Result,
     skew::{
-        Baseline, Chosen, Side, Situation, Terms, Wishes, aggregate, choose, join,
+        Baseline, Chosen, Side, Situation, StepLimits, StrategyRequest, aggregate, choose, join,
         report::{
             StepName, Strategy,
             advice::{Action, Advice, StepAdvice},
@@ -27,15 +27,15 @@ use crate::{
 };
 
 /// Each rewrite that reads its inputs twice doubles the text of those before it.
-const MOST_PATCHED_BYTES: usize = 1 << 20;
+const MAX_PATCHED_BYTES: usize = 1 << 20;
 
 pub struct Planner<'a> {
     pub names: &'a Names<'a>,
     pub steps: &'a [Step],
     pub conf: Conf,
-    pub terms: Terms,
-    pub join: Wishes,
-    pub aggregate: Wishes,
+    pub limits: StepLimits,
+    pub join: StrategyRequest,
+    pub aggregate: StrategyRequest,
     /// Whether a group-by's rows are combined before their shuffle.
     pub combine: bool,
     pub trace: Arc<Trace>,
@@ -46,7 +46,7 @@ pub struct PlannedStep {
     pub index: usize,
     pub name: StepName,
     pub decision: Decision,
-    pub remedy: Remedy,
+    pub fix: Fix,
     pub action: Action,
     /// Its output is what is skewed.
     pub explodes: bool,
@@ -60,24 +60,24 @@ pub struct Planned<'a> {
 
 /// A step's sides with keys of one type, and what is known of them.
 struct Examined {
-    sides: Vec<Rows>,
+    sides: Vec<InputSql>,
     types: Vec<Type>,
-    evidence: Arc<Evidence>,
+    stats: Arc<StepStats>,
 }
 
 impl<'a> Planner<'a> {
-    pub async fn plan(&self, witness: &mut dyn Witness) -> Result<Planned<'a>> {
+    pub async fn plan(&self, source: &mut dyn StatsSource) -> Result<Planned<'a>> {
         let mut planned =
             Planned { draft: Draft::new(self.names.script), settings: Settings::new(), steps: Vec::new() };
         let mut index = 0;
         for steps in self.steps.chunk_by(|first, second| first.select == second.select) {
             let mut editor = Editor::new(self.names, steps[0].select, planned.draft);
             for step in steps {
-                match self.examine(witness, &editor, index).await? {
+                match self.examine(source, &editor, index).await? {
                     Ok(examined) => {
                         let own;
-                        (editor, own) = self.decide(witness, editor, index, &examined).await?;
-                        conf::merge(&mut planned.settings, &own.remedy.settings);
+                        (editor, own) = self.decide(source, editor, index, &examined).await?;
+                        conf::merge(&mut planned.settings, &own.fix.settings);
                         planned.steps.push(own);
                     }
                     Err(why) => {
@@ -94,7 +94,7 @@ impl<'a> Planner<'a> {
 
     async fn examine(
         &self,
-        witness: &mut dyn Witness,
+        source: &mut dyn StatsSource,
         editor: &Editor<'a>,
         index: usize,
     ) -> Result<Result<Examined, String>> {
@@ -103,7 +103,7 @@ impl<'a> Planner<'a> {
         for rows in &sides {
             let known = rows.key_types.iter().cloned().collect::<Option<Vec<_>>>();
             let query = editor.standalone(rows.select(&rows.keys.join(", "), None));
-            match if let Some(known) = known { Ok(known) } else { witness.types(&editor.draft, query).await? } {
+            match if let Some(known) = known { Ok(known) } else { source.types(&editor.draft, query).await? } {
                 Ok(types) if types.len() == rows.keys.len() => own_types.push(types),
                 other => return Ok(Err(other.err().unwrap_or("its keys are not single values.".into()))),
             }
@@ -129,14 +129,21 @@ impl<'a> Planner<'a> {
         }
         let join = if let Detail::Join(join) = &step.detail { Some((join.kind, &join.nulls_match[..])) } else { None };
         let standalone = |query| editor.standalone(query);
-        let question =
-            Question { index, step, draft: &editor.draft, sides: &sides, types: &types, join, standalone: &standalone };
-        let evidence = witness.evidence(question).await?;
-        Ok(evidence.map(|evidence| Examined { sides, types, evidence }))
+        let request = StatsRequest {
+            index,
+            step,
+            draft: &editor.draft,
+            sides: &sides,
+            types: &types,
+            join,
+            standalone: &standalone,
+        };
+        let stats = source.stats(request).await?;
+        Ok(stats.map(|stats| Examined { sides, types, stats }))
     }
 
-    fn name(&self, step: &Step, sides: &[Rows]) -> StepName {
-        let keys = |rows: &Rows| rows.labels.join(", ");
+    fn name(&self, step: &Step, sides: &[InputSql]) -> StepName {
+        let keys = |rows: &InputSql| rows.labels.join(", ");
         let label = match (&step.detail, sides) {
             (Detail::Join(join), [left, right]) => {
                 let on = left
@@ -164,67 +171,70 @@ impl<'a> Planner<'a> {
 
     async fn decide(
         &self,
-        witness: &mut dyn Witness,
+        source: &mut dyn StatsSource,
         editor: Editor<'a>,
         index: usize,
-        Examined { sides, types, evidence }: &Examined,
+        Examined { sides, types, stats }: &Examined,
     ) -> Result<(Editor<'a>, PlannedStep)> {
-        let (step, profile) = (&self.steps[index], &evidence.profile);
+        let (step, profile) = (&self.steps[index], &stats.profile);
         let (name, wishes) = (self.name(step, sides), if sides.len() == 2 { &self.join } else { &self.aggregate });
         let is_forced = wishes.strategy != Strategy::Auto;
-        let limits =
-            &Limits { terms: Terms { salts: wishes.salts, ..self.terms.clone() }, conf: &self.conf, is_forced };
+        let context = &StepContext {
+            limits: StepLimits { salts: wishes.salts, ..self.limits.clone() },
+            conf: &self.conf,
+            is_forced,
+        };
         let (editor, number, rows, mut explodes) = (&editor, name.number, &sides[Side::Left], false);
-        let site = &Site { editor, step, number, rows, types, evidence, limits };
+        let site = &Site { editor, step, number, rows, types, stats, context };
         let keys = || profile.step_keys(name.clone(), (&rows.title, &rows.labels));
         let (patched, chosen, is_let_be) = match &step.detail {
             Detail::Join(join) => {
                 let pairs = match &join.pairing {
-                    Some(pairing) => Some(Pairs::design(&mut Asker { witness, editor }, pairing, sides, number).await?),
+                    Some(pairing) => Some(Pairs::design(&mut Prober { source, editor }, pairing, sides, number).await?),
                     None => None,
                 };
                 let (pairs, designed) = (pairs.as_ref(), pairs.as_ref().and_then(|own| own.as_ref().ok()));
-                let model = &join::Model::new(JoinSite::shape(join, sides, evidence, designed), profile);
+                let model = &join::Model::new(JoinSite::shape(join, sides, stats, designed), profile);
                 self.trace.profiled(model.step_keys(name.clone(), Side::BOTH.map(|side| &sides[side].labels[..])));
                 explodes = model.exploding().next().is_some();
-                let site = JoinSite { editor, step, join, number, sides, types, evidence, model, pairs, limits };
-                settle(witness, wishes.strategy, &limits.terms, site.offers(), &|remedy| site.patched(editor, remedy))
+                let site = JoinSite { editor, step, join, number, sides, types, stats, model, pairs, context };
+                settle(source, wishes.strategy, &context.limits, site.offers(), &|fix| site.patched(editor, fix))
                     .await?
             }
             Detail::Aggregate(holds, percentiles) => {
                 self.trace.profiled(keys());
-                let model = &aggregate::Model::new(GroupSite::shape(*holds, rows, evidence, self.combine), profile);
+                let model = &aggregate::Model::new(GroupSite::shape(*holds, rows, stats, self.combine), profile);
                 let site = GroupSite { site, model, percentiles };
                 let wanted = if types.is_empty() && wishes.strategy != Strategy::None {
                     Strategy::Auto
                 } else {
                     wishes.strategy
                 };
-                settle(witness, wanted, &limits.terms, site.offers(), &|remedy| site.patched(editor, remedy)).await?
+                settle(source, wanted, &context.limits, site.offers(), &|fix| site.patched(editor, fix)).await?
             }
             other => {
                 let write = if let Detail::Write(write) = other { Some(write) } else { None };
                 self.trace.profiled(StepKeys { write: write.and_then(|write| site.written(write)), ..keys() });
                 let offers = match other {
                     Detail::Window { top, calls } => {
-                        site.window_offers(&mut Asker { witness, editor }, *top, calls.as_deref()).await?
+                        site.window_offers(&mut Prober { source, editor }, *top, calls.as_deref()).await?
                     }
                     Detail::Write(write) => site.write_offers(write),
                     _ => site.sort_offers(),
                 };
                 let wanted = if wishes.strategy == Strategy::None { Strategy::None } else { Strategy::Auto };
-                settle(witness, wanted, &limits.terms, offers, &|remedy| editor.edited(remedy)).await?
+                settle(source, wanted, &context.limits, offers, &|fix| editor.edited(fix)).await?
             }
         };
-        let Chosen { decision, build: mut remedy, is_even } = chosen;
-        if let Counting::Probes(probes) = &mut remedy.counting {
+        let Chosen { decision, build: mut fix, is_even } = chosen;
+        if let Counting::Probes(probes) = &mut fix.counting {
             probes.iter_mut().for_each(|probe| *probe = editor.standalone(std::mem::take(probe)));
         }
         self.trace.decided(decision.clone(), Vec::new());
         let could_be_fixed = is_forced && decision.candidates.len() > 1;
         let is_left_skewed = !(is_even || is_let_be || could_be_fixed) && remains_skewed(&decision);
-        let action = remedy.action().unwrap_or(if is_left_skewed { Action::Unfixable } else { Action::None });
-        Ok((patched, PlannedStep { index, name, decision, remedy, action, explodes }))
+        let action = fix.action().unwrap_or(if is_left_skewed { Action::Unfixable } else { Action::None });
+        Ok((patched, PlannedStep { index, name, decision, fix, action, explodes }))
     }
 }
 
@@ -240,22 +250,22 @@ fn remains_skewed(decision: &Decision) -> bool {
 
 /// Chooses until Spark accepts the patch. Also tells whether the step was one to leave alone.
 async fn settle<'e>(
-    witness: &mut dyn Witness,
+    source: &mut dyn StatsSource,
     wanted: Strategy,
-    terms: &Terms,
+    limits: &StepLimits,
     (mut offers, situation): (Offers, Situation),
-    patch: &(dyn Fn(&Remedy) -> Editor<'e> + Sync),
-) -> Result<(Editor<'e>, Chosen<Remedy>, bool)> {
+    patch: &(dyn Fn(&Fix) -> Editor<'e> + Sync),
+) -> Result<(Editor<'e>, Chosen<Fix>, bool)> {
     loop {
         let wanted = if offers.iter().any(|(strategy, _)| *strategy == wanted) { wanted } else { Strategy::Auto };
-        let chosen = choose(wanted, offers.clone(), &situation, terms)?;
+        let chosen = choose(wanted, offers.clone(), &situation, limits)?;
         let editor = patch(&chosen.build);
         let draft = editor.clone().finish();
         let verdict = match chosen.build.edits() {
-            true if draft.advised().0.len() > MOST_PATCHED_BYTES => {
-                Err(format!("the patched text would be over {}", words::size(MOST_PATCHED_BYTES as u64)))
+            true if draft.advised().0.len() > MAX_PATCHED_BYTES => {
+                Err(format!("the patched text would be over {}", words::size(MAX_PATCHED_BYTES as u64)))
             }
-            true => witness.accepts(&draft).await?,
+            true => source.accepts(&draft).await?,
             false => Ok(()),
         };
         match verdict {

@@ -8,8 +8,8 @@ use itertools::Itertools;
 
 use super::{
     conf::Conf,
-    evidence::{Evidence, Question, SideFacts, Witness},
     hash::own_hashes,
+    stats::{SideStats, StatsRequest, StatsSource, StepStats},
     text::Draft,
     types::Type,
 };
@@ -29,7 +29,7 @@ pub struct RecordedStep<'a> {
     pub values: Vec<ArrayRef>,
 }
 
-pub struct Recorded<'a> {
+pub struct RecordedStats<'a> {
     /// By the script's steps.
     pub steps: HashMap<usize, RecordedStep<'a>>,
     pub conf: &'a Conf,
@@ -71,28 +71,28 @@ impl RecordedStep<'_> {
 }
 
 #[async_trait]
-impl Witness for Recorded<'_> {
+impl StatsSource for RecordedStats<'_> {
     async fn types(&mut self, _: &Draft<'_>, _: String) -> Result<Result<Vec<Type>, String>> {
         Ok(Err("the job has not counted its keys.".into()))
     }
 
-    async fn evidence(&mut self, question: Question<'_>) -> Result<Result<Arc<Evidence>, String>> {
+    async fn stats(&mut self, request: StatsRequest<'_>) -> Result<Result<Arc<StepStats>, String>> {
         let is_same = |step: &&RecordedStep| {
-            step.keys.name.step == question.step.kind() && step.keys.inputs[0].columns.len() == question.types.len()
+            step.keys.name.step == request.step.kind() && step.keys.inputs[0].columns.len() == request.types.len()
         };
-        let Some(step) = self.steps.get(&question.index).filter(is_same) else {
+        let Some(step) = self.steps.get(&request.index).filter(is_same) else {
             return Ok(Err("the job has not counted its keys.".into()));
         };
         let hashes = own_hashes(&step.values).ok().flatten().filter(|hashes| hashes.len() == step.heavy.len());
         // Keys that Spark's hash is not known for are taken not to collide.
         let hashes = hashes.unwrap_or_else(|| (0..step.heavy.len() as i32).collect());
-        let facts = question
+        let facts = request
             .sides
             .iter()
             .zip(&step.keys.inputs)
-            .map(|(rows, input)| SideFacts::assumed(input.rows, rows.row_bytes(None), step.heavy.len(), self.conf));
+            .map(|(rows, input)| SideStats::assumed(input.rows, rows.row_bytes(None), step.heavy.len(), self.conf));
         let profile = step.profile(&hashes, self.partitions);
-        Ok(Ok(Arc::new(Evidence {
+        Ok(Ok(Arc::new(StepStats {
             profile,
             hashes,
             sides: facts.collect(),

@@ -32,7 +32,7 @@ pub struct Column {
     pub kind: Type,
 }
 
-const MOST_DIGITS: i16 = 38;
+const MAX_DIGITS: i16 = 38;
 
 impl Type {
     /// Whether its values can be written into a patch.
@@ -88,7 +88,7 @@ impl Type {
                 let ((first_whole, first_scale), (second_whole, second_scale)) = (first.digits()?, second.digits()?);
                 let scale = first_scale.max(second_scale);
                 let precision = first_whole.max(second_whole) + i16::from(scale);
-                (precision <= MOST_DIGITS).then_some(Decimal(precision as u8, scale))
+                (precision <= MAX_DIGITS).then_some(Decimal(precision as u8, scale))
             }
         };
         if self == other { Some(self.clone()) } else { ordered(self, other).or_else(|| ordered(other, self)) }

@@ -11,7 +11,7 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 /// The UI hears of a job's end a little after its client.
 const CATCH_UP: Duration = Duration::from_secs(10);
 const PAUSE: Duration = Duration::from_millis(100);
-const MOST_TASKS: usize = 200_000;
+const MAX_TASKS: usize = 200_000;
 
 pub struct Ui {
     base: String,
@@ -62,7 +62,7 @@ impl Ui {
         let application =
             applications.first().and_then(|first| first["id"].as_str()).ok_or("it lists no application")?;
         let has_tag = |job: &Value| {
-            job["jobTags"].as_array().into_iter().flatten().filter_map(Value::as_str).any(|own| own.ends_with(tag))
+            job["jobTags"].as_array().into_iter().flatten().filter_map(Value::as_str).any(|job_tag| job_tag.ends_with(tag))
         };
         let start = Instant::now();
         let jobs = loop {
@@ -83,10 +83,10 @@ impl Ui {
             let (id, attempt) = (count(&stage["stageId"]), count(&stage["attemptId"]));
             if ids.contains(&id) {
                 let mut tasks = self
-                    .list(&format!("/{application}/stages/{id}/{attempt}/taskList?status=success&length={MOST_TASKS}"))
+                    .list(&format!("/{application}/stages/{id}/{attempt}/taskList?status=success&length={MAX_TASKS}"))
                     .await?;
                 tasks.sort_by_key(|task| count(&task["index"]));
-                let tasks = tasks.iter().enumerate().map(|(number, own)| task(number, own)).collect();
+                let tasks = tasks.iter().enumerate().map(|(number, fields)| task(number, fields)).collect();
                 stages.push(SparkStage { id, shuffled_rows: count(&stage["shuffleReadRecords"]), tasks });
             }
         }

@@ -24,7 +24,7 @@ use crate::{
 
 const CONTINUATION: [u8; 4] = [0xff; 4];
 const TRAILER_BYTES: usize = 10;
-const MOST_METADATA_BYTES: u64 = 32 << 20;
+const MAX_METADATA_BYTES: u64 = 32 << 20;
 
 pub struct IpcFile {
     reader: Box<dyn RecordBatchReader>,
@@ -95,7 +95,7 @@ impl Messages {
     }
 
     fn metadata(&mut self, length: u64) -> io::Result<Vec<u8>> {
-        if length > MOST_METADATA_BYTES.min(self.size) {
+        if length > MAX_METADATA_BYTES.min(self.size) {
             return Err(malformed("its metadata is too long"));
         }
         let mut bytes = vec![0; length as usize];

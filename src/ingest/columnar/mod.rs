@@ -32,7 +32,7 @@ use crate::{
 };
 
 const BATCH_BYTES: u64 = 8 << 20;
-const MOST_BATCH_ROWS: usize = 8192;
+const MAX_BATCH_ROWS: usize = 8192;
 /// A value's offset and levels, or a number of any width.
 const VALUE_OVERHEAD: u64 = 16;
 
@@ -62,7 +62,7 @@ fn open(part: &Part, format: Format, limits: Limits, time_unit: TimeUnit) -> Res
 /// Each row will grow by `added_row_bytes`.
 pub fn pieces(batch: RecordBatch, added_row_bytes: u64) -> impl Iterator<Item = (RecordBatch, u64)> {
     let (rows, most) =
-        (batch.num_rows(), (BATCH_BYTES / added_row_bytes.max(1)).clamp(1, MOST_BATCH_ROWS as u64) as usize);
+        (batch.num_rows(), (BATCH_BYTES / added_row_bytes.max(1)).clamp(1, MAX_BATCH_ROWS as u64) as usize);
     (0..rows).step_by(most).flat_map(move |start| size::pieces(batch.slice(start, most.min(rows - start)), BATCH_BYTES))
 }
 

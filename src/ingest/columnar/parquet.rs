@@ -22,7 +22,7 @@ use datafusion::{
 use itertools::Itertools;
 
 use super::{
-    BATCH_BYTES, MOST_BATCH_ROWS,
+    BATCH_BYTES, MAX_BATCH_ROWS,
     calendar::{Calendars, Legacy},
     file::{Batches, Opening, Reader, Share},
     leaves,
@@ -31,13 +31,13 @@ use super::{
     thrift::{self, Event, malformed},
 };
 use crate::{
-    data::types::MOST_DEPTH,
+    data::types::MAX_DEPTH,
     error::{Error, Result},
     ingest::{Blob, Limits, limits::too_deep, options::Format},
 };
 
 /// Parquet takes up to two levels for each of Arrow's, and one each for the root and the values.
-const MOST_SCHEMA_LEVELS: usize = 2 * MOST_DEPTH + 2;
+const MAX_SCHEMA_LEVELS: usize = 2 * MAX_DEPTH + 2;
 /// A footer takes about this many times its stored size once it is parsed.
 const FOOTER_GROWTH: u64 = 4;
 
@@ -69,7 +69,7 @@ impl ParquetFile {
         limits.check_held(length as u64 * FOOTER_GROWTH, || format!("{title} has a footer that"), cure)?;
         let footer = file.get_bytes(start, length).map_err(fail)?;
         let (levels, leaves) = schema_shape(&footer).map_err(|cause| damaged(&title, cause))?;
-        if levels > MOST_SCHEMA_LEVELS {
+        if levels > MAX_SCHEMA_LEVELS {
             return Err(too_deep(&title));
         }
         limits.check_columns(leaves)?;
@@ -156,7 +156,7 @@ impl ParquetFile {
             || format!("{title} has a list so long that its row"),
             "See --max-field-size too.",
         )?;
-        Ok((BATCH_BYTES / row_bytes).clamp(1, MOST_BATCH_ROWS as u64) as usize)
+        Ok((BATCH_BYTES / row_bytes).clamp(1, MAX_BATCH_ROWS as u64) as usize)
     }
 }
 

@@ -5,7 +5,7 @@
 
 use std::io::{self, Read};
 
-const MOST_DEPTH: usize = 64;
+const MAX_DEPTH: usize = 64;
 
 pub fn malformed(what: &str) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, what)
@@ -70,7 +70,7 @@ fn value(
     visit: &mut impl FnMut(&[i64], Event),
 ) -> io::Result<()> {
     match kind {
-        _ if depth > MOST_DEPTH => return Err(malformed("its metadata nests too deep")),
+        _ if depth > MAX_DEPTH => return Err(malformed("its metadata nests too deep")),
         TRUE | FALSE => visit(path, Event::Number((kind == TRUE).into())),
         BYTE => skip(input, 1)?,
         I16..=I64 => visit(path, Event::Number(zigzag(input)?)),

@@ -15,7 +15,7 @@ const HIVE: u8 = 1;
 /// On a tie the rarer character wins: commas turn up inside fields more than tabs do.
 const DELIMITERS: [u8; 5] = [HIVE, b'\t', b';', b'|', b','];
 const SAMPLE_ROWS: usize = 200;
-const MOST_TITLE_ROWS: usize = 30;
+const MAX_TITLE_ROWS: usize = 30;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Dialect {
@@ -61,7 +61,7 @@ fn parse(sample: &str, is_whole: bool, delimiter: u8, quoting: Quoting) -> Vec<R
     {
         let start = record.position().map_or(0, |position| position.byte() as usize);
         let start = start + sample.as_bytes()[start..].iter().take_while(|byte| b"\r\n".contains(byte)).count();
-        let line = if rows.len() <= MOST_TITLE_ROWS { count_lines(&sample.as_bytes()[..start]) as usize } else { 0 };
+        let line = if rows.len() <= MAX_TITLE_ROWS { count_lines(&sample.as_bytes()[..start]) as usize } else { 0 };
         rows.push(Row { line, fields: record.iter().map(Into::into).collect() });
     }
     if !is_whole && (2..SAMPLE_ROWS).contains(&rows.len()) {
@@ -208,7 +208,7 @@ fn title_rows(rows: &[Row]) -> usize {
     let is_title = |row: &Row| {
         row.fields.len() < width || (row.filled() == 1 && !row.fields[0].is_empty()) || row.fields[0].starts_with("# ")
     };
-    let titles = rows.iter().take(MOST_TITLE_ROWS).take_while(|row| is_title(row)).count();
+    let titles = rows.iter().take(MAX_TITLE_ROWS).take_while(|row| is_title(row)).count();
     let Some(header) = rows.get(titles).filter(|_| titles > 0 && width > 1) else { return 0 };
     let stands_over_data = typed_from_the_top(&rows[titles..]).contains(&false);
     let is_all_names = header.fields.iter().all(|field| looks_typed(field) == Some(false));

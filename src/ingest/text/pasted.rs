@@ -23,7 +23,7 @@ use crate::{
 };
 
 /// A prompt and log lines may come first.
-const MOST_LINES_ABOVE: usize = 100;
+const MAX_LINES_ABOVE: usize = 100;
 /// Spark 4 and Hive print the first, and Spark 3 the second.
 const NULLS: [&str; 2] = ["NULL", "null"];
 
@@ -32,7 +32,7 @@ fn is_border(line: &str) -> bool {
 }
 
 pub fn is_one(sample: &str) -> bool {
-    let mut lines = sample.lines().take(MOST_LINES_ABOVE).map(str::trim).tuple_windows();
+    let mut lines = sample.lines().take(MAX_LINES_ABOVE).map(str::trim).tuple_windows();
     // In a quoted field of a CSV, the line above would have an open quote.
     let mut quotes = 0;
     lines.any(|(top, names, bottom)| {

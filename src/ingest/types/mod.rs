@@ -32,7 +32,7 @@ use super::{
 };
 use crate::error::Result;
 
-const MOST_COLUMN_WARNINGS: usize = 40;
+const MAX_COLUMN_WARNINGS: usize = 40;
 
 type Open<'a, 'b> = &'b dyn Fn() -> Result<Box<dyn Rows<'a> + 'a>>;
 
@@ -98,7 +98,7 @@ fn write<'a>(
     }
 
     let of_columns = columns.iter().zip(&names).flat_map(|(column, name)| column.warnings(name));
-    let of_columns = verdict.warnings.into_iter().chain(of_columns).take(MOST_COLUMN_WARNINGS);
+    let of_columns = verdict.warnings.into_iter().chain(of_columns).take(MAX_COLUMN_WARNINGS);
     let warnings = renamed.into_iter().chain(rows.warnings()).chain(of_columns).collect();
     let null_markers = columns.iter().flat_map(Column::null_markers).sorted().dedup().collect();
     Ok(Some(Converted {

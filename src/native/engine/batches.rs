@@ -5,9 +5,9 @@ use std::{iter::Sum, ops::Add};
 use super::Resources;
 
 /// Just under a power of two: with its alignment, a column of 16,384 would take the next size of block.
-const MOST_ROWS: u64 = 16_000;
+const MAX_ROWS: u64 = 16_000;
 /// Text is addressed with 31 bits.
-const MOST_BYTES: u64 = 1 << 30;
+const MAX_BYTES: u64 = 1 << 30;
 /// What a column costs in each batch, however few its rows.
 const COLUMN_OVERHEAD: u64 = 512;
 
@@ -48,8 +48,8 @@ impl Width {
         let in_a_shuffle = memory / 8 / (threads * partitions as u64).max(32) / self.cost();
         let worthwhile = (self.columns * COLUMN_OVERHEAD / self.cost()).min(64);
         // A join can fill a whole batch with copies of its widest row.
-        let all_widest = (memory / 4 / threads).min(MOST_BYTES) / self.widest.max(1);
-        in_a_shuffle.max(worthwhile).min(all_widest).clamp(1, MOST_ROWS) as usize
+        let all_widest = (memory / 4 / threads).min(MAX_BYTES) / self.widest.max(1);
+        in_a_shuffle.max(worthwhile).min(all_widest).clamp(1, MAX_ROWS) as usize
     }
 }
 

@@ -12,7 +12,7 @@ use datafusion::{
 
 use super::gather::{ROWS_AT_ONCE, warm};
 
-const MOST_INLINE_BYTES: usize = 64;
+const MAX_INLINE_BYTES: usize = 64;
 
 /// Arrow's comparator costs two calls and an ordering for each value, so the usual types go without it.
 enum Values {
@@ -64,7 +64,7 @@ fn same_text(first: &[u8], length: usize, second: &[u8], other_length: usize) ->
 fn same_bytes(first: &[u8], second: &[u8]) -> bool {
     let differs = |a: &[u8; 16], b: &[u8; 16]| u128::from_ne_bytes(*a) ^ u128::from_ne_bytes(*b);
     match (first.last_chunk(), second.last_chunk()) {
-        (Some(a), Some(b)) if first.len() <= MOST_INLINE_BYTES => {
+        (Some(a), Some(b)) if first.len() <= MAX_INLINE_BYTES => {
             let blocks = first.as_chunks().0.iter().zip(second.as_chunks().0);
             blocks.fold(differs(a, b), |all, (a, b)| all | differs(a, b)) == 0
         }

@@ -14,7 +14,7 @@ use super::{Engine, plan::Plan};
 use crate::error::Result;
 
 const TASK_BYTES: u64 = 32 << 20;
-const LEAST_TASKS: usize = 4;
+const MIN_TASKS: usize = 4;
 
 impl Engine {
     /// Joins neighbouring tasks of the scans under `plan`. It is only for rows whose places in their scans
@@ -31,11 +31,11 @@ impl Engine {
             let scan = node
                 .downcast_ref::<DataSourceExec>()
                 .and_then(|own| own.data_source().downcast_ref::<FileScanConfig>());
-            let Some(scan) = scan.filter(|scan| scan.file_groups.len() > LEAST_TASKS) else {
+            let Some(scan) = scan.filter(|scan| scan.file_groups.len() > MIN_TASKS) else {
                 return Ok(Transformed::no(node));
             };
             let bytes: u64 = scan.file_groups.iter().flat_map(FileGroup::iter).map(|file| file.effective_size()).sum();
-            let tasks = ((bytes / TASK_BYTES) as usize).max(LEAST_TASKS);
+            let tasks = ((bytes / TASK_BYTES) as usize).max(MIN_TASKS);
             let groups = scan.file_groups.chunks(scan.file_groups.len().div_ceil(tasks));
             let groups = groups.map(|own| own.iter().flat_map(FileGroup::iter).cloned().collect()).collect();
             let scan = FileScanConfigBuilder::from(scan.clone()).with_file_groups(groups).build();

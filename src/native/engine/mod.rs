@@ -64,7 +64,7 @@ use crate::{
 
 const READING_INTERVAL: Duration = Duration::from_millis(200);
 /// Every scan of a profile sends a sketch back, so their number bounds the service's memory.
-const MOST_CLUSTER_SCANS: usize = 128;
+const MAX_CLUSTER_SCANS: usize = 128;
 const NARROW_RULES: [&str; 3] = ["FilterPushdown", "ProjectionPushdown", "EnsureCooperative"];
 
 /// What one piece of work may use.
@@ -132,7 +132,7 @@ impl Engine {
         // Merging spills takes what memory it finds, and would leave none for the next sort.
         let merged_at_once = (resources.memory / 32 / resources.threads / batch_bytes).clamp(4, 128);
         let scans = match resources.cluster {
-            Some(_) => partitions.min(MOST_CLUSTER_SCANS),
+            Some(_) => partitions.min(MAX_CLUSTER_SCANS),
             None => resources.threads,
         };
         let mut config = session_config().with_batch_size(batch_rows).with_target_partitions(scans);

@@ -15,7 +15,7 @@ use super::{
     operators::OperatorExec,
     plan::Plan,
 };
-use crate::skew::trace::Gauge;
+use crate::skew::trace::ProgressSource;
 
 const PREFIX: &str = "unskew/";
 
@@ -71,7 +71,7 @@ pub struct Readings {
     tasks_done: AtomicU32,
 }
 
-impl Gauge for Readings {
+impl ProgressSource for Readings {
     fn rows_through(&self, stage: usize) -> u64 {
         let stages = self.stages();
         let partitions = stages.get(&stage).into_iter().flat_map(|stage| stage.partitions.values());

@@ -18,7 +18,7 @@ use self::wiring::Wiring;
 use crate::{
     error::Result,
     native::engine::{Engine, plan::Plan},
-    skew::{self, Forecast, Terms},
+    skew::{self, Forecast, StepLimits},
 };
 
 pub type Assemble<'a> = Box<dyn FnOnce(&mut Wiring) -> Result<Plan> + Send + 'a>;
@@ -31,7 +31,7 @@ pub type Chosen<'a> = skew::Chosen<Build<'a>>;
 
 fn propose<'a>(
     forecast: Forecast,
-    terms: &Terms,
+    terms: &StepLimits,
     row_cost: f64,
     method: String,
     build: impl FnOnce(&mut Wiring) -> Result<Plan> + Send + 'a,

@@ -4,12 +4,12 @@ use super::{Offer, propose, wiring::Wiring};
 use crate::{
     error::Result,
     native::engine::plan::Plan,
-    skew::{Forecast, Terms, cost::native as cost, more_partitions, report::Strategy},
+    skew::{Forecast, StepLimits, cost::native as cost, more_partitions, report::Strategy},
 };
 
 /// Both offers, given a forecast and a plan for any partition count.
 pub fn offers<'a>(
-    terms: &Terms,
+    terms: &StepLimits,
     forecast: impl Fn(usize) -> Forecast,
     build: impl Fn(&mut Wiring, usize) -> Result<Plan> + Copy + Send + 'a,
 ) -> Vec<(Strategy, Offer<'a>)> {

@@ -35,7 +35,7 @@ use crate::{
         },
     },
     skew::{
-        Forecast, Situation, Terms, choose,
+        Forecast, Situation, StepLimits, choose,
         cost::native as cost,
         report::{Strategy, verdict::SMALL_SORT_ROWS},
         window,
@@ -58,7 +58,7 @@ impl Sort {
         engine: &Engine,
         profile: &Profiled,
         wanted: Strategy,
-        terms: &Terms,
+        terms: &StepLimits,
     ) -> Result<Chosen<'a>> {
         let (count, scans) = (self.source.rows, self.source.scans());
         let mut rows = vec![0.0; terms.partitions];
@@ -101,7 +101,7 @@ impl Sort {
         wiring.leave(merge, Arc::new(SortPreservingMergeExec::new(order, sorted)))
     }
 
-    async fn ranges<'a>(&'a self, engine: &Engine, terms: &Terms) -> Result<Offer<'a>> {
+    async fn ranges<'a>(&'a self, engine: &Engine, terms: &StepLimits) -> Result<Offer<'a>> {
         let sample = self.source.sample(engine, self.source.read_keys()?, rows_for_ranges(terms.partitions), 0).await?;
         let cuts =
             Cuts::choose(&sample.rows, &self.order, &Order::ascending(&[TIE.into()]), |_| 1.0, terms.partitions)?;

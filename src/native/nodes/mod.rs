@@ -28,7 +28,7 @@ use crate::{
     config,
     data::storage::Stores,
     native::engine::{
-        cluster::{Codec, MOST_MESSAGE_BYTES},
+        cluster::{Codec, MAX_MESSAGE_BYTES},
         operators::meter::EXECUTOR_NAME,
         session_config,
     },
@@ -94,9 +94,9 @@ impl SchedulerFlags {
             expire_dead_executor_interval_seconds: HEARTBEAT_SECONDS,
             finished_job_data_clean_up_interval_seconds: 120,
             finished_job_state_clean_up_interval_seconds: 120,
-            grpc_server_max_decoding_message_size: MOST_MESSAGE_BYTES as u32,
-            grpc_server_max_encoding_message_size: MOST_MESSAGE_BYTES as u32,
-            grpc_client_max_message_size: MOST_MESSAGE_BYTES as u32,
+            grpc_server_max_decoding_message_size: MAX_MESSAGE_BYTES as u32,
+            grpc_server_max_encoding_message_size: MAX_MESSAGE_BYTES as u32,
+            grpc_client_max_message_size: MAX_MESSAGE_BYTES as u32,
             // Left empty, it lets pages on Ballista's own site read the jobs. No browser sends this origin.
             cors_allowed_origins: "none".into(),
             override_config_producer: Some(Arc::new(ballista_config)),
@@ -179,8 +179,8 @@ impl ExecutorFlags {
             work_dir: Some(work_dir.path().to_string_lossy().into()),
             executor_heartbeat_interval_seconds: HEARTBEAT_SECONDS,
             memory_pool_size: Some(self.memory_limit.unwrap_or_else(process::default_memory_limit)),
-            grpc_max_decoding_message_size: MOST_MESSAGE_BYTES as u32,
-            grpc_max_encoding_message_size: MOST_MESSAGE_BYTES as u32,
+            grpc_max_decoding_message_size: MAX_MESSAGE_BYTES as u32,
+            grpc_max_encoding_message_size: MAX_MESSAGE_BYTES as u32,
             override_config_producer: Some(Arc::new(ballista_config)),
             override_function_registry: Some(Arc::new((&session(ballista_config())?).into())),
             override_runtime_producer: Some(Arc::new(move |_| {

@@ -22,7 +22,7 @@ use crate::{
         profile::{Profiled, Source},
     },
     skew::{
-        report::{StepKind, Strategy, keys::MOST_EXPORTED_KEYS},
+        report::{StepKind, Strategy, keys::MAX_EXPORTED_KEYS},
         trace::Phase,
     },
 };
@@ -52,7 +52,7 @@ impl Pipeline<'_> {
             .drop_keys(&self.settings.aggregate, std::slice::from_mut(&mut aggregate.source), &profile)
             .await?
             .unwrap_or(profile);
-        self.trace.heavy_keys(Model::new(&aggregate, &profile, None).heaviest(MOST_EXPORTED_KEYS));
+        self.trace.heavy_keys(Model::new(&aggregate, &profile, None).heaviest(MAX_EXPORTED_KEYS));
         if matches!(node.group_expr.first(), Some(Expr::GroupingSet(_))) {
             return self.grouping_sets(node, &keys, &aggregate, profile).await;
         }
@@ -72,12 +72,12 @@ impl Pipeline<'_> {
 
     /// Whether nothing that the profile could show would change how the rows are combined.
     fn combines_first(&self, node: &logical::Aggregate) -> bool {
-        let Settings { combine, dry_run, aggregate: wishes, .. } = self.settings;
+        let Settings { combine, dry_run, aggregate: request, .. } = self.settings;
         *combine
             && !dry_run
             && self.engine.resources.is_local()
-            && wishes.strategy != Strategy::TwoPhase
-            && wishes.drop_keys.is_none()
+            && request.strategy != Strategy::TwoPhase
+            && request.drop_keys.is_none()
             && !matches!(node.group_expr.first(), None | Some(Expr::GroupingSet(_)))
             && node.aggr_expr.iter().all(|expr| unnamed(expr).combines_in_any_order())
     }

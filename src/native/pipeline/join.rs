@@ -20,13 +20,13 @@ use crate::{
     skew::{
         Side, choose,
         join::Kind,
-        report::{StepKind, StepName, Strategy, keys::MOST_EXPORTED_KEYS},
+        report::{StepKind, StepName, Strategy, keys::MAX_EXPORTED_KEYS},
     },
     words,
 };
 
 /// With fewer pairs for each row than this, a hash join compares them sooner than ranges are found.
-const LEAST_PAIRS_PER_ROW: f64 = 2.0;
+const MIN_PAIRS_PER_ROW: f64 = 2.0;
 
 /// The kind, and whether the sides swap so that it is the left one that is tested.
 pub fn join_kind(join_type: JoinType) -> (Kind, bool) {
@@ -95,7 +95,7 @@ impl Pipeline<'_> {
         let remaining = self.drop_keys(&self.settings.join, &mut join.sides, &profile).await?;
         remaining.iter().for_each(|remaining| model = Model::new(&join, remaining));
         let profile = model.profile;
-        self.trace.heavy_keys(model.report(MOST_EXPORTED_KEYS).hot_keys);
+        self.trace.heavy_keys(model.report(MAX_EXPORTED_KEYS).hot_keys);
         self.check_output(&model, false)?;
         if join.null_aware {
             return self.not_in(&join, profile, columns).await;
@@ -123,7 +123,7 @@ impl Pipeline<'_> {
             return Ok(None);
         };
         let all = Model::new(&Join { kind: Kind::Inner, ..join.clone() }, profile).total;
-        let ranges = match all.output > LEAST_PAIRS_PER_ROW * (all.left + all.right) {
+        let ranges = match all.output > MIN_PAIRS_PER_ROW * (all.left + all.right) {
             true => RangeJoin::design(self.engine, join, profile.partitions).await?,
             false => None,
         };

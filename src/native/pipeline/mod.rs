@@ -49,7 +49,7 @@ use crate::{
         query::spark::landmarks::line_of,
     },
     skew::{
-        Terms, Wishes,
+        StepLimits, StrategyRequest,
         report::{StepKind, StepName},
         trace::{Phase, Trace},
     },
@@ -162,8 +162,8 @@ impl Pipeline<'_> {
         self.settings.profiler(self.engine, self.cache)
     }
 
-    fn terms(&self, wishes: &Wishes) -> Terms {
-        self.settings.terms_for(wishes)
+    fn terms(&self, request: &StrategyRequest) -> StepLimits {
+        self.settings.terms_for(request)
     }
 
     async fn open(&self, input: &LogicalPlan, prefix: &str, keys: &[Expr]) -> Result<Source> {
@@ -209,8 +209,13 @@ impl Pipeline<'_> {
     }
 
     /// Applies `drop_keys` to `sources`, and gives the profile of what is left if that is another.
-    async fn drop_keys(&self, wishes: &Wishes, sources: &mut [Source], before: &Profiled) -> Result<Option<Profiled>> {
-        let Some(drop_keys) = &wishes.drop_keys else { return Ok(None) };
+    async fn drop_keys(
+        &self,
+        request: &StrategyRequest,
+        sources: &mut [Source],
+        before: &Profiled,
+    ) -> Result<Option<Profiled>> {
+        let Some(drop_keys) = &request.drop_keys else { return Ok(None) };
         let listed = drop_keys.resolve(before)?;
         sources.iter_mut().for_each(|source| *source = drop_keys.apply(source, &listed));
         let after = self.profile(sources).await?;

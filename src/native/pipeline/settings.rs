@@ -4,15 +4,15 @@ use crate::{
         profile::{Cache, Profiler},
         query::spark::landmarks::Landmark,
     },
-    skew::{Terms, Wishes, report::Strategy},
+    skew::{StepLimits, StrategyRequest, report::Strategy},
 };
 
 #[derive(Clone, Debug)]
 pub struct Settings {
-    pub terms: Terms,
+    pub terms: StepLimits,
     pub seed: u64,
-    pub join: Wishes,
-    pub aggregate: Wishes,
+    pub join: StrategyRequest,
+    pub aggregate: StrategyRequest,
     /// For windows and sorts.
     pub ordered: Strategy,
     pub combine: bool,
@@ -24,9 +24,9 @@ pub struct Settings {
 impl Settings {
     pub(super) fn profiler<'a>(&self, engine: &'a Engine, cache: &'a Cache) -> Profiler<'a> {
         // A forced fix, and `drop_keys`, work on the largest keys however small those are.
-        let wants_no_keys = |wishes: &Wishes| {
-            matches!(wishes.strategy, Strategy::Auto | Strategy::None | Strategy::Broadcast)
-                && wishes.drop_keys.is_none()
+        let wants_no_keys = |request: &StrategyRequest| {
+            matches!(request.strategy, Strategy::Auto | Strategy::None | Strategy::Broadcast)
+                && request.drop_keys.is_none()
         };
         Profiler {
             may_stop_early: wants_no_keys(&self.join) && wants_no_keys(&self.aggregate),
@@ -37,7 +37,7 @@ impl Settings {
         }
     }
 
-    pub(super) fn terms_for(&self, wishes: &Wishes) -> Terms {
-        Terms { salts: wishes.salts, ..self.terms.clone() }
+    pub(super) fn terms_for(&self, request: &StrategyRequest) -> StepLimits {
+        StepLimits { salts: request.salts, ..self.terms.clone() }
     }
 }

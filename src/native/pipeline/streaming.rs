@@ -24,17 +24,17 @@ use crate::{
     },
     skew::{
         Side, choose,
-        report::{StepName, Strategy, keys::MOST_EXPORTED_KEYS},
+        report::{StepName, Strategy, keys::MAX_EXPORTED_KEYS},
         trace::Trace,
     },
 };
 
 /// Fewer rows cost little to keep, and their keys are then reported before they are joined.
-const LEAST_STREAMED_ROWS: u64 = 1 << 12;
+const MIN_STREAMED_ROWS: u64 = 1 << 12;
 /// One thread builds a table. For so many rows that leaves the others time for a pass over their keys.
 const SURVEYED_EARLY_ROWS: u64 = 1 << 16;
 /// Of the large side to the small one.
-const LEAST_RATIO: u64 = 2;
+const MIN_RATIO: u64 = 2;
 /// The tables of all joins that are under way take at most this part of the job's memory.
 const MEMORY_SHARE: u64 = 8;
 /// Tables within this part may stay beside another step's.
@@ -68,9 +68,9 @@ impl Pipeline<'_> {
         place: Place<'_>,
         holds_memory: bool,
     ) -> Result<Option<(Side, Small)>> {
-        let Settings { join: wishes, terms, .. } = self.settings;
-        let is_wanted = matches!(wishes.strategy, Strategy::Auto | Strategy::Broadcast)
-            && wishes.drop_keys.is_none()
+        let Settings { join: request, terms, .. } = self.settings;
+        let is_wanted = matches!(request.strategy, Strategy::Auto | Strategy::Broadcast)
+            && request.drop_keys.is_none()
             && terms.broadcast_limit > 0;
         // Under a limit not all keys would pass.
         let is_safe = !(place.is_limited || place.must_wait && holds_memory);
@@ -91,18 +91,18 @@ impl Pipeline<'_> {
         };
         let table;
         (table, join.sides[small]) = futures::try_join!(side.load(self.engine, join.nulls_match), surveyed)?;
-        Ok((join.kind.tests_left() || !table.has_repeats()).then_some((small, table)))
+        Ok((join.kind.is_existence_join() || !table.has_repeats()).then_some((small, table)))
     }
 
     /// Reads both sides in step, until one has ended and the other has shown itself to be much larger.
     async fn find_small_side(&self, join: &mut Join, room: u64) -> Result<Option<Side>> {
         let [left, right] = join.sides.each_ref().map(|side| side.begin(self.engine));
-        let (mut begun, mut rows) = ([left?, right?], LEAST_STREAMED_ROWS);
+        let (mut begun, mut rows) = ([left?, right?], MIN_STREAMED_ROWS);
         let small = loop {
             let seen = try_join_all(begun.iter_mut().zip(&join.sides).map(|(own, side)| self.read_to(own, side, rows)));
             let seen = seen.await?;
             join.sides.iter_mut().zip(&seen).for_each(|(side, seen)| side.set_extent(seen.extent));
-            let needed = |small: Side| (seen[small].extent.rows * LEAST_RATIO).max(LEAST_STREAMED_ROWS);
+            let needed = |small: Side| (seen[small].extent.rows * MIN_RATIO).max(MIN_STREAMED_ROWS);
             let is_outgrown = |small: Side| seen[small.other()].extent.rows >= needed(small);
             let may_be_small = |&side: &Side| {
                 join.can_hold(side)
@@ -196,7 +196,7 @@ impl Streaming {
         let profile = settings.profiler(&engine, &cache).profile(&join.sides.each_ref()).await?;
         let (model, terms) = (Model::new(&join, &profile), settings.terms_for(&settings.join));
         let chosen = choose(settings.join.strategy, join.offers(&model, &terms), &join.situation(&model), &terms)?;
-        trace.settled(join.step_keys(name, &model), model.report(MOST_EXPORTED_KEYS).hot_keys, chosen.decision);
+        trace.settled(join.step_keys(name, &model), model.report(MAX_EXPORTED_KEYS).hot_keys, chosen.decision);
         model.check_output(settings.max_output_rows, true)
     }
 }

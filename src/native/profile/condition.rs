@@ -23,8 +23,8 @@ use crate::{
 };
 
 const SAMPLED_ROWS: u64 = 1 << 16;
-const MOST_PAIRS: usize = 1 << 18;
-const LEAST_PAIRS: usize = 30;
+const MAX_PAIRS: usize = 1 << 18;
+const MIN_PAIRS: usize = 30;
 const BYTES_AT_ONCE: u64 = 4 << 20;
 /// With so many pairs that hold, their share is known to about 10%.
 const ENOUGH_HITS: f64 = 100.0;
@@ -61,7 +61,7 @@ pub async fn try_pairs(
     let (left, right) = (left?, right?);
     let partners = right.iter().zip(0_u32..).into_group_map();
     let nulls = key_nulls(&columns_of(&samples[0].rows, &sides[0].keys)?).filter(|_| !nulls_match);
-    let (most_each, mut pairs) = (MOST_PAIRS / left.num_rows().max(1), Vec::new());
+    let (most_each, mut pairs) = (MAX_PAIRS / left.num_rows().max(1), Vec::new());
     for row in (0..left.num_rows()).filter(|&row| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row))) {
         let Some(all) = partners.get(&left.row(row)) else { continue };
         let count = all.len().min(most_each.max(1));
@@ -70,7 +70,7 @@ pub async fn try_pairs(
         };
         pairs.extend((0..count).map(|draw| ([row as u32, partner(draw)], all.len() as f64 / count as f64)));
     }
-    if pairs.is_empty() || pairs.len() < LEAST_PAIRS && samples.iter().any(|sample| sample.stride > 1.0) {
+    if pairs.is_empty() || pairs.len() < MIN_PAIRS && samples.iter().any(|sample| sample.stride > 1.0) {
         return Ok(None);
     }
 

@@ -50,7 +50,7 @@ const LARGE_INPUT_ROWS: u64 = 500_000;
 const NEGLIGIBLE_SHARE: f64 = 0.02;
 /// From here on, the two sides of a join are worth a thread each.
 const SPAWNED_ROWS: u64 = 10_000;
-const MOST_LISTED_KEYS: usize = 1024;
+const MAX_LISTED_KEYS: usize = 1024;
 
 pub struct Profiler<'a> {
     pub engine: &'a Engine,
@@ -289,7 +289,7 @@ fn nominate(mut sketch: Sketch, stride: u64, most: usize) -> Survey {
     };
     let mut ranked: Vec<(Reverse<u64>, u64)> = estimates.into_iter().map(|(id, rows)| (Reverse(rows), id)).collect();
     // A key of one row is worth knowing by value only to fill a report's list.
-    let wanted = ranked.iter().filter(|(rows, _)| rows.0 > 1).count().max(MOST_LISTED_KEYS).min(most + 1);
+    let wanted = ranked.iter().filter(|(rows, _)| rows.0 > 1).count().max(MAX_LISTED_KEYS).min(most + 1);
     if wanted < ranked.len() {
         ranked.select_nth_unstable(wanted);
         ranked.truncate(wanted);

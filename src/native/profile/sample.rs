@@ -20,7 +20,7 @@ use crate::{
 
 /// A range then gets its share of the rows to within about 5%.
 const ROWS_PER_RANGE: u64 = 2048;
-pub const MOST_ROWS: u64 = 1 << 20;
+pub const MAX_ROWS: u64 = 1 << 20;
 
 pub struct Sample {
     pub rows: RecordBatch,
@@ -35,7 +35,7 @@ pub fn tied(rows: Plan, columns: &[String], seed: u64) -> Result<Plan> {
 
 /// Enough to cut the rows into so many ranges.
 pub fn rows_for_ranges(ranges: usize) -> u64 {
-    (ranges as u64 * ROWS_PER_RANGE).min(MOST_ROWS)
+    (ranges as u64 * ROWS_PER_RANGE).min(MAX_ROWS)
 }
 
 impl Source {

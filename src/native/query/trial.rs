@@ -40,7 +40,7 @@ use crate::{
 
 pub const SUBCOMMAND: &str = "plan-sql";
 const OUT_OF_MEMORY: i32 = 3;
-const MOST_IDLE_BYTES: u64 = 128 << 20;
+const MAX_IDLE_BYTES: u64 = 128 << 20;
 const MEMORY_CHECK_INTERVAL: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Copy)]
@@ -164,7 +164,7 @@ pub fn answer(memory: u64) -> anyhow::Result<()> {
         let inputs: Vec<Input> = serde_json::from_str(&questions.recv()?)?;
         let query = futures::executor::block_on(super::compile(&spec, &inputs));
         let warnings = query.map(|query| query.warnings).map_err(|error| with_dialect(error, &spec, Some(&inputs)));
-        let is_small = allocator::resident_bytes(&mut system) <= MOST_IDLE_BYTES;
+        let is_small = allocator::resident_bytes(&mut system) <= MAX_IDLE_BYTES;
         writeln!(io::stdout(), "{}", serde_json::json!(warnings.map(|warnings| (warnings, is_small))))?;
         IS_PLANNING.store(false, Ordering::SeqCst);
     }

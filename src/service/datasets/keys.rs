@@ -25,7 +25,7 @@ use crate::{
     words::{self, quoted},
 };
 
-pub const MOST_TOP: usize = 1000;
+pub const MAX_TOP: usize = 1000;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -119,8 +119,8 @@ impl Service {
     ) -> Result<KeyDistribution> {
         let (partitions, top) = (request.partitions.unwrap_or_else(default_partitions), request.top.unwrap_or(20));
         let most = self.config.limits.max_partitions;
-        if !(1..=most).contains(&partitions) || top > MOST_TOP {
-            return Err(invalid(format!("`partitions` must be from 1 to {most}, and `top` at most {MOST_TOP}.")));
+        if !(1..=most).contains(&partitions) || top > MAX_TOP {
+            return Err(invalid(format!("`partitions` must be from 1 to {most}, and `top` at most {MAX_TOP}.")));
         }
         if request.partition.is_some_and(|partition| partition >= partitions) {
             return Err(invalid(format!(

@@ -15,9 +15,9 @@ use crate::{
     words::{self, counted, quoted},
 };
 
-pub const MOST_FILES: usize = 100_000;
+pub const MAX_FILES: usize = 100_000;
 /// Records of commits, and a Delta table's old files, can outnumber the data files many times over.
-const MOST_LISTED: usize = 10 * MOST_FILES;
+const MAX_LISTED: usize = 10 * MAX_FILES;
 
 impl Service {
     /// Resolves links, so that neither they nor `..` lead out of the allowed roots. A path that
@@ -57,8 +57,8 @@ impl Service {
                 }
                 files.push(File { name, bytes: object.size, version: object.e_tag, folder_values: Vec::new() });
             }
-            if files.len() > MOST_LISTED {
-                let most = words::count(MOST_LISTED as u64);
+            if files.len() > MAX_LISTED {
+                let most = words::count(MAX_LISTED as u64);
                 return Err(Code::LimitExceeded.because(format!("A registered folder may hold {most} files in all.")));
             }
         }

@@ -18,7 +18,7 @@ use crate::{
     words::{self, quoted},
 };
 
-const MOST_NAME_CHARS: usize = 128;
+const MAX_NAME_CHARS: usize = 128;
 const ID_PREFIX: &str = "ds";
 
 impl Service {
@@ -38,9 +38,9 @@ impl Service {
         // A name is a segment of a URL.
         let fits_url = !matches!(name, "" | "." | "..")
             && !name.contains(|letter: char| letter.is_control() || matches!(letter, '/' | '\\'));
-        if !fits_url || name.chars().count() > MOST_NAME_CHARS || name.trim() != name || store::is_id(ID_PREFIX, name) {
+        if !fits_url || name.chars().count() > MAX_NAME_CHARS || name.trim() != name || store::is_id(ID_PREFIX, name) {
             return Err(Code::InvalidParameter.because(format!(
-                "{} cannot name a dataset. A `name` has 1 to {MOST_NAME_CHARS} characters, no slash, control character or outer space, and is not an id.",
+                "{} cannot name a dataset. A `name` has 1 to {MAX_NAME_CHARS} characters, no slash, control character or outer space, and is not an id.",
                 quoted(name)
             )));
         }

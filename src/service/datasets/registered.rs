@@ -6,7 +6,7 @@ use futures::{StreamExt, TryStreamExt};
 use itertools::Itertools;
 use object_store::ObjectStore;
 
-use super::{ID_PREFIX, listing::MOST_FILES};
+use super::{ID_PREFIX, listing::MAX_FILES};
 use crate::{
     data::{size, storage::Location, written_file::WrittenFile},
     error::{Code, Error, Result},
@@ -110,8 +110,8 @@ impl Service {
             let open = |file: usize| check(&listed[file]).and_then(|_| folder.blob(&listed[file]));
             let names = listed.iter().map(|file| file.name.clone()).collect_vec();
             let layout = Listing { names: &names, open: &open, limits: folder.limits }.lay_out(&options)?;
-            if layout.files.len() > MOST_FILES {
-                return Err(Code::LimitExceeded.because(format!("A registered dataset may have {MOST_FILES} files.")));
+            if layout.files.len() > MAX_FILES {
+                return Err(Code::LimitExceeded.because(format!("A registered dataset may have {MAX_FILES} files.")));
             }
             let files = layout.files.iter().map(|(file, values)| {
                 check(&listed[*file]).map(|_| File { folder_values: values.clone(), ..listed[*file].clone() })

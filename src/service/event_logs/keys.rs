@@ -6,18 +6,18 @@ use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::{MOST_STAGES_LISTED, on_dataset};
+use super::{MAX_STAGES_LISTED, on_dataset};
 use crate::{
     error::{Code, Error, Result},
     service::{
         Service,
-        datasets::keys::MOST_TOP,
+        datasets::keys::MAX_TOP,
         store::{DatasetRecord, EventLogRecord, StageRecord},
     },
     skew::{Side, profile::Profile, report::keys::KeyDistribution},
     spark::log::{
         self,
-        layout::{Likeness, Match, Trail},
+        layout::{Likeness, Match, StageKeyLookup},
         report::{Kind, NamedKey, Stage},
     },
     spec::EngineName,
@@ -25,9 +25,9 @@ use crate::{
 };
 
 /// A key with less of its task's rows than this is not the cause.
-const LEAST_HOT_SHARE: f64 = 0.1;
+const MIN_HOT_SHARE: f64 = 0.1;
 /// For a page, keys are named in so many of the worst stages.
-const MOST_STAGES_NAMED: usize = 8;
+const MAX_STAGES_NAMED: usize = 8;
 
 #[derive(Clone, Copy, Debug, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -68,7 +68,7 @@ pub struct StageKeys {
 
 /// What to count.
 pub struct Wanted<'a> {
-    pub trail: &'a Trail,
+    pub key_lookup: &'a StageKeyLookup,
     pub input: usize,
 }
 
@@ -84,7 +84,7 @@ pub struct Counted {
 
 impl Wanted<'_> {
     pub fn source(&self) -> &log::Source {
-        &self.trail.inputs[self.input].source
+        &self.key_lookup.inputs[self.input].source
     }
 
     fn distribution(&self, name: &str, whole: &Profile, top: usize) -> KeyDistribution {
@@ -94,7 +94,7 @@ impl Wanted<'_> {
     /// The slowest task's busiest partition and its rows, if its keys may be too light for `whole` to know.
     pub fn closer_look(&self, whole: &Profile) -> Option<(usize, u64)> {
         let rows = self.distribution("", whole, 0).partition_rows;
-        let found = self.trail.compare(self.input, &rows);
+        let found = self.key_lookup.compare(self.input, &rows);
         let busiest = (found.first_partition..=found.last_partition).max_by_key(|&own| rows[own])?;
         let keys = whole.ranked(Side::Left).into_iter().filter(|&key| whole.partition(key) == busiest);
         let known: u64 = keys.map(|key| whole.sides[Side::Left].counts[key]).sum();
@@ -103,7 +103,7 @@ impl Wanted<'_> {
 
     fn report(&self, Counted { name, whole, close, gaps }: Counted, top: usize) -> StageKeys {
         let mut distribution = self.distribution(&name, &whole, top);
-        let found = self.trail.compare(self.input, &distribution.partition_rows);
+        let found = self.key_lookup.compare(self.input, &distribution.partition_rows);
         let all = [&whole]
             .into_iter()
             .chain(&close)
@@ -117,7 +117,7 @@ impl Wanted<'_> {
             own.take(top).update(|hot| hot.share = (hot.rows as f64 / rows * 1e9).round() / 1e9).collect();
         let gaps = (found.verdict != Likeness::Exact && !gaps.is_empty())
             .then(|| format!("The count leaves out some of what the job did: {}.", gaps.join(", ")));
-        let side = (self.trail.inputs.len() == 2).then(|| ["left", "right"][self.input].into());
+        let side = (self.key_lookup.inputs.len() == 2).then(|| ["left", "right"][self.input].into());
         StageKeys { distribution, side, warnings: found.warning().into_iter().chain(gaps).collect(), r#match: found }
     }
 }
@@ -138,8 +138,8 @@ pub fn not_traced(why: impl std::fmt::Display) -> Error {
     Code::KeysNotTraced.because(why.to_string())
 }
 
-fn trail_of(record: &StageRecord) -> Result<&Trail> {
-    record.trail.as_ref().ok_or_else(|| {
+fn key_lookup_of(record: &StageRecord) -> Result<&StageKeyLookup> {
+    record.key_lookup.as_ref().ok_or_else(|| {
         not_traced(format!(
             "The log names no keys for stage {}. It does so for a stage of a SQL or DataFrame query that reads a shuffle by key, unless Photon ran it.",
             record.stage.stage
@@ -157,7 +157,7 @@ impl Service {
         let invalid = |detail: &str| Err(Code::InvalidParameter.because(detail));
         let (top, record) = (request.top.unwrap_or(20), self.stage(log, stage, request.attempt).await?);
         let dataset = match (&request.dataset, request.engine) {
-            _ if top > MOST_TOP => return invalid(&format!("`top` must be at most {MOST_TOP}.")),
+            _ if top > MAX_TOP => return invalid(&format!("`top` must be at most {MAX_TOP}.")),
             (Some(dataset), None) => Some(self.dataset(dataset).await?),
             (None, Some(_)) => None,
             _ => {
@@ -166,12 +166,12 @@ impl Service {
                 );
             }
         };
-        let trail = trail_of(&record)?;
+        let key_lookup = key_lookup_of(&record)?;
         let input = match (request.side, &dataset) {
-            (Some(_), _) if trail.inputs.len() < 2 => return invalid("`side` is for a stage that joins."),
+            (Some(_), _) if key_lookup.inputs.len() < 2 => return invalid("`side` is for a stage that joins."),
             (Some(side), _) => side as usize,
-            (None, Some(dataset)) => on_dataset::best_side(trail, dataset),
-            (None, None) => trail.heavy,
+            (None, Some(dataset)) => on_dataset::best_side(key_lookup, dataset),
+            (None, None) => key_lookup.heavy,
         };
         self.count_keys(log, &record, input, dataset, top).await
     }
@@ -184,16 +184,16 @@ impl Service {
         dataset: Option<DatasetRecord>,
         top: usize,
     ) -> Result<StageKeys> {
-        let (service, trail) = (self.clone(), trail_of(record)?.clone());
-        let is_heavy = input == trail.heavy;
-        if trail.inputs[input].source.branches.is_empty() {
+        let (service, key_lookup) = (self.clone(), key_lookup_of(record)?.clone());
+        let is_heavy = input == key_lookup.heavy;
+        if key_lookup.inputs[input].source.branches.is_empty() {
             return Err(not_traced(format!(
                 "The log does not show how {} is made from a table's columns, or uses a function that unskew does not follow. Send the query itself to POST /v1/jobs.",
-                words::quoted(&trail.inputs[input].source.labels.join(", "))
+                words::quoted(&key_lookup.inputs[input].source.labels.join(", "))
             )));
         }
         let counting = self.compute(async move {
-            let (_turn, wanted) = (service.profiles.acquire().await, Wanted { trail: &trail, input });
+            let (_turn, wanted) = (service.profiles.acquire().await, Wanted { key_lookup: &key_lookup, input });
             let counted = match &dataset {
                 Some(dataset) => service.count_in_dataset(&wanted, dataset).await?,
                 None => service.count_on_spark(&wanted).await?,
@@ -226,7 +226,7 @@ impl Service {
             return Ok(());
         }
         // A key that explodes need not have many rows.
-        if share < LEAST_HOT_SHARE && stage.kind != Kind::Output {
+        if share < MIN_HOT_SHARE && stage.kind != Kind::Output {
             keys.warnings
                 .push(format!("No one key is the cause: the heaviest has {} of the task's rows.", percent(share)));
             return Ok(());
@@ -236,21 +236,20 @@ impl Service {
             (Some(NamedKey { key: hot.key.clone(), rows: hot.rows, share, counted_in }), None);
         self.store.update_stage(&log.id, &stage).await?;
         self.store
-            .update_diagnosis(&log.id, &log::headline(&self.store.worst_stages(&log.id, MOST_STAGES_LISTED).await?))
+            .update_diagnosis(&log.id, &log::headline(&self.store.worst_stages(&log.id, MAX_STAGES_LISTED).await?))
             .await
     }
 
     /// Names the keys of the worst stages in whichever of the datasets fit them, and gives warnings.
     pub async fn name_keys(self: &Arc<Self>, log: &EventLogRecord, datasets: &[DatasetRecord]) -> Result<Vec<String>> {
-        let (stages, mut found) = (self.store.worst_stages(&log.id, MOST_STAGES_LISTED).await?, Vec::new());
-        for stage in
-            stages.iter().filter(|stage| stage.kind.has_a_key() && !datasets.is_empty()).take(MOST_STAGES_NAMED)
+        let (stages, mut found) = (self.store.worst_stages(&log.id, MAX_STAGES_LISTED).await?, Vec::new());
+        for stage in stages.iter().filter(|stage| stage.kind.has_a_key() && !datasets.is_empty()).take(MAX_STAGES_NAMED)
         {
             let record = self.stage(log, stage.stage, Some(stage.attempt)).await?;
-            let Some(trail) = &record.trail else { continue };
-            let fit = |dataset: &DatasetRecord| on_dataset::fit(&trail.inputs[trail.heavy].source, dataset);
+            let Some(key_lookup) = &record.key_lookup else { continue };
+            let fit = |dataset: &DatasetRecord| on_dataset::fit(&key_lookup.inputs[key_lookup.heavy].source, dataset);
             let Some(dataset) = datasets.iter().rev().max_by_key(|dataset| fit(dataset)) else { break };
-            let (matches, own) = match self.count_keys(log, &record, trail.heavy, Some(dataset.clone()), 1).await {
+            let (matches, own) = match self.count_keys(log, &record, key_lookup.heavy, Some(dataset.clone()), 1).await {
                 Ok(keys) => (keys.r#match.verdict.is_alike(), keys.warnings),
                 Err(error) if error.status < 500 => (false, vec![error.detail]),
                 Err(error) => return Err(error),

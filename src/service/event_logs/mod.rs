@@ -19,7 +19,7 @@ use crate::{
 };
 
 /// Of a log's stages, so many of the worst are listed with it. The others are found by their number.
-pub const MOST_STAGES_LISTED: u32 = 1000;
+pub const MAX_STAGES_LISTED: u32 = 1000;
 
 impl Service {
     /// `files` are dropped once the `parts` have been read.
@@ -35,7 +35,7 @@ impl Service {
             let Diagnosis { overview, stages } =
                 self.work.spawn_blocking(move || log::read(&parts, limits, &progress)).await??;
             drop(files);
-            let worst: Vec<_> = stages.iter().take(MOST_STAGES_LISTED as usize).map(|own| own.stage.clone()).collect();
+            let worst: Vec<_> = stages.iter().take(MAX_STAGES_LISTED as usize).map(|own| own.stage.clone()).collect();
             let (id, name) = (store::new_id("log"), name.map(|name| words::shorten(&name, 200)));
             let record = EventLogRecord {
                 seq: 0,

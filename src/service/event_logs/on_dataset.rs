@@ -14,7 +14,7 @@ use crate::{
     service::{Service, store::DatasetRecord},
     spark::{
         hash::SparkType,
-        log::{self, Local, layout::Trail},
+        log::{self, Local, layout::StageKeyLookup},
     },
     spec::JobSpec,
     words::{self, quoted},
@@ -45,9 +45,9 @@ pub fn fit(source: &log::Source, dataset: &DatasetRecord) -> (bool, bool) {
     best_table(source, dataset).map_or((false, false), |local| fit_of(local, dataset))
 }
 
-pub fn best_side(trail: &Trail, dataset: &DatasetRecord) -> usize {
-    (0..trail.inputs.len())
-        .max_by_key(|&side| (fit(&trail.inputs[side].source, dataset), side == trail.heavy))
+pub fn best_side(key_lookup: &StageKeyLookup, dataset: &DatasetRecord) -> usize {
+    (0..key_lookup.inputs.len())
+        .max_by_key(|&side| (fit(&key_lookup.inputs[side].source, dataset), side == key_lookup.heavy))
         .unwrap_or(0)
 }
 
@@ -112,7 +112,7 @@ impl Service {
         let profiler = Profiler {
             engine: &engine,
             cache: &self.cache,
-            partitions: wanted.trail.partitions,
+            partitions: wanted.key_lookup.partitions,
             partitioner,
             may_stop_early: false,
         };

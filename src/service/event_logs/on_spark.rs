@@ -11,9 +11,9 @@ use crate::{
     service::Service,
     spark::{
         connect::{Session, unless_refused},
-        evidence::Rows,
         log::probe,
         probes::Probes,
+        stats::InputSql,
     },
 };
 
@@ -28,15 +28,15 @@ impl Drop for Ending {
 }
 
 async fn count(session: &Arc<Session>, wanted: &Wanted<'_>) -> Result<Counted> {
-    let (source, partitions) = (wanted.source(), wanted.trail.partitions);
-    let rows = Rows {
+    let (source, partitions) = (wanted.source(), wanted.key_lookup.partitions);
+    let rows = InputSql {
         from: probe::rows(source, false).unwrap_or_default(),
         keys: probe::key_names(source),
-        ..Rows::default()
+        ..InputSql::default()
     };
     let keys = rows.keys.join(", ");
     let types = session.columns(&rows.select(&keys, None)).await?.into_iter().map(|column| column.kind).collect_vec();
-    let profile = async |rows: Rows| {
+    let profile = async |rows: InputSql| {
         let probes = Probes {
             session,
             sides: &[rows],
@@ -47,13 +47,13 @@ async fn count(session: &Arc<Session>, wanted: &Wanted<'_>) -> Result<Counted> {
             partitions,
             seed: 0,
         };
-        probes.gather().await.map(|evidence| evidence.profile)
+        probes.gather().await.map(|stats| stats.profile)
     };
     let whole = profile(rows.clone()).await?;
     let close = match wanted.closer_look(&whole) {
-        Some((own, _)) => {
-            Some(profile(Rows { filters: vec![format!("pmod(hash({keys}), {partitions}) = {own}")], ..rows }).await?)
-        }
+        Some((own, _)) => Some(
+            profile(InputSql { filters: vec![format!("pmod(hash({keys}), {partitions}) = {own}")], ..rows }).await?,
+        ),
         None => None,
     };
     let gaps = source.branches.iter().flat_map(|branch| branch.gaps.clone()).unique().collect();

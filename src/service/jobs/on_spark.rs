@@ -23,9 +23,9 @@ use crate::{
     native::engine::{Engine, batches::Width, table::Table},
     service::{Service, store::JobRecord},
     skew::{
-        Terms,
+        StepLimits,
         report::{Strategy, partitions::Run},
-        trace::{Gauge, Phase, Trace},
+        trace::{Phase, ProgressSource, Trace},
     },
     spark::{
         conf::{self, Settings},
@@ -55,7 +55,7 @@ pub async fn end_spark_session(server: Option<&Server>, job: &JobRecord) {
 #[derive(Default)]
 pub struct TasksDone(AtomicU64);
 
-impl Gauge for TasksDone {
+impl ProgressSource for TasksDone {
     fn rows_through(&self, _: usize) -> u64 {
         0
     }
@@ -94,9 +94,9 @@ impl Service {
         spec.sql.iter().try_for_each(|sql| Script::parse(sql, &spec.variables).map(drop))
     }
 
-    pub fn terms_on_spark(&self, spec: &JobSpec, partitions: usize) -> Terms {
+    pub fn terms_on_spark(&self, spec: &JobSpec, partitions: usize) -> StepLimits {
         let (max_partitions, broadcast_limit) = (self.config.limits.max_partitions, spec.broadcast_limit);
-        Terms { partitions, max_partitions, salts: None, broadcast_limit, memory: u64::MAX }
+        StepLimits { partitions, max_partitions, salts: None, broadcast_limit, memory: u64::MAX }
     }
 
     pub(super) async fn run_on_spark(&self, job: &JobRecord, live: &Live) -> Result<Option<Table>> {
@@ -150,7 +150,7 @@ impl<'a> Attempt<'a> {
         warnings.into_iter().for_each(|warning| trace.warn(warning));
         self.live.state().traces.push(trace.clone());
         let ([join, aggregate], terms) =
-            (spec.wishes(compared), self.service.terms_on_spark(spec, self.spark.partitions));
+            (spec.strategy_requests(compared), self.service.terms_on_spark(spec, self.spark.partitions));
         let (names, steps, conf) = (self.names, self.steps, self.spark.conf.clone());
         let planner =
             Planner { names, steps, conf, terms, join, aggregate, combine: spec.combines(), trace: trace.clone() };
@@ -223,7 +223,7 @@ impl<'a> Attempt<'a> {
             execution.all(&progress).await.map(Outcome::Fingerprint)
         };
         // A patch moves the lines below it.
-        let is_patched = way.planned.steps.iter().any(|step| step.remedy.edits());
+        let is_patched = way.planned.steps.iter().any(|step| step.fix.edits());
         let outcome = outcome.map_err(|error| in_query((!is_patched).then_some(draft.script), error));
         for (name, value) in before {
             self.spark.session.set(&name, value).await?;

@@ -6,13 +6,13 @@ use super::on_spark::TasksDone;
 use crate::{
     error::Result,
     native::{
+        dataset_stats::DatasetStats,
         pipeline,
         query::{Input, spark::Text},
-        witness::Datasets,
     },
     service::{Service, advice::assumed_conf, store::Scratch},
     skew::{
-        Terms, Wishes,
+        StepLimits, StrategyRequest,
         report::{StepKind, Strategy, advice::Advice},
         trace::Trace,
     },
@@ -62,21 +62,30 @@ impl Service {
         let (partitions, conf) =
             (spec.partitions(), assumed_conf(spec, Text::new(&script, &spec.spark_conf)?.settings()));
         let settings = pipeline::Settings {
-            terms: Terms { partitions: partitions.min(PROBE_PARTITIONS), ..settings.terms },
-            join: Wishes::default(),
-            aggregate: Wishes::default(),
+            terms: StepLimits { partitions: partitions.min(PROBE_PARTITIONS), ..settings.terms },
+            join: StrategyRequest::default(),
+            aggregate: StrategyRequest::default(),
             ordered: Strategy::Auto,
             dry_run: false,
             landmarks: Vec::new(),
             ..settings
         };
         let (resources, cache, spark_conf) = (self.job_resources(scratch), &self.cache, &spec.spark_conf);
-        let mut witness =
-            Datasets { inputs, resources, cache, settings, spark_conf, conf: &conf, partitions, columns: Vec::new() };
+        let mut witness = DatasetStats {
+            inputs,
+            resources,
+            cache,
+            settings,
+            spark_conf,
+            conf: &conf,
+            partitions,
+            columns: Vec::new(),
+        };
         let (draft, outline) = (Draft::new(&script), Outline::of(&script));
         witness.columns = witness.columns_of(&draft, &draft.query())?;
-        let told =
-            Names::wanted(&script, &outline).into_iter().map(|table| witness.columns_of(&draft, &table.query).ok());
+        let told = Names::table_queries(&script, &outline)
+            .into_iter()
+            .map(|table| witness.columns_of(&draft, &table.query).ok());
         let names = Names::new(&script, &outline, told.collect());
         let (steps, unchecked) = find_steps(&names);
 
@@ -84,13 +93,13 @@ impl Service {
         for (token, what) in unchecked {
             trace.warn(format!("Not checked, at line {}: {what}.", script.line(token)));
         }
-        let ([join, aggregate], terms) = (spec.wishes(None), self.terms_on_spark(spec, partitions));
+        let ([join, aggregate], terms) = (spec.strategy_requests(None), self.terms_on_spark(spec, partitions));
         let planner =
             Planner { names: &names, steps: &steps, conf: conf.clone(), terms, join, aggregate, combine: true, trace };
         let mut planned = planner.plan(&mut witness).await?;
         renumber(&mut planned.steps, &planner.trace, job);
         // Salts and settings are sized for the job's partitions.
-        if planned.steps.iter().any(|step| step.remedy.action().is_some())
+        if planned.steps.iter().any(|step| step.fix.action().is_some())
             && conf.amount(conf::PARTITIONS) as usize != partitions
         {
             planned.settings.entry(conf::PARTITIONS.into()).or_insert(partitions.to_string());

@@ -19,7 +19,7 @@ use crate::{
         store::{DatasetRecord, JobRecord, Scratch},
     },
     skew::{
-        Terms,
+        StepLimits,
         report::{Strategy, partitions::Run},
         trace::{Phase, Trace},
     },
@@ -134,9 +134,9 @@ impl Attempt<'_> {
 
     fn settings(&self, compared: Option<Strategy>, memory: usize) -> Settings {
         let (spec, limits) = (self.spec, &self.service.config.limits);
-        let [join, aggregate] = spec.wishes(compared);
+        let [join, aggregate] = spec.strategy_requests(compared);
         Settings {
-            terms: Terms {
+            terms: StepLimits {
                 partitions: spec.partitions(),
                 max_partitions: limits.max_partitions,
                 salts: None,

@@ -60,7 +60,7 @@ pub async fn write(service: &Service, spec: &JobSpec, session: &Arc<Session>, ov
         inputs.push(Input { id: name.clone(), name: name.clone(), table: Arc::new(table) });
     }
     let query = query::compile(spec, &inputs).await?;
-    let wishes = spec.wishes(Some(Strategy::None));
+    let wishes = spec.strategy_requests(Some(Strategy::None));
     let steps = wishes
         .iter()
         .zip([spec.join.is_some(), spec.aggregate.is_some()])

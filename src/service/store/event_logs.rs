@@ -5,8 +5,8 @@ use super::{Page, Store, lenient::Lenient};
 use crate::{
     error::{Code, Result},
     spark::log::{
-        layout::Trail,
-        report::{Judged, Overview, Stage},
+        layout::StageKeyLookup,
+        report::{DiagnosedStage, Overview, Stage},
     },
 };
 
@@ -50,13 +50,13 @@ impl EventLogRecord {
 
 pub struct StageRecord {
     pub stage: Stage,
-    pub trail: Option<Trail>,
+    pub key_lookup: Option<StageKeyLookup>,
     pub tasks: Vec<u8>,
 }
 
 impl Store {
     /// All of it or none, in one synced transaction.
-    pub async fn add_event_log(&self, record: &EventLogRecord, stages: &[Judged]) -> Result<()> {
+    pub async fn add_event_log(&self, record: &EventLogRecord, stages: &[DiagnosedStage]) -> Result<()> {
         let mut transaction = self.writer.begin().await?;
         sqlx::query("INSERT INTO event_logs (id, name, diagnosis, overview_json, created_at) VALUES (?, ?, ?, ?, ?)")
             .bind(&record.id)
@@ -70,10 +70,13 @@ impl Store {
             let mut insert = QueryBuilder::new(
                 "INSERT INTO event_log_stages (log_id, rank, stage, attempt, stage_json, trail_json, tasks) ",
             );
-            insert.push_values(some.iter().zip(first..), |mut row, (Judged { stage, trail, tasks }, rank)| {
-                row.push_bind(&record.id).push_bind(rank).push_bind(stage.stage).push_bind(stage.attempt);
-                row.push_bind(Json(stage)).push_bind(trail.as_ref().map(Json)).push_bind(tasks);
-            });
+            insert.push_values(
+                some.iter().zip(first..),
+                |mut row, (DiagnosedStage { stage, key_lookup, tasks }, rank)| {
+                    row.push_bind(&record.id).push_bind(rank).push_bind(stage.stage).push_bind(stage.attempt);
+                    row.push_bind(Json(stage)).push_bind(key_lookup.as_ref().map(Json)).push_bind(tasks);
+                },
+            );
             insert.build().execute(&mut *transaction).await?;
         }
         Ok(transaction.commit().await?)
@@ -110,7 +113,7 @@ impl Store {
         let mut columns = Lenient::new(&row);
         let record = StageRecord {
             stage: columns.json("stage_json").unwrap_or_default(),
-            trail: columns.json("trail_json"),
+            key_lookup: columns.json("trail_json"),
             tasks: row.try_get("tasks")?,
         };
         match columns.fault {

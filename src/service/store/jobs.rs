@@ -20,7 +20,7 @@ use crate::{
     spec::JobSpec,
 };
 
-const MOST_CRASHES: u32 = 3;
+const MAX_CRASHES: u32 = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema, sqlx::Type)]
 #[serde(rename_all = "snake_case")]
@@ -273,12 +273,12 @@ impl Store {
     /// At start, a job that is `running` was running when the process died.
     pub async fn recover_jobs(&self) -> Result<()> {
         let error = Code::Crashed.because(format!(
-            "The process died {MOST_CRASHES} times while this job was running, so it is not tried again. If the system killed it for memory, lower --memory-limit."
+            "The process died {MAX_CRASHES} times while this job was running, so it is not tried again. If the system killed it for memory, lower --memory-limit."
         ));
         let give_up = sqlx::query(
             "UPDATE jobs SET status = 'failed', crashes = crashes + 1, finished_at = ?, error_json = ? WHERE status = 'running' AND crashes + 1 >= ?",
         );
-        give_up.bind(now()).bind(Json(error)).bind(MOST_CRASHES).execute(&self.writer).await?;
+        give_up.bind(now()).bind(Json(error)).bind(MAX_CRASHES).execute(&self.writer).await?;
         sqlx::query(
             "UPDATE jobs SET status = 'queued', crashes = crashes + 1, started_at = NULL WHERE status = 'running'",
         )

@@ -22,7 +22,7 @@ impl Profile {
         for (side, &row_bytes) in self.sides.iter().zip(row_bytes) {
             for (bucket, &rows) in side.survey.bucket_rows.iter().enumerate() {
                 bytes[bucket % partitions] +=
-                    side.weights.as_ref().map_or((rows * row_bytes) as f64, |own| own.buckets[bucket]);
+                    side.weights.as_ref().map_or((rows * row_bytes) as f64, |weights| weights.buckets[bucket]);
             }
         }
         Some(bytes)

@@ -156,9 +156,9 @@ impl Profile {
     pub fn sampled_keys(&self) -> SampledKeys {
         let level = self.sides.iter().map(|side| side.survey.level).max().unwrap_or(0);
         let known: HashSet<u64> = self.ids.iter().copied().collect();
-        let counted = |side: usize| self.sides.get(side).map(|own| &own.survey.counted);
-        let rows = |side: usize, id: u64| counted(side).map_or(0, |own| own.rows(id));
-        let sampled = |side: usize| counted(side).into_iter().flat_map(|own| own.up_to(u64::MAX >> level));
+        let counted = |side: usize| self.sides.get(side).map(|counts| &counts.survey.counted);
+        let rows = |side: usize, id: u64| counted(side).map_or(0, |counts| counts.rows(id));
+        let sampled = |side: usize| counted(side).into_iter().flat_map(|counts| counts.up_to(u64::MAX >> level));
         let on_the_left = sampled(0).map(|(id, left)| (id, [left, rows(1, id)]));
         let only_on_the_right = sampled(1).filter(|&(id, _)| rows(0, id) == 0).map(|(id, right)| (id, [0, right]));
         let keys = on_the_left.chain(only_on_the_right).filter(|(id, _)| !known.contains(id));

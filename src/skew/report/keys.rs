@@ -133,7 +133,7 @@ pub struct KeysReport {
 pub const TOP_KEYS: usize = 20;
 
 /// More keys than this would not make short code.
-pub const MOST_EXPORTED_KEYS: usize = 200;
+pub const MAX_EXPORTED_KEYS: usize = 200;
 
 /// The keys of one step that an export needs by value.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

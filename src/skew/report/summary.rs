@@ -66,14 +66,14 @@ impl Summary {
     /// Leads with what stays skewed, or else with the advice that saves most.
     pub fn on_spark(plan: &PlanReport, partitions: &PartitionsReport, advice: &Advice) -> Self {
         let of_step = |(step, advised): (&StepPlan, &StepAdvice)| {
-            let own = Judged::of(step, partitions).summary(partitions);
+            let summary = Judged::of(step, partitions).summary(partitions);
             let (verdict, advice) = match advised.action {
                 Action::None => (Verdict::Even, None),
-                Action::Unfixable => (Verdict::NotFixed, own.advice.clone()),
-                _ if own.imbalance > LEVEL_ON_SPARK => (Verdict::PartlyFixed, None),
+                Action::Unfixable => (Verdict::NotFixed, summary.advice.clone()),
+                _ if summary.imbalance > LEVEL_ON_SPARK => (Verdict::PartlyFixed, None),
                 _ => (Verdict::Fixed, None),
             };
-            StepSummary { verdict: Some(verdict), advice, ..own }
+            StepSummary { verdict: Some(verdict), advice, ..summary }
         };
         let steps: Vec<StepSummary> = plan.steps.iter().zip(&advice.steps).map(of_step).collect();
         let weight = |(step, advised): &(&StepPlan, &StepAdvice)| {
@@ -119,20 +119,20 @@ struct Judged<'a> {
 
 /// The first that is uneven, unless bytes are far worse.
 fn uneven(measures: &[(Unevenness, bool)]) -> Option<Unevenness> {
-    let all = measures.iter().filter(|(_, is_uneven)| *is_uneven).map(|(own, _)| *own);
+    let all = measures.iter().filter(|(_, is_uneven)| *is_uneven).map(|(figure, _)| *figure);
     all.reduce(
         |first, next| if next.measure == Measure::Bytes && next.ratio > 2.0 * first.ratio { next } else { first },
     )
 }
 
 fn by(measures: &[(Unevenness, bool)], measure: Measure) -> Option<Unevenness> {
-    measures.iter().map(|(own, _)| *own).find(|own| own.measure == measure)
+    measures.iter().map(|(figure, _)| *figure).find(|figure| figure.measure == measure)
 }
 
 /// A step without a fix and as it ran, in the measure that matters for it.
 pub fn before_and_after(plan: &StepPlan, partitions: &PartitionsReport) -> [Unevenness; 2] {
     let judged = Judged::of(plan, partitions);
-    match [&judged.before, &judged.after].map(|own| by(own, Measure::State)) {
+    match [&judged.before, &judged.after].map(|figures| by(figures, Measure::State)) {
         // What is left of a split group's bytes is too little for a ratio to mean much.
         [Some(before), Some(after)] if judged.verdict == Verdict::Fixed => [before, after],
         _ => judged.figures().1,
@@ -161,7 +161,7 @@ impl<'a> Judged<'a> {
 
     /// The measure in which it is or was uneven, with the figure before and after.
     fn figures(&self) -> (Measure, [Unevenness; 2]) {
-        let measure = uneven(&self.after).or(uneven(&self.before)).map_or(Measure::Rows, |own| own.measure);
+        let measure = uneven(&self.after).or(uneven(&self.before)).map_or(Measure::Rows, |figure| figure.measure);
         // A group's values are measured as bytes, but predicted as values.
         let twin = if measure == Measure::State { Measure::Bytes } else { Measure::State };
         let before = by(&self.before, measure).or(by(&self.before, twin)).unwrap_or(self.before[0].0);
@@ -178,7 +178,7 @@ impl<'a> Judged<'a> {
             return decision.reason.clone();
         }
         let (measure, [before, after]) = self.figures();
-        let unit = |own: Unevenness| match own.measure {
+        let unit = |figure: Unevenness| match figure.measure {
             Measure::Rows => "",
             Measure::Bytes => " of the bytes",
             Measure::State => " of the groups' values",
@@ -186,8 +186,9 @@ impl<'a> Judged<'a> {
         let of_bytes = decision.bytes_cause.clone().filter(|_| measure == Measure::Bytes);
         let is_one_task =
             decision.predicted_unmitigated_rows.iter().skip(1).all(|&rows| rows == 0) && kind == StepKind::Join;
-        let (own, of_keys) = (decision.cause.clone().filter(|_| self.verdict != Verdict::Even), culprit(keys));
-        let cause = of_bytes.or(if is_one_task { own.or(of_keys) } else { of_keys.or(own) });
+        let (predicted_cause, of_keys) =
+            (decision.cause.clone().filter(|_| self.verdict != Verdict::Even), culprit(keys));
+        let cause = of_bytes.or(if is_one_task { predicted_cause.or(of_keys) } else { of_keys.or(predicted_cause) });
         let plain = format!(
             "{}, and {} gives the {kind}'s busiest partition {} an even share{} ({})",
             cause.as_deref().unwrap_or("No single key stands out"),
@@ -202,7 +203,7 @@ impl<'a> Judged<'a> {
             strategy
                 if by(&self.before, Measure::State).is_some() && left.is_none() && self.slowest_ms[0].is_some() =>
             {
-                let [after, before] = self.slowest_ms.map(|own| own.map(words::duration));
+                let [after, before] = self.slowest_ms.map(|ms| ms.map(words::duration));
                 let against = before.map(|before| format!(" against {before}")).unwrap_or_default();
                 format!(
                     "; with {strategy} its slowest partition took {}{against} (measured)",

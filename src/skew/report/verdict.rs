@@ -8,13 +8,13 @@ use super::{
     partitions::{Run, sum_stages},
     plan::StepPlan,
 };
-use crate::skew::choose::{CHANCE_ROWS, TRIFLING_ROWS};
+use crate::skew::choose::{NEGLIGIBLE_ROWS, RANDOM_NOISE_ROWS};
 
 /// Up to these imbalances, a step is level.
 const LEVEL_ROWS: f64 = 1.25;
 const LEVEL_STATE: f64 = 1.5;
 const LEVEL_BYTES: f64 = 2.0;
-const TRIFLING_BYTES: f64 = (256 << 10) as f64;
+const NEGLIGIBLE_BYTES: f64 = (256 << 10) as f64;
 /// One task sorts fewer rows than this in less time than it takes to cut them up.
 pub const SMALL_SORT_ROWS: u64 = 100_000;
 /// A value in a group's state, with room to spare.
@@ -78,14 +78,14 @@ fn excess(loads: &[f64], workers: usize) -> f64 {
 }
 
 pub fn are_bytes_uneven(bytes: &[f64], workers: usize) -> bool {
-    imbalance(bytes, 0.0, workers) > LEVEL_BYTES && excess(bytes, workers) > TRIFLING_BYTES
+    imbalance(bytes, 0.0, workers) > LEVEL_BYTES && excess(bytes, workers) > NEGLIGIBLE_BYTES
 }
 
 /// The step under one strategy, by each measure that is known, and whether that is uneven. Measured figures come first.
 pub fn measures(plan: &StepPlan, strategy: Strategy, run: Option<&Run>) -> Vec<(Unevenness, bool)> {
     let (decision, number) = (&plan.decision, plan.name.number);
     let (workers, candidate) = (decision.predicted_unmitigated_rows.len().max(1), decision.candidate(strategy));
-    let least_rows = if decision.cause.is_some() { TRIFLING_ROWS } else { CHANCE_ROWS };
+    let least_rows = if decision.cause.is_some() { NEGLIGIBLE_ROWS } else { RANDOM_NOISE_ROWS };
     let is_small_sort = plan.name.step == StepKind::Sort && decision.obstacle.is_some();
     // Copies raise the ratio of a step whose partitions are level.
     let of_rows = |ratio: f64, basis: Basis, loads: Vec<f64>| {
@@ -102,29 +102,36 @@ pub fn measures(plan: &StepPlan, strategy: Strategy, run: Option<&Run>) -> Vec<(
             decision.is_skewed && ratio > level,
         ))
     };
-    let state = predicted(Measure::State, candidate.and_then(|own| own.predicted_state_imbalance), LEVEL_STATE);
+    let state =
+        predicted(Measure::State, candidate.and_then(|candidate| candidate.predicted_state_imbalance), LEVEL_STATE);
     let Some((run, step)) = run.and_then(|run| Some((run, run.step(number)?))) else {
         let rows =
             if strategy == decision.strategy { &decision.predicted_rows } else { &decision.predicted_unmitigated_rows };
-        let ratio = candidate.and_then(|own| own.predicted_imbalance).unwrap_or(1.0);
+        let ratio = candidate.and_then(|candidate| candidate.predicted_imbalance).unwrap_or(1.0);
         let rows = of_rows(ratio, Basis::Predicted, rows.iter().map(|&rows| rows as f64).collect());
-        let bytes = predicted(Measure::Bytes, candidate.and_then(|own| own.predicted_bytes_imbalance), LEVEL_BYTES);
+        let bytes =
+            predicted(Measure::Bytes, candidate.and_then(|candidate| candidate.predicted_bytes_imbalance), LEVEL_BYTES);
         return state.into_iter().chain([rows]).chain(bytes).collect();
     };
     let partitions = sum_stages(run.stages.iter().filter(|stage| stage.name.number == number));
-    let rows = of_rows(step.imbalance, step.imbalance_is, partitions.iter().map(|own| own.load() as f64).collect());
-    let bytes: Vec<f64> = partitions.iter().map(|own| own.input_bytes as f64).collect();
+    let rows = of_rows(
+        step.imbalance,
+        step.imbalance_is,
+        partitions.iter().map(|partition| partition.load() as f64).collect(),
+    );
+    let bytes: Vec<f64> = partitions.iter().map(|partition| partition.input_bytes as f64).collect();
     let excess = excess(&bytes, workers) / BYTES_PER_ROW;
     let of_bytes =
         Unevenness { measure: Measure::Bytes, ratio: step.bytes_imbalance, basis: step.imbalance_is, excess };
     // Once hot groups are split, their merged states count only if they outweigh a partition's own values.
     let is_split = state.is_some() && strategy != Strategy::None;
-    let is_outweighed =
-        is_split && excess * BYTES_PER_ROW < candidate.and_then(|own| own.cost).unwrap_or(0) as f64 * BYTES_PER_VALUE;
+    let is_outweighed = is_split
+        && excess * BYTES_PER_ROW
+            < candidate.and_then(|candidate| candidate.cost).unwrap_or(0) as f64 * BYTES_PER_VALUE;
     let is_uneven = are_bytes_uneven(&bytes, workers) && !is_outweighed && !is_small_sort;
     [rows, (of_bytes, is_uneven)]
         .into_iter()
-        .chain(state.map(|(own, is_uneven)| (own, is_uneven && !is_split)))
+        .chain(state.map(|(figure, is_uneven)| (figure, is_uneven && !is_split)))
         .collect()
 }
 

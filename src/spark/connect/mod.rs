@@ -21,7 +21,7 @@ use super::types::Column;
 use crate::error::{Code, Error, Result};
 
 /// One row may be larger than a usual batch.
-const MOST_MESSAGE_BYTES: usize = 256 << 20;
+const MAX_MESSAGE_BYTES: usize = 256 << 20;
 /// How long a server that has answered before may be out of reach.
 const PATIENCE: Duration = Duration::from_secs(30);
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
@@ -55,7 +55,7 @@ impl Session {
     }
 
     async fn prepare<Q>(&self, method: &str, message: Q) -> Result<(Grpc<Channel>, Request<Q>, PathAndQuery), Status> {
-        let mut client = Grpc::new(self.channel.clone()).max_decoding_message_size(MOST_MESSAGE_BYTES);
+        let mut client = Grpc::new(self.channel.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES);
         client.ready().await.map_err(|error| Status::from_error(error.into()))?;
         let path = format!("/spark.connect.SparkConnectService/{method}").try_into();
         let request = Request::from_parts(self.address.headers.clone(), Default::default(), message);

@@ -10,10 +10,10 @@ use chrono::DateTime;
 use serde::Deserialize;
 
 use super::{
-    plan::allowance::Allowance,
+    plan::time_budget::TimeBudget,
     read::events::*,
-    report::{Diagnosis, Judged, Overview},
-    run::{Run, Written},
+    report::{DiagnosedStage, Diagnosis, Overview},
+    run::{StageRun, Written},
     statement,
     task::{Status, Task},
     verdict::{self, Query},
@@ -25,14 +25,14 @@ use crate::{
     words,
 };
 
-const MOST_TASKS: usize = 2_000_000;
-const MOST_STAGES: usize = 100_000;
-const MOST_WARNINGS: usize = 20;
+const MAX_TASKS: usize = 2_000_000;
+const MAX_STAGES: usize = 100_000;
+const MAX_WARNINGS: usize = 20;
 /// Generous sizes in memory, for the limit on it.
 const ENTRY_BYTES: usize = 128;
 const RUN_BYTES: usize = 1024;
 const METRIC_BYTES: usize = 24;
-const CURE: &str = "Send some of its rolled files, or the log of a shorter run.";
+const NEXT_STEP: &str = "Send some of its rolled files, or the log of a shorter run.";
 
 /// Stages that are judged together.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -45,7 +45,7 @@ enum Owner {
 #[derive(Default)]
 struct Group {
     query: Query,
-    runs: BTreeMap<(u32, u32), Run>,
+    runs: BTreeMap<(u32, u32), StageRun>,
     held_bytes: usize,
 }
 
@@ -62,10 +62,10 @@ struct State {
     /// By the tag of a Spark Connect operation.
     statements: HashMap<String, String>,
     names: HashSet<Arc<str>>,
-    judged: Vec<Judged>,
+    judged: Vec<DiagnosedStage>,
     /// Late events of these stages are left out.
     closed: HashSet<(u32, u32)>,
-    allowance: Allowance,
+    time_budget: TimeBudget,
     held_bytes: usize,
 }
 
@@ -89,7 +89,7 @@ fn noted<'a, T: Deserialize<'a>>(line: &'a [u8], note: impl FnOnce(T)) -> Result
 }
 
 fn check_held(bytes: usize, limits: &Limits) -> Result<()> {
-    limits.check_held(bytes as u64, || "The log's tasks and plans".into(), CURE)
+    limits.check_held(bytes as u64, || "The log's tasks and plans".into(), NEXT_STEP)
 }
 
 impl Application {
@@ -105,7 +105,7 @@ impl Application {
             (self.state, self.earlier_runs) = (State::default(), self.earlier_runs + 1);
         }
         let state = &mut self.state;
-        let is_sound = match name {
+        let is_valid = match name {
             "TaskStart" | "TaskEnd" => noted(line, |event| state.task(event, name == "TaskEnd")),
             "StageSubmitted" | "StageCompleted" => noted(line, |event| state.stage(event, name == "StageCompleted")),
             "JobStart" => noted(line, |event| state.job(event)),
@@ -115,7 +115,7 @@ impl Application {
             "ConnectOperationStarted" | "ConnectOperationClosed" => noted(line, |event| state.operation(event)),
             "ExecutorAdded" | "ExecutorRemoved" => noted(line, |event| state.executor(event)),
             "LogStart" | "DBCEventLoggingListenerMetadata" => noted(line, |LogStart { version }| {
-                state.overview.spark_version = version.map(|own| words::shorten(&own, 60))
+                state.overview.spark_version = version.map(|version| words::shorten(&version, 60))
             }),
             "EnvironmentUpdate" => noted(line, |Environment { properties }| state.overview.settings = properties.0),
             "ApplicationStart" => noted(line, |ApplicationStart { name, id, time }| {
@@ -128,16 +128,15 @@ impl Application {
             }),
             _ => Ok(true),
         }?;
-        self.check_size().map(|()| is_sound)
+        self.check_size().map(|()| is_valid)
     }
 
     fn check_size(&self) -> Result<()> {
         let Overview { stage_count, task_count, .. } = self.state.overview;
-        if stage_count > MOST_STAGES || task_count > MOST_TASKS {
-            let [stages, tasks] = [MOST_STAGES, MOST_TASKS].map(|most| words::count(most as u64));
-            return Err(
-                Code::LimitExceeded.because(format!("An event log may have {stages} stages and {tasks} tasks. {CURE}"))
-            );
+        if stage_count > MAX_STAGES || task_count > MAX_TASKS {
+            let [stages, tasks] = [MAX_STAGES, MAX_TASKS].map(|most| words::count(most as u64));
+            return Err(Code::LimitExceeded
+                .because(format!("An event log may have {stages} stages and {tasks} tasks. {NEXT_STEP}")));
         }
         check_held(self.state.held_bytes, &self.limits)
     }
@@ -147,22 +146,22 @@ impl Application {
         while let Some((_, group)) = state.groups.pop_first() {
             state.judge(group, &self.limits)?;
         }
-        let State { mut overview, mut judged, start, now, allowance, .. } = state;
-        let first = judged.iter().map(|own| own.stage.start_seconds).fold(now as f64 / 1000.0, f64::min);
+        let State { mut overview, mut judged, start, now, time_budget, .. } = state;
+        let first = judged.iter().map(|judged| judged.stage.start_seconds).fold(now as f64 / 1000.0, f64::min);
         let origin = start.map_or(first, |start| start as f64 / 1000.0);
         let since = |seconds: f64| ((seconds - origin).max(0.0) * 1000.0).round() / 1000.0;
-        judged.iter_mut().for_each(|own| own.stage.start_seconds = since(own.stage.start_seconds));
-        judged.sort_by(|Judged { stage: a, .. }, Judged { stage: b, .. }| {
+        judged.iter_mut().for_each(|judged| judged.stage.start_seconds = since(judged.stage.start_seconds));
+        judged.sort_by(|DiagnosedStage { stage: a, .. }, DiagnosedStage { stage: b, .. }| {
             b.seconds_lost.total_cmp(&a.seconds_lost).then(a.kind.cmp(&b.kind)).then(b.seconds.total_cmp(&a.seconds))
         });
-        warnings.truncate(MOST_WARNINGS);
+        warnings.truncate(MAX_WARNINGS);
         if self.earlier_runs > 0 {
             warnings.push(format!(
                 "This holds {} applications or attempts. Only the last is shown.",
                 self.earlier_runs + 1
             ));
         }
-        if allowance.was_exceeded {
+        if time_budget.was_exceeded {
             warnings.push("Its plans took too long to follow, so some stages name no operator or keys.".into());
         }
         if start.is_none() {
@@ -213,7 +212,7 @@ impl State {
         let owner = Owner::Query(event.id);
         let plan = event.plan.map(|plan| Arc::<str>::from(plan.get()));
         let plan_bytes = plan.as_ref().map_or(0, |plan| plan.len());
-        self.allowance.earn(plan_bytes);
+        self.time_budget.earn(plan_bytes);
         let group = self.group(owner, plan_bytes + sql.as_ref().map_or(0, String::len));
         let query = &mut group.query;
         query.id = Some(event.id);
@@ -257,7 +256,10 @@ impl State {
             self.overview.stage_count += 1;
             let group = self.group(owner, RUN_BYTES);
             let plan = group.query.plan.clone();
-            group.runs.insert(id, Run { stage: id.0, attempt: id.1, status: Status::Running, plan, ..Run::default() });
+            group.runs.insert(
+                id,
+                StageRun { stage: id.0, attempt: id.1, status: Status::Running, plan, ..StageRun::default() },
+            );
         }
         Some(owner)
     }
@@ -275,8 +277,8 @@ impl State {
         self.now = self.now.max(run.end);
         if is_end {
             run.status = if info.failure.is_some() { Status::Failed } else { Status::Succeeded };
-            let is_sound = run.is_whole && run.written.tasks == run.planned_tasks;
-            self.shuffles.extend(run.last_rdd.map(|rdd| (rdd, is_sound.then_some(run.written))));
+            let is_valid = run.is_whole && run.written.tasks == run.planned_tasks;
+            self.shuffles.extend(run.last_rdd.map(|rdd| (rdd, is_valid.then_some(run.written))));
         }
     }
 
@@ -304,7 +306,7 @@ impl State {
 
     /// The tasks of a failed job end after it does, so those stages wait for the log's end.
     fn end(&mut self, owner: Owner, limits: &Limits) -> Result<()> {
-        let is_over = |run: &Run| run.running.is_empty() && run.status != Status::Running;
+        let is_over = |run: &StageRun| run.running.is_empty() && run.status != Status::Running;
         match self.groups.get(&owner).is_some_and(|group| group.runs.values().all(is_over)) {
             true => self.groups.remove(&owner).map_or(Ok(()), |group| self.judge(group, limits)),
             false => Ok(()),
@@ -319,19 +321,19 @@ impl State {
             .overview
             .spark_version
             .as_ref()
-            .is_some_and(|own| ["3.0.", "3.1."].iter().any(|old| own.starts_with(old)))
+            .is_some_and(|version| ["3.0.", "3.1."].iter().any(|old| version.starts_with(old)))
         {
             conf.0.entry(conf::ADAPTIVE.into()).or_insert("false".into());
         }
-        let hold = |judged: &Judged| {
+        let hold = |judged: &DiagnosedStage| {
             self.held_bytes +=
-                RUN_BYTES + judged.tasks.len() + serde_json::to_vec(&(&judged.stage, &judged.trail))?.len();
+                RUN_BYTES + judged.tasks.len() + serde_json::to_vec(&(&judged.stage, &judged.key_lookup))?.len();
             check_held(self.held_bytes, limits)
         };
         let runs = runs.into_values().collect();
         let judge = |deadline| verdict::of_query(&query, &conf, runs, self.now, deadline, hold);
         // Only plans can take long.
-        self.judged.extend(if query.plan.is_some() { self.allowance.spend(judge) } else { judge(Instant::now()) }?);
+        self.judged.extend(if query.plan.is_some() { self.time_budget.spend(judge) } else { judge(Instant::now()) }?);
         Ok(())
     }
 }

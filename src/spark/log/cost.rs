@@ -9,7 +9,7 @@ use itertools::Itertools;
 
 use super::{
     judge::Cause,
-    run::{Run, median},
+    run::{StageRun, median},
     task::Task,
 };
 
@@ -33,7 +33,7 @@ fn replay(durations: impl Iterator<Item = u64>, slots: usize) -> u64 {
 }
 
 /// The tasks are replayed as they were, and levelled. So waiting for executors counts in neither.
-pub fn lost_ms(run: &Run, cause: Cause) -> f64 {
+pub fn lost_ms(run: &StageRun, cause: Cause) -> f64 {
     // From a partition's first launch to its success, and how long the attempt took that counts.
     let mut spans: BTreeMap<u32, (u32, u32, u32, bool)> = BTreeMap::new();
     for task in &run.tasks {
@@ -62,16 +62,17 @@ pub fn lost_ms(run: &Run, cause: Cause) -> f64 {
 }
 
 /// Takes off each stage's loss the time for which its query would have waited anyway, for the stages beside it.
-pub fn beside_others(runs: &[Run], lost: &[f64]) -> Vec<f64> {
-    let level_end = |own: usize| runs[own].end as f64 - lost[own];
-    let by_start = (0..runs.len()).sorted_by_key(|&own| runs[own].start).collect_vec();
-    let latest =
-        by_start.iter().scan(f64::MIN, |latest, &own| Some(latest.max(level_end(own))).inspect(|now| *latest = *now));
+pub fn beside_others(runs: &[StageRun], lost: &[f64]) -> Vec<f64> {
+    let level_end = |stage: usize| runs[stage].end as f64 - lost[stage];
+    let by_start = (0..runs.len()).sorted_by_key(|&stage| runs[stage].start).collect_vec();
+    let latest = by_start
+        .iter()
+        .scan(f64::MIN, |latest, &stage| Some(latest.max(level_end(stage))).inspect(|now| *latest = *now));
     let latest = latest.collect_vec();
-    let of_stage = |own: usize| {
-        let beside = by_start.partition_point(|&other| (runs[other].start as f64) < level_end(own));
+    let of_stage = |stage: usize| {
+        let beside = by_start.partition_point(|&other| (runs[other].start as f64) < level_end(stage));
         let anyway = beside.checked_sub(1).map_or(f64::MIN, |last| latest[last]);
-        (runs[own].end as f64 - anyway).clamp(0.0, lost[own])
+        (runs[stage].end as f64 - anyway).clamp(0.0, lost[stage])
     };
     (0..runs.len()).map(of_stage).collect()
 }

@@ -5,20 +5,20 @@ use std::collections::HashMap;
 use itertools::Itertools;
 
 use super::{
-    judge::{Cause, Usual},
-    link::Spread,
+    judge::{Cause, Medians},
+    link::Partitioning,
     report::{Kind, Stage},
     task::{Status, Task},
-    verdict::Case,
+    verdict::StageFacts,
 };
 use crate::words::{self, counted, duration, percent, quoted, times};
 
 /// Of a task's time, from which a wait is worth naming.
 const NOTABLE_SHARE: f64 = 0.25;
 
-fn place(case: &Case) -> String {
-    let Some(operator) = &case.focus.operator else {
-        let is_unlinked = case.kind.has_a_key() && case.query.id.is_some();
+fn place(facts: &StageFacts) -> String {
+    let Some(operator) = &facts.focus.operator else {
+        let is_unlinked = facts.kind.has_a_key() && facts.query.id.is_some();
         return if is_unlinked {
             " The log does not tie it to an operator, as is so under Photon.".into()
         } else {
@@ -29,36 +29,36 @@ fn place(case: &Case) -> String {
         [] => String::new(),
         _ => format!("{lead}{}", names.iter().map(|name| quoted(name)).format(", ")),
     };
-    let source = case.focus.input().map(|input| &input.source);
+    let source = facts.focus.input().map(|input| &input.source);
     let origin =
         source.map(|source| listed(" on ", &source.labels) + &listed(", from ", &source.tables)).unwrap_or_default();
-    match case.focus.join {
-        Some(_) if case.finding.is_about_output(case.run) => format!(" It is a {operator}{origin}."),
-        Some(_) => format!(" It is the {} side of a {operator}{origin}.", ["left", "right"][case.focus.side()]),
+    match facts.focus.join {
+        Some(_) if facts.finding.is_about_output(facts.run) => format!(" It is a {operator}{origin}."),
+        Some(_) => format!(" It is the {} side of a {operator}{origin}.", ["left", "right"][facts.focus.side()]),
         None => format!(" The operator is {operator}{origin}."),
     }
 }
 
-fn fate(task: &Task, usual: Usual) -> String {
-    let own = duration(task.ms.into());
+fn fate(task: &Task, usual: Medians) -> String {
+    let time = duration(task.ms.into());
     match task.status {
-        Status::Succeeded => format!("took {own} where {} took {}", usual.name(), duration(usual.ms)),
-        Status::Failed => format!("failed after {own} with {}", task.error.as_deref().unwrap_or_default()),
-        Status::Killed => format!("was killed after {own}"),
-        Status::Running => format!("was still running when the log ends, after {own} or more"),
+        Status::Succeeded => format!("took {time} where {} took {}", usual.name(), duration(usual.ms)),
+        Status::Failed => format!("failed after {time} with {}", task.error.as_deref().unwrap_or_default()),
+        Status::Killed => format!("was killed after {time}"),
+        Status::Running => format!("was still running when the log ends, after {time} or more"),
     }
 }
 
-pub fn diagnosis(case: &Case) -> String {
-    let Some(task) = case.task() else { return "No task had started.".into() };
-    let (usual, index) = (case.finding.usual, task.index);
+pub fn diagnosis(facts: &StageFacts) -> String {
+    let Some(task) = facts.task() else { return "No task had started.".into() };
+    let (usual, index) = (facts.finding.usual, task.index);
     let (had, fate) = (if task.estimated { "had about" } else { "read" }, fate(task, usual));
-    let against = |own: u64, theirs: f64| match theirs {
-        1.0.. => format!("{} {}", times(own as f64 / theirs), usual.name()),
+    let against = |value: u64, theirs: f64| match theirs {
+        1.0.. => format!("{} {}", times(value as f64 / theirs), usual.name()),
         _ => "where most tasks had none".into(),
     };
     let rows = counted(task.records, "row");
-    let finding = match case.finding.cause {
+    let finding = match facts.finding.cause {
         Cause::Rows => format!("Task {index} {had} {rows}, {}, and {fate}.", against(task.records, usual.records)),
         Cause::Bytes => {
             format!(
@@ -77,7 +77,7 @@ pub fn diagnosis(case: &Case) -> String {
             words::count(task.joined_records),
             duration(task.ms.into())
         ),
-        Cause::Alone if case.focus.spread == Spread::Single => {
+        Cause::Alone if facts.focus.spread == Partitioning::Single => {
             format!("All {rows} are gathered into one task, which ran for {}.", duration(task.ms.into()))
         }
         Cause::Alone => format!("Its one task {had} all {rows}, and ran for {}.", duration(task.ms.into())),
@@ -90,27 +90,28 @@ pub fn diagnosis(case: &Case) -> String {
                 words::count(usual.records as u64)
             );
         }
-        Cause::Even if !case.run.tasks.iter().any(Task::has_succeeded) => {
+        Cause::Even if !facts.run.tasks.iter().any(Task::has_succeeded) => {
             return "No task succeeded, so skew is not checked.".into();
         }
-        Cause::Even if case.run.status != Status::Succeeded => {
+        Cause::Even if facts.run.status != Status::Succeeded => {
             return "No task stands out among those that ran.".into();
         }
         Cause::Even => return "No task stands out.".into(),
     };
-    finding + &place(case)
+    finding + &place(facts)
 }
 
-fn among_tasks(case: &Case, task: &Task) -> [Option<String>; 2] {
-    let (tasks, usual) = (&case.run.tasks, case.finding.usual.ms);
-    let slow = tasks.iter().filter(|own| f64::from(own.ms) > (usual + f64::from(task.ms)) / 2.0).collect_vec();
-    let elsewhere = tasks.iter().filter(|own| own.host != task.host).count();
-    let is_one_host = slow.len() > 1 && elsewhere * 2 >= tasks.len() && slow.iter().all(|own| own.host == task.host);
+fn among_tasks(facts: &StageFacts, task: &Task) -> [Option<String>; 2] {
+    let (tasks, usual) = (&facts.run.tasks, facts.finding.usual.ms);
+    let slow = tasks.iter().filter(|other| f64::from(other.ms) > (usual + f64::from(task.ms)) / 2.0).collect_vec();
+    let elsewhere = tasks.iter().filter(|other| other.host != task.host).count();
+    let is_one_host =
+        slow.len() > 1 && elsewhere * 2 >= tasks.len() && slow.iter().all(|other| other.host == task.host);
     let mut first_end: HashMap<&str, u32> = HashMap::new();
-    for own in tasks {
-        first_end.entry(&own.executor).and_modify(|end| *end = own.end_ms().min(*end)).or_insert(own.end_ms());
+    for other in tasks {
+        first_end.entry(&other.executor).and_modify(|end| *end = other.end_ms().min(*end)).or_insert(other.end_ms());
     }
-    let is_first = |own: &&Task| own.start_ms < first_end[&*own.executor].saturating_sub(own.duration_ms / 2);
+    let is_first = |other: &&Task| other.start_ms < first_end[&*other.executor].saturating_sub(other.duration_ms / 2);
     let first_wave = tasks.iter().filter(is_first).count();
     let is_first_wave = slow.iter().all(is_first) && first_wave <= 2 * slow.len() && first_wave * 2 <= tasks.len();
     [
@@ -119,21 +120,21 @@ fn among_tasks(case: &Case, task: &Task) -> [Option<String>; 2] {
     ]
 }
 
-pub fn evidence(case: &Case) -> Vec<String> {
-    let Some(task) = case.task().filter(|_| case.kind != Kind::None) else { return Vec::new() };
+pub fn evidence(facts: &StageFacts) -> Vec<String> {
+    let Some(task) = facts.task().filter(|_| facts.kind != Kind::None) else { return Vec::new() };
     let share = |ms: u32| f64::from(ms) / f64::from(task.ms.max(1));
     let spent = |ms: u32, on: &str| {
         (share(ms) >= NOTABLE_SHARE).then(|| format!("It spent {} of its time {on}.", percent(share(ms).min(1.0))))
     };
-    let attempts = case.run.tasks.iter().filter(|own| own.index == task.index);
+    let attempts = facts.run.tasks.iter().filter(|other| other.index == task.index);
     let (failures, copies) = (
-        attempts.clone().filter(|own| own.status == Status::Failed).count(),
-        attempts.filter(|own| own.speculative).count(),
+        attempts.clone().filter(|other| other.status == Status::Failed).count(),
+        attempts.filter(|other| other.speculative).count(),
     );
-    let is_straggler = case.kind == Kind::Straggler;
+    let is_straggler = facts.kind == Kind::Straggler;
     let is_idle =
         task.has_succeeded() && share(task.cpu_ms.saturating_add(task.gc_ms).saturating_add(task.fetch_wait_ms)) < 0.5;
-    let own = [
+    let of_task = [
         spent(task.gc_ms, "in garbage collection (GC)"),
         spent(task.fetch_wait_ms, "in fetch wait, for shuffle blocks"),
         (task.spilled_bytes > 0).then(|| format!("It spilled {} to disk.", words::size(task.spilled_bytes))),
@@ -142,7 +143,7 @@ pub fn evidence(case: &Case) -> Vec<String> {
         (is_straggler && is_idle)
             .then(|| format!("It was on a CPU for only {} of its time.", percent(share(task.cpu_ms)))),
     ];
-    is_straggler.then(|| among_tasks(case, task)).into_iter().flatten().chain(own).flatten().collect()
+    is_straggler.then(|| among_tasks(facts, task)).into_iter().flatten().chain(of_task).flatten().collect()
 }
 
 fn about(stage: &Stage) -> String {
@@ -161,7 +162,7 @@ fn about(stage: &Stage) -> String {
         Status::Succeeded => format!(", which cost {}", duration(stage.seconds_lost * 1000.0)),
     };
     let key =
-        stage.hot_key.as_ref().map(|own| format!(" Key {} holds {} of that task's rows.", own.key, percent(own.share)));
+        stage.hot_key.as_ref().map(|hot| format!(" Key {} holds {} of that task's rows.", hot.key, percent(hot.share)));
     format!("Stage {} {trouble}{cost}. {}{}", stage.stage, stage.diagnosis, key.unwrap_or_default())
 }
 

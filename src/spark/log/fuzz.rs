@@ -47,9 +47,10 @@ fn check(bytes: &[u8]) {
         if let Some(sql) = &judged.stage.probe_sql {
             assert!(statements(&format!("{sql}; x")) == [sql, " x"] && !sql.contains("${"), "{sql}");
         }
-        if let Some(trail) = judged.trail {
-            let found = trail.compare(trail.heavy, &(0..trail.partitions as u64).map(|own| own % 3).collect_vec());
-            assert!(found.first_partition <= found.last_partition && found.last_partition < trail.partitions);
+        if let Some(key_lookup) = judged.key_lookup {
+            let found = key_lookup
+                .compare(key_lookup.heavy, &(0..key_lookup.partitions as u64).map(|partition| partition % 3).collect_vec());
+            assert!(found.first_partition <= found.last_partition && found.last_partition < key_lookup.partitions);
         }
     }
 }

@@ -3,7 +3,7 @@
 use itertools::Itertools;
 
 use super::{
-    run::{Run, median},
+    run::{StageRun, median},
     task::Task,
 };
 
@@ -12,11 +12,11 @@ const HEAVY_RATIO: f64 = 2.5;
 const SLOW_RATIO: f64 = 1.25;
 const STRAGGLER_RATIO: f64 = 3.0;
 /// Less than these is noise, whatever the ratio.
-const LEAST_RECORDS: u64 = 10_000;
-const LEAST_BYTES: u64 = 4 << 20;
-const LEAST_MS: f64 = 1000.0;
+const MIN_RECORDS: u64 = 10_000;
+const MIN_BYTES: u64 = 4 << 20;
+const MIN_MS: f64 = 1000.0;
 /// A heavy task is the cause if it is late by at least this share of the slowest task's lateness.
-const LEAST_SHARE_OF_DELAY: f64 = 0.25;
+const MIN_SHARE_OF_DELAY: f64 = 0.25;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Cause {
@@ -33,18 +33,18 @@ pub struct Finding {
     /// The task that it is about, by its place in the run.
     pub task: Option<usize>,
     /// The medians that the task is measured against.
-    pub usual: Usual,
+    pub usual: Medians,
 }
 
 impl Finding {
-    pub fn is_about_output(&self, run: &Run) -> bool {
+    pub fn is_about_output(&self, run: &StageRun) -> bool {
         let explodes = self.task.is_some_and(|task| run.tasks[task].explodes());
         self.cause == Cause::JoinedRows || self.cause == Cause::Alone && explodes
     }
 }
 
 #[derive(Clone, Copy, Default)]
-pub struct Usual {
+pub struct Medians {
     pub records: f64,
     pub bytes: f64,
     pub joined: f64,
@@ -59,13 +59,13 @@ fn fan_out(task: &Task) -> f64 {
     task.joined_records as f64 / task.records.max(1) as f64
 }
 
-impl Usual {
+impl Medians {
     pub fn name(&self) -> &'static str {
         if self.is_of_others { "the others" } else { "the median" }
     }
 
     /// Without the largest, which would hide itself among two or three tasks.
-    fn of(run: &Run) -> Self {
+    fn of(run: &StageRun) -> Self {
         let is_of_others = (2..=4).contains(&run.tasks.len()) && run.tasks.iter().all(Task::has_succeeded);
         let of = |figure: fn(&Task) -> u64| {
             let mut values = run.tasks.iter().filter(|task| task.has_succeeded()).map(figure).collect_vec();
@@ -87,10 +87,11 @@ impl Usual {
     }
 
     fn excess_of(&self, task: &Task) -> Option<Cause> {
-        let ratio = |own: u64, usual: f64, least: u64| if own >= least { own as f64 / usual.max(1.0) } else { 0.0 };
-        let rows = ratio(task.records, self.records, LEAST_RECORDS);
-        let joined = ratio(task.joined_records, self.joined, LEAST_RECORDS);
-        let bytes = ratio(task.bytes, self.bytes, LEAST_BYTES);
+        let ratio =
+            |value: u64, usual: f64, least: u64| if value >= least { value as f64 / usual.max(1.0) } else { 0.0 };
+        let rows = ratio(task.records, self.records, MIN_RECORDS);
+        let joined = ratio(task.joined_records, self.joined, MIN_RECORDS);
+        let bytes = ratio(task.bytes, self.bytes, MIN_BYTES);
         // A join's output also grows with a hot key on one side, but only as its input does.
         if joined >= HEAVY_RATIO && fan_out(task) >= HEAVY_RATIO * self.fan_out.max(1.0) {
             Some(Cause::JoinedRows)
@@ -103,25 +104,24 @@ impl Usual {
 }
 
 /// A task of at most `packed_bytes` is as large as adaptive execution meant to make it.
-pub fn judge(run: &Run, packed_bytes: f64) -> Finding {
-    let usual = Usual::of(run);
+pub fn judge(run: &StageRun, packed_bytes: f64) -> Finding {
+    let usual = Medians::of(run);
     let slowest = run.tasks.iter().position_max_by_key(|task| task.ms);
     let finding = |cause, task| Finding { cause, task, usual };
     let Some(latest) = slowest.map(|slowest| &run.tasks[slowest]) else { return finding(Cause::Even, None) };
     if run.planned_tasks == 1 {
-        let is_large = latest.records >= LEAST_RECORDS || latest.explodes();
-        let matters = run.is_whole && run.cores != 1 && f64::from(latest.ms) >= LEAST_MS && is_large;
-        let is_stuck = run.is_whole && !latest.has_succeeded() && latest.records >= LEAST_RECORDS;
+        let is_large = latest.records >= MIN_RECORDS || latest.explodes();
+        let matters = run.is_whole && run.cores != 1 && f64::from(latest.ms) >= MIN_MS && is_large;
+        let is_stuck = run.is_whole && !latest.has_succeeded() && latest.records >= MIN_RECORDS;
         return finding(if matters || is_stuck { Cause::Alone } else { Cause::Even }, slowest);
     }
     if !run.tasks.iter().any(Task::has_succeeded) {
         return finding(Cause::Even, slowest);
     }
     let delay = |task: &Task| f64::from(task.ms) - usual.ms;
-    let is_straggling = f64::from(latest.ms) >= usual.ms * STRAGGLER_RATIO && delay(latest) >= LEAST_MS;
+    let is_straggling = f64::from(latest.ms) >= usual.ms * STRAGGLER_RATIO && delay(latest) >= MIN_MS;
     let counts = |task: &Task| {
-        let is_slow =
-            f64::from(task.ms) >= usual.ms * SLOW_RATIO && delay(task) >= delay(latest) * LEAST_SHARE_OF_DELAY;
+        let is_slow = f64::from(task.ms) >= usual.ms * SLOW_RATIO && delay(task) >= delay(latest) * MIN_SHARE_OF_DELAY;
         (is_slow || !task.has_succeeded()) && (run.planned_tasks > 2 || task.bytes as f64 > packed_bytes)
     };
     let heavy = run.tasks.iter().enumerate().filter(|(_, task)| counts(task));

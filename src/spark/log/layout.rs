@@ -10,15 +10,15 @@ use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{link::Spread, plan::source::Source, run::median, verdict::Case};
+use super::{link::Partitioning, plan::source::Source, run::median, verdict::StageFacts};
 use crate::{
     spark::hash::{self, SparkType},
     words::{self, percent},
 };
 
-const MOST_PARTITIONS: u32 = 100_000;
+const MAX_PARTITIONS: u32 = 100_000;
 /// The share of the rows that must lie alike, for the data to pass as like the job's.
-const LEAST_AGREEMENT: f64 = 0.9;
+const MIN_AGREEMENT: f64 = 0.9;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -42,7 +42,7 @@ pub struct Input {
 
 /// What is stored of a stage to find its keys in data later.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Trail {
+pub struct StageKeyLookup {
     pub inputs: Vec<Input>,
     pub heavy: usize,
     pub layout: Layout,
@@ -84,15 +84,15 @@ pub struct Match {
     pub last_partition: usize,
 }
 
-impl Trail {
-    pub(super) fn of(case: &Case) -> Option<Self> {
-        let (run, focus, position) = (case.run, &case.focus, case.finding.task?);
+impl StageKeyLookup {
+    pub(super) fn of(facts: &StageFacts) -> Option<Self> {
+        let (run, focus, position) = (facts.run, &facts.focus, facts.finding.task?);
         focus.input().filter(|input| !input.source.labels.is_empty())?;
         let (tasks, task) = (run.planned_tasks as usize, run.tasks[position].index as usize);
-        let partitions = focus.partitions.filter(|&count| count <= MOST_PARTITIONS).map(|count| count as usize);
-        let is_hashed = focus.spread == Spread::Hash && run.is_whole && run.renumbering.is_none() && task < tasks;
+        let partitions = focus.partitions.filter(|&count| count <= MAX_PARTITIONS).map(|count| count as usize);
+        let is_hashed = focus.spread == Partitioning::Hash && run.is_whole && run.renumbering.is_none() && task < tasks;
         let layout = match partitions
-            .filter(|_| is_hashed && tasks <= 2 * MOST_PARTITIONS as usize && tasks <= 1000 + 100 * run.tasks.len())
+            .filter(|_| is_hashed && tasks <= 2 * MAX_PARTITIONS as usize && tasks <= 1000 + 100 * run.tasks.len())
         {
             Some(_) if focus.is_split => Layout::Split,
             Some(partitions) if tasks == partitions => Layout::Direct,
@@ -100,17 +100,18 @@ impl Trail {
             _ => Layout::Unknown,
         };
         let input = |(index, input): (usize, &super::link::Input)| {
-            let shuffle = case.shuffle_of(index);
+            let shuffle = facts.shuffle_of(index);
             let mut records = vec![None; if layout == Layout::Unknown || shuffle.is_none() { 0 } else { tasks }];
-            for (own, &read) in run.tasks.iter().zip(shuffle.iter().flat_map(|shuffle| &shuffle.records)) {
+            for (task, &read) in run.tasks.iter().zip(shuffle.iter().flat_map(|shuffle| &shuffle.records)) {
                 records
-                    .get_mut(own.index as usize)
-                    .filter(|_| own.has_succeeded())
+                    .get_mut(task.index as usize)
+                    .filter(|_| task.has_succeeded())
                     .into_iter()
                     .for_each(|slot| *slot = Some(read));
             }
-            let (slowest, total) =
-                shuffle.map_or((0, None), |own| (own.records[position], own.written.map(|written| written.records)));
+            let (slowest, total) = shuffle.map_or((0, None), |shuffle| {
+                (shuffle.records[position], shuffle.written.map(|written| written.records))
+            });
             Input { source: input.source.clone(), records, slowest, total }
         };
         let inputs = focus.inputs.iter().enumerate().map(input).collect();
@@ -175,7 +176,7 @@ impl Trail {
             .into_iter()
             .filter_map(|(name, hash)| Some((name, i64::from(hash?).rem_euclid(self.partitions as i64) as usize)));
         let (names, partitions): (Vec<_>, Vec<_>) =
-            found.filter(|(_, own)| bounds.contains(own) && is_near(*own)).unzip();
+            found.filter(|(_, partition)| bounds.contains(partition) && is_near(*partition)).unzip();
         let place = if self.layout == Layout::Direct { "the slow one" } else { "where the slow task seems to lie" };
         Some(format!(
             "The key may be {}: that hashes to partition {}, {place}. So do other keys, so this is only a suspicion.",
@@ -238,8 +239,8 @@ impl Trail {
         });
         let sum = |range: &RangeInclusive<usize>| rows[range.clone()].iter().sum::<u64>();
         let pairs = whole.map(|(range, records)| (records, sum(range))).collect_vec();
-        let own = &ranges[self.task];
-        let unfinished = input.records[self.task].is_none().then(|| (input.slowest, sum(own)));
+        let range = &ranges[self.task];
+        let unfinished = input.records[self.task].is_none().then(|| (input.slowest, sum(range)));
         let share = |rows: u64, total: u64| rows as f64 / total.max(1) as f64;
         let apart: f64 = pairs
             .iter()
@@ -251,16 +252,16 @@ impl Trail {
             _ if input.total.is_none_or(|total| total == data_rows) && pairs.iter().all(|(log, data)| log == data) => {
                 Likeness::Exact
             }
-            LEAST_AGREEMENT.. => Likeness::Similar,
+            MIN_AGREEMENT.. => Likeness::Similar,
             _ => Likeness::Different,
         };
         Match {
             verdict,
             agreement: Some(if verdict == Likeness::Exact { 1.0 } else { (agreement * 1000.0).floor() / 1000.0 }),
             log_rows: Some(log_rows),
-            data_task_rows: sum(own),
-            first_partition: *own.start(),
-            last_partition: *own.end(),
+            data_task_rows: sum(range),
+            first_partition: *range.start(),
+            last_partition: *range.end(),
             ..unknown
         }
     }

@@ -9,11 +9,11 @@ use super::{
         source::Source,
         text::{inside, is_ellipsis, split},
     },
-    run::{Run, Written},
+    run::{StageRun, Written},
 };
 use crate::skew::{Side, join::Kind};
 
-const MOST_SHUFFLES: usize = 32;
+const MAX_SHUFFLES: usize = 32;
 const WRITERS: [&str; 7] = ["Write", "Insert", "Append", "Overwrite", "AsSelect", "SaveInto", "ReplaceData"];
 
 /// A shuffle that the stage reads.
@@ -27,7 +27,7 @@ pub struct Shuffle {
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
-pub enum Spread {
+pub enum Partitioning {
     Hash,
     Range,
     Single,
@@ -50,7 +50,7 @@ pub struct Focus {
     pub inputs: Vec<Input>,
     /// Among the inputs.
     pub heavy: usize,
-    pub spread: Spread,
+    pub spread: Partitioning,
     pub partitions: Option<u32>,
     pub is_merged: bool,
     pub is_split: bool,
@@ -69,7 +69,7 @@ impl Focus {
     }
 }
 
-pub struct Link<'a> {
+pub struct PlanLink<'a> {
     plan: &'a Plan,
     pub shuffles: Vec<Shuffle>,
     /// The join that gave some task the most rows, and the id of its metric for them.
@@ -79,7 +79,7 @@ pub struct Link<'a> {
 }
 
 /// An exchange's way to spread rows, its keys, and its partitions.
-fn partitioning(text: &str) -> (Spread, Vec<&str>, Option<u32>) {
+fn partitioning(text: &str) -> (Partitioning, Vec<&str>, Option<u32>) {
     let first = split(text, ", ").into_iter().next().unwrap_or_default();
     let (name, arguments) = first.split_at(first.find('(').unwrap_or(first.len()));
     let mut keys = inside(arguments).map_or(Vec::new(), |arguments| split(arguments, ", "));
@@ -87,23 +87,25 @@ fn partitioning(text: &str) -> (Spread, Vec<&str>, Option<u32>) {
     keys.truncate(if keys.iter().any(|key| is_ellipsis(key)) { 0 } else { 32 });
     let unordered = |key: &&'_ str| [" ASC ", " DESC "].iter().find_map(|order| key.rfind(order)).unwrap_or(key.len());
     match name {
-        "hashpartitioning" => (Spread::Hash, keys, partitions),
-        "rangepartitioning" => (Spread::Range, keys.iter().map(|key| &key[..unordered(key)]).collect(), partitions),
-        "SinglePartition" => (Spread::Single, Vec::new(), Some(1)),
+        "hashpartitioning" => (Partitioning::Hash, keys, partitions),
+        "rangepartitioning" => {
+            (Partitioning::Range, keys.iter().map(|key| &key[..unordered(key)]).collect(), partitions)
+        }
+        "SinglePartition" => (Partitioning::Single, Vec::new(), Some(1)),
         // Newer kinds spread by their keys too, but not by the plain hash.
-        _ if !keys.is_empty() => (Spread::Range, keys, partitions),
-        _ => (Spread::Unkeyed, keys, partitions),
+        _ if !keys.is_empty() => (Partitioning::Range, keys, partitions),
+        _ => (Partitioning::Unkeyed, keys, partitions),
     }
 }
 
-impl<'a> Link<'a> {
+impl<'a> PlanLink<'a> {
     /// How many of the stage's metrics the plan knows.
-    pub fn fit(plan: &Plan, run: &Run) -> usize {
+    pub fn fit(plan: &Plan, run: &StageRun) -> usize {
         let written = run.inputs.iter().flatten().filter_map(|input| input.metric);
         run.metrics.keys().copied().chain(written).filter(|&id| !plan.with_metric(id).is_empty()).count()
     }
 
-    pub fn new(plan: &'a Plan, run: &Run) -> Self {
+    pub fn new(plan: &'a Plan, run: &StageRun) -> Self {
         let written = run.inputs.iter().flatten();
         let ids = run.metrics.keys().copied().sorted().chain(written.clone().filter_map(|input| input.metric));
         let nodes = ids.filter_map(|id| plan.with_metric(id).first().copied()).unique().collect_vec();
@@ -111,12 +113,12 @@ impl<'a> Link<'a> {
             let (read, wrote) = (plan.nodes[node].metric(RECORDS_READ)?, plan.nodes[node].metric(RECORDS_WRITTEN));
             let written = written.clone().find(|input| input.metric.is_some() && input.metric == wrote).copied();
             // A reused exchange stands in several places, of which this stage holds those below its other metrics.
-            let copies = plan.with_metric(read).iter().copied().take(MOST_SHUFFLES);
+            let copies = plan.with_metric(read).iter().copied().take(MAX_SHUFFLES);
             let is_near = |&copy: &usize| {
-                plan.above(copy).take_while(|&own| !plan.nodes[own].ends_a_stage()).any(|own| nodes.contains(&own))
+                plan.above(copy).take_while(|&node| !plan.nodes[node].ends_a_stage()).any(|node| nodes.contains(&node))
             };
             let node = copies.clone().find(is_near).unwrap_or(node);
-            let top = |copy: usize| plan.above(copy).find(|&own| plan.nodes[own].ends_a_stage());
+            let top = |copy: usize| plan.above(copy).find(|&node| plan.nodes[node].ends_a_stage());
             let reads = copies.filter(|&copy| top(copy) == top(node)).count().max(1) as u64;
             let records = run.metric(read).into_iter().map(|records| records / reads).collect();
             Some(Shuffle { node, reads, written, records })
@@ -134,7 +136,7 @@ impl<'a> Link<'a> {
                 .iter()
                 .filter(|&&node| plan.nodes[node].is_shuffle())
                 .filter_map(shuffle)
-                .take(MOST_SHUFFLES)
+                .take(MAX_SHUFFLES)
                 .collect(),
             join: counting(&|node| plan.nodes[node].is_join()),
             scan: counting(&|node| plan.inputs(node).is_empty()).map(|(node, _)| node),
@@ -173,7 +175,7 @@ impl<'a> Link<'a> {
     fn spread_by(&self, exchange: usize, focus: Focus) -> Focus {
         let ((spread, _, partitions), read) =
             (partitioning(self.plan.nodes[exchange].arguments()), self.adaptive_read(exchange));
-        let spread = if read.contains("local") { Spread::Unkeyed } else { spread };
+        let spread = if read.contains("local") { Partitioning::Unkeyed } else { spread };
         Focus { spread, partitions, is_merged: read.contains("coalesced"), is_split: self.is_split(), ..focus }
     }
 
@@ -182,9 +184,9 @@ impl<'a> Link<'a> {
         let (node, plan) = (&self.plan.nodes[join], self.plan);
         let Some(children) = plan.inputs(join).into_iter().collect_array::<2>() else { return Focus::default() };
         let passes =
-            |own: usize| plan.nodes[own].is_wrapper() || ["Project", "Filter"].contains(&plan.nodes[own].operator());
+            |node: usize| plan.nodes[node].is_wrapper() || ["Project", "Filter"].contains(&plan.nodes[node].operator());
         let exchanges = children
-            .map(|child| plan.chain(child).find(|&own| !passes(own)).filter(|&own| plan.nodes[own].is_shuffle()));
+            .map(|child| plan.chain(child).find(|&node| !passes(node)).filter(|&node| plan.nodes[node].is_shuffle()));
         // Under a broadcast, a side's shuffle is by other keys, or is not read by key.
         let exchanges = exchanges.map(|exchange| exchange.filter(|_| !node.operator().starts_with("Broadcast")));
         let text = JoinText::of(node);
@@ -216,7 +218,7 @@ impl<'a> Link<'a> {
         }
     }
 
-    pub fn on_shuffle(&self, shuffle: usize, run: &Run) -> Focus {
+    pub fn on_shuffle(&self, shuffle: usize, run: &StageRun) -> Focus {
         let exchange = self.shuffles[shuffle].node;
         let consumer = self.consumer(exchange);
         let name = consumer.map_or("Exchange", |(node, _)| self.plan.nodes[node].operator());

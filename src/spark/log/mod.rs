@@ -28,5 +28,5 @@ mod verdict;
 pub use self::{
     explain::headline,
     plan::source::{Local, Source},
-    read::{MOST_FILES, read},
+    read::{MAX_FILES, read},
 };

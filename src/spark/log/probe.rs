@@ -2,7 +2,7 @@
 
 use itertools::Itertools;
 
-use super::{layout::Trail, plan::source::Source, report::Kind};
+use super::{layout::StageKeyLookup, plan::source::Source, report::Kind};
 
 const KEYS_LISTED: usize = 10;
 
@@ -33,12 +33,12 @@ pub fn rows(source: &Source, is_weighed: bool) -> Option<String> {
     (!source.branches.is_empty()).then(|| format!("(\n{}\n)", branches.format("\n  UNION ALL\n")))
 }
 
-fn counts(trail: &Trail, input: usize, is_weighed: bool) -> Option<String> {
-    let source = &trail.inputs[input].source;
-    let (keys, bounds) = (key_names(source).join(", "), trail.bounds(input));
-    let partition = format!("pmod(hash({keys}), {})", trail.partitions);
+fn counts(key_lookup: &StageKeyLookup, input: usize, is_weighed: bool) -> Option<String> {
+    let source = &key_lookup.inputs[input].source;
+    let (keys, bounds) = (key_names(source).join(", "), key_lookup.bounds(input));
+    let partition = format!("pmod(hash({keys}), {})", key_lookup.partitions);
     let filter = match (*bounds.start(), *bounds.end()) {
-        (0, last) if last + 1 == trail.partitions => String::new(),
+        (0, last) if last + 1 == key_lookup.partitions => String::new(),
         (first, last) if first == last => format!("\nWHERE {partition} = {first}"),
         (first, last) => format!("\nWHERE {partition} BETWEEN {first} AND {last}"),
     };
@@ -54,12 +54,13 @@ fn inert(text: &str) -> String {
     text.replace(|letter: char| !letter.is_alphanumeric() && !" _`.,()=<>^+-…".contains(letter), "?")
 }
 
-pub(super) fn sql(trail: &Trail, kind: Kind) -> Option<String> {
+pub(super) fn sql(key_lookup: &StageKeyLookup, kind: Kind) -> Option<String> {
     let is_weighed = kind == Kind::Bytes;
-    let both = (kind == Kind::Output && trail.inputs.len() == 2)
-        .then(|| counts(trail, 0, false).zip(counts(trail, 1, false)))
+    let both = (kind == Kind::Output && key_lookup.inputs.len() == 2)
+        .then(|| counts(key_lookup, 0, false).zip(counts(key_lookup, 1, false)))
         .flatten();
-    let sources = trail.inputs.iter().enumerate().filter(|(index, _)| both.is_some() || *index == trail.heavy);
+    let sources =
+        key_lookup.inputs.iter().enumerate().filter(|(index, _)| both.is_some() || *index == key_lookup.heavy);
     let branches = sources.flat_map(|(_, input)| &input.source.branches);
     let views = branches.clone().flat_map(|branch| &branch.views).unique();
     let views = views
@@ -70,11 +71,11 @@ pub(super) fn sql(trail: &Trail, kind: Kind) -> Option<String> {
     let query = match both {
         Some((left, right)) => format!(
             "WITH l AS (\n{left}\n), r AS (\n{right}\n)\nSELECT {keys}, l.records * r.records AS joined, l.records AS left_records, r.records AS right_records\nFROM l JOIN r USING ({keys})\nORDER BY joined",
-            keys = key_names(&trail.inputs[0].source).join(", ")
+            keys = key_names(&key_lookup.inputs[0].source).join(", ")
         ),
         None => format!(
             "{}\nORDER BY {}",
-            counts(trail, trail.heavy, is_weighed)?,
+            counts(key_lookup, key_lookup.heavy, is_weighed)?,
             if is_weighed { "bytes" } else { "records" }
         ),
     };

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize, Serializer};
 use serde_json::Value;
 use utoipa::ToSchema;
 
-use super::{layout::Trail, task::Task};
+use super::{layout::StageKeyLookup, task::Task};
 use crate::{skew::report::keys::Key, spark::conf::Settings};
 
 /// Why a stage's tasks are uneven.
@@ -153,9 +153,9 @@ pub struct Overview {
     pub warnings: Vec<String>,
 }
 
-pub struct Judged {
+pub struct DiagnosedStage {
     pub stage: Stage,
-    pub trail: Option<Trail>,
+    pub key_lookup: Option<StageKeyLookup>,
     /// As `task::pack` gives them.
     pub tasks: Vec<u8>,
 }
@@ -163,5 +163,5 @@ pub struct Judged {
 pub struct Diagnosis {
     pub overview: Overview,
     /// Worst first.
-    pub stages: Vec<Judged>,
+    pub stages: Vec<DiagnosedStage>,
 }

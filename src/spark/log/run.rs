@@ -28,7 +28,7 @@ pub enum Renumbering {
 }
 
 #[derive(Default)]
-pub struct Run {
+pub struct StageRun {
     pub stage: u32,
     pub attempt: u32,
     pub name: String,
@@ -68,21 +68,23 @@ pub fn milliseconds(number: i64) -> u32 {
     number.clamp(0, u32::MAX.into()) as u32
 }
 
-impl Run {
+impl StageRun {
     /// `shuffles` are known by the last RDD of the stage that wrote each.
     pub fn describe(&mut self, info: &StageInfo, shuffles: &HashMap<u64, Option<Written>>) {
         let is_shuffled = |rdd: &&Rdd| rdd.name.starts_with("Shuffled") || rdd.name == "CoGroupedRDD";
-        let own: std::collections::HashSet<u64> = info.rdds.iter().map(|rdd| rdd.id).collect();
+        let rdd_ids: std::collections::HashSet<u64> = info.rdds.iter().map(|rdd| rdd.id).collect();
         let last = info.rdds.iter().max_by_key(|rdd| rdd.id);
-        let parents = info.rdds.iter().flat_map(|rdd| &rdd.parents).filter(|parent| !own.contains(parent));
+        let parents = info.rdds.iter().flat_map(|rdd| &rdd.parents).filter(|parent| !rdd_ids.contains(parent));
         self.inputs = parents.map(|parent| shuffles.get(parent).copied().flatten()).take(1000).collect();
         self.reads_a_shuffle |= !self.inputs.is_empty();
         self.call = info.rdds.iter().find(is_shuffled).and_then(Rdd::call);
         self.is_whole = last.is_some_and(|rdd| rdd.partitions == info.tasks);
         let signs =
             [("Coalesced", Renumbering::Coalesce), ("Union", Renumbering::Union), ("Cartesian", Renumbering::Product)];
-        self.renumbering =
-            signs.into_iter().find(|(sign, _)| info.rdds.iter().any(|rdd| rdd.name.contains(sign))).map(|(_, own)| own);
+        self.renumbering = signs
+            .into_iter()
+            .find(|(sign, _)| info.rdds.iter().any(|rdd| rdd.name.contains(sign)))
+            .map(|(_, renumbering)| renumbering);
         (self.name, self.planned_tasks, self.last_rdd) =
             (words::shorten(&info.name, 120), info.tasks, last.map(|rdd| rdd.id));
     }

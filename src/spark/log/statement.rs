@@ -10,7 +10,7 @@ pub fn sql(text: &str) -> Option<String> {
     let is_whole = !text.contains("[truncated") && !text.trim_end().ends_with("...");
     // Descriptions such as "select at Job.scala:12" and "from kafka" start as queries do.
     let is_sql =
-        ["select", "from"].iter().all(|word| text.to_lowercase().split_whitespace().any(|own| own.ends_with(word)));
+        ["select", "from"].iter().all(|word| text.to_lowercase().split_whitespace().any(|token| token.ends_with(word)));
     (is_whole && is_sql && !is_private(text) && Script::parse(text, &BTreeMap::new()).is_ok()).then(|| text.into())
 }
 

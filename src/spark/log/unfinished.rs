@@ -9,14 +9,14 @@ use itertools::Itertools;
 
 use super::{
     link::Shuffle,
-    run::{Run, Written},
+    run::{StageRun, Written},
     task::{Status, Task},
 };
 
 /// How far above the median a task must be, in time or in what it had read, to be given the excess.
 const SUSPECT_RATIO: f64 = 2.0;
 
-pub fn estimate(run: &mut Run, shuffles: &mut [Shuffle]) {
+pub fn estimate(run: &mut StageRun, shuffles: &mut [Shuffle]) {
     let done: HashSet<u32> = run.tasks.iter().filter(|task| task.has_succeeded()).map(|task| task.index).collect();
     let left = (run.planned_tasks as usize).saturating_sub(done.len());
     // Only the plan tells that a shuffle is read twice.
@@ -29,17 +29,18 @@ pub fn estimate(run: &mut Run, shuffles: &mut [Shuffle]) {
     }
     let mut longest: HashMap<u32, usize> = HashMap::new();
     for (position, task) in run.tasks.iter().enumerate().filter(|(_, task)| !done.contains(&task.index)) {
-        let own = longest.entry(task.index).or_insert(position);
-        *own = if task.ms > run.tasks[*own].ms { position } else { *own };
+        let longest_attempt = longest.entry(task.index).or_insert(position);
+        *longest_attempt = if task.ms > run.tasks[*longest_attempt].ms { position } else { *longest_attempt };
     }
     let column = |of: fn(&Task) -> u64| run.tasks.iter().map(of).collect_vec();
     let (records, bytes) = (column(|task| task.records), column(|task| task.bytes));
     let (usual_ms, usual_records) = (run.median(column(|task| task.ms.into())), run.median(records.clone()));
     let started = longest.into_values().sorted().collect_vec();
-    let those =
-        |holds: &dyn Fn(&Task) -> bool| started.iter().copied().filter(|&own| holds(&run.tasks[own])).collect_vec();
-    let slowest = started.iter().copied().max_by_key(|&own| run.tasks[own].ms);
-    let slowest_ms = slowest.map_or(0.0, |own| f64::from(run.tasks[own].ms));
+    let those = |holds: &dyn Fn(&Task) -> bool| {
+        started.iter().copied().filter(|&position| holds(&run.tasks[position])).collect_vec()
+    };
+    let slowest = started.iter().copied().max_by_key(|&position| run.tasks[position].ms);
+    let slowest_ms = slowest.map_or(0.0, |position| f64::from(run.tasks[position].ms));
     let suspects = [
         those(&|task| task.records as f64 > usual_records.max(1.0) * SUSPECT_RATIO),
         those(&|task| {

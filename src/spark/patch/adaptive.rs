@@ -5,12 +5,12 @@
 
 use itertools::Itertools;
 
-use super::{Counting, JoinSite, Offer, Remedy, join::Work};
+use super::{Counting, Fix, JoinSite, Offer, join::Work};
 use crate::{
     skew::{Load, Side, join::Kind},
     spark::{
         conf::{self, Conf, Settings},
-        evidence::COMPRESSION,
+        stats::COMPRESSION,
     },
 };
 
@@ -18,11 +18,11 @@ use crate::{
 const MARGIN: f64 = 1.5;
 
 fn bytes(site: &JoinSite, loads: &[Load], side: Side) -> Vec<f64> {
-    let Some(weights) = &site.evidence.profile.sides[side].weights else {
-        return loads.iter().map(|load| site.evidence.sides[side].shuffled_bytes(load.input(side))).collect();
+    let Some(weights) = &site.stats.profile.sides[side].weights else {
+        return loads.iter().map(|load| site.stats.sides[side].shuffled_bytes(load.input(side))).collect();
     };
     let mut bytes = vec![0.0; loads.len()];
-    weights.buckets.iter().enumerate().for_each(|(bucket, own)| bytes[bucket % loads.len()] += own * COMPRESSION);
+    weights.buckets.iter().enumerate().for_each(|(bucket, weight)| bytes[bucket % loads.len()] += weight * COMPRESSION);
     bytes
 }
 
@@ -34,7 +34,7 @@ fn splits(site: &JoinSite, conf: &Conf) -> bool {
 
 /// Each task's bytes under these settings, where rows differ widely in size.
 pub fn task_bytes(site: &JoinSite, conf: &Conf) -> Option<Vec<f64>> {
-    let loads = site.evidence.profile.is_weighed().then(|| site.model.plain(site.partitions(), 0))?;
+    let loads = site.stats.profile.is_weighed().then(|| site.model.plain(site.partitions(), 0))?;
     let [left, right] = Side::BOTH.map(|side| {
         let pieces = if splits(site, conf) { pieces(site, conf, &loads, side) } else { vec![1; loads.len()] };
         bytes(site, &loads, side).into_iter().zip(pieces).map(|(bytes, pieces)| (bytes / pieces as f64, pieces))
@@ -48,12 +48,12 @@ fn median(sizes: &[f64]) -> f64 {
 }
 
 fn can_split(site: &JoinSite, side: Side) -> bool {
-    !site.join.kind.preserves(side.other()) && !site.evidence.has_unshuffled_side
+    !site.join.kind.preserves(side.other()) && !site.stats.has_unshuffled_side
 }
 
 /// The pieces that each partition of one side is cut into.
 fn pieces(site: &JoinSite, conf: &Conf, loads: &[Load], side: Side) -> Vec<usize> {
-    let (sizes, facts) = (bytes(site, loads, side), &site.evidence.sides[side]);
+    let (sizes, facts) = (bytes(site, loads, side), &site.stats.sides[side]);
     let threshold = (conf.amount(conf::SKEW_BYTES) * MARGIN).max(median(&sizes) * conf.amount(conf::SKEW_FACTOR));
     let usual = sizes.iter().filter(|&&size| size <= threshold).collect_vec();
     let target = conf.amount(conf::ADVISORY_BYTES).max(usual.iter().copied().sum::<f64>() / usual.len().max(1) as f64);
@@ -61,10 +61,10 @@ fn pieces(site: &JoinSite, conf: &Conf, loads: &[Load], side: Side) -> Vec<usize
         if size <= threshold || !can_split(site, side) {
             return 1;
         }
-        let is_here = |position: usize| site.evidence.profile.buckets[position] as usize % loads.len() == partition;
+        let is_here = |position: usize| site.stats.profile.buckets[position] as usize % loads.len() == partition;
         let mut keys = site.model.keys.iter().filter(|key| is_here(key.position));
         let heaviest =
-            keys.clone().find(|key| site.evidence.profile.heavy_bytes(key.position, side).is_some()).or(keys.next());
+            keys.clone().find(|key| site.stats.profile.heavy_bytes(key.position, side).is_some()).or(keys.next());
         let scans = heaviest.map_or(facts.scans, |key| facts.key_scans[key.position]);
         // Whole outputs of tasks are added up to the target.
         let scans_in_a_piece = (target * scans as f64 / size).floor().max(1.0);
@@ -80,7 +80,7 @@ pub fn tasks(site: &JoinSite, conf: &Conf, by_key: &[Load]) -> Option<Vec<Load>>
         conf.is_on(conf::SPREAD_NULLS) && matches!(site.join.kind, Kind::Left | Kind::Right | Kind::Full);
     let nulls = site.model.keys.iter().filter(|key| spreads_nulls && site.is_null(key)).collect_vec();
     for key in &nulls {
-        loads[site.evidence.profile.buckets[key.position] as usize % by_key.len()] += key.load * -1.0;
+        loads[site.stats.profile.buckets[key.position] as usize % by_key.len()] += key.load * -1.0;
         loads.iter_mut().for_each(|load| *load += key.load * (1.0 / by_key.len() as f64));
     }
     if splits(site, conf) {
@@ -102,7 +102,7 @@ pub fn tasks(site: &JoinSite, conf: &Conf, by_key: &[Load]) -> Option<Vec<Load>>
 
 /// The settings that would split the join as finely as pays, less those that it has.
 fn wanted(site: &JoinSite, by_key: &[Load]) -> Settings {
-    let (conf, mut settings) = (site.limits.conf, Settings::new());
+    let (conf, mut settings) = (site.context.conf, Settings::new());
     let mut turn = |name: &str, is_on: bool| {
         if conf.is_on(name) != is_on {
             settings.insert(name.into(), is_on.to_string());
@@ -139,12 +139,12 @@ fn wanted(site: &JoinSite, by_key: &[Load]) -> Settings {
 pub fn offer(site: &JoinSite) -> Offer {
     let by_key = site.model.plain(site.partitions(), 0);
     let settings = wanted(site, &by_key);
-    let tasks = tasks(site, &site.limits.conf.with(&settings), &by_key).ok_or(match site.join.kind {
+    let tasks = tasks(site, &site.context.conf.with(&settings), &by_key).ok_or(match site.join.kind {
         Kind::Full => "Spark does not split a full join",
-        _ if site.evidence.has_unshuffled_side => "a side is partitioned by the key already, and Spark then splits neither",
+        _ if site.stats.has_unshuffled_side => "a side is partitioned by the key already, and Spark then splits neither",
         _ => "Spark would split no partition: it goes by input bytes, only between map tasks, and not against a preserved side",
     })?;
-    if settings.is_empty() && !site.limits.is_forced {
+    if settings.is_empty() && !site.context.is_forced {
         return Err("Spark's skew join is at work already".into());
     }
     let method = format!(
@@ -152,9 +152,9 @@ pub fn offer(site: &JoinSite) -> Offer {
         settings.iter().map(|(name, value)| format!("{name}={value}")).format(", ")
     );
     let method = if settings.is_empty() { "leaves the rows for Spark to spread, as configured".into() } else { method };
-    let bytes = task_bytes(site, &site.limits.conf.with(&settings));
-    let remedy = Remedy { settings, counting: Counting::Predicted, ..Remedy::default() };
-    let mut proposal = site.propose(&Work { tasks, ..Work::default() }, method, remedy);
+    let bytes = task_bytes(site, &site.context.conf.with(&settings));
+    let fix = Fix { settings, counting: Counting::Predicted, ..Fix::default() };
+    let mut proposal = site.propose(&Work { tasks, ..Work::default() }, method, fix);
     proposal.forecast.bytes = bytes;
     site.shuffling(proposal)
 }

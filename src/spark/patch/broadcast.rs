@@ -7,7 +7,7 @@
 //! Spark broadcasts no preserved side, and a hint cannot name every side. Such a join is rewritten
 //! as `split_union` rewrites its hot keys.
 
-use super::{Counting, Edit, JoinSite, Offer, Proposal, Remedy, join::Work, split_union};
+use super::{Counting, Edit, Fix, JoinSite, Offer, Proposal, join::Work, split_union};
 use crate::{
     skew::{Load, Side},
     words,
@@ -19,7 +19,7 @@ pub(super) fn work(site: &JoinSite, small: Side) -> Work {
     let mut rest = model.total.with_input(small, 0.0);
     let mut unshuffled = vec![Load::default(); partitions];
     for key in model.exploding() {
-        let scans = site.evidence.sides[small.other()].key_scans[key.position].clamp(1, partitions);
+        let scans = site.stats.sides[small.other()].key_scans[key.position].clamp(1, partitions);
         unshuffled[..scans].iter_mut().for_each(|load| load.output += key.load.output / scans as f64);
         rest.output -= key.load.output;
     }
@@ -28,16 +28,16 @@ pub(super) fn work(site: &JoinSite, small: Side) -> Work {
 }
 
 /// No change, and the large side's rows by the task that reads them.
-pub fn counted(site: &JoinSite, small: Side) -> Remedy {
+pub fn counted(site: &JoinSite, small: Side) -> Fix {
     let task = format!("pmod(spark_partition_id(), {})", site.partitions());
-    Remedy { counting: Counting::Probes(vec![site.sides[small.other()].select(&task, None)]), ..Remedy::default() }
+    Fix { counting: Counting::Probes(vec![site.sides[small.other()].select(&task, None)]), ..Fix::default() }
 }
 
 pub fn offer(site: &JoinSite) -> Offer {
-    let bytes = |side: Side| (site.model.total.input(side) * site.evidence.sides[side].row_bytes) as u64;
+    let bytes = |side: Side| (site.model.total.input(side) * site.stats.sides[side].row_bytes) as u64;
     let (small, limit) = (
-        Side::right_if(site.join.kind.tests_left() || bytes(Side::Right) <= bytes(Side::Left)),
-        site.limits.terms.broadcast_limit,
+        Side::right_if(site.join.kind.is_existence_join() || bytes(Side::Right) <= bytes(Side::Left)),
+        site.context.limits.broadcast_limit,
     );
     let (name, size) = (&site.sides[small].title, words::size(bytes(small)));
     if limit == 0 {
@@ -51,18 +51,19 @@ pub fn offer(site: &JoinSite) -> Offer {
         Ok(alias) if !site.join.kind.preserves(small) => Edit::Hint(format!("BROADCAST({alias})")),
         _ => {
             if site.join.kind.preserves(small) {
-                let (large, survey) = (small.other(), &site.evidence.profile.sides[small.other()].survey);
+                let (large, survey) = (small.other(), &site.stats.profile.sides[small.other()].survey);
                 work.rescanned_rows = site.rescan(small) + 2.0 * site.rescan(large);
-                work.dealt_rows = survey.rows().min(survey.distinct() * site.evidence.sides[large].scans as u64) as f64;
+                work.repartitioned_rows =
+                    survey.rows().min(survey.distinct() * site.stats.sides[large].scans as u64) as f64;
             }
             Edit::Split(split_union::all_keys(site, small)?)
         }
     };
     let rows = words::counted(site.model.total.input(small) as u64, "row");
-    let shuffled = if work.dealt_rows > 0.0 { "only the other side's distinct keys" } else { "nothing by key" };
+    let shuffled = if work.repartitioned_rows > 0.0 { "only the other side's distinct keys" } else { "nothing by key" };
     let method = format!("gives {name} ({rows}, about {size}) to every task and shuffles {shuffled}");
     Ok(Proposal {
         copied_input: Some(small),
-        ..site.propose(&work, method, Remedy { edit: Some(edit), ..counted(site, small) })
+        ..site.propose(&work, method, Fix { edit: Some(edit), ..counted(site, small) })
     })
 }

@@ -73,7 +73,7 @@ impl<'a> Editor<'a> {
     }
 
     /// The one factor, if nothing has been joined to it.
-    pub(super) fn lone(&self, factors: Factors) -> Option<usize> {
+    pub(super) fn single_table(&self, factors: Factors) -> Option<usize> {
         factors.only().filter(|_| self.factors() > 1 || self.unpatched.is_some())
     }
 
@@ -111,7 +111,7 @@ impl<'a> Editor<'a> {
             let visible = self.names.visible(self.select, from.len());
             return visible.into_iter().map(|column| self.column(column, from.len())).join(", ");
         }
-        let shown = from.iter().zip(&self.aliases).filter(|(factor, _)| !factor.kind.tests_left());
+        let shown = from.iter().zip(&self.aliases).filter(|(factor, _)| !factor.kind.is_existence_join());
         shown.map(|(_, alias)| format!("{alias}.*")).join(", ")
     }
 

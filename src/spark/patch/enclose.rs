@@ -14,7 +14,7 @@ use itertools::Itertools;
 
 use super::Editor;
 use crate::spark::{
-    evidence::{Rows, hinted, where_all},
+    stats::{InputSql, hinted, where_all},
     text::{ColumnRef, Factors},
     types,
 };
@@ -65,7 +65,7 @@ impl Editor<'_> {
     }
 
     /// What follows a subquery of `exposed` columns. `gap` goes in front of each lateral join.
-    pub(super) fn reopened(&self, exposed: &[Exposed], alias: &str, gap: &str) -> String {
+    pub(super) fn restore_names(&self, exposed: &[Exposed], alias: &str, gap: &str) -> String {
         let owner = |one: &&Exposed| (!one.is_merged).then_some(one.column.factor);
         let by_owner = exposed.iter().into_group_map_by(owner).into_iter().sorted_by_key(|(owner, _)| *owner);
         let laterals = by_owner.map(|(owner, mut columns)| {
@@ -79,24 +79,24 @@ impl Editor<'_> {
     }
 
     /// The first so many factors as one subquery, and the name by which a hint finds it.
-    pub(super) fn narrowed(&self, factors: Factors, more: &Rows, tail: &str, alias: &str) -> (String, String) {
+    pub(super) fn as_subquery(&self, factors: Factors, more: &InputSql, tail: &str, alias: &str) -> (String, String) {
         let rows = self.joined(factors);
         let (hints, filters) =
             ([rows.hints, more.hints.clone()].concat(), [rows.filters, more.filters.clone()].concat());
         let query =
             |items: &str| format!("({} {items} FROM {}{}{tail})", hinted(&hints), rows.from, where_all(&filters));
-        if let Some(factor) = self.lone(factors) {
+        if let Some(factor) = self.single_table(factors) {
             return (format!("{} AS {}", query("*"), self.aliases[factor]), self.aliases[factor].clone());
         }
         let exposed = self.exposed(factors.leading());
-        (query(&named(&exposed, |one| one.sql.clone())) + &self.reopened(&exposed, alias, " "), alias.into())
+        (query(&named(&exposed, |one| one.sql.clone())) + &self.restore_names(&exposed, alias, " "), alias.into())
     }
 
     /// Puts text that holds the first so many factors, with their hints and conditions, in their place.
     pub(super) fn replace_prefix(&mut self, factors: usize, text: String) {
         self.draft.replace(self.prefix(factors), text);
-        self.hints.retain(|(own, _)| !own.within(Factors::first(factors)));
-        self.conditions.retain(|(own, _)| !own.within(Factors::first(factors)));
+        self.hints.retain(|(covered, _)| !covered.within(Factors::first(factors)));
+        self.conditions.retain(|(covered, _)| !covered.within(Factors::first(factors)));
         self.enclosed = factors;
     }
 }

@@ -15,21 +15,21 @@ use itertools::Itertools;
 
 use super::{
     JoinSite, Offer, Proposal,
-    hot::{MOST_LISTED, check_listable},
+    hot::{MAX_LISTED, check_listable},
     salting::{self, Salts, can_salt, can_split},
 };
 use crate::{
     skew::{
         Load, Side,
         join::KnownKey,
-        placement::{Freedom, best_bands},
+        placement::{SplitRule, best_bands},
     },
     words::counted,
 };
 
 const SMALLEST_LISTED: f64 = 0.2;
 const CELLS_PER_EVEN_SHARE: [f64; 4] = [2.0, 8.0, 32.0, 128.0];
-const MOST_CELLS: usize = 16_384;
+const MAX_CELLS: usize = 16_384;
 
 /// The salts of each side. They are powers of four, so that keys of about one size share a list.
 fn salts_of(
@@ -38,14 +38,14 @@ fn salts_of(
     cells_per_share: f64,
     [saltable, splittable]: [[bool; 2]; 2],
 ) -> [usize; 2] {
-    let (load, given) = (key.load, site.limits.terms.salts);
+    let (load, given) = (key.load, site.context.limits.salts);
     let cells = given
-        .unwrap_or(((load.total() / site.model.even_share() * cells_per_share).ceil() as usize).clamp(2, MOST_CELLS));
+        .unwrap_or(((load.total() / site.model.even_share() * cells_per_share).ceil() as usize).clamp(2, MAX_CELLS));
     let wanted = match splittable {
         _ if site.is_null(key) => {
             Side::BOTH.map(|side| if saltable[side] && load.input(side) > 1.0 { cells } else { 1 })
         }
-        [true, true] => [best_bands(load, Freedom::Both, cells), cells / best_bands(load, Freedom::Both, cells)],
+        [true, true] => [best_bands(load, SplitRule::Both, cells), cells / best_bands(load, SplitRule::Both, cells)],
         one => one.map(|is_split| if is_split { cells } else { 1 }),
     };
     if given.is_some() {
@@ -60,7 +60,7 @@ fn salts_of(
 
 fn design(site: &JoinSite, hot: &[KnownKey], pieces: &[[usize; 2]]) -> Option<Proposal> {
     let null_salts =
-        |side: Side| hot.iter().zip(pieces).filter(|(key, _)| site.is_null(key)).map(|(_, own)| own[side]).max();
+        |side: Side| hot.iter().zip(pieces).filter(|(key, _)| site.is_null(key)).map(|(_, salts)| salts[side]).max();
     // All keys with a null in them share one test.
     let salts_at = |index: usize, side: Side| {
         null_salts(side).filter(|_| site.is_null(&hot[index])).unwrap_or(pieces[index][side])
@@ -79,8 +79,8 @@ fn design(site: &JoinSite, hot: &[KnownKey], pieces: &[[usize; 2]]) -> Option<Pr
     let unknown = Load::sum(&site.model.plain(1, site.model.keys.len()));
     let mut tasks = vec![unknown * (1.0 / site.partitions() as f64); site.partitions()];
     for (index, key) in site.model.keys.iter().enumerate() {
-        let own = |side: Side| is_salted[side].then(|| if index < hot.len() { salts_at(index, side) } else { 1 });
-        salting::add_cells(site, &mut tasks, key, Side::BOTH.map(own));
+        let salts_on = |side: Side| is_salted[side].then(|| if index < hot.len() { salts_at(index, side) } else { 1 });
+        salting::add_cells(site, &mut tasks, key, Side::BOTH.map(salts_on));
     }
     let cut = pieces.iter().map(|[left, right]| left * right).filter(|&cells| cells > 1).collect_vec();
     let most = *cut.iter().max()?;
@@ -99,7 +99,7 @@ pub fn offer(site: &JoinSite) -> Offer {
     check_listable(site.types)?;
     // With no hot key, the heaviest stands in, so that asking for the strategy still runs it.
     let keys = &site.model.keys;
-    let hot = &keys[..site.model.heavier_than(SMALLEST_LISTED).len().clamp(1, MOST_LISTED).min(keys.len())];
+    let hot = &keys[..site.model.heavier_than(SMALLEST_LISTED).len().clamp(1, MAX_LISTED).min(keys.len())];
     let allowed = [can_salt, can_split].map(|can| Side::BOTH.map(|side| can(site, side).is_ok()));
     let options =
         CELLS_PER_EVEN_SHARE.map(|cells| hot.iter().map(|key| salts_of(site, key, cells, allowed)).collect_vec());

@@ -5,7 +5,7 @@ use itertools::Itertools;
 use crate::{skew::report::keys::Key, spark::types::Type};
 
 /// More keys than this would not make a short patch.
-pub const MOST_LISTED: usize = 200;
+pub const MAX_LISTED: usize = 200;
 
 #[derive(Clone, Debug, Default)]
 pub struct HotKeys {

@@ -3,19 +3,19 @@
 use itertools::Itertools;
 
 use super::{
-    Edit, Editor, Offer, Offers, Pairs, Proposal, Remedy, adaptive, broadcast, grid, hot::HotKeys, not_in, pairs,
-    plain, salt_replicate, salting, split_union,
+    Edit, Editor, Fix, Offer, Offers, Pairs, Proposal, adaptive, broadcast, grid, hot::HotKeys, not_in, pairs, plain,
+    salt_replicate, salting, split_union,
 };
 use crate::{
     skew::{
-        Load, Side, Situation, Terms,
+        Load, Side, Situation, StepLimits,
         cost::spark as cost,
         join::{Kind, KnownKey, Model, Shape},
         report::Strategy,
     },
     spark::{
         conf::{self, Conf},
-        evidence::{Evidence, Rows},
+        stats::{InputSql, StepStats},
         text::{Anchor, Factors, Join, Step},
         types::Type,
     },
@@ -23,10 +23,10 @@ use crate::{
 };
 
 /// Spark's hash join cannot spill, so a task's table stays well within a usual executor's memory.
-const MOST_HASH_TABLE_BYTES: f64 = (128 << 20) as f64;
+const MAX_HASH_TABLE_BYTES: f64 = (128 << 20) as f64;
 
-pub struct Limits<'a> {
-    pub terms: Terms,
+pub struct StepContext<'a> {
+    pub limits: StepLimits,
     pub conf: &'a Conf,
     /// Whether the strategy is forced, and so has to be what runs.
     pub is_forced: bool,
@@ -37,13 +37,13 @@ pub struct JoinSite<'a> {
     pub step: &'a Step,
     pub join: &'a Join,
     pub number: usize,
-    pub sides: &'a [Rows],
+    pub sides: &'a [InputSql],
     pub types: &'a [Type],
-    pub evidence: &'a Evidence,
+    pub stats: &'a StepStats,
     pub model: &'a Model<'a>,
     /// For a join with a range or an `OR`: how to compare fewer pairs, or why not.
     pub pairs: Option<&'a Result<Pairs, String>>,
-    pub limits: &'a Limits<'a>,
+    pub context: &'a StepContext<'a>,
 }
 
 /// What a design has Spark do.
@@ -58,7 +58,7 @@ pub(super) struct Work {
     pub broadcast_rows: f64,
     /// Beside those of one scan of each side.
     pub rescanned_rows: f64,
-    pub dealt_rows: f64,
+    pub repartitioned_rows: f64,
 }
 
 pub fn keywords(kind: Kind) -> &'static str {
@@ -73,7 +73,7 @@ pub fn keywords(kind: Kind) -> &'static str {
 }
 
 impl JoinSite<'_> {
-    pub fn shape(join: &Join, sides: &[Rows], evidence: &Evidence, pairs: Option<&Pairs>) -> Shape {
+    pub fn shape(join: &Join, sides: &[InputSql], stats: &StepStats, pairs: Option<&Pairs>) -> Shape {
         Shape {
             selectivity: pairs.map_or(1.0, |pairs| pairs.selectivity),
             kind: join.kind,
@@ -81,7 +81,7 @@ impl JoinSite<'_> {
             nulls_match: join.nulls_match.contains(&true),
             drops_nulls: !join.is_not_in,
             names: Side::BOTH.map(|side| sides[side].title.clone()),
-            row_bytes: Side::BOTH.map(|side| evidence.sides[side].row_bytes as u64),
+            row_bytes: Side::BOTH.map(|side| stats.sides[side].row_bytes as u64),
         }
     }
 
@@ -96,7 +96,7 @@ impl JoinSite<'_> {
                 words::count(self.model.total.output as u64),
                 words::count(self.model.output_rows() as u64)
             );
-            situation.waste = offer.as_ref().is_ok_and(|own| own.cost < plain_cost).then_some(clause);
+            situation.waste = offer.as_ref().is_ok_and(|proposal| proposal.cost < plain_cost).then_some(clause);
             offers.push((strategy, offer));
         }
         if self.join.is_not_in {
@@ -121,9 +121,9 @@ impl JoinSite<'_> {
         (offers, situation)
     }
 
-    pub fn patched<'e>(&self, editor: &Editor<'e>, remedy: &Remedy) -> Editor<'e> {
+    pub fn patched<'e>(&self, editor: &Editor<'e>, fix: &Fix) -> Editor<'e> {
         let mut editor = editor.clone();
-        match &remedy.edit {
+        match &fix.edit {
             Some(Edit::Hint(hint)) => editor.hints.push((self.factors(), hint.clone())),
             Some(Edit::Salt(design)) => salting::apply(self, design, &mut editor),
             Some(Edit::Split(design)) => split_union::apply(self, design, &mut editor),
@@ -133,22 +133,22 @@ impl JoinSite<'_> {
                     editor.draft.after(loose.last(), ")");
                 }
                 match self.join.anchor {
-                    Anchor::On(own) => editor
+                    Anchor::On(on) => editor
                         .draft
-                        .after(own.last(), &format!("{}AND {condition}", editor.line_break(self.step.token, 1))),
+                        .after(on.last(), &format!("{}AND {condition}", editor.line_break(self.step.token, 1))),
                     _ => editor.conditions.push((self.factors(), condition.clone())),
                 }
                 editor.has_helpers = true;
                 salting::add_to_sides(self, joins.clone(), &mut editor);
             }
-            Some(Edit::Text(_) | Edit::Distribute(..)) | None => return editor.edited(remedy),
+            Some(Edit::Text(_) | Edit::Distribute(..)) | None => return editor.edited(fix),
         }
         editor.begin_patch();
         editor
     }
 
     pub(super) fn partitions(&self) -> usize {
-        self.limits.terms.partitions
+        self.context.limits.partitions
     }
 
     pub(super) fn factors_of(&self, side: Side) -> Factors {
@@ -171,8 +171,10 @@ impl JoinSite<'_> {
         if self.editor.has_join_hints() {
             return Err("the select has join hints of its own".into());
         }
-        let factor =
-            self.editor.lone(self.factors_of(side)).filter(|_| self.is_as_written() && self.join.subquery.is_none());
+        let factor = self
+            .editor
+            .single_table(self.factors_of(side))
+            .filter(|_| self.is_as_written() && self.join.subquery.is_none());
         factor
             .map(|factor| &*self.editor.aliases[factor])
             .ok_or_else(|| format!("no hint can name {}", self.sides[side].title))
@@ -183,7 +185,7 @@ impl JoinSite<'_> {
             subquery.select.is_some() && self.editor.draft.is_edited(self.editor.names.bracketed(subquery.bracket))
         });
         // IN compares text with a number as text, where `=` would compare them as numbers.
-        let is_cast = |key: &String| key.starts_with("CAST(") && !self.limits.conf.is_on(conf::ANSI);
+        let is_cast = |key: &String| key.starts_with("CAST(") && !self.context.conf.is_on(conf::ANSI);
         let is_in_with_cast = self.join.subquery.as_ref().is_some_and(|subquery| subquery.select.is_none())
             && self.sides.iter().flat_map(|rows| &rows.keys).any(is_cast);
         match self.join.anchor {
@@ -207,13 +209,13 @@ impl JoinSite<'_> {
         let select = self.editor.names.select(self.step.select);
         let is_table =
             self.factors_of(side).only().is_some_and(|factor| select.block_of(&select.from[factor]).is_none());
-        let rows = self.evidence.profile.sides[side].survey.rows() as f64;
+        let rows = self.stats.profile.sides[side].survey.rows() as f64;
         if is_table { rows } else { rows * (cost::SCAN + cost::SHUFFLE_WRITE + cost::SORT + cost::OUTPUT) / cost::SCAN }
     }
 
     /// Whether the key can never match.
     pub(super) fn is_null(&self, key: &KnownKey) -> bool {
-        self.evidence.profile.has_null(key.position) && !self.model.shape.nulls_match
+        self.stats.profile.has_null(key.position) && !self.model.shape.nulls_match
     }
 
     /// The filter that Spark puts in front of a side whose null keys are of no use.
@@ -225,7 +227,7 @@ impl JoinSite<'_> {
     pub(super) fn hot_keys<'k>(&self, keys: impl IntoIterator<Item = &'k KnownKey>) -> HotKeys {
         let (nulls, listed): (Vec<&KnownKey>, Vec<&KnownKey>) = keys.into_iter().partition(|key| self.is_null(key));
         HotKeys {
-            listed: listed.iter().map(|key| self.evidence.profile.key(key.position)).collect(),
+            listed: listed.iter().map(|key| self.stats.profile.key(key.position)).collect(),
             nulls: !nulls.is_empty(),
         }
     }
@@ -238,11 +240,11 @@ impl JoinSite<'_> {
     pub(super) fn equalities(&self, side: Side, others: &[String]) -> String {
         let pairs = self.sides[side].keys.iter().zip(others).zip(&self.join.nulls_match);
         pairs
-            .map(|((own, other), nulls_match)| format!("{own} {} {other}", if *nulls_match { "<=>" } else { "=" }))
+            .map(|((key, other), nulls_match)| format!("{key} {} {other}", if *nulls_match { "<=>" } else { "=" }))
             .join(" AND ")
     }
 
-    pub(super) fn own_name(&self, what: &str) -> String {
+    pub(super) fn helper_name(&self, what: &str) -> String {
         self.editor.names.unused(&format!("_{what}{}", self.number))
     }
 
@@ -250,11 +252,12 @@ impl JoinSite<'_> {
     pub(super) fn hash_side(&self, tasks: &[Load], is_hintable: impl Fn(Side) -> bool) -> Result<Side, String> {
         let largest = |side: Side| tasks.iter().map(|load| load.input(side)).fold(0.0, f64::max);
         let bytes = |side: Side| self.model.shape.table_bytes(side, largest(side)) as f64;
-        let can_build = |&side: &Side| is_hintable(side) && (side == Side::Right || !self.join.kind.tests_left());
+        let can_build =
+            |&side: &Side| is_hintable(side) && (side == Side::Right || !self.join.kind.is_existence_join());
         let side = Side::BOTH.into_iter().filter(can_build).min_by(|a, b| bytes(*a).total_cmp(&bytes(*b)));
         let side = side.ok_or_else(|| self.hint_name(Side::Right).err().unwrap_or("no hint can name a side".into()))?;
         // A task of the larger side would be the first to run out of memory on other data.
-        if bytes(side) > MOST_HASH_TABLE_BYTES || bytes(side) > 2.0 * bytes(side.other()) {
+        if bytes(side) > MAX_HASH_TABLE_BYTES || bytes(side) > 2.0 * bytes(side.other()) {
             return Err(format!("a task's hash table of {} would be too large", self.sides[side].title));
         }
         Ok(side)
@@ -273,32 +276,32 @@ impl JoinSite<'_> {
         };
         let unshuffled = work.unshuffled.iter().map(|load| input(load) * cost::HASH_PROBE + load.output * pair);
         let (tasks, workers) = (work.tasks.iter().map(task).chain(unshuffled).collect_vec(), self.partitions() as f64);
-        let shuffled = work.tasks.iter().map(input).sum::<f64>() + work.dealt_rows;
+        let shuffled = work.tasks.iter().map(input).sum::<f64>() + work.repartitioned_rows;
         let before = (input(&self.model.total) + work.rescanned_rows) * cost::SCAN + shuffled * cost::SHUFFLE_WRITE;
         let longest = tasks.iter().copied().fold(tasks.iter().sum::<f64>() / workers, f64::max);
         before / workers + work.broadcast_rows * cost::BROADCAST + longest
     }
 
-    pub(super) fn propose(&self, work: &Work, method: String, mut remedy: Remedy) -> Proposal {
-        remedy.loads = work.tasks.clone();
-        remedy.loads.resize(work.tasks.len().max(work.unshuffled.len()), Load::default());
-        remedy.loads.iter_mut().zip(&work.unshuffled).for_each(|(load, more)| *load += *more);
-        let shuffled = work.tasks.iter().map(|load| load.left + load.right).sum::<f64>() + work.dealt_rows;
-        remedy.shuffled_rows = (!work.tasks.is_empty() && shuffled > 0.0).then_some(shuffled * 0.98..=shuffled * 1.02);
+    pub(super) fn propose(&self, work: &Work, method: String, mut fix: Fix) -> Proposal {
+        fix.loads = work.tasks.clone();
+        fix.loads.resize(work.tasks.len().max(work.unshuffled.len()), Load::default());
+        fix.loads.iter_mut().zip(&work.unshuffled).for_each(|(load, more)| *load += *more);
+        let shuffled = work.tasks.iter().map(|load| load.left + load.right).sum::<f64>() + work.repartitioned_rows;
+        fix.shuffled_rows = (!work.tasks.is_empty() && shuffled > 0.0).then_some(shuffled * 0.98..=shuffled * 1.02);
         Proposal {
-            forecast: self.model.forecast(&remedy.loads),
-            cost: self.cost(work) * remedy.hurdle(),
+            forecast: self.model.forecast(&fix.loads),
+            cost: self.cost(work) * fix.required_speedup(),
             method,
             salts: None,
             copied_input: None,
-            build: remedy,
+            build: fix,
         }
     }
 
     /// For a design whose join must shuffle, where Spark of itself would broadcast.
     pub(super) fn shuffling(&self, mut proposal: Proposal) -> Offer {
         if let Some(small) = plain::broadcast_side(self) {
-            if !self.limits.is_forced {
+            if !self.context.is_forced {
                 return Err(format!("Spark broadcasts {}, so there is no shuffle to level", self.sides[small].title));
             }
             let names = [conf::BROADCAST, conf::ADAPTIVE_BROADCAST];

@@ -9,12 +9,12 @@ mod editor;
 mod enclose;
 mod grid;
 mod hot;
+mod inputs;
 mod join;
 mod not_in;
 mod pairs;
 mod percentiles;
 mod plain;
-mod rows;
 mod salt_replicate;
 mod salting;
 mod site;
@@ -28,9 +28,9 @@ mod write;
 
 pub use self::{
     editor::Editor,
-    join::{JoinSite, Limits, keywords},
+    join::{JoinSite, StepContext, keywords},
     pairs::Pairs,
-    site::{Asker, Site},
+    site::{Prober, Site},
     two_phase::GroupSite,
 };
 use super::conf::Settings;
@@ -61,7 +61,7 @@ pub enum Counting {
 
 /// What a strategy comes to on Spark.
 #[derive(Clone, Default)]
-pub struct Remedy {
+pub struct Fix {
     pub settings: Settings,
     edit: Option<Edit>,
     /// Of each task.
@@ -71,7 +71,7 @@ pub struct Remedy {
     pub shuffled_rows: Option<std::ops::RangeInclusive<f64>>,
 }
 
-impl Remedy {
+impl Fix {
     /// `None` if it changes nothing.
     pub fn action(&self) -> Option<Action> {
         match self.edit {
@@ -81,11 +81,11 @@ impl Remedy {
         }
     }
 
-    fn hurdle(&self) -> f64 {
+    fn required_speedup(&self) -> f64 {
         match self.action() {
-            Some(Action::Setting) => cost::SETTING_HURDLE,
-            Some(Action::Hint) => cost::HINT_HURDLE,
-            Some(_) => cost::REWRITE_HURDLE,
+            Some(Action::Setting) => cost::MIN_SPEEDUP_FOR_SETTING,
+            Some(Action::Hint) => cost::MIN_SPEEDUP_FOR_HINT,
+            Some(_) => cost::MIN_SPEEDUP_FOR_REWRITE,
             None => 1.0,
         }
     }
@@ -95,6 +95,6 @@ impl Remedy {
     }
 }
 
-pub type Proposal = skew::Proposal<Remedy>;
-pub type Offer = skew::Offer<Remedy>;
+pub type Proposal = skew::Proposal<Fix>;
+pub type Offer = skew::Offer<Fix>;
 pub type Offers = Vec<(skew::report::Strategy, Offer)>;

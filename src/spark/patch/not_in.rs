@@ -6,14 +6,14 @@
 //! NOT EXISTS (SELECT 1 FROM (q) AS t(y) WHERE y = x) AND <q is empty, or neither x nor any y is null>
 //! ```
 
-use super::{Edit, JoinSite, Offer, Remedy, join::Work, plain, site::TextEdit};
+use super::{Edit, Fix, JoinSite, Offer, join::Work, plain, site::TextEdit};
 use crate::{skew::Side, spark::conf, words};
 
 /// A clause on the list's size, if it is over the job's limit.
 pub fn waste(site: &JoinSite) -> Option<String> {
     let rows = site.model.total.right;
-    let bytes = (rows * site.evidence.sides[Side::Right].row_bytes) as u64;
-    (bytes > site.limits.terms.broadcast_limit.max(1 << 20)).then(|| {
+    let bytes = (rows * site.stats.sides[Side::Right].row_bytes) as u64;
+    (bytes > site.context.limits.broadcast_limit.max(1 << 20)).then(|| {
         format!(
             "NOT IN makes Spark collect all {} of {} ({}) and give them to every task",
             words::counted(rows as u64, "value"),
@@ -31,7 +31,7 @@ pub fn offer(site: &JoinSite) -> Offer {
     site.can_reread()?;
     if [tested, listed]
         .iter()
-        .any(|key| key.starts_with("try_cast(") || key.starts_with("CAST(") && !site.limits.conf.is_on(conf::ANSI))
+        .any(|key| key.starts_with("try_cast(") || key.starts_with("CAST(") && !site.context.conf.is_on(conf::ANSI))
     {
         return Err("it compares values of two types, by other rules than a join's".into());
     }
@@ -39,12 +39,12 @@ pub fn offer(site: &JoinSite) -> Offer {
     let test = format!(
         "NOT EXISTS (SELECT 1 FROM {list} WHERE {listed} = {tested}){gap}AND (SELECT coalesce(max(IF({listed} IS NULL, 2, 1)), 0) FROM {list}) < IF({tested} IS NULL, 1, 2)"
     );
-    let (tasks, counting) = plain::tasks(site, site.limits.conf, site.partitions());
+    let (tasks, counting) = plain::tasks(site, site.context.conf, site.partitions());
     let edit = Some(Edit::Text(TextEdit { replaced: vec![(subquery.test, test)], ..TextEdit::default() }));
     let work = Work { tasks, rescanned_rows: site.rescan(Side::Right), ..Work::default() };
     Ok(site.propose(
         &work,
         "looks for nulls apart, which leaves an anti join that Spark can shuffle".into(),
-        Remedy { edit, counting, ..Remedy::default() },
+        Fix { edit, counting, ..Fix::default() },
     ))
 }

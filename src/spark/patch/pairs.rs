@@ -13,7 +13,7 @@
 use itertools::Itertools;
 
 use super::{
-    Asker, Edit, JoinSite, Offer, Remedy,
+    Edit, Fix, JoinSite, Offer, Prober,
     join::Work,
     salting,
     site::{as_number, or_refuse},
@@ -22,7 +22,7 @@ use crate::{
     error::Result,
     skew::{Load, Side, join::Kind, report::Strategy},
     spark::{
-        evidence::Rows,
+        stats::InputSql,
         text::{Anchor, Pairing, Span},
         types::Type,
     },
@@ -30,7 +30,7 @@ use crate::{
 };
 
 /// No row is copied more often, whatever tomorrow's spans are.
-const MOST_BINS: f64 = 100_000.0;
+const MAX_BINS: f64 = 100_000.0;
 
 pub struct Pairs {
     /// The share of the pairs with equal keys that match, and that would still be compared.
@@ -48,17 +48,17 @@ pub struct Pairs {
 
 impl Pairs {
     pub async fn design(
-        asker: &mut Asker<'_, '_>,
+        prober: &mut Prober<'_, '_>,
         pairing: &Pairing,
-        sides: &[Rows],
+        sides: &[InputSql],
         number: usize,
     ) -> Result<Result<Self, String>> {
-        let editor = asker.editor;
+        let editor = prober.editor;
         let name = |what: &str| ["left_", "right_"].map(|side| editor.names.unused(&format!("_{side}{what}{number}")));
         match pairing {
             Pairing::Spans(spans) => {
                 Self::of_spans(
-                    asker,
+                    prober,
                     spans.map(|ends| ends.map(|end| editor.draft.render(end))),
                     sides,
                     [name("bins"), name("bin")],
@@ -66,20 +66,20 @@ impl Pairs {
                 .await
             }
             Pairing::Either(options) => {
-                Self::of_options(asker, options, sides, [name("options"), name("option"), name("value")]).await
+                Self::of_options(prober, options, sides, [name("options"), name("option"), name("value")]).await
             }
         }
     }
 
     async fn of_spans(
-        asker: &mut Asker<'_, '_>,
+        prober: &mut Prober<'_, '_>,
         ends: [[String; 2]; 2],
-        sides: &[Rows],
+        sides: &[InputSql],
         [tables, bins]: [[String; 2]; 2],
     ) -> Result<Result<Self, String>> {
         let mut types = Vec::new();
         for side in Side::BOTH {
-            types.extend(or_refuse!(asker.types(&sides[side], &ends[side]).await?));
+            types.extend(or_refuse!(prober.types(&sides[side], &ends[side]).await?));
         }
         let is_number = |kind: &Type| matches!(kind, Type::Integer(_) | Type::Decimal(..) | Type::Double);
         if !types.iter().all(is_number) && !types.iter().all_equal() {
@@ -88,13 +88,13 @@ impl Pairs {
         // NaN is larger than any number, and would have no bin.
         let number = |(end, kind): (&String, &Type)| {
             as_number(end, kind)
-                .map(|own| if kind.is_floating() { format!("nanvl({own}, double('inf'))") } else { own })
+                .map(|number| if kind.is_floating() { format!("nanvl({number}, double('inf'))") } else { number })
         };
         let numbers: Vec<String> = or_refuse!(ends.iter().flatten().zip(&types).map(number).collect::<Result<_, _>>());
         let (numbers, is_point) = ([&numbers[..2], &numbers[2..]], ends.each_ref().map(|[low, high]| low == high));
         let dense = Side::right_if(is_point[Side::Right] && !is_point[Side::Left]);
         let list = format!("percentile_approx({}, array(0.001, 0.25, 0.75, 0.999))", numbers[dense][0]);
-        let quantiles = or_refuse!(asker.numbers(&sides[dense], None, &list, 4).await?);
+        let quantiles = or_refuse!(prober.numbers(&sides[dense], None, &list, 4).await?);
         let (first, spread, middle) = (quantiles[0], quantiles[3] - quantiles[0], 2.0 * (quantiles[2] - quantiles[1]));
         if !spread.is_normal() || !middle.is_normal() {
             return Ok(Err("most of its values are equal, or infinite".into()));
@@ -105,9 +105,9 @@ impl Pairs {
                 "array(coalesce(avg(least(greatest({} - {}, 0), {spread:e}D)), 0))",
                 numbers[side][1], numbers[side][0]
             );
-            lengths[side] = or_refuse!(asker.numbers(&sides[side], None, &list, 1).await?)[0];
+            lengths[side] = or_refuse!(prober.numbers(&sides[side], None, &list, 1).await?)[0];
         }
-        let count = (spread / lengths[0].max(lengths[1])).clamp(1.0, MOST_BINS).ceil();
+        let count = (spread / lengths[0].max(lengths[1])).clamp(1.0, MAX_BINS).ceil();
         let (width, length) = (spread / count, lengths[0] + lengths[1]);
         let bin = |number: &String| format!("width_bucket({number}, {first:?}D, {:?}D, {count})", quantiles[3]);
         let of_side = Side::BOTH.map(|side| if is_point[side] { bin(&numbers[side][0]) } else { bins[side].clone() });
@@ -140,26 +140,26 @@ impl Pairs {
     }
 
     async fn of_options(
-        asker: &mut Asker<'_, '_>,
+        prober: &mut Prober<'_, '_>,
         options: &[(Span, [Span; 2])],
-        sides: &[Rows],
+        sides: &[InputSql],
         [tables, numbers, hashes]: [[String; 2]; 3],
     ) -> Result<Result<Self, String>> {
-        let draft = &asker.editor.draft;
+        let draft = &prober.editor.draft;
         let values = Side::BOTH.map(|side| options.iter().map(|(_, pair)| draft.render(pair[side])).collect_vec());
         let (mut types, mut distinct) = (Vec::new(), Vec::new());
         for side in Side::BOTH {
-            types.push(or_refuse!(asker.types(&sides[side], &values[side]).await?));
+            types.push(or_refuse!(prober.types(&sides[side], &values[side]).await?));
             let list = format!(
                 "array({})",
                 values[side].iter().map(|value| format!("approx_count_distinct({value})")).format(", ")
             );
-            distinct.push(or_refuse!(asker.numbers(&sides[side], None, &list, options.len()).await?));
+            distinct.push(or_refuse!(prober.numbers(&sides[side], None, &list, options.len()).await?));
         }
         let is_exact = |kind: &Type| matches!(kind, Type::Integer(_) | Type::Decimal(..));
         let common = |(left, right): (&Type, &Type)| {
-            left.common(right, true).filter(|own| {
-                own.is_listable() && *own != Type::Char && (left == right || is_exact(left) && is_exact(right))
+            left.common(right, true).filter(|kind| {
+                kind.is_listable() && *kind != Type::Char && (left == right || is_exact(left) && is_exact(right))
             })
         };
         let common: Vec<Type> = or_refuse!(
@@ -171,8 +171,8 @@ impl Pairs {
                 .ok_or("an equality is between values of two types")
         );
         let table = |side: Side| {
-            let hashed = |((value, own), common): ((&String, &Type), &Type)| {
-                let typed = if own == common { value.clone() } else { format!("CAST({value} AS {})", common.sql()) };
+            let hashed = |((value, kind), common): ((&String, &Type), &Type)| {
+                let typed = if kind == common { value.clone() } else { format!("CAST({value} AS {})", common.sql()) };
                 format!("nvl2({value}, xxhash64({typed}), NULL)")
             };
             let list = values[side].iter().zip(&types[side]).zip(&common).map(hashed).join(", ");
@@ -230,12 +230,9 @@ impl Pairs {
             .tables
             .each_ref()
             .map(|table| table.as_ref().map(|table| format!("{gap}CROSS JOIN LATERAL {table}")).unwrap_or_default());
-        let remedy = Remedy { edit: Some(Edit::Pairs(joins, self.condition.clone(), self.loose)), ..Remedy::default() };
-        let mut proposal = site.propose(
-            &Work { tasks: vec![load; site.partitions()], ..Work::default() },
-            self.method.clone(),
-            remedy,
-        );
+        let fix = Fix { edit: Some(Edit::Pairs(joins, self.condition.clone(), self.loose)), ..Fix::default() };
+        let mut proposal =
+            site.propose(&Work { tasks: vec![load; site.partitions()], ..Work::default() }, self.method.clone(), fix);
         proposal.forecast.rows.fill(load.left + load.right + site.model.output_rows() / site.partitions() as f64);
         Ok(proposal)
     }

@@ -11,7 +11,7 @@
 
 use itertools::Itertools;
 
-use super::{Edit, Offer, Remedy, Site, site::TextEdit};
+use super::{Edit, Fix, Offer, Site, site::TextEdit};
 use crate::{
     skew::{Forecast, aggregate::Model},
     spark::text::Span,
@@ -20,28 +20,28 @@ use crate::{
 
 /// 50 times the error in rank that `percentile_approx` guarantees, and at least 50 rows.
 const MARGIN: f64 = 0.005;
-const LEAST_ROWS: f64 = 10_000.0;
+const MIN_ROWS: f64 = 10_000.0;
 
 pub fn offer(
     site: &Site,
     model: &Model,
     percentiles: &[(Span, f64)],
-    propose: impl Fn(Forecast, String, Remedy) -> Offer,
+    propose: impl Fn(Forecast, String, Fix) -> Offer,
 ) -> Offer {
-    site.can_attach()?;
-    let hot = site.hot(0.5).into_iter().filter(|&key| site.rows_of(key) >= LEAST_ROWS).collect_vec();
+    site.can_join_back()?;
+    let hot = site.hot(0.5).into_iter().filter(|&key| site.rows_of(key) >= MIN_ROWS).collect_vec();
     hot.first().ok_or("no group has enough values")?;
-    let ((mut items, on, keys), table) = (site.own_keys(), site.own_name("brackets"));
+    let ((mut items, on, keys), table) = (site.renamed_keys(), site.helper_name("brackets"));
     let mut replaced = Vec::new();
     for (&(span, fraction), number) in percentiles.iter().zip(1..) {
         let (value, [low, high]) = (
             format!("({})", site.editor.draft.render(span)),
-            ["low", "high"].map(|edge| site.own_name(&format!("{edge}{number}_"))),
+            ["low", "high"].map(|edge| site.helper_name(&format!("{edge}{number}_"))),
         );
         // The sketch cannot rank NaN, which is above infinity.
         let edge = |at: f64| {
             format!(
-                "IF(count{value} >= {LEAST_ROWS}, percentile_approx(nanvl(CAST({value} AS DOUBLE), double('inf')), {:.4}), NULL)",
+                "IF(count{value} >= {MIN_ROWS}, percentile_approx(nanvl(CAST({value} AS DOUBLE), double('inf')), {:.4}), NULL)",
                 at.clamp(0.0, 1.0)
             )
         };
@@ -66,7 +66,7 @@ pub fn offer(
     let mut forecast = model.plain(site.partitions(), 0);
     if let Some(values) = &mut forecast.state {
         for &key in &hot {
-            values[site.evidence.profile.partition(key)] -= site.rows_of(key) * (1.0 - 2.0 * MARGIN);
+            values[site.stats.profile.partition(key)] -= site.rows_of(key) * (1.0 - 2.0 * MARGIN);
             values.iter_mut().for_each(|values| *values += site.rows_of(key) / site.partitions() as f64);
         }
     }
@@ -75,5 +75,5 @@ pub fn offer(
         counted(hot.len() as u64, "hot group")
     );
     let edit = TextEdit { replaced, joined, hint: Some(format!("BROADCAST({table})")), ..TextEdit::default() };
-    propose(forecast, method, Remedy { edit: Some(Edit::Text(edit)), ..Remedy::default() })
+    propose(forecast, method, Fix { edit: Some(Edit::Text(edit)), ..Fix::default() })
 }

@@ -6,7 +6,7 @@
 //!
 //! That hint spares the sort of both sides. It levels nothing, but adaptive execution still splits.
 
-use super::{Counting, Edit, JoinSite, Offer, Proposal, Remedy, adaptive, broadcast, join::Work};
+use super::{Counting, Edit, Fix, JoinSite, Offer, Proposal, adaptive, broadcast, join::Work};
 use crate::{
     skew::{Baseline, Load, Side, Situation, more_partitions},
     spark::conf::{self, Conf},
@@ -23,10 +23,10 @@ pub fn broadcast_side(site: &JoinSite) -> Option<Side> {
         let mut listed = calls.filter(|(name, _)| name.contains("broadcast") || name.contains("mapjoin"));
         listed.any(|(_, names)| names.split(',').any(|name| name.trim().trim_matches('`') == alias))
     };
-    let bytes = |side: Side| site.model.total.input(side) * site.evidence.sides[side].row_bytes;
-    let is_small = |side: Side| bytes(side) <= site.limits.conf.runtime_broadcast_bytes();
+    let bytes = |side: Side| site.model.total.input(side) * site.stats.sides[side].row_bytes;
+    let is_small = |side: Side| bytes(side) <= site.context.conf.runtime_broadcast_bytes();
     let possible = || [Side::Right, Side::Left].into_iter().filter(|&side| !site.join.kind.preserves(side));
-    let unhinted = site.evidence.broadcast.or_else(|| possible().find(|&side| is_small(side)));
+    let unhinted = site.stats.broadcast.or_else(|| possible().find(|&side| is_small(side)));
     possible().find(|&side| is_hinted(side)).or(unhinted.filter(|_| !site.editor.has_join_hints()))
 }
 
@@ -40,7 +40,7 @@ pub fn tasks(site: &JoinSite, conf: &Conf, partitions: usize) -> (Vec<Load>, Cou
 }
 
 pub fn as_written(site: &JoinSite) -> (Proposal, Situation) {
-    let (conf, partitions) = (site.limits.conf, site.partitions());
+    let (conf, partitions) = (site.context.conf, site.partitions());
     let mut situation = Situation { baseline: Baseline::SPARK, ..site.model.situation() };
     let method = "leaves the text and the settings as they are".to_owned();
     let small = if site.join.is_not_in { Some(Side::Right) } else { broadcast_side(site) };
@@ -57,10 +57,9 @@ pub fn as_written(site: &JoinSite) -> (Proposal, Situation) {
 
     let (tasks, counting) = tasks(site, conf, partitions);
     let is_split = matches!(counting, Counting::Predicted);
-    let row_bytes = site.evidence.sides.iter().map(|side| side.shuffled_bytes(1.0)).fold(0.0, f64::max);
+    let row_bytes = site.stats.sides.iter().map(|side| side.shuffled_bytes(1.0)).fold(0.0, f64::max);
     let largest_bytes = tasks.iter().map(|load| load.total() * row_bytes).fold(0.0, f64::max);
-    let mut proposal =
-        site.propose(&Work { tasks, ..Work::default() }, method, Remedy { counting, ..Remedy::default() });
+    let mut proposal = site.propose(&Work { tasks, ..Work::default() }, method, Fix { counting, ..Fix::default() });
     proposal.forecast.bytes = adaptive::task_bytes(site, conf);
     let imbalance = proposal.forecast.imbalance(partitions);
     situation.leave_alone = match &situation.heaviest {
@@ -68,7 +67,7 @@ pub fn as_written(site: &JoinSite) -> (Proposal, Situation) {
             "{culprit}, but Spark's adaptive execution spreads it as configured, to a predicted {}",
             times(imbalance)
         )),
-        _ => merged_anyway(conf, largest_bytes).filter(|_| imbalance > Baseline::SPARK.even),
+        _ => coalesced_anyway(conf, largest_bytes).filter(|_| imbalance > Baseline::SPARK.even),
     };
     (proposal, situation)
 }
@@ -77,16 +76,16 @@ pub fn as_written(site: &JoinSite) -> (Proposal, Situation) {
 pub fn nested_loop(site: &JoinSite) -> (Proposal, Situation) {
     let (total, mut unshuffled) = (site.model.total, vec![Load::default(); site.partitions()]);
     let small = Side::right_if(total.right <= total.left);
-    let tasks = site.evidence.sides[small.other()].scans.clamp(1, site.partitions());
+    let tasks = site.stats.sides[small.other()].scans.clamp(1, site.partitions());
     unshuffled[..tasks].fill(total.with_input(small, 0.0) * (1.0 / tasks as f64));
     let work = Work { unshuffled, broadcast_rows: total.input(small), ..Work::default() };
-    let proposal = site.propose(&work, "leaves the text as it is".into(), Remedy::default());
+    let proposal = site.propose(&work, "leaves the text as it is".into(), Fix::default());
     (proposal, Situation { baseline: Baseline::SPARK, ..site.model.situation() })
 }
 
 /// Why no fix can show, if adaptive execution gives every task more than the busiest partition has.
-pub fn merged_anyway(conf: &Conf, largest_bytes: f64) -> Option<String> {
-    let least = conf.amount(conf::LEAST_BYTES);
+pub fn coalesced_anyway(conf: &Conf, largest_bytes: f64) -> Option<String> {
+    let least = conf.amount(conf::MIN_PARTITION_BYTES);
     (conf.is_on(conf::ADAPTIVE) && conf.is_on(conf::COALESCE) && largest_bytes < least).then(|| {
         format!(
             "The input is too small for skew to matter: the busiest partition is about {}, and Spark merges partitions up to {}",
@@ -97,21 +96,22 @@ pub fn merged_anyway(conf: &Conf, largest_bytes: f64) -> Option<String> {
 }
 
 pub fn repartitioned(site: &JoinSite) -> Offer {
-    let (best, method) = more_partitions(&site.limits.terms, |count| site.model.forecast(&site.model.plain(count, 0)))?;
-    let (tasks, counting) = tasks(site, site.limits.conf, best.rows.len());
+    let (best, method) =
+        more_partitions(&site.context.limits, |count| site.model.forecast(&site.model.plain(count, 0)))?;
+    let (tasks, counting) = tasks(site, site.context.conf, best.rows.len());
     let settings = [(conf::PARTITIONS.into(), best.rows.len().to_string())].into();
     site.shuffling(site.propose(
         &Work { tasks, ..Work::default() },
         method,
-        Remedy { settings, counting, ..Remedy::default() },
+        Fix { settings, counting, ..Fix::default() },
     ))
 }
 
 pub fn hashed(site: &JoinSite) -> Offer {
-    let (tasks, counting) = tasks(site, site.limits.conf, site.partitions());
+    let (tasks, counting) = tasks(site, site.context.conf, site.partitions());
     let side = site.hash_side(&tasks, |side| site.hint_name(side).is_ok())?;
     let edit = Some(Edit::Hint(format!("SHUFFLE_HASH({})", site.hint_name(side)?)));
     let method = format!("builds hash tables of {} in place of sorting both sides", site.sides[side].title);
     let work = Work { tasks, hashed: Some(side), ..Work::default() };
-    site.shuffling(site.propose(&work, method, Remedy { edit, counting, ..Remedy::default() }))
+    site.shuffling(site.propose(&work, method, Fix { edit, counting, ..Fix::default() }))
 }

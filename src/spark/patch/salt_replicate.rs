@@ -42,7 +42,7 @@ pub fn offer(site: &JoinSite) -> Offer {
     can_split(site, Side::Left).or_else(|why| can_split(site, Side::Right).map_err(|_| why))?;
     let doubling =
         std::iter::successors(Some(2), |salts| Some(salts * 2)).take_while(|&salts| salts <= 4 * site.partitions());
-    let counts: Vec<usize> = site.limits.terms.salts.map_or_else(|| doubling.collect(), |salts| vec![salts]);
+    let counts: Vec<usize> = site.context.limits.salts.map_or_else(|| doubling.collect(), |salts| vec![salts]);
     let sides = Side::BOTH.into_iter().filter(|&side| can_split(site, side).is_ok());
     let designs = sides.flat_map(|side| counts.iter().map(move |&salts| design(site, side, salts)));
     site.shuffling(designs.min_by(|a, b| a.cost.total_cmp(&b.cost)).ok_or("no salt count was tried")?)

@@ -11,13 +11,13 @@
 use itertools::Itertools;
 
 use super::{
-    Counting, Edit, Editor, JoinSite, Proposal, Remedy,
+    Counting, Edit, Editor, Fix, JoinSite, Proposal,
     hot::HotKeys,
     join::{Work, keywords},
 };
 use crate::{
     skew::{Load, Side, join::KnownKey},
-    spark::{evidence::Rows, hash, text::Anchor},
+    spark::{hash, stats::InputSql, text::Anchor},
 };
 
 /// The salts of one side.
@@ -80,10 +80,10 @@ pub fn can_copy_left(site: &JoinSite) -> bool {
 
 /// Whether a side can be salted at all, as its keys that never match can.
 pub fn can_salt(site: &JoinSite, side: Side) -> Result<(), String> {
-    if site.sides[side].steady.is_empty() && !site.limits.is_forced {
+    if site.sides[side].deterministic_columns.is_empty() && !site.context.is_forced {
         return Err(format!("the query reads no column of {} that a salt could be made of", site.sides[side].title));
     }
-    if side == Side::Right && (site.join.kind.tests_left() || left_place(site).is_none()) {
+    if side == Side::Right && (site.join.kind.is_existence_join() || left_place(site).is_none()) {
         return Err(format!("the rows of {} cannot be copied here", site.sides[Side::Left].title));
     }
     Ok(())
@@ -104,22 +104,25 @@ pub fn can_split(site: &JoinSite, side: Side) -> Result<(), String> {
 /// Adds a key's cells to the partitions that Spark's hash sends them to. A side without salts has `None`.
 pub fn add_cells(site: &JoinSite, loads: &mut [Load], key: &KnownKey, salts: [Option<usize>; 2]) {
     let share = |side: Side, salt: usize| {
-        let seen = site.evidence.sides[side].variety.get(&key.position).map_or(0.0, |variety| variety.sameness);
-        let sameness = if site.sides[side].steady.is_empty() { 1.0 } else { seen };
-        (1.0 - sameness) / salts[side].unwrap_or(1) as f64 + if salt == 0 { sameness } else { 0.0 }
+        let seen = site.stats.sides[side]
+            .salt_spread
+            .get(&key.position)
+            .map_or(0.0, |salt_spread| salt_spread.duplicate_share);
+        let duplicate_share = if site.sides[side].deterministic_columns.is_empty() { 1.0 } else { seen };
+        (1.0 - duplicate_share) / salts[side].unwrap_or(1) as f64 + if salt == 0 { duplicate_share } else { 0.0 }
     };
     for cell in (0..salts[0].unwrap_or(1)).cartesian_product(0..salts[1].unwrap_or(1)).map(<[usize; 2]>::from) {
         let [left, right] = Side::BOTH.map(|side| share(side, cell[side]));
         let load = if site.is_null(key) {
-            let own = |side: Side, share: f64| if cell[side.other()] == 0 { key.load.input(side) * share } else { 0.0 };
-            let (left, right) = (own(Side::Left, left), own(Side::Right, right));
+            let rows_on =
+                |side: Side, share: f64| if cell[side.other()] == 0 { key.load.input(side) * share } else { 0.0 };
+            let (left, right) = (rows_on(Side::Left, left), rows_on(Side::Right, right));
             Load { left, right, output: key.load.output * (left + right) / (key.load.left + key.load.right).max(1.0) }
         } else {
             Load { left: key.load.left * left, right: key.load.right * right, output: key.load.output * left * right }
         };
         let salted = Side::BOTH.into_iter().filter(|&side| salts[side].is_some());
-        let hash =
-            salted.fold(site.evidence.hashes[key.position], |hash, side| hash::with_int(hash, cell[side] as i32));
+        let hash = salted.fold(site.stats.hashes[key.position], |hash, side| hash::with_int(hash, cell[side] as i32));
         loads[hash.rem_euclid(loads.len() as i32) as usize] += load;
     }
 }
@@ -134,13 +137,13 @@ pub fn propose(site: &JoinSite, salts: [Option<Salts>; 2], tasks: Vec<Load>, met
     design.hashed = hashed;
     let additions = additions(site, &design, "");
     let probes = Side::BOTH.map(|side| {
-        let rows = Rows { from: site.sides[side].from.clone() + &additions.joins[side], ..site.sides[side].clone() };
+        let rows =
+            InputSql { from: site.sides[side].from.clone() + &additions.joins[side], ..site.sides[side].clone() };
         let by = rows.keys.iter().chain(additions.salts.iter().map(|pair| &pair[side])).join(", ");
         rows.select(&format!("pmod(hash({by}), {})", site.partitions()), site.drops_nulls(side))
     });
-    let remedy =
-        Remedy { edit: Some(Edit::Salt(design)), counting: Counting::Probes(probes.into()), ..Remedy::default() };
-    site.propose(&Work { tasks, hashed, rescanned_rows, ..Work::default() }, method, remedy)
+    let fix = Fix { edit: Some(Edit::Salt(design)), counting: Counting::Probes(probes.into()), ..Fix::default() };
+    site.propose(&Work { tasks, hashed, rescanned_rows, ..Work::default() }, method, fix)
 }
 
 #[derive(Default)]
@@ -174,7 +177,8 @@ fn additions(site: &JoinSite, design: &Design, gap: &str) -> Additions {
     let (mut all, gap) = (Additions::default(), if gap.is_empty() { " " } else { gap });
     for (side, salts) in Side::BOTH.into_iter().filter_map(|side| Some((side, design.salts[side].as_ref()?))) {
         let (rows, copied) = (&site.sides[side], side.other());
-        let [table, column] = [["salts", "salt"], ["right_salts", "right_salt"]][side].map(|name| site.own_name(name));
+        let [table, column] =
+            [["salts", "salt"], ["right_salts", "right_salt"]][side].map(|name| site.helper_name(name));
         let every = |salts: usize| format!("sequence(0, {})", salts - 1);
         let (salt, copies) = match salts {
             Salts::All(salts) => (rows.salt(*salts), every(*salts)),
@@ -217,10 +221,10 @@ pub fn apply(site: &JoinSite, design: &Design, editor: &mut Editor) {
         Anchor::On(condition) => editor.draft.after(condition.last(), &format!("{gap}AND {equal}")),
         Anchor::Where => editor.conditions.push((site.factors(), equal)),
         Anchor::Using(list) => {
-            let names = ["band", "slot"].map(|name| site.own_name(name));
+            let names = ["band", "slot"].map(|name| site.helper_name(name));
             for side in Side::BOTH {
                 let items = salts.iter().zip(&names).map(|(pair, name)| format!("{} AS {name}", pair[side])).join(", ");
-                let alias = site.own_name(["left", "right"][side]);
+                let alias = site.helper_name(["left", "right"][side]);
                 joins[side] += &format!("{gap}CROSS JOIN LATERAL (SELECT {items}) AS {alias}");
             }
             list.into_iter()

@@ -5,14 +5,14 @@ use std::ops::Range;
 use itertools::Itertools;
 
 use super::{
-    Edit, Editor, Limits, Proposal, Remedy,
-    hot::{HotKeys, MOST_LISTED, check_listable},
+    Edit, Editor, Fix, Proposal, StepContext,
+    hot::{HotKeys, MAX_LISTED, check_listable},
 };
 use crate::{
     error::Result,
     skew::{Forecast, Load, Side},
     spark::{
-        evidence::{Evidence, Rows, Witness},
+        stats::{InputSql, StatsSource, StepStats},
         text::{Constraint, Factors, Span, Step},
         types::Type,
     },
@@ -22,10 +22,10 @@ pub struct Site<'a> {
     pub editor: &'a Editor<'a>,
     pub step: &'a Step,
     pub number: usize,
-    pub rows: &'a Rows,
+    pub rows: &'a InputSql,
     pub types: &'a [Type],
-    pub evidence: &'a Evidence,
-    pub limits: &'a Limits<'a>,
+    pub stats: &'a StepStats,
+    pub context: &'a StepContext<'a>,
 }
 
 #[derive(Clone, Default)]
@@ -40,18 +40,18 @@ pub struct TextEdit {
 }
 
 /// Asks about a step's tables. The inner errors are why there is no answer.
-pub struct Asker<'a, 'w> {
-    pub witness: &'w mut dyn Witness,
+pub struct Prober<'a, 'w> {
+    pub source: &'w mut dyn StatsSource,
     pub editor: &'a Editor<'a>,
 }
 
-impl Asker<'_, '_> {
-    pub async fn types(&mut self, rows: &Rows, values: &[String]) -> Result<Result<Vec<Type>, String>> {
+impl Prober<'_, '_> {
+    pub async fn types(&mut self, rows: &InputSql, values: &[String]) -> Result<Result<Vec<Type>, String>> {
         if values.is_empty() {
             return Ok(Ok(Vec::new()));
         }
         let types = self
-            .witness
+            .source
             .types(&self.editor.draft, self.editor.standalone(rows.select(&values.join(", "), None)))
             .await?;
         Ok(types.and_then(|types| {
@@ -62,7 +62,7 @@ impl Asker<'_, '_> {
     /// `list` is an aggregate that gives an array of `count` numbers.
     pub async fn numbers(
         &mut self,
-        rows: &Rows,
+        rows: &InputSql,
         filter: Option<String>,
         list: &str,
         count: usize,
@@ -70,7 +70,7 @@ impl Asker<'_, '_> {
         let query = self
             .editor
             .standalone(format!("SELECT explode(_list) FROM ({})", rows.select(&format!("{list} AS _list"), filter)));
-        let numbers = self.witness.numbers(&self.editor.draft, query).await?;
+        let numbers = self.source.numbers(&self.editor.draft, query).await?;
         Ok(numbers
             .and_then(|numbers| if numbers.len() == count { Ok(numbers) } else { Err("it has no values".into()) }))
     }
@@ -106,42 +106,42 @@ pub(super) use or_refuse;
 
 impl Site<'_> {
     pub(super) fn partitions(&self) -> usize {
-        self.limits.terms.partitions
+        self.context.limits.partitions
     }
 
     pub(super) fn rows_of(&self, key: usize) -> f64 {
-        self.evidence.profile.sides[Side::Left].counts[key] as f64
+        self.stats.profile.sides[Side::Left].counts[key] as f64
     }
 
     pub(super) fn all_rows(&self) -> f64 {
-        self.evidence.profile.sides[Side::Left].survey.rows() as f64
+        self.stats.profile.sides[Side::Left].survey.rows() as f64
     }
 
-    pub(super) fn own_name(&self, what: &str) -> String {
+    pub(super) fn helper_name(&self, what: &str) -> String {
         self.editor.names.unused(&format!("_{what}{}", self.number))
     }
 
     /// The keys with at least this fraction of an even share, largest first.
     pub(super) fn hot(&self, fraction: f64) -> Vec<usize> {
         let least = self.all_rows() / self.partitions() as f64 * fraction;
-        self.evidence
+        self.stats
             .profile
             .ranked(Side::Left)
             .into_iter()
             .take_while(|&key| self.rows_of(key) >= least)
-            .take(MOST_LISTED)
+            .take(MAX_LISTED)
             .collect()
     }
 
     /// `None` where there are no keys, and so all rows are hot.
     pub(super) fn test(&self, hot: &[usize]) -> Result<Option<String>, String> {
         check_listable(self.types)?;
-        let listed = HotKeys { listed: hot.iter().map(|&key| self.evidence.profile.key(key)).collect(), nulls: false };
+        let listed = HotKeys { listed: hot.iter().map(|&key| self.stats.profile.key(key)).collect(), nulls: false };
         Ok((!self.types.is_empty()).then(|| listed.test(&self.rows.keys, self.types)))
     }
 
     /// Whether figures about its own rows can be joined to them.
-    pub(super) fn can_attach(&self) -> Result<(), String> {
+    pub(super) fn can_join_back(&self) -> Result<(), String> {
         let from = &self.editor.names.select(self.step.select).from;
         if !self.step.is_repeatable(self.editor.names) {
             return Err("it reads its input twice, and the input's rows depend on their order".into());
@@ -153,28 +153,28 @@ impl Site<'_> {
     }
 
     /// The keys under names of their own, as a list for a select and as the conditions that join it back.
-    pub(super) fn own_keys(&self) -> (Vec<String>, Vec<String>, Vec<String>) {
-        let names = (1..=self.rows.keys.len()).map(|key| self.own_name(&format!("key{key}_"))).collect_vec();
+    pub(super) fn renamed_keys(&self) -> (Vec<String>, Vec<String>, Vec<String>) {
+        let names = (1..=self.rows.keys.len()).map(|key| self.helper_name(&format!("key{key}_"))).collect_vec();
         let each =
             |link: &str| self.rows.keys.iter().zip(&names).map(|(key, name)| format!("{key} {link} {name}")).collect();
         (each("AS"), each("<=>"), names)
     }
 
     /// Each task reads and gives half of its `forecast`.
-    pub(super) fn propose(&self, forecast: Forecast, method: String, mut remedy: Remedy) -> Proposal {
-        remedy.loads =
+    pub(super) fn propose(&self, forecast: Forecast, method: String, mut fix: Fix) -> Proposal {
+        fix.loads =
             forecast.rows.iter().map(|rows| Load { left: rows / 2.0, right: 0.0, output: rows / 2.0 }).collect();
         let shuffled = forecast.rows.iter().sum::<f64>() / 2.0;
-        remedy.shuffled_rows = Some(shuffled * 0.98..=shuffled * 1.02);
-        Proposal::new(forecast, &self.limits.terms, remedy.hurdle(), method, remedy)
+        fix.shuffled_rows = Some(shuffled * 0.98..=shuffled * 1.02);
+        Proposal::new(forecast, &self.context.limits, fix.required_speedup(), method, fix)
     }
 }
 
 impl Editor<'_> {
     /// With a remedy that edits only the text of its own select.
-    pub fn edited(&self, remedy: &Remedy) -> Self {
+    pub fn edited(&self, fix: &Fix) -> Self {
         let mut editor = self.clone();
-        let Some(Edit::Text(edit)) = &remedy.edit else { return editor };
+        let Some(Edit::Text(edit)) = &fix.edit else { return editor };
         edit.replaced.iter().for_each(|(span, text)| editor.draft.replace(*span, text.clone()));
         if let Some(joined) = &edit.joined {
             editor.draft.after(self.prefix(self.factors()).last(), joined);

@@ -18,9 +18,9 @@
 use itertools::Itertools;
 
 use super::{
-    Counting, Edit, Editor, JoinSite, Offer, Proposal, Remedy,
+    Counting, Edit, Editor, Fix, JoinSite, Offer, Proposal,
     enclose::{Exposed, named},
-    hot::{HotKeys, MOST_LISTED, check_listable},
+    hot::{HotKeys, MAX_LISTED, check_listable},
     join::{Work, keywords},
 };
 use crate::{
@@ -29,14 +29,14 @@ use crate::{
         join::{Kind, KnownKey},
     },
     spark::{
-        evidence::{Rows, hinted, where_all},
+        stats::{InputSql, hinted, where_all},
         text::{Anchor, Span},
     },
     words::{self, counted},
 };
 
 const SMALLEST_LISTED: f64 = 0.2;
-const MOST_BROADCAST_BYTES: f64 = (64 << 20) as f64;
+const MAX_BROADCAST_BYTES: f64 = (64 << 20) as f64;
 
 #[derive(Clone)]
 struct Part {
@@ -44,7 +44,7 @@ struct Part {
     hot: Option<HotKeys>,
     small: Side,
     /// The large side's rows are dealt out anew, since few tasks have them.
-    is_dealt: bool,
+    is_repartitioned: bool,
 }
 
 #[derive(Clone)]
@@ -73,7 +73,7 @@ fn check(site: &JoinSite) -> Result<(), String> {
 
 /// A semi or anti join needs only the right side's keys, however many rows have them.
 fn tests_keys(site: &JoinSite) -> bool {
-    site.join.kind.tests_left() && !site.join.has_condition
+    site.join.kind.is_existence_join() && !site.join.has_condition
 }
 
 fn can_broadcast(site: &JoinSite, side: Side) -> bool {
@@ -88,13 +88,13 @@ pub fn all_keys(site: &JoinSite, small: Side) -> Result<Design, String> {
             site.sides[small].title
         ));
     }
-    Ok(Design { parts: vec![Part { hot: None, small, is_dealt: false }], all_hot: None, hashed: None })
+    Ok(Design { parts: vec![Part { hot: None, small, is_repartitioned: false }], all_hot: None, hashed: None })
 }
 
 /// The side of a key that is broadcast, if either may be.
 fn small_side(site: &JoinSite, key: &KnownKey, nulls: Load) -> Option<Side> {
     let load = if site.is_null(key) { nulls } else { key.load };
-    let smaller = Side::right_if(load.right <= load.left || site.join.kind.tests_left());
+    let smaller = Side::right_if(load.right <= load.left || site.join.kind.is_existence_join());
     [smaller, smaller.other()].into_iter().find(|&side| site.is_null(key) || can_broadcast(site, side))
 }
 
@@ -103,7 +103,7 @@ pub fn offer(site: &JoinSite) -> Offer {
     check_listable(site.types)?;
     let (model, partitions) = (site.model, site.partitions());
     // With no hot key, the heaviest stands in, so that asking for the strategy still runs it.
-    let hot = &model.keys[..model.heavier_than(SMALLEST_LISTED).len().clamp(1, MOST_LISTED).min(model.keys.len())];
+    let hot = &model.keys[..model.heavier_than(SMALLEST_LISTED).len().clamp(1, MAX_LISTED).min(model.keys.len())];
     let nulls = Load::sum(&hot.iter().filter(|key| site.is_null(key)).map(|key| key.load).collect_vec());
     let mut work = Work {
         tasks: model.plain(partitions, hot.len()),
@@ -112,35 +112,35 @@ pub fn offer(site: &JoinSite) -> Offer {
     };
     let (mut parts, mut listed, mut broadcast_bytes) = (Vec::new(), Vec::new(), 0.0);
     for key in hot.iter().filter(|key| small_side(site, key, nulls).is_none()) {
-        work.tasks[site.evidence.profile.partition(key.position)] += key.load;
+        work.tasks[site.stats.profile.partition(key.position)] += key.load;
     }
     for small in [Side::Right, Side::Left] {
         let keys = hot.iter().filter(|key| small_side(site, key, nulls) == Some(small)).collect_vec();
         let large = small.other();
-        let scans = |key: &KnownKey| site.evidence.sides[large].key_scans[key.position].clamp(1, partitions);
+        let scans = |key: &KnownKey| site.stats.sides[large].key_scans[key.position].clamp(1, partitions);
         let in_first_task: f64 = keys.iter().map(|key| key.load.total() / scans(key) as f64).sum();
-        let is_dealt = in_first_task > 2.0 * model.even_share();
+        let is_repartitioned = in_first_task > 2.0 * model.even_share();
         for key in &keys {
-            let tasks = if is_dealt { partitions } else { scans(key) };
+            let tasks = if is_repartitioned { partitions } else { scans(key) };
             work.unshuffled[..tasks]
                 .iter_mut()
                 .for_each(|load| *load += key.load.with_input(small, 0.0) * (1.0 / tasks as f64));
             let rows = if tests_keys(site) || site.is_null(key) { 1.0 } else { key.load.input(small) };
             work.broadcast_rows += rows;
-            work.dealt_rows += if is_dealt { key.load.input(large) } else { 0.0 };
-            broadcast_bytes += rows * site.evidence.sides[small].row_bytes;
+            work.repartitioned_rows += if is_repartitioned { key.load.input(large) } else { 0.0 };
+            broadcast_bytes += rows * site.stats.sides[small].row_bytes;
         }
         if !keys.is_empty() {
             let reads = if site.join.kind.preserves(small) { 2.0 } else { 1.0 };
             work.rescanned_rows += reads * (site.rescan(small) + site.rescan(large));
-            parts.push(Part { hot: Some(site.hot_keys(keys.iter().copied())), small, is_dealt });
+            parts.push(Part { hot: Some(site.hot_keys(keys.iter().copied())), small, is_repartitioned });
             listed.extend(keys);
         }
     }
     if parts.is_empty() {
         return Err("no key has a side that can be broadcast".into());
     }
-    if broadcast_bytes > MOST_BROADCAST_BYTES {
+    if broadcast_bytes > MAX_BROADCAST_BYTES {
         return Err(format!(
             "the hot keys' smaller sides are about {}, too much to broadcast",
             words::size(broadcast_bytes as u64)
@@ -153,14 +153,14 @@ pub fn offer(site: &JoinSite) -> Offer {
         counted(listed.len() as u64, "hot key"),
         counted(work.broadcast_rows as u64, "row")
     );
-    let remedy = Remedy { counting: counting(site, &design), edit: Some(Edit::Split(design)), ..Remedy::default() };
-    site.shuffling(Proposal { salts: Some(1), ..site.propose(&work, method, remedy) })
+    let fix = Fix { counting: counting(site, &design), edit: Some(Edit::Split(design)), ..Fix::default() };
+    site.shuffling(Proposal { salts: Some(1), ..site.propose(&work, method, fix) })
 }
 
 fn counting(site: &JoinSite, design: &Design) -> Counting {
     let probe = |side: Side| {
         let branches = design.parts.iter().filter_map(|part| {
-            let place = if part.is_dealt {
+            let place = if part.is_repartitioned {
                 "monotonically_increasing_id() + spark_partition_id()"
             } else {
                 "spark_partition_id()"
@@ -186,10 +186,10 @@ struct Writer<'a> {
 
 impl Writer<'_> {
     /// One side's rows that pass a test, and its name in a hint.
-    fn side(&self, side: Side, test: Option<String>, is_dealt: bool) -> (String, String) {
+    fn side(&self, side: Side, test: Option<String>, is_repartitioned: bool) -> (String, String) {
         let site = self.site;
-        let hints = is_dealt.then(|| format!("REPARTITION({})", site.partitions())).into_iter().collect();
-        let more = Rows { hints, filters: test.into_iter().collect(), ..Rows::default() };
+        let hints = is_repartitioned.then(|| format!("REPARTITION({})", site.partitions())).into_iter().collect();
+        let more = InputSql { hints, filters: test.into_iter().collect(), ..InputSql::default() };
         if side == Side::Right && site.join.subquery.is_some() {
             let alias = site.editor.tested_alias(site.number);
             return (
@@ -197,7 +197,7 @@ impl Writer<'_> {
                 alias,
             );
         }
-        site.editor.narrowed(site.factors_of(side), &more, "", &site.own_name("left"))
+        site.editor.as_subquery(site.factors_of(side), &more, "", &site.helper_name("left"))
     }
 
     /// The user's own condition, and the user's own keywords where `kind` is `None`.
@@ -247,7 +247,8 @@ impl Writer<'_> {
     }
 
     fn pairs(&self, part: &Part, is_first: bool) -> String {
-        let sides = Side::BOTH.map(|side| self.side(side, self.test(part, side), part.is_dealt && side != part.small));
+        let sides =
+            Side::BOTH.map(|side| self.side(side, self.test(part, side), part.is_repartitioned && side != part.small));
         let hint = Some(format!("BROADCAST({})", sides[part.small].1));
         let kind = self.site.join.kind.without_unmatched(part.small);
         self.select(hint, |one| one.sql.clone(), self.join(sides.map(|(rows, _)| rows), Some(kind)), is_first)
@@ -256,10 +257,10 @@ impl Writer<'_> {
     /// The rows of one side whose keys the other has, or lacks.
     fn tested(&self, part: &Part, side: Side, kind: Kind, is_first: bool) -> String {
         let (site, other) = (self.site, &self.site.sides[side.other()]);
-        let table = site.own_name("keys");
+        let table = site.helper_name("keys");
         let columns = (1..=other.keys.len()).map(|key| format!("{table}_{key}")).collect_vec();
         let keys = other.select(&format!("DISTINCT {}", other.keys.join(", ")), self.test(part, side.other()));
-        let (rows, _) = self.side(side, self.test(part, side), part.is_dealt && side != part.small);
+        let (rows, _) = self.side(side, self.test(part, side), part.is_repartitioned && side != part.small);
         let on = site.equalities(side, &columns);
         let from = format!("{rows}{}{} ({keys}) AS {table}({}) ON {on}", self.gap, keywords(kind), columns.join(", "));
         let right = site.factors_of(Side::Right).only();
@@ -295,8 +296,8 @@ pub fn apply(site: &JoinSite, design: &Design, editor: &mut Editor) {
     }
     let [outer, inner] = [0, 1].map(|steps| editor.line_break(start, steps));
     let union = selects.join(&format!("{inner}UNION ALL{inner}"));
-    let reopened = site.editor.reopened(&writer.exposed, &site.own_name("rows"), &inner);
-    editor.replace_prefix(factors, format!("({inner}{union}{outer}){reopened}"));
+    let restore_names = site.editor.restore_names(&writer.exposed, &site.helper_name("rows"), &inner);
+    editor.replace_prefix(factors, format!("({inner}{union}{outer}){restore_names}"));
     editor.has_helpers = true;
     if let Anchor::Subquery(test) = site.join.anchor {
         editor.draft.replace(test, "true".into());

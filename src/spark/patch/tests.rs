@@ -12,7 +12,7 @@ use crate::{
     fuzz::{self, mutate, pick},
     service::jobs::TasksDone,
     skew::{
-        Terms, Wishes,
+        StepLimits, StrategyRequest,
         profile::Profile,
         report::{
             StepKind, StepName, Strategy,
@@ -23,9 +23,9 @@ use crate::{
     },
     spark::{
         conf::{self, Conf},
-        evidence::{Evidence, Question, SideFacts, Witness},
         planner::Planner,
-        recorded::{Recorded, RecordedStep},
+        recorded::{RecordedStats, RecordedStep},
+        stats::{SideStats, StatsRequest, StatsSource, StepStats},
         text::{Draft, Names, Outline, Script, Step, find_steps},
         types::{Column, Type},
     },
@@ -54,10 +54,10 @@ fn keys_of(step: &Step) -> StepKeys {
 }
 
 /// As if on a Spark whose every key is one `bigint`.
-struct Typed<'a>(Recorded<'a>);
+struct Typed<'a>(RecordedStats<'a>);
 
 #[async_trait]
-impl Witness for Typed<'_> {
+impl StatsSource for Typed<'_> {
     async fn types(&mut self, _: &Draft<'_>, query: String) -> Result<Result<Vec<Type>, String>> {
         let script = Script::parse(&query, &Default::default())?;
         let items = Outline::of(&script)
@@ -78,20 +78,20 @@ impl Witness for Typed<'_> {
         }))
     }
 
-    async fn evidence(&mut self, question: Question<'_>) -> Result<Result<Arc<Evidence>, String>> {
-        if !question.types.is_empty() {
-            let (is_write, mut evidence) = (question.step.kind() == StepKind::Write, self.0.evidence(question).await?);
-            for own in evidence.iter_mut().filter_map(Arc::get_mut).filter(|_| is_write) {
+    async fn stats(&mut self, request: StatsRequest<'_>) -> Result<Result<Arc<StepStats>, String>> {
+        if !request.types.is_empty() {
+            let (is_write, mut stats) = (request.step.kind() == StepKind::Write, self.0.stats(request).await?);
+            for own in stats.iter_mut().filter_map(Arc::get_mut).filter(|_| is_write) {
                 own.sides[0].key_scans.fill(100);
             }
-            return Ok(evidence);
+            return Ok(stats);
         }
-        let profile = Profile::without_keys(&[1_000_000, 100_000][..question.sides.len()], self.0.partitions, 0);
+        let profile = Profile::without_keys(&[1_000_000, 100_000][..request.sides.len()], self.0.partitions, 0);
         let sides = vec![
-            SideFacts { scans: 16, key_scans: vec![16], row_bytes: 24.0, ..SideFacts::default() };
-            question.sides.len()
+            SideStats { scans: 16, key_scans: vec![16], row_bytes: 24.0, ..SideStats::default() };
+            request.sides.len()
         ];
-        Ok(Ok(Arc::new(Evidence { profile, hashes: vec![0], sides, broadcast: None, has_unshuffled_side: false })))
+        Ok(Ok(Arc::new(StepStats { profile, hashes: vec![0], sides, broadcast: None, has_unshuffled_side: false })))
     }
 
     async fn accepts(&mut self, draft: &Draft<'_>) -> Result<Result<(), String>> {
@@ -102,8 +102,9 @@ impl Witness for Typed<'_> {
 fn advise(sql: &str, strategy: Strategy) -> Result<Advice> {
     let script = Script::parse(sql, &[("table".into(), "orders".into())].into())?;
     let outline = Outline::of(&script);
-    let told = Names::wanted(&script, &outline).iter().map(|table| Some(columns(&table.title))).collect();
-    let names = Names::new(&script, &outline, told);
+    let table_columns =
+        Names::table_queries(&script, &outline).iter().map(|table| Some(columns(&table.title))).collect();
+    let names = Names::new(&script, &outline, table_columns);
     let (steps, unchecked) = find_steps(&names);
     let hot = |step: &Step| {
         let key = Key(vec![json!(42); step.inputs[0].keys.len()]);
@@ -111,18 +112,24 @@ fn advise(sql: &str, strategy: Strategy) -> Result<Advice> {
     };
     let (known, conf) = (steps.iter().map(hot).collect_vec(), Conf([(conf::BROADCAST.into(), "-1".into())].into()));
     let recorded = known.iter().map(|(keys, heavy)| RecordedStep { keys, heavy, values: Vec::new() });
-    let mut witness = Typed(Recorded { steps: recorded.enumerate().collect(), conf: &conf, partitions: 16 });
+    let mut source = Typed(RecordedStats { steps: recorded.enumerate().collect(), conf: &conf, partitions: 16 });
     let planner = Planner {
         names: &names,
         steps: &steps,
         conf: conf.clone(),
-        terms: Terms { partitions: 16, max_partitions: 100, salts: None, broadcast_limit: 1 << 30, memory: u64::MAX },
-        join: Wishes { strategy, salts: Some(8), drop_keys: None },
-        aggregate: Wishes { strategy, salts: Some(8), drop_keys: None },
+        limits: StepLimits {
+            partitions: 16,
+            max_partitions: 100,
+            salts: None,
+            broadcast_limit: 1 << 30,
+            memory: u64::MAX,
+        },
+        join: StrategyRequest { strategy, salts: Some(8), drop_keys: None },
+        aggregate: StrategyRequest { strategy, salts: Some(8), drop_keys: None },
         combine: true,
         trace: Arc::new(Trace::new(0, Arc::new(TasksDone::default()))),
     };
-    let planned = futures::executor::block_on(planner.plan(&mut witness))?;
+    let planned = futures::executor::block_on(planner.plan(&mut source))?;
     let unchecked = unchecked.iter().map(|(token, what)| format!("line {}: {what}", script.line(*token)));
     Ok(planned.advice(unchecked.chain(planner.trace.warnings()).collect()))
 }

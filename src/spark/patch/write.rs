@@ -11,14 +11,14 @@
 
 use itertools::Itertools;
 
-use super::{Counting, Edit, Offer, Offers, Proposal, Remedy, Site, plain::merged_anyway, site::TextEdit};
+use super::{Counting, Edit, Fix, Offer, Offers, Proposal, Site, plain::coalesced_anyway, site::TextEdit};
 use crate::{
     skew::{
         Baseline, Forecast, Side, Situation,
         cost::spark as cost,
         report::{
             Strategy,
-            keys::{MOST_EXPORTED_KEYS, OutputPartition, Written},
+            keys::{MAX_EXPORTED_KEYS, OutputPartition, Written},
         },
         window,
     },
@@ -36,12 +36,12 @@ const SMALL_FILE_BYTES: f64 = (8 << 20) as f64;
 
 impl Site<'_> {
     fn bytes(&self, rows: f64) -> f64 {
-        self.evidence.sides[Side::Left].shuffled_bytes(rows)
+        self.stats.sides[Side::Left].shuffled_bytes(rows)
     }
 
     /// What a rebalance needs, and the size of its pieces. They are no smaller than an even share.
     fn rebalancing(&self) -> (Settings, f64) {
-        let (conf, mut settings) = (self.limits.conf, Settings::new());
+        let (conf, mut settings) = (self.context.conf, Settings::new());
         settings.extend((!conf.is_on(conf::ADAPTIVE)).then(|| (conf::ADAPTIVE.into(), "true".into())));
         let (largest, share) =
             (self.hot(1.0).first().map_or(0.0, |&key| self.rows_of(key)), self.all_rows() / self.partitions() as f64);
@@ -56,31 +56,32 @@ impl Site<'_> {
     fn pieces(&self, key: usize, piece_bytes: f64) -> f64 {
         (self.bytes(self.rows_of(key)) / piece_bytes)
             .ceil()
-            .clamp(1.0, self.evidence.sides[Side::Left].key_scans[key].max(1) as f64)
+            .clamp(1.0, self.stats.sides[Side::Left].key_scans[key].max(1) as f64)
     }
 
     pub fn written(&self, write: &Write) -> Option<Written> {
-        let (profile, (_, piece_bytes)) = (&self.evidence.profile, self.rebalancing());
+        let (profile, (_, piece_bytes)) = (&self.stats.profile, self.rebalancing());
         let partition = |key: usize| OutputPartition {
             key: profile.key(key),
             rows: self.rows_of(key) as u64,
             bytes: self.bytes(self.rows_of(key)) as u64,
-            files: if write.distribution.is_some() { 1 } else { self.evidence.sides[Side::Left].key_scans[key] as u64 },
+            files: if write.distribution.is_some() { 1 } else { self.stats.sides[Side::Left].key_scans[key] as u64 },
             rebalanced_files: self.pieces(key, piece_bytes) as u64,
         };
         let mut partitions = profile.ranked(Side::Left).into_iter().map(partition).collect_vec();
         let unknown = profile.sides[Side::Left].survey.distinct().saturating_sub(partitions.len() as u64);
         let total = |files: fn(&OutputPartition) -> u64| unknown + partitions.iter().map(files).sum::<u64>();
-        let (files, rebalanced_files) = (total(|own| own.files), total(|own| own.rebalanced_files));
-        partitions.truncate(MOST_EXPORTED_KEYS);
+        let (files, rebalanced_files) =
+            (total(|partition| partition.files), total(|partition| partition.rebalanced_files));
+        partitions.truncate(MAX_EXPORTED_KEYS);
         write.is_by_partition.then_some(Written { files, rebalanced_files, partitions })
     }
 
     /// The shuffle's tasks, with each hot key in so many pieces.
     fn split(&self, pieces: impl Fn(usize) -> f64) -> Forecast {
-        let mut forecast = window::plain(&self.evidence.profile);
+        let mut forecast = window::plain(&self.stats.profile);
         for key in self.hot(1.0) {
-            forecast.rows[self.evidence.profile.partition(key)] -= 2.0 * self.rows_of(key);
+            forecast.rows[self.stats.profile.partition(key)] -= 2.0 * self.rows_of(key);
             forecast.rows.extend(std::iter::repeat_n(2.0 * self.rows_of(key) / pieces(key), pieces(key) as usize));
         }
         forecast
@@ -106,8 +107,8 @@ impl Site<'_> {
             self.written(write).map(|written| format!(", into about {}", counted(written.rebalanced_files, "file")));
         let method =
             format!("has Spark split the large partitions and merge the small ones{}", files.unwrap_or_default());
-        let remedy = Remedy { settings, edit: Some(Edit::Text(edit)), ..Remedy::default() };
-        Ok(self.propose(self.split(|key| self.pieces(key, piece_bytes)), method, remedy))
+        let fix = Fix { settings, edit: Some(Edit::Text(edit)), ..Fix::default() };
+        Ok(self.propose(self.split(|key| self.pieces(key, piece_bytes)), method, fix))
     }
 
     fn salted(&self, write: &Write) -> Offer {
@@ -117,7 +118,7 @@ impl Site<'_> {
         let hot = self.hot(2.0);
         let largest = self.rows_of(
             *hot.first()
-                .filter(|_| !self.rows.steady.is_empty())
+                .filter(|_| !self.rows.deterministic_columns.is_empty())
                 .ok_or("no key is hot, or no column could part its rows")?,
         );
         let salts = (largest / self.all_rows() * self.partitions() as f64).ceil();
@@ -128,25 +129,24 @@ impl Site<'_> {
             format!("DISTRIBUTE BY {written}, IF({test}, {}, 0){sort}", self.rows.salt(salts as usize)),
         )];
         let method = format!("writes {} from up to {salts} tasks each", counted(hot.len() as u64, "hot key"));
-        let remedy =
-            Remedy { edit: Some(Edit::Text(TextEdit { replaced, ..TextEdit::default() })), ..Remedy::default() };
+        let fix = Fix { edit: Some(Edit::Text(TextEdit { replaced, ..TextEdit::default() })), ..Fix::default() };
         // Salts are hashed to tasks, and about three meet in the busiest.
-        Ok(self.propose(self.split(|key| if hot.contains(&key) { (salts / 3.0).ceil() } else { 1.0 }), method, remedy))
+        Ok(self.propose(self.split(|key| if hot.contains(&key) { (salts / 3.0).ceil() } else { 1.0 }), method, fix))
     }
 
     pub fn write_offers(&self, write: &Write) -> (Offers, Situation) {
         let (profile, written, method) =
-            (&self.evidence.profile, self.written(write), "leaves the text as it is".to_owned());
+            (&self.stats.profile, self.written(write), "leaves the text as it is".to_owned());
         let mut situation = Situation { baseline: Baseline::SPARK, ..Situation::default() };
         let mut plain = if write.distribution.is_some() {
             let forecast = window::plain(profile);
             situation.heaviest = window::heaviest(profile, &self.rows.title);
             situation.leave_alone =
-                merged_anyway(self.limits.conf, self.bytes(forecast.longest(self.partitions()) / 2.0));
-            self.propose(forecast, method, Remedy { counting: Counting::Profiled, ..Remedy::default() })
+                coalesced_anyway(self.context.conf, self.bytes(forecast.longest(self.partitions()) / 2.0));
+            self.propose(forecast, method, Fix { counting: Counting::Profiled, ..Fix::default() })
         } else {
             let rows = vec![2.0 * self.all_rows() / self.partitions() as f64; self.partitions()];
-            let mut plain = self.propose(Forecast { rows, ..Forecast::default() }, method, Remedy::default());
+            let mut plain = self.propose(Forecast { rows, ..Forecast::default() }, method, Fix::default());
             plain.build.shuffled_rows = None;
             plain
         };

@@ -20,8 +20,8 @@ use itertools::Itertools;
 
 use super::{
     connect::Session,
-    evidence::{Evidence, ROWS_LOOKED_AT, Rows, SideFacts, Variety, keys_to_look_at},
     physical,
+    stats::{InputSql, ROWS_INSPECTED, SaltSpread, SideStats, StepStats, keys_to_inspect},
     types::Type,
 };
 use crate::{
@@ -37,15 +37,15 @@ use crate::{
 
 /// A task's first so many rows are all drawn, of the next so many every second, and so on.
 const FULLY_DRAWN: u64 = 4096;
-const MOST_NOMINEES: usize = 2000;
+const MAX_NOMINEES: usize = 2000;
 const KEYS_DRAWN_BY_HASH: u64 = 16_384;
-const MOST_COUNTS: usize = 400_000;
+const MAX_COUNTS: usize = 400_000;
 /// In `monotonically_increasing_id()`, below the task's number.
 const ROW_BITS: u32 = 33;
 
 pub struct Probes<'a> {
     pub session: &'a Arc<Session>,
-    pub sides: &'a [Rows],
+    pub sides: &'a [InputSql],
     pub types: &'a [Type],
     /// For a join: its kind, and for each key whether nulls match.
     pub join: Option<(Kind, &'a [bool])>,
@@ -123,7 +123,7 @@ impl Probes<'_> {
         format!("hash({})", keys.iter().enumerate().map(part).format(", "))
     }
 
-    fn keyed(&self, rows: &Rows, more: &str) -> String {
+    fn keyed(&self, rows: &InputSql, more: &str) -> String {
         let keys = rows.keys.iter().zip(self.key_names()).map(|(sql, name)| format!("{sql} AS {name}")).join(", ");
         rows.select(&format!("{keys}{more}"), None)
     }
@@ -139,7 +139,7 @@ impl Probes<'_> {
         shown.join(", ")
     }
 
-    async fn sample(&self, rows: &Rows) -> Result<Sample> {
+    async fn sample(&self, rows: &InputSql) -> Result<Sample> {
         let (names, seed) = (self.key_names(), self.seed % (1 << 31));
         let (keys, id, hash) = (names.join(", "), id_of(&names), self.hash(&names));
         let batch = self
@@ -150,7 +150,7 @@ impl Probes<'_> {
                 self.shown(),
                 (1_u64 << ROW_BITS) - 1,
                 self.keyed(rows, ", monotonically_increasing_id() AS _row"),
-                MOST_NOMINEES + 2
+                MAX_NOMINEES + 2
             ))
             .await?;
         let [id, hash, estimate, draws, scans, stride, is_total] =
@@ -158,7 +158,7 @@ impl Probes<'_> {
         let [id, hash, estimate, draws, scans, stride, is_total] =
             [id?, hash?, estimate?, draws?, scans?, stride?, is_total?];
         let keys = keys_of(&batch.columns()[7..].iter().map(in_utc).collect::<Result<Vec<_>>>()?);
-        let mut sample = Sample { is_cut_short: batch.num_rows() > MOST_NOMINEES + 1, ..Sample::default() };
+        let mut sample = Sample { is_cut_short: batch.num_rows() > MAX_NOMINEES + 1, ..Sample::default() };
         for (row, key) in keys.into_iter().enumerate().filter(|(row, _)| draws.value(*row) > 0) {
             let (estimate, scans) = (estimate.value(row) as u64, scans.value(row) as usize);
             if is_total.value(row) > 0 {
@@ -176,7 +176,7 @@ impl Probes<'_> {
     }
 
     /// One side's survey, and the rows of at least the keys with these ids.
-    async fn count(&self, rows: &Rows, sample: &Sample, ids: &[u64]) -> Result<(Survey, HashMap<u64, u64>)> {
+    async fn count(&self, rows: &InputSql, sample: &Sample, ids: &[u64]) -> Result<(Survey, HashMap<u64, u64>)> {
         let buckets = self.partitions * BUCKETS_PER_PARTITION;
         let mut survey = Survey { bucket_rows: vec![0; buckets], ..Survey::default() };
         let mut counts: Vec<(usize, Option<u64>, bool, u64)> = Vec::new();
@@ -199,7 +199,7 @@ impl Probes<'_> {
                         "SELECT _bucket, _counted, _null, count(*) FROM (
                            SELECT _bucket, IF({is_drawn} OR {}, _id, NULL) AS _counted, _id & 1 AS _null
                            FROM (SELECT pmod({}, {buckets}) AS _bucket, {} AS _id FROM ({})))
-                         GROUP BY _bucket, _counted, _null LIMIT {MOST_COUNTS}",
+                         GROUP BY _bucket, _counted, _null LIMIT {MAX_COUNTS}",
                         ids_in("_id", ids),
                         self.hash(&names),
                         id_of(&names),
@@ -217,7 +217,7 @@ impl Probes<'_> {
                     )
                 };
                 (counts, survey.level) = (id.iter().enumerate().map(row).collect(), level);
-                if counts.len() < MOST_COUNTS {
+                if counts.len() < MAX_COUNTS {
                     break;
                 }
             }
@@ -239,46 +239,50 @@ impl Probes<'_> {
     }
 
     /// Fills in the width of some hot keys' rows, and how far they differ.
-    async fn look(&self, rows: &Rows, profile: &Profile, hot: &[usize], facts: &mut SideFacts) -> Result<()> {
+    async fn look(&self, rows: &InputSql, profile: &Profile, hot: &[usize], facts: &mut SideStats) -> Result<()> {
         let sizes = rows.varying_bytes(self.types);
-        if hot.is_empty() || rows.steady.is_empty() && sizes.is_none() {
+        if hot.is_empty() || rows.deterministic_columns.is_empty() && sizes.is_none() {
             return Ok(());
         }
         let (id, ids) = (id_of(&rows.keys), hot.iter().map(|&key| profile.ids[key]).collect_vec());
-        let salt = if rows.steady.is_empty() { "0".into() } else { format!("hash({})", rows.steady.join(", ")) };
+        let salt = if rows.deterministic_columns.is_empty() {
+            "0".into()
+        } else {
+            format!("hash({})", rows.deterministic_columns.join(", "))
+        };
         let items = format!("{id}, {salt}, {}", sizes.unwrap_or("0L".into()));
         let batch =
-            self.run(format!("{} LIMIT {ROWS_LOOKED_AT}", rows.select(&items, Some(ids_in(&id, &ids))))).await?;
+            self.run(format!("{} LIMIT {ROWS_INSPECTED}", rows.select(&items, Some(ids_in(&id, &ids))))).await?;
         let (ids, salts, bytes) = (numbers(&batch, 0)?, numbers(&batch, 1)?, numbers(&batch, 2)?);
         if !bytes.is_empty() {
             facts.row_bytes = rows.row_bytes(Some(bytes.values().iter().sum::<i64>() as f64 / bytes.len() as f64));
         }
         let by_key = ids.values().iter().map(|&id| id as u64).zip(salts.values()).into_group_map();
         for (key, salts) in hot.iter().filter_map(|&key| Some((key, by_key.get(&profile.ids[key])?))) {
-            facts.variety.insert(key, Variety::of(salts));
+            facts.salt_spread.insert(key, SaltSpread::of(salts));
         }
         Ok(())
     }
 
-    async fn without_keys(&self) -> Result<Evidence> {
+    async fn without_keys(&self) -> Result<StepStats> {
         let (mut counts, mut sides) = (Vec::new(), Vec::new());
         for rows in self.sides {
             let tasks = rows.select("spark_partition_id() AS _task", None);
             let batch = self.run(format!("SELECT count(*), count(DISTINCT _task) FROM ({tasks})")).await?;
             let scans = (numbers(&batch, 1)?.value(0) as usize).max(1);
             counts.push(numbers(&batch, 0)?.value(0) as u64);
-            sides.push(SideFacts {
+            sides.push(SideStats {
                 scans,
                 key_scans: vec![scans],
                 row_bytes: rows.row_bytes(None),
-                ..SideFacts::default()
+                ..SideStats::default()
             });
         }
         let profile = Profile::without_keys(&counts, self.partitions, 0);
-        Ok(Evidence { profile, hashes: vec![0], sides, broadcast: None, has_unshuffled_side: false })
+        Ok(StepStats { profile, hashes: vec![0], sides, broadcast: None, has_unshuffled_side: false })
     }
 
-    pub async fn gather(&self) -> Result<Evidence> {
+    pub async fn gather(&self) -> Result<StepStats> {
         if self.types.is_empty() {
             return self.without_keys().await;
         }
@@ -307,16 +311,16 @@ impl Probes<'_> {
             ids,
         };
 
-        let hot = if self.can_be_salted { keys_to_look_at(&profile) } else { Vec::new() };
+        let hot = if self.can_be_salted { keys_to_inspect(&profile) } else { Vec::new() };
         let mut facts = Vec::new();
         for (rows, sample) in sides.iter().zip(&samples) {
             let scans: HashMap<u64, usize> = sample.keys.iter().map(|key| (key.id, key.scans)).collect();
             let key_scans = profile.ids.iter().map(|id| scans.get(id).copied().unwrap_or(1)).collect();
-            let mut own = SideFacts {
+            let mut own = SideStats {
                 scans: sample.scans.max(1),
                 key_scans,
                 row_bytes: rows.row_bytes(None),
-                variety: HashMap::new(),
+                salt_spread: HashMap::new(),
             };
             self.look(rows, &profile, &hot, &mut own).await?;
             facts.push(own);
@@ -328,7 +332,7 @@ impl Probes<'_> {
             }
             None => (None, false),
         };
-        Ok(Evidence {
+        Ok(StepStats {
             hashes: known.iter().map(|key| key.hash).collect(),
             profile,
             sides: facts,

@@ -5,18 +5,18 @@ use crate::{
     data::keys::keys_of,
     error::Result,
     skew::profile::{BUCKETS_PER_PARTITION, Weights},
-    spark::evidence::Rows,
+    spark::stats::InputSql,
 };
 
 /// Below this many times the mean, or this many bytes, the largest row cannot make bytes differ much from rows.
 const WIDE_RATIO: f64 = 4.0;
 const WIDE_BYTES: f64 = 1024.0;
-const MOST_HEAVY: usize = 20;
+const MAX_HEAVY: usize = 20;
 
 impl Probes<'_> {
     /// Nothing where rows are about equal in size.
-    pub(super) async fn weigh(&self, rows: &Rows) -> Result<(Option<Weights>, Vec<Drawn>)> {
-        let is_weighed = self.join.is_some() && rows.carried.iter().any(|(_, kind)| kind.varies_in_size());
+    pub(super) async fn weigh(&self, rows: &InputSql) -> Result<(Option<Weights>, Vec<Drawn>)> {
+        let is_weighed = self.join.is_some() && rows.other_columns.iter().any(|(_, kind)| kind.varies_in_size());
         let Some(varying) = rows.varying_bytes(self.types).filter(|_| is_weighed) else {
             return Ok((None, Vec::new()));
         };
@@ -42,7 +42,7 @@ impl Probes<'_> {
 
         let batch = self
             .run(format!(
-                "SELECT {}, {hash}, sum(_bytes) AS _sum, {} FROM ({sized}) WHERE _bytes > {mean:.0} GROUP BY {} ORDER BY _sum DESC LIMIT {MOST_HEAVY}",
+                "SELECT {}, {hash}, sum(_bytes) AS _sum, {} FROM ({sized}) WHERE _bytes > {mean:.0} GROUP BY {} ORDER BY _sum DESC LIMIT {MAX_HEAVY}",
                 id_of(&names),
                 self.shown(),
                 names.join(", ")

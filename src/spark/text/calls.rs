@@ -98,7 +98,7 @@ fn frame(text: &Text, written: Span, is_ordered: bool) -> Frame {
     };
     let rows = |bound: [&str; 2], way: &str| match bound {
         ["current", "row"] => Some(0),
-        [count, own] => count.parse::<usize>().ok().filter(|_| own == way && unit == "rows"),
+        [count, direction] => count.parse::<usize>().ok().filter(|_| direction == way && unit == "rows"),
     };
     match (start[0], end[0]) {
         ("unbounded", "unbounded") => Frame::Whole,
@@ -154,7 +154,7 @@ pub fn percentile(text: &Text, name: usize) -> Option<(Span, f64)> {
     match (text.folded(name).filter(|_| is_plain)?.as_str(), &text.list(text.inside(name + 1)?)[..]) {
         ("median", [value]) => Some((*value, 0.5)),
         ("percentile", [value, fraction]) => {
-            Some((*value, text.slice(*fraction).parse().ok().filter(|own| (0.0..=1.0).contains(own))?))
+            Some((*value, text.slice(*fraction).parse().ok().filter(|fraction| (0.0..=1.0).contains(fraction))?))
         }
         _ => None,
     }

@@ -118,7 +118,7 @@ pub fn rejects_nulls_of(names: &Names, select: usize, span: Span) -> Factors {
         _ => Vec::new(),
     };
     let columns = operands.into_iter().filter_map(|operand| names.only_column(operand));
-    let own =
+    let columns =
         columns.filter(|&column| column.select == select && !names.is_merged(column, names.columns[select].len()));
-    own.fold(Factors::default(), |factors, column| factors.and(Factors::one(column.factor)))
+    columns.fold(Factors::default(), |factors, column| factors.and(Factors::one(column.factor)))
 }

@@ -83,14 +83,14 @@ impl<'a> Draft<'a> {
 
     /// The query, for Spark. Its own lines follow the first.
     pub fn query(&self) -> String {
-        let (script, own) = (self.script, expanded(&self.render(self.script.query)));
+        let (script, query) = (self.script, expanded(&self.render(self.script.query)));
         if script.prefix.is_empty() {
-            return as_subquery(&own);
+            return as_subquery(&query);
         }
         let write =
             &script.text.source[script.text.gap(script.prefix.end).start..script.text.gap(script.query.start).end];
         let space = format!(" {}", "\n".repeat(write.matches('\n').count()));
-        as_subquery(&format!("{}{space}{own}", expanded(&self.render(script.prefix))))
+        as_subquery(&format!("{}{space}{query}", expanded(&self.render(script.prefix))))
     }
 
     /// The statements before the query, for Spark, each with its first token.

@@ -38,7 +38,7 @@ const RANKS: [&str; 3] = ["row_number", "rank", "dense_rank"];
 
 /// The most that a group's measures keep.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Holds {
+pub enum AggregateState {
     Numbers,
     /// Spark shuffles these by key and value.
     DistinctValues,
@@ -61,11 +61,11 @@ pub fn find(names: &Names, index: usize, steps: &mut Vec<Step>, unchecked: &mut 
         names.own_tokens(index).filter(|&token| is_call(token) && !text.is(text.past(token + 1), "over")).collect_vec()
     };
     let lists = calls(&LISTS);
-    let holds = match () {
-        () if !lists.is_empty() => Holds::List,
-        () if !calls(&SETS).is_empty() => Holds::Set,
-        () if names.own_tokens(index).any(|token| text.reads(token, "( distinct")) => Holds::DistinctValues,
-        () => Holds::Numbers,
+    let state = match () {
+        () if !lists.is_empty() => AggregateState::List,
+        () if !calls(&SETS).is_empty() => AggregateState::Set,
+        () if names.own_tokens(index).any(|token| text.reads(token, "( distinct")) => AggregateState::DistinctValues,
+        () => AggregateState::Numbers,
     };
     let clause = select.clause("group by");
     let has_sets =
@@ -75,7 +75,7 @@ pub fn find(names: &Names, index: usize, steps: &mut Vec<Step>, unchecked: &mut 
     let keys = clause.map_or(Vec::new(), |clause| group_keys(names, index, clause));
     // Without keys, only a list takes much to the one task at the end.
     if let Some(token) = clause.map(|clause| clause.start - 2).filter(|_| !keys.is_empty()).or(lists.first().copied()) {
-        add(token, keys, Detail::Aggregate(holds, percentiles.unwrap_or_default()));
+        add(token, keys, Detail::Aggregate(state, percentiles.unwrap_or_default()));
     }
 
     let overs = names.own_tokens(index).filter(|&token| text.is(token, "over") && text.follows_value(token));

@@ -32,12 +32,12 @@ struct Finder<'a> {
 }
 
 pub fn find(names: &Names, select: usize, steps: &mut Vec<Step>, unchecked: &mut Vec<(usize, &'static str)>) {
-    let (text, own) = (names.text(), names.select(select));
-    let ons = own.from.iter().enumerate().filter_map(|(index, factor)| match factor.constraint {
+    let (text, current) = (names.text(), names.select(select));
+    let ons = current.from.iter().enumerate().filter_map(|(index, factor)| match factor.constraint {
         Constraint::On(span) => Some((Some(index), span)),
         _ => None,
     });
-    let all = ons.chain(own.clause("where").map(|span| (None, span))).flat_map(|(on, span)| {
+    let all = ons.chain(current.clause("where").map(|span| (None, span))).flat_map(|(on, span)| {
         conjuncts(text, span).into_iter().map(move |span| Conjunct {
             span,
             factors: names.factors_in(select, span),
@@ -54,7 +54,7 @@ pub fn find(names: &Names, select: usize, steps: &mut Vec<Step>, unchecked: &mut
     let mut finder = Finder {
         names,
         select,
-        from: &own.from,
+        from: &current.from,
         conjuncts: conjuncts.collect(),
         never_null,
         is_reordered: false,
@@ -63,8 +63,8 @@ pub fn find(names: &Names, select: usize, steps: &mut Vec<Step>, unchecked: &mut
     };
 
     let mut joined = 1;
-    while joined < own.from.len() {
-        let run = own.from[joined..].iter().take_while(|factor| !factor.is_barrier()).count();
+    while joined < current.from.len() {
+        let run = current.from[joined..].iter().take_while(|factor| !factor.is_barrier()).count();
         if run == 0 {
             finder.as_written(joined)
         } else {
@@ -149,7 +149,7 @@ impl Finder<'_> {
         join: Join,
     ) {
         let pairing = pairing::find(self.names, self.select, inputs.each_ref().map(|input| input.factors), conditions);
-        let pairing = pairing.filter(|own| keys.is_empty() || matches!(own, Pairing::Spans(_)));
+        let pairing = pairing.filter(|pairing| keys.is_empty() || matches!(pairing, Pairing::Spans(_)));
         if keys.is_empty() && pairing.is_none() {
             return self.unchecked.push((token, "a join without an equality, a range or an OR of equalities"));
         }
@@ -165,13 +165,13 @@ impl Finder<'_> {
     }
 
     fn as_written(&mut self, factor: usize) {
-        let (own, kind) = (&self.from[factor], self.kind(factor));
-        if matches!(own.source, Source::LateralView(_)) {
+        let (relation, kind) = (&self.from[factor], self.kind(factor));
+        if matches!(relation.source, Source::LateralView(_)) {
             return;
         }
         let sides = [Factors::first(factor), Factors::one(factor)];
         let mut inputs = Side::BOTH.map(|side| {
-            let is_padded = kind.preserves(side.other()) && !(kind.tests_left() && side == Side::Left);
+            let is_padded = kind.preserves(side.other()) && !(kind.is_existence_join() && side == Side::Left);
             let filters = if is_padded { Vec::new() } else { self.filters(sides[side], factor) };
             Input { factors: sides[side], filters, keys: Vec::new() }
         });
@@ -181,7 +181,7 @@ impl Finder<'_> {
         for conjunct in self.conjuncts.iter().filter(|conjunct| conjunct.on == Some(factor)) {
             let can_filter = |&side: &Side| {
                 conjunct.factors.within(sides[side])
-                    && !own.kind.preserves(side)
+                    && !relation.kind.preserves(side)
                     && !self.names.is_correlated(self.select, conjunct.span)
             };
             match (self.key(conjunct, sides), Side::BOTH.into_iter().find(can_filter)) {
@@ -190,12 +190,12 @@ impl Finder<'_> {
                 (None, None) => conditions.push(conjunct.span),
             }
         }
-        let anchor = match own.constraint {
+        let anchor = match relation.constraint {
             Constraint::On(span) => Anchor::On(span),
             Constraint::Using(list) => Anchor::Using(list),
             Constraint::None => Anchor::Nowhere("the join has no condition"),
         };
-        self.add(own.span.start, inputs, keys, &conditions, plain_join(kind, anchor));
+        self.add(relation.span.start, inputs, keys, &conditions, plain_join(kind, anchor));
     }
 
     /// Spark takes next the first table that some condition ties to those that it has.
@@ -272,7 +272,8 @@ impl Finder<'_> {
             for span in conjuncts(text, select.clause("where")?) {
                 let key = equality(text, span).and_then(|([first, second], nulls_match)| {
                     let mut orders = [[first, second], [second, first]].into_iter();
-                    let pair = orders.find(|&[outer, own]| names_only(outer, self.select) && names_only(own, index))?;
+                    let pair =
+                        orders.find(|&[outer, inner]| names_only(outer, self.select) && names_only(inner, index))?;
                     Some((pair.map(KeyText::Written), nulls_match))
                 });
                 if names.is_correlated(index, span) {

@@ -21,7 +21,7 @@ mod variables;
 pub use self::{
     calls::{Frame, WindowCall},
     draft::Draft,
-    groups::Holds,
+    groups::AggregateState,
     names::{ColumnRef, Names},
     outline::Outline,
     outputs::{Distribution, Write},

@@ -20,7 +20,7 @@ pub struct ColumnRef {
 }
 
 /// A table whose columns Spark or the caller has to tell.
-pub struct Wanted {
+pub struct TableQuery {
     pub title: String,
     /// Selects all of it.
     pub query: String,
@@ -44,19 +44,19 @@ fn same_name(first: &str, second: &str) -> bool {
 
 impl<'a> Names<'a> {
     /// What [`Self::new`] has to be told, in order.
-    pub fn wanted(script: &Script, outline: &Outline) -> Vec<Wanted> {
+    pub fn table_queries(script: &Script, outline: &Outline) -> Vec<TableQuery> {
         let (draft, mut wanted) = (Draft::new(script), Vec::new());
         for select in &outline.selects {
             for factor in select.from.iter().filter(|factor| !matches!(factor.source, Source::LateralView(_))) {
                 let query = select.standalone(&draft, format!("SELECT * FROM {}", draft.render(factor.span)));
-                wanted.push(Wanted { title: factor.title.clone(), query: super::expanded(&query) });
+                wanted.push(TableQuery { title: factor.title.clone(), query: super::expanded(&query) });
             }
         }
         wanted
     }
 
-    pub fn new(script: &'a Script, outline: &'a Outline, told: Vec<Option<Vec<Column>>>) -> Self {
-        let (text, mut told) = (&script.text, told.into_iter());
+    pub fn new(script: &'a Script, outline: &'a Outline, table_columns: Vec<Option<Vec<Column>>>) -> Self {
+        let (text, mut table_columns) = (&script.text, table_columns.into_iter());
         let mut owners = vec![None; text.tokens.len()];
         let mut columns = Vec::new();
         for (index, select) in outline.selects.iter().enumerate() {
@@ -65,7 +65,7 @@ impl<'a> Names<'a> {
                 Source::LateralView(names) => Some(
                     names.iter().map(|name| Column { name: name.clone(), kind: Type::Other(String::new()) }).collect(),
                 ),
-                _ => told.next().flatten(),
+                _ => table_columns.next().flatten(),
             });
             columns.push(of_factors.collect_vec().into_iter().collect::<Option<_>>().unwrap_or_default());
         }
@@ -121,7 +121,7 @@ impl<'a> Names<'a> {
         self.select(select).from[factor]
             .alias
             .and_then(|alias| self.text().name(alias))
-            .is_some_and(|own| same_name(&own, name))
+            .is_some_and(|written| same_name(&written, name))
     }
 
     fn resolve(&self, token: usize) -> Option<(ColumnRef, usize)> {
@@ -144,7 +144,7 @@ impl<'a> Names<'a> {
             // The right side of a semi or anti join is seen only by its own condition.
             let factors = (0..self.columns[select].len()).filter(|&factor| {
                 let factor = &self.select(select).from[factor];
-                !factor.kind.tests_left() || (factor.span.end..factor.end).contains(&token)
+                !factor.kind.is_existence_join() || (factor.span.end..factor.end).contains(&token)
             });
             let qualified = factors.clone().cartesian_product(1..parts.len().min(4)).find_map(|(factor, part)| {
                 let column =
@@ -167,8 +167,8 @@ impl<'a> Names<'a> {
     }
 
     pub fn factors_in(&self, select: usize, span: Span) -> Factors {
-        let own = self.named_in(span).filter(|column| column.select == select);
-        own.fold(Factors::default(), |factors, column| factors.and(Factors::one(column.factor)))
+        let columns = self.named_in(span).filter(|column| column.select == select);
+        columns.fold(Factors::default(), |factors, column| factors.and(Factors::one(column.factor)))
     }
 
     /// Whether it names a column of a select around this one, all of which come later.
@@ -216,7 +216,7 @@ impl<'a> Names<'a> {
     pub fn visible(&self, select: usize, factors: usize) -> Vec<ColumnRef> {
         (0..factors).fold(Vec::new(), |before, factor| {
             let merged = self.merged(select, factor, &before);
-            let is_shown = !self.select(select).from[factor].kind.tests_left();
+            let is_shown = !self.select(select).from[factor].kind.is_existence_join();
             let others = before.into_iter().chain(self.columns_of(select, factor).filter(|_| is_shown));
             let others = others.filter(|column| !merged.iter().flatten().contains(column));
             merged.iter().map(|pair| pair[0]).chain(others).collect()
@@ -254,8 +254,8 @@ impl<'a> Names<'a> {
 
     /// Whether it is named with its table outside `span`.
     pub fn is_qualified_outside(&self, column: ColumnRef, span: Span) -> bool {
-        let is_use = |(start, (own, end)): (&usize, &(ColumnRef, usize))| {
-            *own == column && end - start > 1 && !span.tokens().contains(start)
+        let is_use = |(start, (named, end)): (&usize, &(ColumnRef, usize))| {
+            *named == column && end - start > 1 && !span.tokens().contains(start)
         };
         self.named.iter().any(is_use) || self.has_own_star(column.select, column.factor)
     }
@@ -290,7 +290,8 @@ impl<'a> Names<'a> {
             let is_only_tested = text.is(select.block.wrapping_sub(2), "exists");
             let is_wanted = |position: &usize| {
                 !is_only_tested
-                    && (select.needs_all_items || wanted.get(&select.block).is_none_or(|own| own.contains(position)))
+                    && (select.needs_all_items
+                        || wanted.get(&select.block).is_none_or(|positions| positions.contains(position)))
             };
             let shown =
                 outputs.enumerate().filter(|(position, _)| is_wanted(position)).flat_map(|(_, columns)| columns);
@@ -301,9 +302,9 @@ impl<'a> Names<'a> {
             let read = shown.chain(tested).chain(merged).collect_vec();
             self.read.extend(read);
             for (position, factor) in select.from.iter().enumerate().take(factors) {
-                let own = self.columns_of(index, position).filter(|column| self.read.contains(column));
+                let read = self.columns_of(index, position).filter(|column| self.read.contains(column));
                 if let Some(block) = select.block_of(factor) {
-                    wanted.entry(block).or_default().extend(own.map(|column| column.column));
+                    wanted.entry(block).or_default().extend(read.map(|column| column.column));
                 }
             }
         }

@@ -11,7 +11,7 @@ use super::{
     tokens::{Span, Text},
 };
 
-const MOST_NESTING: usize = 50;
+const MAX_NESTING: usize = 50;
 const SET_OPERATORS: [&str; 4] = ["union", "intersect", "except", "minus"];
 const CLAUSES: [&str; 12] = [
     "from",
@@ -59,7 +59,7 @@ pub struct Select {
 impl Select {
     /// What follows the clause's keywords.
     pub fn clause(&self, name: &str) -> Option<Span> {
-        self.clauses.iter().find(|(own, _)| *own == name).map(|(_, span)| *span)
+        self.clauses.iter().find(|(clause, _)| *clause == name).map(|(_, span)| *span)
     }
 
     fn cte(&self, name: &str) -> Option<&Cte> {
@@ -181,7 +181,7 @@ impl Outline {
 
     fn query(&mut self, text: &Text, span: Span, block: Block, needs_all_items: bool, mut place: Place) {
         place.depth += 1;
-        if place.depth > MOST_NESTING {
+        if place.depth > MAX_NESTING {
             return self.unfollowed.push((span.start, "a query nested this deep"));
         }
         let body = if text.is(span.start, "with") { self.ctes(text, span, &mut place) } else { Some(span) };

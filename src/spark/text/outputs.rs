@@ -74,7 +74,7 @@ fn write(names: &Names, index: usize) -> Option<(usize, Vec<KeyText>, Write)> {
     };
     let items = select.items.iter().map(named).collect_vec();
     let has_star = select.items.iter().any(|item| text.at(item.last()) == "*");
-    let by_name = |name: &String| match items.iter().find(|(_, own)| own.as_ref() == Some(name)) {
+    let by_name = |name: &String| match items.iter().find(|(_, item_name)| item_name.as_ref() == Some(name)) {
         Some((value, _)) => Some(KeyText::Written(*value)),
         None => names
             .visible(index, select.from.len())
@@ -126,8 +126,8 @@ fn write(names: &Names, index: usize) -> Option<(usize, Vec<KeyText>, Write)> {
 
 pub fn find(names: &Names, index: usize) -> Option<Step> {
     let (text, select, query) = (names.text(), names.select(index), names.script.query);
-    let is_last =
-        select.block == query.start && names.outline.selects.iter().filter(|own| own.block == query.start).count() == 1;
+    let is_last = select.block == query.start
+        && names.outline.selects.iter().filter(|select| select.block == query.start).count() == 1;
     let is_windowed =
         |key: &KeyText| key.written().is_some_and(|span| span.tokens().any(|token| text.is(token, "over")));
     if !is_last || select.clause("limit").is_some() || select.needs_all_items {

@@ -8,7 +8,7 @@ use super::{
 };
 use crate::skew::Side;
 
-const MOST_OPTIONS: usize = 8;
+const MAX_OPTIONS: usize = 8;
 
 #[derive(Clone, Debug)]
 pub enum Pairing {
@@ -52,7 +52,7 @@ pub fn find(names: &Names, select: usize, sides: [Factors; 2], all: &[Span]) -> 
         let options: Vec<_> = conditions::options(text, condition).into_iter().map(key).collect::<Option<_>>()?;
         // Spark itself takes out an equality that all options have.
         let differ = !options.iter().map(|(_, pair)| pair.map(|value| text.slice(value).to_lowercase())).all_equal();
-        (differ && options.len() <= MOST_OPTIONS).then_some(Pairing::Either(options))
+        (differ && options.len() <= MAX_OPTIONS).then_some(Pairing::Either(options))
     };
     spans.max_by_key(points).map(Pairing::Spans).or_else(|| all.iter().find_map(either))
 }

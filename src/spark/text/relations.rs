@@ -10,7 +10,7 @@ const JOIN_WORDS: [&str; 9] = ["natural", "inner", "cross", "left", "right", "fu
 pub struct Factors(u64);
 
 impl Factors {
-    pub const MOST: usize = 63;
+    pub const MAX: usize = 63;
 
     pub fn one(factor: usize) -> Self {
         Self(1 << factor)
@@ -50,7 +50,7 @@ impl Factors {
     }
 
     pub fn each(self) -> impl Iterator<Item = usize> + Clone {
-        (0..Self::MOST).filter(move |&factor| self.meets(Self::one(factor)))
+        (0..Self::MAX).filter(move |&factor| self.meets(Self::one(factor)))
     }
 }
 
@@ -121,7 +121,7 @@ pub fn read(text: &Text, from: Span) -> Option<Vec<Factor>> {
     let ends = links.iter().skip(1).map(|link| link.start).chain([joined.end]);
     let joins = links.iter().zip(ends).map(|(&link, end)| factor(text, link, Span::new(link.end, end)));
     let views = views.windows(2).map(|pair| lateral_view(text, Span::new(pair[0], pair[1])));
-    joins.chain(views).collect::<Option<Vec<_>>>().filter(|factors| factors.len() <= Factors::MOST)
+    joins.chain(views).collect::<Option<Vec<_>>>().filter(|factors| factors.len() <= Factors::MAX)
 }
 
 fn factor(text: &Text, link: Span, whole: Span) -> Option<Factor> {

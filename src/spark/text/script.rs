@@ -11,7 +11,7 @@ use crate::{
     words::{self, quoted},
 };
 
-const MOST_BYTES: usize = 256 << 10;
+const MAX_BYTES: usize = 256 << 10;
 const SHAPE: &str = "A script may have SET, USE and temporary views, and then one query, INSERT or CREATE TABLE … AS.";
 
 /// A statement before the query.
@@ -69,21 +69,21 @@ fn assignment(statement: &str) -> Option<(String, String)> {
 
 impl Script {
     pub fn parse(sql: &str, given: &BTreeMap<String, String>) -> Result<Self> {
-        let too_long = || invalid(format!("The SQL is over {}, which is the limit.", words::size(MOST_BYTES as u64)));
-        if sql.len() > MOST_BYTES {
+        let too_long = || invalid(format!("The SQL is over {}, which is the limit.", words::size(MAX_BYTES as u64)));
+        if sql.len() > MAX_BYTES {
             return Err(too_long());
         }
         let (mut values, mut source, mut uses) = (given.clone(), String::new(), Vec::new());
         for statement in pieces(sql) {
             let start = source.len();
             let longest_value = values.values().map(String::len).max().unwrap_or(0);
-            if start > MOST_BYTES || longest_value * statement.matches("${").count() > 64 * MOST_BYTES {
+            if start > MAX_BYTES || longest_value * statement.matches("${").count() > 64 * MAX_BYTES {
                 return Err(too_long());
             }
             variables::expand(statement, &values, &mut source, &mut uses).map_err(invalid)?;
             values.extend(assignment(&source[start..]));
         }
-        if source.len() > MOST_BYTES {
+        if source.len() > MAX_BYTES {
             return Err(too_long());
         }
         if source.contains("${") || variables::has_marks(&source) {

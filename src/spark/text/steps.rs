@@ -3,7 +3,8 @@
 use itertools::Itertools;
 
 use super::{
-    ColumnRef, Factors, Holds, Names, Pairing, Span, WindowCall, Write, calls, groups, joins, outputs, tokens::Text,
+    AggregateState, ColumnRef, Factors, Names, Pairing, Span, WindowCall, Write, calls, groups, joins, outputs,
+    tokens::Text,
 };
 use crate::skew::{join::Kind, report::StepKind};
 
@@ -109,7 +110,7 @@ pub struct Join {
 pub enum Detail {
     Join(Join),
     /// With the value and fraction of each percentile, if those are all the lists that it holds.
-    Aggregate(Holds, Vec<(Span, f64)>),
+    Aggregate(AggregateState, Vec<(Span, f64)>),
     Window {
         /// The rank up to which a filter keeps rows.
         top: Option<u64>,
@@ -144,7 +145,7 @@ impl Step {
 
     /// Whether it can matter how a hot key's rows differ.
     pub fn can_be_salted(&self) -> bool {
-        matches!(self.detail, Detail::Join(_) | Detail::Aggregate(Holds::Set, _) | Detail::Write(_))
+        matches!(self.detail, Detail::Join(_) | Detail::Aggregate(AggregateState::Set, _) | Detail::Write(_))
     }
 
     /// The text that its inputs are made from.
@@ -211,11 +212,11 @@ pub fn find_steps(names: &Names) -> (Vec<Step>, Vec<(usize, &'static str)>) {
             next.select == step.select || factors.any(|factor| select.block_of(&select.from[factor]) == block)
         };
         let keeps = |next: &Step| {
-            step.inputs.iter().cartesian_product(&next.inputs).any(|(own, theirs)| {
-                let (known, wanted) = (key_names(names, own), key_names(names, theirs));
-                let is_enough = next.kind() != StepKind::Join || theirs.keys.len() == own.keys.len();
+            step.inputs.iter().cartesian_product(&next.inputs).any(|(input, theirs)| {
+                let (known, wanted) = (key_names(names, input), key_names(names, theirs));
+                let is_enough = next.kind() != StepKind::Join || theirs.keys.len() == input.keys.len();
                 !known.is_empty()
-                    && known.len() == own.keys.len()
+                    && known.len() == input.keys.len()
                     && next.kind() != StepKind::Sort
                     && next.kind() != StepKind::Write
                     && known.iter().all(|name| wanted.contains(name))

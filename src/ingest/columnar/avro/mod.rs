@@ -22,7 +22,7 @@ use prost::encoding::encode_varint;
 
 use self::outline::Outline;
 use super::{
-    BATCH_BYTES, MOST_BATCH_ROWS,
+    BATCH_BYTES, MAX_BATCH_ROWS,
     calendar::Calendars,
     file::{Batches, Opening, Reader, Share},
     leaves,
@@ -43,7 +43,7 @@ use crate::{
 
 const MAGIC: &[u8] = b"Obj\x01";
 const SCHEMA: &str = "avro.schema";
-const MOST_HEADER_BYTES: u64 = 4 << 20;
+const MAX_HEADER_BYTES: u64 = 4 << 20;
 const CODECS: [&str; 6] = ["null", "deflate", "snappy", "zstandard", "bzip2", "xz"];
 
 type Marker = [u8; 16];
@@ -101,7 +101,7 @@ impl AvroFile {
     pub fn open(blob: Blob, opening: Opening) -> Result<Self> {
         let title = &opening.title;
         let fail = |cause: &dyn Display| super::damaged(title, Format::Avro, cause);
-        let mut input = blob.stream(0).take(MOST_HEADER_BYTES);
+        let mut input = blob.stream(0).take(MAX_HEADER_BYTES);
         let (metadata, sync) = read_header(&mut input).map_err(|cause| fail(&cause))?;
         let codec = metadata.get("avro.codec").map_or("null", String::as_str).to_owned();
         if !CODECS.contains(&codec.as_str()) {
@@ -123,7 +123,7 @@ impl AvroFile {
         let schema = ReaderBuilder::new().build(header.as_slice()).map_err(|cause| fail(&cause))?.schema();
         Ok(Self {
             calendars: Calendars::of(|key| metadata.get(key).map(String::as_str), title)?,
-            first_block_at: MOST_HEADER_BYTES - input.limit(),
+            first_block_at: MAX_HEADER_BYTES - input.limit(),
             schema: Arc::new(leaves::retyped(&schema, plain_leaf)),
             blob,
             opening,
@@ -215,7 +215,7 @@ impl Records {
     fn next_batch(&mut self) -> Result<Option<RecordBatch>> {
         let (file, most) = (&self.file, self.file.opening.limits.held_bytes);
         let (mut bytes, mut records, mut cost) = (Vec::new(), 0, 0);
-        while records < MOST_BATCH_ROWS && cost < BATCH_BYTES {
+        while records < MAX_BATCH_ROWS && cost < BATCH_BYTES {
             let mut rest = &self.block[self.taken..];
             if self.left > 0 {
                 let stepped = file.outline.step(&mut rest, &mut cost, most);

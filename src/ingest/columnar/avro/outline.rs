@@ -5,7 +5,7 @@ use std::{collections::HashMap, io};
 use serde_json::Value;
 
 use crate::{
-    data::types::MOST_DEPTH,
+    data::types::MAX_DEPTH,
     error::Result,
     ingest::{
         columnar::{
@@ -43,7 +43,7 @@ impl Parser<'_> {
     /// A name can stand for many columns, again and again, so each use of it counts.
     fn count(&mut self, outline: &Outline, depth: usize) -> Result<()> {
         match outline {
-            _ if depth > MOST_DEPTH + 1 => Err(too_deep(&self.opening.title)),
+            _ if depth > MAX_DEPTH + 1 => Err(too_deep(&self.opening.title)),
             Outline::Union(parts, _) if !parts.iter().all(|part| matches!(part, Outline::Fixed(0))) => parts
                 .iter()
                 .filter(|part| !matches!(part, Outline::Fixed(0)))

@@ -11,9 +11,9 @@ use crate::ingest::{
 
 const USUAL_BLOCK_BYTES: u64 = 256 << 10;
 /// A chunk's header has 23 bits for its length.
-const MOST_BLOCK_BYTES: u64 = 1 << 23;
+const MAX_BLOCK_BYTES: u64 = 1 << 23;
 /// LZO's decoder takes no limit, but cannot grow a chunk more than 255 times.
-const MOST_LZO_BYTES: usize = 256 << 10;
+const MAX_LZO_BYTES: usize = 256 << 10;
 
 #[derive(Clone, Copy)]
 pub struct Chunks {
@@ -27,7 +27,7 @@ impl Chunks {
             .map_err(|_| malformed("its codec is none of zlib, snappy, lzo, lz4 and zstd"))?;
         match postscript.compression_block_size.unwrap_or(USUAL_BLOCK_BYTES) {
             _ if kind == CompressionKind::None => Ok(Self { kind, block_bytes: 0 }),
-            block_bytes @ ..=MOST_BLOCK_BYTES => Ok(Self { kind, block_bytes }),
+            block_bytes @ ..=MAX_BLOCK_BYTES => Ok(Self { kind, block_bytes }),
             _ => Err(malformed("its blocks are too large")),
         }
     }
@@ -43,7 +43,7 @@ impl Chunks {
             CompressionKind::Lz4 => {
                 block = lz4_flex::block::decompress(stored, most as usize).map_err(io::Error::other)?
             }
-            _ if stored.len() > MOST_LZO_BYTES => return Err(malformed("an LZO chunk is over 256 KiB")),
+            _ if stored.len() > MAX_LZO_BYTES => return Err(malformed("an LZO chunk is over 256 KiB")),
             _ => block = lzokay_native::decompress_all(stored, None).map_err(io::Error::other)?,
         }
         if block.len() as u64 > most { Err(malformed("a chunk is larger than its block")) } else { Ok(block) }

@@ -32,7 +32,7 @@ use super::{
     leaves,
 };
 use crate::{
-    data::{types::MOST_DEPTH, zone::Zone},
+    data::{types::MAX_DEPTH, zone::Zone},
     error::{Error, Result},
     ingest::{Blob, limits::too_deep, options::Format, unreadable},
 };
@@ -90,7 +90,7 @@ fn check_types(types: &[Type], opening: &Opening) -> Result<()> {
         {
             return Err(unreadable(format!("{} has a column whose ORC type is unknown or incomplete.", opening.title)));
         }
-        if depth > MOST_DEPTH + 1 {
+        if depth > MAX_DEPTH + 1 {
             return Err(too_deep(&opening.title));
         }
         unseen.extend(own.subtypes.iter().rev().map(|&child| (child, depth + 1)));

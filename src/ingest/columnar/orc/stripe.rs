@@ -17,7 +17,7 @@ use crate::{
     ingest::{
         Blob,
         blob::Blocks,
-        columnar::{BATCH_BYTES, MOST_BATCH_ROWS, VALUE_OVERHEAD},
+        columnar::{BATCH_BYTES, MAX_BATCH_ROWS, VALUE_OVERHEAD},
     },
 };
 
@@ -160,6 +160,6 @@ impl Stripe {
         )?;
         let rows = if row.total <= BATCH_BYTES { u64::MAX } else { BATCH_BYTES / row.widest.max(1) };
         fetched.ranges.insert(footer_at, file.chunks.framed(footer.encode_to_vec()).into());
-        Ok(Self { fetched, zone, batch_rows: rows.clamp(1, MOST_BATCH_ROWS as u64) as usize })
+        Ok(Self { fetched, zone, batch_rows: rows.clamp(1, MAX_BATCH_ROWS as u64) as usize })
     }
 }

@@ -26,12 +26,12 @@ use super::{plan::Plan, readings::Readings};
 use crate::error::{Code, Error, Result};
 
 /// A plan carries its hot keys, and a sketch comes back as one batch.
-pub const MOST_MESSAGE_BYTES: usize = 256 << 20;
+pub const MAX_MESSAGE_BYTES: usize = 256 << 20;
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a job waits for a scheduler or an executor to turn up.
 const PATIENCE: Duration = Duration::from_secs(10);
 /// A plan is sent again whenever an executor is lost while it runs.
-const MOST_SUBMISSIONS: usize = 5;
+const MAX_SUBMISSIONS: usize = 5;
 
 pub struct Cluster {
     address: String,
@@ -118,7 +118,7 @@ impl Cluster {
             submissions += 1;
             match outcome {
                 Ok(batches) => return Ok(batches),
-                Err(Failure::Lost(error)) if submissions < MOST_SUBMISSIONS => {
+                Err(Failure::Lost(error)) if submissions < MAX_SUBMISSIONS => {
                     tracing::warn!(%error, "sending a plan to the cluster again")
                 }
                 Err(Failure::Lost(error) | Failure::Final(error)) => return Err(error),

@@ -18,7 +18,7 @@ use futures::{StreamExt, TryStreamExt};
 use tonic::transport::Channel;
 
 use super::{
-    ANSWER_TIMEOUT, Cluster, MOST_MESSAGE_BYTES,
+    ANSWER_TIMEOUT, Cluster, MAX_MESSAGE_BYTES,
     cause::in_words,
     stall::{self, Tasks, Watch},
 };
@@ -88,8 +88,8 @@ impl<'a> Submission<'a> {
     pub async fn send(cluster: &'a Cluster, query: ExecuteQueryParams) -> Result<Self, Failure> {
         let channel = cluster.endpoint.connect().await.map_err(|error| Failure::Lost(cluster.no_scheduler(&error)))?;
         let mut scheduler = SchedulerGrpcClient::new(channel)
-            .max_encoding_message_size(MOST_MESSAGE_BYTES)
-            .max_decoding_message_size(MOST_MESSAGE_BYTES);
+            .max_encoding_message_size(MAX_MESSAGE_BYTES)
+            .max_decoding_message_size(MAX_MESSAGE_BYTES);
         let mut request = tonic::Request::new(query);
         insert_version_header(request.metadata_mut());
         match scheduler.execute_query(request).await.map_err(lost)?.into_inner().result {
@@ -201,7 +201,7 @@ async fn fetch(output: PartitionLocation) -> Result<Vec<RecordBatch>, Failure> {
         output.executor_meta.zip(output.partition_id).ok_or_else(|| lost("an output has no location"))?;
     let (host, port) = (executor.host.as_str(), executor.port as u16);
     let mut client =
-        BallistaClient::try_new(host, port, MOST_MESSAGE_BYTES, false, None, 1, 0, 0, 0).await.map_err(lost)?;
+        BallistaClient::try_new(host, port, MAX_MESSAGE_BYTES, false, None, 1, 0, 0, 0).await.map_err(lost)?;
     let batches =
         client.fetch_partition_proxied(&executor.id, &partition.into(), output.file_id, layout, host, port, true).await;
     batches.map_err(lost)?.try_collect().await.map_err(lost)

@@ -23,15 +23,15 @@ use crate::{data::size::expanded_bytes, words};
 const PREFIX: &str = "bounded_";
 const DAY_NANOSECONDS: f64 = 86_400e9;
 
-static MOST_BYTES: AtomicU64 = AtomicU64::new(u64::MAX);
+static MAX_BYTES: AtomicU64 = AtomicU64::new(u64::MAX);
 
 /// Sets the most that one call may give for one batch, in this process.
 pub fn limit_values_to(bytes: u64) {
-    MOST_BYTES.store(bytes, Relaxed);
+    MAX_BYTES.store(bytes, Relaxed);
 }
 
 pub(super) fn most_bytes() -> u64 {
-    MOST_BYTES.load(Relaxed)
+    MAX_BYTES.load(Relaxed)
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -20,7 +20,7 @@ use crate::native::engine::{
 };
 
 /// A wrong prediction then costs little.
-const LEAST_ROWS: usize = 256;
+const MIN_ROWS: usize = 256;
 
 #[derive(Debug)]
 struct SmallBatches {
@@ -33,7 +33,7 @@ struct SmallBatches {
 impl Engine {
     /// For a stage whose partitions are predicted to take or give at most `rows` each.
     pub fn sized_for(&self, stage: Plan, rows: f64) -> Plan {
-        let rows = (rows as usize).max(LEAST_ROWS);
+        let rows = (rows as usize).max(MIN_ROWS);
         if !self.resources.is_local() || rows > self.batch_rows() / 2 { stage } else { SmallBatches::over(stage, rows) }
     }
 }

@@ -31,7 +31,7 @@ use crate::{
 };
 
 /// Up to this many distinct keys, the sketch counts them all.
-const MOST_COUNTED_KEYS: usize = 32_768;
+const MAX_COUNTED_KEYS: usize = 32_768;
 
 /// The rule that sends a key to a partition.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -84,8 +84,8 @@ pub struct Sketch {
 impl Sketch {
     pub fn count_all(&mut self, ids: &[u64], rows: impl Fn(usize) -> u64) {
         // A piece at a time, so that few are counted only to be thinned out.
-        for start in (0..ids.len()).step_by(MOST_COUNTED_KEYS / 2) {
-            let (highest, piece) = (u64::MAX >> self.level, start..ids.len().min(start + MOST_COUNTED_KEYS / 2));
+        for start in (0..ids.len()).step_by(MAX_COUNTED_KEYS / 2) {
+            let (highest, piece) = (u64::MAX >> self.level, start..ids.len().min(start + MAX_COUNTED_KEYS / 2));
             let sampled = passing(piece, |row| ids[row] <= highest).into_iter().map(|row| row as usize);
             self.counted.add_all(&Vec::from_iter(sampled.map(|row| (ids[row], rows(row)))));
             self.thin_to(0);
@@ -97,7 +97,7 @@ impl Sketch {
     }
 
     fn thin_to(&mut self, level: u32) {
-        while self.level < level || self.counted.len() > MOST_COUNTED_KEYS {
+        while self.level < level || self.counted.len() > MAX_COUNTED_KEYS {
             self.level = level.max(self.level + 1);
             self.counted.drop_above(u64::MAX >> self.level);
         }
@@ -140,7 +140,7 @@ impl Sketcher {
     pub(super) async fn run(self, mut input: SendableRecordBatchStream) -> Result<RecordBatch> {
         // With a margin of many times what chance can do, so the level ends where it would have anyway.
         let level =
-            (self.least_keys / (MOST_COUNTED_KEYS as u64 * 21 / 20)).checked_ilog2().map_or(0, |level| level + 1);
+            (self.least_keys / (MAX_COUNTED_KEYS as u64 * 21 / 20)).checked_ilog2().map_or(0, |level| level + 1);
         let mut sketch = Sketch { bucket_rows: vec![0; self.buckets], level, ..Sketch::default() };
         // Random gaps, since a fixed one can keep missing a key that recurs in step with it.
         // A fixed seed lets every job share the profile.

@@ -32,14 +32,14 @@ use crate::{
             plan::{self, Measure, Plan, column},
         },
         mitigation::wiring::pick,
-        profile::sample::MOST_ROWS,
+        profile::sample::MAX_ROWS,
     },
 };
 
 /// With the margin, the answer lies outside less than once in a billion times.
 const DEVIATIONS: f64 = 6.2;
 const MARGIN: f64 = 24.0;
-const LEAST_SAMPLED: u64 = 1 << 17;
+const MIN_SAMPLED: u64 = 1 << 17;
 
 /// How many of so many sampled values a bracket reaches over, to each side.
 fn half_width(sampled: f64, fraction: f64) -> f64 {
@@ -55,7 +55,7 @@ pub struct Brackets(Option<Arc<Cut>>);
 
 impl Aggregate {
     fn sampled_rows(&self) -> u64 {
-        (self.source.rows / 16).clamp(LEAST_SAMPLED, MOST_ROWS)
+        (self.source.rows / 16).clamp(MIN_SAMPLED, MAX_ROWS)
     }
 
     /// About how many of a group's values its bracket holds.

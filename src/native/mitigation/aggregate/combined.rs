@@ -19,7 +19,7 @@ use crate::{
     native::{
         engine::{
             Engine, Kept,
-            local::combine::{Combine, Combined, MOST_TABLE_BYTES},
+            local::combine::{Combine, Combined, MAX_TABLE_BYTES},
             operators::tally::WEIGHT,
             plan::{self, Measure, Plan},
         },
@@ -30,7 +30,7 @@ use crate::{
 /// What a group takes in a table beside its state, at most.
 const GROUP_BYTES: u64 = 128;
 /// No partition gets this many times its share of the groups, unless they are few.
-const MOST_SHARES: u64 = 4;
+const MAX_SHARES: u64 = 4;
 
 /// What the source's rows are, once they are combined.
 pub struct States {
@@ -80,8 +80,8 @@ impl Aggregate {
         let (stage, columns) = (wiring.stage("groups", partitions), self.state_columns(partial));
         let states = wiring.shuffle(stage, self.source.read(&columns)?, &self.source.keys)?;
         let (merged, resources) = (plan::merge_states(partial, states)?, &wiring.engine.resources);
-        let room = (resources.memory / 4 / resources.threads).min(MOST_TABLE_BYTES) as u64;
-        let fits = (most_bytes / partitions as u64).saturating_mul(MOST_SHARES).min(*most_bytes) <= room;
+        let room = (resources.memory / 4 / resources.threads).min(MAX_TABLE_BYTES) as u64;
+        let fits = (most_bytes / partitions as u64).saturating_mul(MAX_SHARES).min(*most_bytes) <= room;
         wiring.leave(stage, if fits { Combine::states(merged) } else { merged })
     }
 }

@@ -34,11 +34,11 @@ use crate::{
         },
         mitigation::{Chosen, propose, wiring::Wiring},
     },
-    skew::{self, Terms, cost::native as cost, report::Strategy},
+    skew::{self, StepLimits, cost::native as cost, report::Strategy},
 };
 
 const SET: &str = "grouping_set";
-const MOST_SETS: usize = 64;
+const MAX_SETS: usize = 64;
 
 impl Aggregate {
     /// The same over a copy of each row for each set, if its groups hold values. A set tells which keys it has.
@@ -46,7 +46,7 @@ impl Aggregate {
         let holds_values =
             self.measures.iter().any(|measure| matches!(measure.state(), State::Distinct(_) | State::Percentile));
         // No rows still give the empty set a group, and a set that is repeated has another id each time.
-        if !holds_values || self.source.rows == 0 || sets.len() > MOST_SETS || !sets.iter().all_unique() {
+        if !holds_values || self.source.rows == 0 || sets.len() > MAX_SETS || !sets.iter().all_unique() {
             return Ok(None);
         }
         let keys = self.source.keys.iter().map(|key| format!("set_{key}")).chain([SET.into()]).collect_vec();
@@ -86,7 +86,7 @@ pub fn choose<'a>(
     expanded: Option<&'a Aggregate>,
     model: &'a Model,
     wanted: Strategy,
-    terms: &Terms,
+    terms: &StepLimits,
 ) -> Result<Chosen<'a>> {
     let build = move |wiring: &mut Wiring| {
         let stage = wiring.stage("grouping sets", wiring.partitions);

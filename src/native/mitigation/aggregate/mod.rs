@@ -20,7 +20,7 @@ use crate::{
         engine::plan::{self, Measure, Plan},
         profile::Source,
     },
-    skew::{Forecast, Terms, choose, report::Strategy},
+    skew::{Forecast, StepLimits, choose, report::Strategy},
 };
 
 /// Its output is the source's keys, then the measures.
@@ -64,7 +64,7 @@ impl Aggregate {
         self.source.keys.iter().chain(self.measures.iter().map(|measure| &measure.name)).cloned().collect()
     }
 
-    pub fn choose<'a>(&'a self, model: &'a Model, wanted: Strategy, terms: &Terms) -> Result<Chosen<'a>> {
+    pub fn choose<'a>(&'a self, model: &'a Model, wanted: Strategy, terms: &StepLimits) -> Result<Chosen<'a>> {
         let bytes = |partitions| {
             model.profile.partition_bytes(partitions, &[self.source.row_bytes()]).filter(|_| self.moves_bytes())
         };

@@ -27,9 +27,9 @@ use crate::{
         },
     },
     skew::{
-        Load, Side, Terms,
+        Load, Side, StepLimits,
         cost::native as cost,
-        placement::{Freedom, Layout, place},
+        placement::{Layout, SplitRule, place},
     },
     words::counted,
 };
@@ -63,12 +63,12 @@ fn lanes(aggregate: &Aggregate) -> Vec<Lane<'_>> {
     lanes
 }
 
-pub fn offer<'a>(aggregate: &'a Aggregate, model: &'a Model, terms: &Terms) -> Offer<'a> {
+pub fn offer<'a>(aggregate: &'a Aggregate, model: &'a Model, terms: &StepLimits) -> Offer<'a> {
     // With no hot group, the largest stands in, so that asking for the strategy still runs it.
     let hot = &model.groups[..model.larger_than(SMALLEST_HOT).len().max(1).min(model.groups.len())];
     let cold = model.plain(terms.partitions, hot.len());
-    let loads: Vec<(Load, Freedom)> =
-        hot.iter().map(|&group| (Load { left: model.rows_of(group), ..Load::default() }, Freedom::Scatter)).collect();
+    let loads: Vec<(Load, SplitRule)> =
+        hot.iter().map(|&group| (Load { left: model.rows_of(group), ..Load::default() }, SplitRule::Scatter)).collect();
     // Level in work, which is what the partitions' times follow.
     let layouts = place(cold.state.as_ref().unwrap_or(&cold.rows), &loads, terms.salts);
 

@@ -24,7 +24,7 @@ use crate::{
         mitigation::{Offer, Proposal, propose, wiring::Wiring},
     },
     skew::{
-        Forecast, Load, Side, Terms,
+        Forecast, Load, Side, StepLimits,
         cost::native as cost,
         join::{Kind, KnownKey},
     },
@@ -33,7 +33,7 @@ use crate::{
 
 const JOIN_STAGE: &str = "broadcast join";
 
-pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Offer<'a> {
+pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &StepLimits) -> Offer<'a> {
     let small = join.held.unwrap_or(Side::right_if(join.sides[Side::Right].bytes <= join.sides[Side::Left].bytes));
     let (big, name, bytes) = (small.other(), &join.sides[small].name, join.sides[small].bytes);
     let (small_rows, big_rows) = (model.total.input(small), model.total.input(big));
@@ -62,11 +62,11 @@ pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Offer<'a> {
         ));
     }
 
-    let copied_rows = match (tests_small, join.kind.tests_left()) {
+    let copied_rows = match (tests_small, join.kind.is_existence_join()) {
         (true, false) => big_rows + small_rows,
         _ => 0.0,
     };
-    let tested_rows = if join.kind.tests_left() && tests_small { small_rows } else { 0.0 };
+    let tested_rows = if join.kind.is_existence_join() && tests_small { small_rows } else { 0.0 };
     let run = run_rows(big_rows as u64, terms.partitions) as f64;
     let spread = |total: f64, lump: f64| {
         let mut loads = vec![((total - lump) / terms.partitions as f64).max(0.0); terms.partitions];
@@ -76,7 +76,7 @@ pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Offer<'a> {
     // At worst, rows that each match many lie together and land in one run.
     let with_output = |output: &dyn Fn(Load) -> f64| {
         let lump = |key: &KnownKey| output(key.load) * (run / key.load.input(big).max(1.0)).min(1.0);
-        let matched = model.keys.iter().filter(|key| key.matched && !join.kind.tests_left());
+        let matched = model.keys.iter().filter(|key| key.matched && !join.kind.is_existence_join());
         spread(big_rows + tested_rows + output(model.total) + copied_rows, matched.map(lump).fold(0.0, f64::max))
     };
     let in_one_run =
@@ -141,7 +141,7 @@ fn stage(
 fn build(join: &Join, small: Side, wiring: &mut Wiring) -> Result<Plan> {
     let bytes = join.sides[small].bytes;
     let mut parts = Vec::new();
-    let tests_small_only = join.kind.tests_left() && small == Side::Left;
+    let tests_small_only = join.kind.is_existence_join() && small == Side::Left;
     if !tests_small_only {
         let joining = Joining { kind: join.kind.without_unmatched(small), ..join.joining() };
         parts.push(

@@ -24,7 +24,7 @@ use crate::{
         },
     },
     skew::{
-        Forecast, Side, Terms,
+        Forecast, Side, StepLimits,
         cost::native as cost,
         join::{Kind, KnownKey},
         placement::{Layout, place},
@@ -36,12 +36,12 @@ use crate::{
 /// fill the gaps that hashing leaves.
 const SMALLEST_PLACED: f64 = 1.0 / 2000.0;
 
-pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Offer<'a> {
+pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &StepLimits) -> Offer<'a> {
     let with_bytes = model.keys.iter().rposition(|key| model.heavy_side(key).is_some()).map_or(0, |last| last + 1);
     let keys = &model.keys[..model.heavier_than(SMALLEST_PLACED).len().max(with_bytes)];
     let mut loads = model.plain(terms.partitions, keys.len());
     let base: Vec<f64> = loads.iter().map(|load| load.total()).collect();
-    let mut layouts = place(&base, &keys.iter().map(|key| (key.load, key.freedom)).collect::<Vec<_>>(), terms.salts);
+    let mut layouts = place(&base, &keys.iter().map(|key| (key.load, key.split_rule)).collect::<Vec<_>>(), terms.salts);
     let bytes = model.spread_bytes(keys, &mut layouts);
     for (key, layout) in keys.iter().zip(&layouts) {
         layout.loads(key.load).for_each(|(partition, load)| loads[partition] += load);

@@ -4,7 +4,7 @@ use super::Model;
 use crate::skew::{
     Side,
     join::KnownKey,
-    placement::{Freedom, Layout, most_cells},
+    placement::{Layout, SplitRule, most_cells},
 };
 
 /// Small cells leave little over when they are dealt out in turn.
@@ -25,13 +25,14 @@ impl Model<'_> {
         let even = bytes.iter().sum::<f64>() / partitions as f64;
         for (key, layout) in keys.iter().zip(layouts) {
             if let Some((side, own)) = self.heavy_side(key) {
-                let freedom = if key.freedom == Freedom::Both { Freedom::Split(side) } else { key.freedom };
+                let split_rule =
+                    if key.split_rule == SplitRule::Both { SplitRule::Split(side) } else { key.split_rule };
                 let cells = ((own / even * CELLS_PER_EVEN_SHARE).ceil() as usize)
-                    .min(most_cells(key.load, freedom))
+                    .min(most_cells(key.load, split_rule))
                     .min(partitions);
-                if cells > layout.cells() && freedom != Freedom::Split(side.other()) {
+                if cells > layout.cells() && split_rule != SplitRule::Split(side.other()) {
                     *layout =
-                        Layout::equal_cells(key.load, freedom, (next..next + cells).map(|cell| cell % partitions));
+                        Layout::equal_cells(key.load, split_rule, (next..next + cells).map(|cell| cell % partitions));
                     next += cells;
                 }
             }

@@ -25,7 +25,7 @@ use crate::{
         profile::Source,
     },
     skew::{
-        Side, Situation, Terms,
+        Side, Situation, StepLimits,
         join::Kind,
         report::{StepName, Strategy, keys::StepKeys},
     },
@@ -104,11 +104,11 @@ impl Join {
     }
 
     pub fn situation(&self, model: &Model) -> Situation {
-        Situation { foregone: self.held.map(|_| Strategy::Broadcast), ..model.situation() }
+        Situation { preselected: self.held.map(|_| Strategy::Broadcast), ..model.situation() }
     }
 
     /// The plain plan first.
-    pub fn offers<'a>(&'a self, model: &'a Model, terms: &Terms) -> Vec<(Strategy, Offer<'a>)> {
+    pub fn offers<'a>(&'a self, model: &'a Model, terms: &StepLimits) -> Vec<(Strategy, Offer<'a>)> {
         let broadcast = (Strategy::Broadcast, broadcast::offer(self, model, terms));
         let grid = (Strategy::Grid, grid::offer(self, model, terms));
         if !self.has_keys() {

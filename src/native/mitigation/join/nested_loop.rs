@@ -6,11 +6,11 @@ use crate::{
         engine::Pace,
         mitigation::{Proposal, propose},
     },
-    skew::{Forecast, Load, Side, Terms, cost::native as cost},
+    skew::{Forecast, Load, Side, StepLimits, cost::native as cost},
     words::counted,
 };
 
-pub fn plain<'a>(join: &'a Join, model: &Model, terms: &Terms) -> Proposal<'a> {
+pub fn plain<'a>(join: &'a Join, model: &Model, terms: &StepLimits) -> Proposal<'a> {
     let held = Side::right_if(join.sides[Side::Right].bytes <= join.sides[Side::Left].bytes);
     let (scans, mut loads) = (join.sides[held.other()].scans(), vec![Load::default(); terms.partitions]);
     (0..scans)

@@ -18,7 +18,7 @@ use crate::{
         mitigation::{Chosen, propose},
         profile::Profiled,
     },
-    skew::{self, Forecast, Side, Situation, Terms, cost::native as cost, report::Strategy},
+    skew::{self, Forecast, Side, Situation, StepLimits, cost::native as cost, report::Strategy},
     words::counted,
 };
 
@@ -44,7 +44,7 @@ pub fn choose<'a>(
     anti: &'a Join,
     model: &'a Model,
     wanted: Strategy,
-    terms: &Terms,
+    terms: &StepLimits,
 ) -> Result<Chosen<'a>> {
     let (mut rows, tested) = (vec![0.0; terms.partitions], join.sides[Side::Left].rows);
     rows[0] = model.total.total();

@@ -21,11 +21,11 @@ use crate::{
         engine::{functions::STOPPABLE, plan},
         mitigation::{Offer, Proposal, after, wiring::Wiring},
     },
-    skew::{Forecast, Side, Terms, choose, cost::native as cost, join::Kind, report::Strategy},
+    skew::{Forecast, Side, StepLimits, choose, cost::native as cost, join::Kind, report::Strategy},
     words::counted,
 };
 
-const MOST_BRANCHES: usize = 8;
+const MAX_BRANCHES: usize = 8;
 
 /// The two sides' values in one of the equalities that `condition` needs.
 fn equality<'a>(join: &Join, condition: &'a Expr) -> Option<[&'a Expr; 2]> {
@@ -46,7 +46,7 @@ pub fn branches(join: &Join) -> Result<Vec<Join>> {
     let found = conditions.iter().enumerate().filter(|_| is_fit).find_map(|(index, condition)| {
         let options = split_binary(condition, Operator::Or);
         let keys: Vec<[&Expr; 2]> = options.iter().map(|option| equality(join, option)).collect::<Option<_>>()?;
-        (2..=MOST_BRANCHES).contains(&options.len()).then_some((index, options, keys))
+        (2..=MAX_BRANCHES).contains(&options.len()).then_some((index, options, keys))
     });
     let Some((index, options, keys)) = found else { return Ok(Vec::new()) };
     let others =
@@ -65,7 +65,7 @@ pub fn branches(join: &Join) -> Result<Vec<Join>> {
     keys.into_iter().enumerate().map(branch).collect()
 }
 
-pub fn offer<'a>(branches: &'a [Join], models: &'a [Model], terms: &Terms) -> Offer<'a> {
+pub fn offer<'a>(branches: &'a [Join], models: &'a [Model], terms: &StepLimits) -> Offer<'a> {
     let chosen = branches
         .iter()
         .zip(models)

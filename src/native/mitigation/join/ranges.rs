@@ -38,7 +38,7 @@ use crate::{
         },
         profile::sample::{Sample, rows_for_ranges, tied},
     },
-    skew::{Forecast, Side, Terms, cost::native as cost, join::Kind},
+    skew::{Forecast, Side, StepLimits, cost::native as cost, join::Kind},
     words::{self, counted},
 };
 
@@ -154,7 +154,7 @@ impl RangeJoin {
         self.loads[2].iter().sum()
     }
 
-    pub fn offer<'a>(&'a self, model: &Model, terms: &Terms) -> Offer<'a> {
+    pub fn offer<'a>(&'a self, model: &Model, terms: &StepLimits) -> Offer<'a> {
         let ([own, lent, pairs], other) = (&self.loads, &self.join.sides[self.home.other()]);
         let memory_bytes = lent.iter().copied().fold(0.0, f64::max) as u64 * (3 * other.row_bytes() + HELD_BYTES);
         if memory_bytes > terms.memory / 4 {
@@ -164,7 +164,7 @@ impl RangeJoin {
                 other.name
             ));
         }
-        let shares = if self.join.kind.tests_left() { own } else { pairs };
+        let shares = if self.join.kind.is_existence_join() { own } else { pairs };
         let per_share = model.output_rows() / shares.iter().sum::<f64>().max(1.0);
         let rows =
             itertools::izip!(own, lent, shares).map(|(own, lent, share)| own + lent + share * per_share).collect();
@@ -239,7 +239,7 @@ impl RangeJoin {
         let holds = when(!column(IS_LAST), condition).end()?.is_true();
         let tested = plan::project(pairs, kept.map(|name| (column(name), name.into())).chain([(holds, HOLDS.into())]))?;
         let settle = Settle {
-            keeps_pairs: !join.kind.tests_left(),
+            keeps_pairs: !join.kind.is_existence_join(),
             keeps_matched: matches!(join.kind, Kind::Semi | Kind::Mark),
             keeps_unmatched: join.kind != Kind::Semi,
         };

@@ -23,7 +23,7 @@ use crate::{
             wiring::{Salting, Wiring},
         },
     },
-    skew::{Forecast, Load, Side, Terms, cost::native as cost, join::Kind},
+    skew::{Forecast, Load, Side, StepLimits, cost::native as cost, join::Kind},
     words::counted,
 };
 
@@ -42,13 +42,13 @@ struct Design {
 
 impl Join {
     fn thins_right(&self) -> bool {
-        self.kind.tests_left() && self.filter.is_none()
+        self.kind.is_existence_join() && self.filter.is_none()
     }
 }
 
-pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Offer<'a> {
+pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &StepLimits) -> Offer<'a> {
     let can_salt =
-        |&side: &Side| !join.kind.preserves(side.other()) || (join.filter.is_none() && !join.kind.tests_left());
+        |&side: &Side| !join.kind.preserves(side.other()) || (join.filter.is_none() && !join.kind.is_existence_join());
     let mut best: Option<Design> = None;
     for salted in Side::BOTH.into_iter().filter(can_salt) {
         let doubling =

@@ -19,16 +19,16 @@ use crate::{
         },
     },
     skew::{
-        Load, Side, Terms,
+        Load, Side, StepLimits,
         cost::native as cost,
         join::KnownKey,
-        placement::{Freedom, Layout, most_cells},
+        placement::{Layout, SplitRule, most_cells},
     },
     words::counted,
 };
 
 const SMALLEST_HOT: f64 = 0.25;
-const MOST_HOT_KEYS: usize = 256;
+const MAX_HOT_KEYS: usize = 256;
 /// Smaller cells collide more evenly, and copy more.
 const CELLS_PER_EVEN_SHARE: [f64; 4] = [1.0, 4.0, 16.0, 64.0];
 
@@ -41,22 +41,22 @@ struct Branch {
 fn branch(model: &Model, hot: &[KnownKey], salts: impl Fn(&KnownKey) -> usize) -> Result<Branch> {
     let mut branch = Branch { layouts: Vec::new(), loads: vec![Load::default(); model.profile.partitions] };
     for key in hot {
-        let freedom = match key.freedom {
-            Freedom::Both => Freedom::Split(Side::right_if(key.load.right > key.load.left)),
+        let split_rule = match key.split_rule {
+            SplitRule::Both => SplitRule::Split(Side::right_if(key.load.right > key.load.left)),
             other => other,
         };
-        let partitions =
-            model.salted_partitions(std::slice::from_ref(key), salts(key).clamp(1, most_cells(key.load, freedom)))?;
-        let layout = Layout::equal_cells(key.load, freedom, 0..partitions.len());
+        let partitions = model
+            .salted_partitions(std::slice::from_ref(key), salts(key).clamp(1, most_cells(key.load, split_rule)))?;
+        let layout = Layout::equal_cells(key.load, split_rule, 0..partitions.len());
         layout.loads(key.load).for_each(|(salt, load)| branch.loads[partitions[salt]] += load);
         branch.layouts.push(layout);
     }
     Ok(branch)
 }
 
-pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &Terms) -> Offer<'a> {
+pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &StepLimits) -> Offer<'a> {
     // With no hot key, the heaviest stands in, so that asking for the strategy still runs it.
-    let hot = &model.keys[..model.heavier_than(SMALLEST_HOT).len().clamp(1, MOST_HOT_KEYS).min(model.keys.len())];
+    let hot = &model.keys[..model.heavier_than(SMALLEST_HOT).len().clamp(1, MAX_HOT_KEYS).min(model.keys.len())];
     let cold_loads = model.plain(terms.partitions, hot.len());
     let mut options = Vec::new();
     for cells in CELLS_PER_EVEN_SHARE.into_iter().take(if terms.salts.is_some() { 1 } else { usize::MAX }) {

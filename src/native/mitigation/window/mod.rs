@@ -43,7 +43,7 @@ use crate::{
         },
         profile::{Profiled, Source},
     },
-    skew::{Forecast, Situation, Terms, choose, cost::native as cost, report::Strategy, window},
+    skew::{Forecast, Situation, StepLimits, choose, cost::native as cost, report::Strategy, window},
 };
 
 /// Its output is the source's columns, then the functions.
@@ -67,7 +67,7 @@ impl Window {
         profile: &'a Profiled,
         whole: Option<(&'a Aggregate, &'a Model<'a>)>,
         wanted: Strategy,
-        terms: &Terms,
+        terms: &StepLimits,
     ) -> Result<Chosen<'a>> {
         let bytes = profile.partition_bytes(terms.partitions, &[self.source.row_bytes()]);
         let forecast = Forecast { bytes, ..window::plain(profile) };

@@ -28,7 +28,7 @@ const MERGEABLE: [&str; 15] = [
     "var",
     "var_pop",
 ];
-const MOST_NEIGHBOURS: u64 = 100_000;
+const MAX_NEIGHBOURS: u64 = 100_000;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Need {
@@ -65,7 +65,7 @@ pub struct Needs {
 
 fn whole_number(value: &ScalarValue) -> Result<i64, String> {
     match value.cast_to(&DataType::Int64) {
-        Ok(ScalarValue::Int64(Some(number))) if number.unsigned_abs() <= MOST_NEIGHBOURS => Ok(number),
+        Ok(ScalarValue::Int64(Some(number))) if number.unsigned_abs() <= MAX_NEIGHBOURS => Ok(number),
         _ => Err("it reaches over too many rows".into()),
     }
 }

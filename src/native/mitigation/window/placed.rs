@@ -8,8 +8,8 @@ use crate::{
         profile::Profiled,
     },
     skew::{
-        Load, Side, Terms,
-        placement::{Freedom, Layout, place},
+        Load, Side, StepLimits,
+        placement::{Layout, SplitRule, place},
     },
 };
 
@@ -25,7 +25,7 @@ pub struct Placed {
 
 impl Placed {
     /// `load` gives a key's load from its rows; other keys are taken to be of average size.
-    pub fn new(profile: &Profiled, terms: &Terms, freedom: Freedom, load: impl Fn(f64) -> Load) -> Self {
+    pub fn new(profile: &Profiled, terms: &StepLimits, split_rule: SplitRule, load: impl Fn(f64) -> Load) -> Self {
         let (counts, survey) = (&profile.sides[Side::Left].counts, &profile.sides[Side::Left].survey);
         let smallest = survey.rows() as f64 / terms.partitions as f64 * SMALLEST_PLACED;
         let (keys, small): (Vec<usize>, Vec<usize>) =
@@ -41,7 +41,7 @@ impl Placed {
             .for_each(|(bucket, count)| rows[bucket % terms.partitions] += count as f64 * per_row);
         small.into_iter().for_each(|key| rows[profile.partition(key)] += load(counts[key] as f64).total());
 
-        let loads: Vec<(Load, Freedom)> = keys.iter().map(|&key| (load(counts[key] as f64), freedom)).collect();
+        let loads: Vec<(Load, SplitRule)> = keys.iter().map(|&key| (load(counts[key] as f64), split_rule)).collect();
         let layouts = place(&rows, &loads, None);
         for (partition, load) in loads.iter().zip(&layouts).flat_map(|((load, _), layout)| layout.loads(*load)) {
             rows[partition] += load.total();

@@ -51,12 +51,12 @@ use crate::{
             sample::{rows_for_ranges, tied},
         },
     },
-    skew::{Forecast, Terms, cost::native as cost},
+    skew::{Forecast, StepLimits, cost::native as cost},
     words::counted,
 };
 
 /// Of the rows that the service gathers to copy them across the cuts.
-const MOST_EDGE_BYTES: u64 = 32 << 20;
+const MAX_EDGE_BYTES: u64 = 32 << 20;
 
 /// A window whose order and arguments are columns.
 pub struct Ranged {
@@ -178,14 +178,14 @@ fn in_cut_key(name: &str, need: Need) -> Result<Option<Expr>> {
     }))
 }
 
-pub async fn offer<'a>(window: &Window, engine: &Engine, terms: &Terms) -> Result<Offer<'a>> {
+pub async fn offer<'a>(window: &Window, engine: &Engine, terms: &StepLimits) -> Result<Offer<'a>> {
     let ranged = match Ranged::of(window)? {
         Ok(ranged) => ranged,
         Err(why) => return Ok(Err(why)),
     };
     let Ranged { source, needs, keys, .. } = &ranged;
     let kept = 2 * needs.most_rows() * (1 + needs.present.len()) * terms.partitions * source.scans();
-    if source.rows.min(kept as u64) * (source.row_bytes() + 32) > MOST_EDGE_BYTES.min(terms.memory / 8) {
+    if source.rows.min(kept as u64) * (source.row_bytes() + 32) > MAX_EDGE_BYTES.min(terms.memory / 8) {
         return Ok(Err("it reaches over too many rows".into()));
     }
     let sample =

@@ -17,7 +17,7 @@ use crate::{
         },
         profile::Profiled,
     },
-    skew::{Forecast, Load, Side, Terms, cost::native as cost, placement::Freedom, report::Strategy},
+    skew::{Forecast, Load, Side, StepLimits, cost::native as cost, placement::SplitRule, report::Strategy},
     words::counted,
 };
 
@@ -39,12 +39,12 @@ pub fn offer<'a>(
     window: &'a Window,
     profile: &'a Profiled,
     whole: Option<(&'a Aggregate, &'a Model<'a>)>,
-    terms: &Terms,
+    terms: &StepLimits,
 ) -> Offer<'a> {
     let (aggregate, model) = whole.ok_or("the window is not an aggregate over whole keys")?;
     let groups = aggregate.choose(model, Strategy::Auto, terms).map_err(|error| error.detail)?.build;
     let placed =
-        Placed::new(profile, terms, Freedom::Split(Side::Left), |rows| Load { left: rows, right: 1.0, output: rows });
+        Placed::new(profile, terms, SplitRule::Split(Side::Left), |rows| Load { left: rows, right: 1.0, output: rows });
     let forecast = Forecast { rows: placed.rows.clone(), ..Forecast::default() };
     let cut = placed.layouts.iter().filter(|layout| layout.cells() > 1).count();
     let method = format!(

@@ -14,16 +14,16 @@ use crate::{
         mitigation::{Offer, propose},
         profile::Profiled,
     },
-    skew::{Forecast, Load, Side, Terms, cost::native as cost, placement::Freedom},
+    skew::{Forecast, Load, Side, StepLimits, cost::native as cost, placement::SplitRule},
 };
 
-pub fn offer<'a>(window: &'a Window, profile: &'a Profiled, terms: &Terms) -> Offer<'a> {
+pub fn offer<'a>(window: &'a Window, profile: &'a Profiled, terms: &StepLimits) -> Offer<'a> {
     // A row's rank only grows as rows are added, and depends only on the rows before it.
     let is_ranking =
         |(function, _): &(WindowFunction, String)| matches!(function.fun.name(), "row_number" | "rank" | "dense_rank");
     let top = window.top.filter(|_| window.functions.iter().all(is_ranking));
     let (limited, limit) = top.ok_or("the window is not a ranking with a limit")?;
-    let placed = Placed::new(profile, terms, Freedom::Scatter, |rows| Load {
+    let placed = Placed::new(profile, terms, SplitRule::Scatter, |rows| Load {
         left: rows,
         right: 0.0,
         output: 3.0 * rows.min(limit as f64),

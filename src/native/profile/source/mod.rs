@@ -30,7 +30,7 @@ use crate::{
     skew::profile::Survey,
 };
 
-const MOST_HELD_NUMBER_BYTES: u64 = 32 << 20;
+const MAX_HELD_NUMBER_BYTES: u64 = 32 << 20;
 /// Below this many times the mean, or this many bytes, the largest row cannot make bytes differ much from rows.
 const WIDE_RATIO: u64 = 4;
 const WIDE_BYTES: u64 = 128;
@@ -297,7 +297,7 @@ impl StoredKeys {
     /// Numbers are decoded again about as quickly as fresh memory is filled with them.
     fn is_worth_holding(&self, engine: &Engine, bytes: u64) -> bool {
         let room = (engine.resources.memory / 8) as u64;
-        engine.resources.is_local() && bytes <= if self.are_numbers { room.min(MOST_HELD_NUMBER_BYTES) } else { room }
+        engine.resources.is_local() && bytes <= if self.are_numbers { room.min(MAX_HELD_NUMBER_BYTES) } else { room }
     }
 }
 

@@ -68,7 +68,7 @@ pub const AGGREGATES: [&str; 41] = [
 pub const RANKS: [&str; 9] =
     ["cume_dist", "dense_rank", "lag", "lead", "nth_value", "ntile", "percent_rank", "rank", "row_number"];
 /// Spark's optimizer averages a decimal of up to so many digits as a double.
-const MOST_DOUBLE_DIGITS: u8 = 11;
+const MAX_DOUBLE_DIGITS: u8 = 11;
 
 #[derive(Clone)]
 pub struct Over {
@@ -156,7 +156,7 @@ impl Gathering {
     fn average(&self, value: &Value) -> Outcome<Value> {
         let Decimal128(digits, scale) = value.kind else { return self.plain("avg", self.double(value)?, Float64) };
         let (build, kind) = (self.build, decimal(i16::from(digits) + 4, i16::from(scale) + 4));
-        if digits > MOST_DOUBLE_DIGITS {
+        if digits > MAX_DOUBLE_DIGITS {
             return Ok(build.kernel("divide", [self.sum(value)?, self.plain("count", value.clone(), Int64)?], kind));
         }
         let unit = 10_i64.pow(scale as u32);

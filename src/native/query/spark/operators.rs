@@ -9,7 +9,7 @@ use itertools::Itertools;
 
 use super::{
     fault::{Outcome, invalid, unsupported},
-    value::{Builder, MOST_DIGITS, Value, decimal, digits, wider},
+    value::{Builder, MAX_DIGITS, Value, decimal, digits, wider},
 };
 use crate::native::engine::functions::{
     Checked,
@@ -17,11 +17,11 @@ use crate::native::engine::functions::{
 };
 
 /// What a result keeps of its scale, however many whole digits it needs.
-const LEAST_SCALE: i16 = 6;
+const MIN_SCALE: i16 = 6;
 
 fn adjusted(precision: i16, scale: i16) -> DataType {
-    let room = (MOST_DIGITS - (precision - scale)).max(scale.min(LEAST_SCALE));
-    decimal(precision, if precision > MOST_DIGITS { room } else { scale })
+    let room = (MAX_DIGITS - (precision - scale)).max(scale.min(MIN_SCALE));
+    decimal(precision, if precision > MAX_DIGITS { room } else { scale })
 }
 
 impl Builder {
@@ -139,7 +139,7 @@ impl Builder {
         let (takes, gives, is_native) = match sizes {
             [Some((digits, scale)), Some((other_digits, other_scale))] => {
                 let (whole, other_whole, finer) = (digits - scale, other_digits - other_scale, scale.max(other_scale));
-                let quotient_scale = LEAST_SCALE.max(scale + other_digits + 1);
+                let quotient_scale = MIN_SCALE.max(scale + other_digits + 1);
                 let (precision, own_scale) = match operation {
                     "add" | "subtract" => (whole.max(other_whole) + finer + 1, finer),
                     "multiply" => (digits + other_digits + 1, scale + other_scale),
@@ -147,7 +147,7 @@ impl Builder {
                     _ => (whole.min(other_whole) + finer, finer),
                 };
                 let takes = [decimal(digits, scale), decimal(other_digits, other_scale)];
-                (takes, adjusted(precision, own_scale), precision <= MOST_DIGITS)
+                (takes, adjusted(precision, own_scale), precision <= MAX_DIGITS)
             }
             _ if operation == "divide" => ([Float64, Float64], Float64, false),
             _ => ([common.clone(), common.clone()], common.clone(), true),

@@ -23,7 +23,7 @@ use crate::{
 };
 
 /// With each CTE and view written out wherever it is read.
-const MOST_TABLES: usize = 512;
+const MAX_TABLES: usize = 512;
 
 impl Binder<'_> {
     pub fn one_row(&mut self) -> Outcome<Rows> {
@@ -107,9 +107,9 @@ impl Binder<'_> {
 
     fn table(&mut self, path: &[String], alias: &Alias, outer: &[Entry]) -> Outcome<Rows> {
         self.tables_read += 1;
-        if self.tables_read > MOST_TABLES {
+        if self.tables_read > MAX_TABLES {
             return Err(invalid(format!(
-                "With its CTEs written out, the query reads more than the limit of {MOST_TABLES} tables"
+                "With its CTEs written out, the query reads more than the limit of {MAX_TABLES} tables"
             )));
         }
         let is_named =

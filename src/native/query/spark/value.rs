@@ -29,7 +29,7 @@ use crate::{
     },
 };
 
-pub const MOST_DIGITS: i16 = 38;
+pub const MAX_DIGITS: i16 = 38;
 
 #[derive(Clone, Debug)]
 pub struct Value {
@@ -103,7 +103,7 @@ pub fn digits(kind: &DataType) -> Option<(i16, i16)> {
 }
 
 pub fn decimal(precision: i16, scale: i16) -> DataType {
-    Decimal128(precision.min(MOST_DIGITS) as u8, scale.min(MOST_DIGITS) as i8)
+    Decimal128(precision.min(MAX_DIGITS) as u8, scale.min(MAX_DIGITS) as i8)
 }
 
 /// The type in which Spark compares, unites or chooses between the two.
@@ -122,7 +122,7 @@ pub fn wider(first: &DataType, second: &DataType) -> Option<DataType> {
         _ => {
             let ((first_digits, first_scale), (second_digits, second_scale)) = (digits(first)?, digits(second)?);
             let whole = (first_digits - first_scale).max(second_digits - second_scale);
-            let scale = first_scale.max(second_scale).min(MOST_DIGITS - whole);
+            let scale = first_scale.max(second_scale).min(MAX_DIGITS - whole);
             Some(decimal(whole + scale, scale))
         }
     };

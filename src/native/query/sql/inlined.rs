@@ -15,8 +15,8 @@ use crate::{
     words,
 };
 
-const MOST_TERMS: u64 = 100_000;
-const MOST_DEPTH: u64 = 2_000;
+const MAX_TERMS: u64 = 100_000;
+const MAX_DEPTH: u64 = 2_000;
 
 pub fn check(plan: &LogicalPlan) -> Result<()> {
     lineage::measure(plan, &mut Sizes).map(drop)
@@ -52,8 +52,8 @@ impl Measurer for Sizes {
         let repeated = operands.first().map_or(0, |first| first.terms * copies.saturating_sub(1));
         let terms = 1 + repeated + operands.iter().map(|operand| operand.terms).sum::<u64>();
         let depth = 1 + operands.iter().map(|operand| operand.depth).max().unwrap_or(0);
-        if terms > MOST_TERMS || depth > MOST_DEPTH {
-            let (terms, depth) = (words::count(MOST_TERMS), words::count(MOST_DEPTH));
+        if terms > MAX_TERMS || depth > MAX_DEPTH {
+            let (terms, depth) = (words::count(MAX_TERMS), words::count(MAX_DEPTH));
             return plan_err!(
                 "With its CTEs and subqueries written out, an expression has more than {terms} terms or is more than {depth} deep, which is the limit"
             );

@@ -18,13 +18,13 @@ use super::{
 };
 use crate::{error::Result, words};
 
-const MOST_BYTES: usize = 64 << 10;
+const MAX_BYTES: usize = 64 << 10;
 /// Parentheses and subqueries.
-const MOST_NESTING: usize = 50;
+const MAX_NESTING: usize = 50;
 /// `a + b + c + …` nests without parentheses.
-const MOST_EXPRESSION_DEPTH: usize = 256;
-const MOST_TABLES: usize = 256;
-const MOST_SELECTS_AND_JOINS: usize = 256;
+const MAX_EXPRESSION_DEPTH: usize = 256;
+const MAX_TABLES: usize = 256;
+const MAX_SELECTS_AND_JOINS: usize = 256;
 
 pub const ONLY_QUERIES: &str =
     "`sql` must be one query. Statements that define, change, copy or set anything are not allowed.";
@@ -37,11 +37,11 @@ pub fn place(line: u64, column: u64) -> String {
 
 impl Text {
     pub fn new(sql: &str) -> Result<Self> {
-        if sql.len() > MOST_BYTES {
+        if sql.len() > MAX_BYTES {
             return Err(invalid(format!(
                 "The query is {}; the limit is {}.",
                 words::size(sql.len() as u64),
-                words::size(MOST_BYTES as u64)
+                words::size(MAX_BYTES as u64)
             )));
         }
         let tokens = Tokenizer::new(&GenericDialect, sql).tokenize_with_location();
@@ -71,10 +71,10 @@ impl Text {
 
     pub fn parse(&self, names: &Names) -> Result<ast::Statement> {
         if self.words().filter(|word| matches!(word.keyword, Keyword::SELECT | Keyword::JOIN | Keyword::VALUES)).count()
-            > MOST_SELECTS_AND_JOINS
+            > MAX_SELECTS_AND_JOINS
         {
             return Err(invalid(format!(
-                "The query has more than {MOST_SELECTS_AND_JOINS} selects and joins, which is the limit."
+                "The query has more than {MAX_SELECTS_AND_JOINS} selects and joins, which is the limit."
             )));
         }
         let mut tokens = self.0.clone();
@@ -84,7 +84,7 @@ impl Text {
             }
         }
         let mut parser =
-            Parser::new(&GenericDialect).with_recursion_limit(MOST_NESTING).with_tokens_with_locations(tokens);
+            Parser::new(&GenericDialect).with_recursion_limit(MAX_NESTING).with_tokens_with_locations(tokens);
         let mut statements = parser.parse_statements().map_err(|error| self.syntax_error(error))?;
         let (Some(mut statement @ ast::Statement::Query(_)), None) = (statements.pop(), statements.pop()) else {
             return Err(invalid(ONLY_QUERIES));
@@ -120,7 +120,7 @@ impl Text {
 
     fn syntax_error(&self, error: ParserError) -> crate::error::Error {
         let (ParserError::ParserError(cause) | ParserError::TokenizerError(cause)) = error else {
-            return invalid(format!("The query nests more than {MOST_NESTING} levels deep, which is the limit."));
+            return invalid(format!("The query nests more than {MAX_NESTING} levels deep, which is the limit."));
         };
         let cause = match cause.strip_prefix("No infix parser for token ") {
             // The parser gives the token as Rust's debug text.
@@ -152,9 +152,9 @@ impl Limits {
     fn add_tables(&mut self, count: usize) -> ControlFlow<String> {
         let Some(tables) = self.tables.last_mut() else { return ControlFlow::Continue(()) };
         *tables += count;
-        if *tables > MOST_TABLES {
+        if *tables > MAX_TABLES {
             return ControlFlow::Break(format!(
-                "With its CTEs written out, the query reads more than {MOST_TABLES} tables, which is the limit."
+                "With its CTEs written out, the query reads more than {MAX_TABLES} tables, which is the limit."
             ));
         }
         ControlFlow::Continue(())
@@ -166,9 +166,9 @@ impl Visitor for Limits {
 
     fn pre_visit_expr(&mut self, _: &ast::Expr) -> ControlFlow<String> {
         self.depth += 1;
-        if self.depth > MOST_EXPRESSION_DEPTH {
+        if self.depth > MAX_EXPRESSION_DEPTH {
             return ControlFlow::Break(format!(
-                "An expression is more than {MOST_EXPRESSION_DEPTH} operators deep, which is the limit. IN takes long lists."
+                "An expression is more than {MAX_EXPRESSION_DEPTH} operators deep, which is the limit. IN takes long lists."
             ));
         }
         ControlFlow::Continue(())

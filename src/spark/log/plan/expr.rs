@@ -7,9 +7,9 @@ use std::rc::Rc;
 use super::text::{attribute, bracket, inside, split, split_once};
 use crate::spark::hash::SparkType;
 
-const MOST_DEPTH: usize = 40;
+const MAX_DEPTH: usize = 40;
 /// With its columns' own definitions written out.
-const MOST_SIZE: usize = 64 << 10;
+const MAX_SIZE: usize = 64 << 10;
 /// What a term adds to a size, besides its text.
 const TERM_BYTES: usize = 32;
 const COMPARISONS: [&str; 6] = [" <=> ", " <= ", " >= ", " = ", " < ", " > "];
@@ -123,7 +123,7 @@ impl Expr {
             _ => 0,
         };
         let size = TERM_BYTES + text + terms.iter().map(|term| term.size).sum::<usize>();
-        (size <= MOST_SIZE).then(|| Self { form, kind, terms: terms.into(), size })
+        (size <= MAX_SIZE).then(|| Self { form, kind, terms: terms.into(), size })
     }
 
     pub fn equal(self, other: Self) -> Option<Self> {
@@ -169,7 +169,7 @@ impl Expr {
     }
 
     pub fn parse(text: &str, scope: Scope) -> Option<Self> {
-        Parser { scope }.parse(text, 0).filter(|_| text.len() <= super::text::MOST_BYTES)
+        Parser { scope }.parse(text, 0).filter(|_| text.len() <= super::text::MAX_BYTES)
     }
 }
 
@@ -206,7 +206,7 @@ struct Parser<'a> {
 
 impl Parser<'_> {
     fn parse(&self, text: &str, depth: usize) -> Option<Expr> {
-        if depth > MOST_DEPTH || text.len() > super::text::MOST_BYTES {
+        if depth > MAX_DEPTH || text.len() > super::text::MAX_BYTES {
             return None;
         }
         let term = |text: &str| self.parse(text, depth + 1);

@@ -12,13 +12,13 @@ use super::{
 };
 use crate::{skew::join::Kind, words::quoted};
 
-const MOST_BRANCHES: usize = 16;
+const MAX_BRANCHES: usize = 16;
 /// The nodes, and the bytes of their text, that one side is followed through.
-const MOST_NODES: usize = 600;
-const MOST_TEXT_BYTES: usize = 512 << 10;
+const MAX_NODES: usize = 600;
+const MAX_TEXT_BYTES: usize = 512 << 10;
 /// Of the filters and join conditions of one branch, with their columns' definitions written out.
-const MOST_CONDITION_BYTES: usize = 256 << 10;
-pub const MOST_GAPS: usize = 8;
+const MAX_CONDITION_BYTES: usize = 256 << 10;
+pub const MAX_GAPS: usize = 8;
 /// They keep every row, whatever columns they add.
 const ROW_KEEPERS: [&str; 7] =
     ["ArrowEvalPython", "BatchEvalPython", "BroadcastExchange", "Coalesce", "Exchange", "InMemoryTableScan", "Window"];
@@ -88,8 +88,11 @@ impl Rows {
             return None;
         }
         Expr::parse(text, &|name, id| {
-            let listed = self.attributes.iter().find(|own| own.id == id && own.name.eq_ignore_ascii_case(name));
-            listed.map(|own| own.definition.clone()).or_else(|| {
+            let listed = self
+                .attributes
+                .iter()
+                .find(|attribute| attribute.id == id && attribute.name.eq_ignore_ascii_case(name));
+            listed.map(|attribute| attribute.definition.clone()).or_else(|| {
                 let unlisted = self
                     .open
                     .iter()
@@ -106,7 +109,7 @@ impl Rows {
                     self.condition_bytes += filter.size;
                     self.filters.push(filter)
                 }
-                None if self.gaps.len() >= MOST_GAPS => {}
+                None if self.gaps.len() >= MAX_GAPS => {}
                 None if part.contains("dynamicpruning") || part.starts_with("might_contain") => {
                     self.gaps.push("a filter that Spark made as it ran".into())
                 }
@@ -131,11 +134,11 @@ impl Rows {
     /// The same columns under other ids: by position if all are listed, and else by name.
     fn rename(&mut self, named: &[(&str, u64)], by_position: bool) {
         let renamed = named.iter().enumerate().filter_map(|(position, &(name, id))| {
-            let own = match by_position && named.len() == self.attributes.len() {
+            let source = match by_position && named.len() == self.attributes.len() {
                 true => &self.attributes[position],
-                false => self.attributes.iter().filter(|own| own.name == name).exactly_one().ok()?,
+                false => self.attributes.iter().filter(|attribute| attribute.name == name).exactly_one().ok()?,
             };
-            Some(Attribute { name: name.into(), id, definition: own.definition.clone() })
+            Some(Attribute { name: name.into(), id, definition: source.definition.clone() })
         });
         self.attributes = renamed.collect();
     }
@@ -211,7 +214,7 @@ impl<'a> Lineage<'a> {
         let (node, inputs) = (&self.plan.nodes[index], self.plan.inputs(index));
         self.nodes += 1;
         self.text_bytes += node.text.len() + node.metadata.read_schema.len() + node.metadata.partition_filters.len();
-        if self.nodes > MOST_NODES || self.text_bytes > MOST_TEXT_BYTES {
+        if self.nodes > MAX_NODES || self.text_bytes > MAX_TEXT_BYTES {
             return Vec::new();
         }
         let mut below = inputs.iter().map(|&input| self.rows(input)).collect_vec();
@@ -221,20 +224,21 @@ impl<'a> Lineage<'a> {
         let branches = match (node.operator(), below.as_slice()) {
             (_, []) => vec![self.scan(node)],
             ("Union", [first, ..]) => {
-                let named = first[0].attributes.iter().map(|own| (own.name.clone(), own.id)).collect_vec();
+                let named =
+                    first[0].attributes.iter().map(|attribute| (attribute.name.clone(), attribute.id)).collect_vec();
                 let named = named.iter().map(|(name, id)| (name.as_str(), *id)).collect_vec();
                 below.iter_mut().flatten().for_each(|rows| rows.rename(&named, true));
                 below.concat()
             }
-            (_, [left, right]) if node.is_join() && left.len() * right.len() <= MOST_BRANCHES => {
+            (_, [left, right]) if node.is_join() && left.len() * right.len() <= MAX_BRANCHES => {
                 let join = JoinText::of(node);
                 left.iter().cartesian_product(right).map(|(left, right)| Rows::join(left, right, &join)).collect()
             }
             (_, [_]) => below.into_iter().flatten().update(|rows| pass(node, rows)).collect(),
             _ => Vec::new(),
         };
-        let is_small = branches.iter().all(|rows| rows.condition_bytes <= MOST_CONDITION_BYTES);
-        if is_small && branches.len() <= MOST_BRANCHES { branches } else { Vec::new() }
+        let is_small = branches.iter().all(|rows| rows.condition_bytes <= MAX_CONDITION_BYTES);
+        if is_small && branches.len() <= MAX_BRANCHES { branches } else { Vec::new() }
     }
 }
 

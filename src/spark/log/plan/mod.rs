@@ -1,12 +1,12 @@
 //! A query's physical plan, as a log describes it: names, one line of text for each node, and metrics.
 
-pub mod allowance;
 pub mod expr;
 pub mod lineage;
 mod render;
 mod scan;
 pub mod source;
 pub mod text;
+pub mod time_budget;
 
 use std::{collections::HashMap, fmt, time::Instant};
 
@@ -16,8 +16,8 @@ use serde::{
 };
 use serde_json::value::RawValue;
 
-pub const MOST_DEPTH: usize = 1000;
-const MOST_NODES: usize = 100_000;
+pub const MAX_DEPTH: usize = 1000;
+const MAX_NODES: usize = 100_000;
 /// serde_json follows 128 levels, and a node takes two. Deeper nodes are put off for a parser of their own.
 const NODES_PER_PARSER: usize = 50;
 
@@ -191,7 +191,7 @@ impl<'a> Visitor<'a> for Place<'_, 'a> {
         let Self { tree, node: parent, depth } = self;
         loop {
             let (node, depth) = (tree.nodes.len(), depth + 1);
-            if node > MOST_NODES || depth > MOST_DEPTH {
+            if node > MAX_NODES || depth > MAX_DEPTH {
                 return Err(A::Error::custom("the plan is too large"));
             }
             tree.nodes.push(Node { parent: Some(parent), ..Node::default() });

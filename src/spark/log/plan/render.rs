@@ -34,14 +34,14 @@ impl Dialect<'_> {
 
     /// As without ANSI, a value that does not fit is null. With it, the job would have failed.
     fn cast(self, value: &str, kind: &str) -> Option<String> {
-        let own = match SparkType::parse(kind)? {
+        let name = match SparkType::parse(kind)? {
             _ if self.is_spark() => return Some(format!("CAST({value} AS {})", kind.to_uppercase())),
             SparkType::String => "VARCHAR",
             SparkType::Binary => return None,
             SparkType::Timestamp => "TIMESTAMP",
             _ => kind,
         };
-        Some(format!("TRY_CAST({value} AS {own})"))
+        Some(format!("TRY_CAST({value} AS {name})"))
     }
 
     fn literal(self, text: &str, kind: Option<&str>, is_compared: bool) -> Option<String> {
@@ -66,7 +66,7 @@ impl Dialect<'_> {
             }
             Self::DataFusion { columns } => {
                 let fields = path[1..].iter().map(|field| format!("[{}]", self.string(field)));
-                let value = format!("c{}{}", columns.iter().position(|own| *own == path[0])?, fields.format(""));
+                let value = format!("c{}{}", columns.iter().position(|column| *column == path[0])?, fields.format(""));
                 // A file that was exported as text may have come back in other types.
                 Some(kind.and_then(|kind| self.cast(&value, kind)).unwrap_or(value))
             }
@@ -142,8 +142,8 @@ mod tests {
     fn written(text: &str, dialect: Dialect) -> Option<String> {
         let columns = [("s", "string"), ("n", "bigint"), ("a`b (c)", "date")];
         let scope = |name: &str, id: u64| {
-            let (own, kind) = columns.get(id as usize).filter(|(own, _)| *own == name)?;
-            Some(Some(Expr::column(0, own, Some((*kind).into()))))
+            let (column, kind) = columns.get(id as usize).filter(|(column, _)| *column == name)?;
+            Some(Some(Expr::column(0, column, Some((*kind).into()))))
         };
         dialect.sql(&Expr::parse(text, &scope)?)
     }

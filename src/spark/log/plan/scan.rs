@@ -77,9 +77,10 @@ impl Table {
         } else if let Some((path, is_all)) = path(&node.metadata.location) {
             let is_delta = ["Tahoe", "Delta"]
                 .iter()
-                .any(|index| node.metadata.location.split('[').take(1).any(|own| own.contains(index)));
+                .any(|index| node.metadata.location.split('[').take(1).any(|sign| sign.contains(index)));
             // CSV and JSON need options and a schema, which the log lacks.
-            let format = ["parquet", "orc"].into_iter().find(|own| node.metadata.format.eq_ignore_ascii_case(own));
+            let format =
+                ["parquet", "orc"].into_iter().find(|format| node.metadata.format.eq_ignore_ascii_case(format));
             let format = format.map(|format| if is_delta { "delta" } else { format }).filter(|_| is_all);
             table.address = format.zip(spark_name(&path)).map(|(format, path)| format!("{format}.{path}"));
             let folder =

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     Plan,
     expr::{Expr, Form},
-    lineage::{From, Lineage, MOST_GAPS, Rows},
+    lineage::{From, Lineage, MAX_GAPS, Rows},
     render::Dialect,
     scan::Table,
     text::without_secrets,
@@ -16,7 +16,7 @@ use super::{
 use crate::{spark::patch::keywords, words};
 
 /// Of one branch's keys together.
-const MOST_KEY_BYTES: usize = 64 << 10;
+const MAX_KEY_BYTES: usize = 64 << 10;
 
 /// One side of a step.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -69,7 +69,7 @@ fn tables_of<'a>(exprs: impl IntoIterator<Item = &'a Expr>) -> Tables {
 }
 
 fn short(gaps: impl IntoIterator<Item = String>) -> Vec<String> {
-    gaps.into_iter().unique().take(MOST_GAPS).collect()
+    gaps.into_iter().unique().take(MAX_GAPS).collect()
 }
 
 impl From {
@@ -124,10 +124,10 @@ fn joins_left_out(all: &Tables, kept: &Tables, tables: &[Rc<Table>]) -> impl Ite
 }
 
 fn local(rows: &Rows, keys: &[Expr], tables: &[Rc<Table>]) -> Option<Local> {
-    let own = tables_of(keys);
-    let table = &tables[*own.iter().exactly_one().ok()?];
+    let key_tables = tables_of(keys);
+    let table = &tables[*key_tables.iter().exactly_one().ok()?];
     let names = |expr: &Expr| expr.columns().map(|(_, name)| name.to_owned()).unique().collect_vec();
-    let filters = rows.filters.iter().filter(|filter| tables_of([*filter]) == own).collect_vec();
+    let filters = rows.filters.iter().filter(|filter| tables_of([*filter]) == key_tables).collect_vec();
     let columns = keys.iter().chain(filters.iter().copied()).flat_map(names).unique().collect_vec();
     let dialect = Dialect::DataFusion { columns: &columns };
     let (filters, unwritten): (Vec<_>, Vec<_>) = filters
@@ -136,7 +136,7 @@ fn local(rows: &Rows, keys: &[Expr], tables: &[Rc<Table>]) -> Option<Local> {
         .partition_result();
     let unwritten = unwritten.into_iter().map(|names| format!("a filter on {}", words::quoted(&names.join(", "))));
     let is_zoned = |expr: &Expr| {
-        let has_time = |own: &Expr| own.kind.as_deref() == Some("timestamp");
+        let has_time = |term: &Expr| term.kind.as_deref() == Some("timestamp");
         matches!(expr.form, Form::Cast) && has_time(expr) != has_time(&expr.terms[0])
             || expr.is_literal() && has_time(expr)
     };
@@ -152,7 +152,10 @@ fn local(rows: &Rows, keys: &[Expr], tables: &[Rc<Table>]) -> Option<Local> {
         keys: keys.iter().map(|key| dialect.sql(key)).collect::<Option<_>>()?,
         filters,
         gaps: short(
-            joins_left_out(&rows.from.tables(), &own, tables).chain(zone).chain(unwritten).chain(rows.gaps.clone()),
+            joins_left_out(&rows.from.tables(), &key_tables, tables)
+                .chain(zone)
+                .chain(unwritten)
+                .chain(rows.gaps.clone()),
         ),
         columns,
     })
@@ -166,7 +169,8 @@ fn branch(rows: &Rows, keys: &[Expr], tables: &[Rc<Table>]) -> Option<Branch> {
     let filters = rows.filters.iter().filter(|filter| tables_of([*filter]).is_subset(&kept));
     let filters = filters.map(|filter| dialect.sql(filter)).collect_vec();
     let unwritten = filters.contains(&None).then(|| "a filter".to_owned());
-    let varies = |kind: &str| ["string", "binary", "array", "map", "struct"].iter().any(|own| kind.starts_with(own));
+    let varies =
+        |kind: &str| ["string", "binary", "array", "map", "struct"].iter().any(|prefix| kind.starts_with(prefix));
     let sized = needed.iter().flat_map(|&number| {
         let columns = tables[number].types.iter().filter(|(_, kind)| kind.as_deref().is_some_and(varies));
         columns.filter_map(move |(name, _)| dialect.sql(&Expr::column(number, name, None)))
@@ -202,7 +206,7 @@ impl Source {
         let all = lineage.rows(node);
         let parsed = |rows: &Rows| {
             let parsed: Vec<Expr> = keys.iter().map(|key| rows.parse(key)).collect::<Option<_>>()?;
-            (parsed.iter().map(|key| key.size).sum::<usize>() <= MOST_KEY_BYTES).then_some(parsed)
+            (parsed.iter().map(|key| key.size).sum::<usize>() <= MAX_KEY_BYTES).then_some(parsed)
         };
         let parsed: Vec<Vec<Expr>> = all.iter().map(parsed).collect::<Option<_>>().unwrap_or_default();
         let branches = all.iter().zip(&parsed).map(|(rows, keys)| branch(rows, keys, &lineage.tables));
@@ -214,7 +218,7 @@ impl Source {
             let definition = parsed
                 .first()
                 .filter(|_| keys[key].starts_with('_'))
-                .and_then(|own| Dialect::Spark { is_qualified: false }.sql(&own[key]));
+                .and_then(|keys| Dialect::Spark { is_qualified: false }.sql(&keys[key]));
             words::shorten(&definition.map_or_else(|| without_secrets(keys[key]), |sql| sql.replace('`', "")), 300)
         };
         Self {
@@ -223,14 +227,14 @@ impl Source {
                 .map(|(_, table)| table.name.clone())
                 .filter(|name| name != "input")
                 .unique()
-                .take(MOST_GAPS)
+                .take(MAX_GAPS)
                 .collect(),
             branches: branches.collect::<Option<_>>().filter(|_| !keys.is_empty()).unwrap_or_default(),
             types: (0..keys.len())
                 .map(|key| {
                     parsed
                         .iter()
-                        .find_map(|own| own[key].kind.as_deref())
+                        .find_map(|keys| keys[key].kind.as_deref())
                         .or(keys[key].ends_with('L').then_some("bigint"))
                 })
                 .map(|kind| kind.map(Into::into))

@@ -3,7 +3,7 @@
 use crate::spark::log::private::is_private;
 
 /// Longer text is not looked into, since each level of nesting reads it again.
-pub const MOST_BYTES: usize = 64 << 10;
+pub const MAX_BYTES: usize = 64 << 10;
 
 /// The offsets that lie outside all brackets and all `CASE … END`.
 fn top(text: &str) -> impl Iterator<Item = usize> {
@@ -95,10 +95,10 @@ pub fn holds_a_secret(text: &str) -> bool {
 
 /// The conditions that must all hold.
 pub fn conjuncts(text: &str) -> Vec<&str> {
-    const MOST: usize = 200;
+    const MAX: usize = 200;
     let (mut open, mut found) = (vec![text], Vec::new());
     while let Some(text) = open.pop() {
-        match inside(text).and_then(|inside| split_once(inside, &[" AND "])).filter(|_| open.len() + found.len() < MOST)
+        match inside(text).and_then(|inside| split_once(inside, &[" AND "])).filter(|_| open.len() + found.len() < MAX)
         {
             Some((left, _, right)) => open.extend([right, left]),
             None => found.push(text),

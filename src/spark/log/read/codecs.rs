@@ -8,18 +8,18 @@ use crate::ingest;
 
 const BUFFER_BYTES: usize = 256 << 10;
 /// The most that lz4-java allows. Spark's blocks are 32 KiB.
-const MOST_BLOCK_BYTES: usize = 32 << 20;
+const MAX_BLOCK_BYTES: usize = 32 << 20;
 const LZ4_MAGIC: &[u8] = b"LZ4Block";
 const LZ4_SEED: u32 = 0x9747_b28c;
 const SNAPPY_MAGIC: &[u8] = b"\x82SNAPPY\0";
 /// People compress a compressed log again to send it.
-const MOST_LAYERS: usize = 2;
+const MAX_LAYERS: usize = 2;
 
 pub type Stream<'a> = Box<dyn BufRead + 'a>;
 type Framing = fn(&mut dyn Read) -> io::Result<Vec<u8>>;
 
 pub fn decoded(mut stream: Stream<'_>) -> io::Result<Stream<'_>> {
-    for _ in 0..MOST_LAYERS {
+    for _ in 0..MAX_LAYERS {
         let mut start = Vec::new();
         stream.by_ref().take(8).read_to_end(&mut start)?;
         let whole: Stream = Box::new(Cursor::new(start.clone()).chain(stream));
@@ -62,7 +62,7 @@ fn array<const N: usize>(source: &mut dyn Read) -> io::Result<[u8; N]> {
 }
 
 fn body(source: &mut dyn Read, length: usize) -> io::Result<Vec<u8>> {
-    if length > MOST_BLOCK_BYTES {
+    if length > MAX_BLOCK_BYTES {
         return Err(damaged());
     }
     let mut bytes = vec![0; length];
@@ -73,7 +73,7 @@ fn lz4_block(source: &mut dyn Read) -> io::Result<Vec<u8>> {
     let (magic, [token]) = (array::<8>(source)?, array(source)?);
     let mut number = || array(source).map(u32::from_le_bytes);
     let (stored, length, checksum) = (number()? as usize, number()? as usize, number()?);
-    if magic != LZ4_MAGIC || length > MOST_BLOCK_BYTES {
+    if magic != LZ4_MAGIC || length > MAX_BLOCK_BYTES {
         return Err(damaged());
     }
     let block = match (token >> 4, body(source, stored)?) {
@@ -82,8 +82,8 @@ fn lz4_block(source: &mut dyn Read) -> io::Result<Vec<u8>> {
         _ => return Err(damaged()),
     };
     // The empty block that ends a stream has no checksum, and the others keep 28 bits of theirs.
-    let is_sound = length == 0 || twox_hash::XxHash32::oneshot(LZ4_SEED, &block) & 0x0fff_ffff == checksum;
-    if is_sound && block.len() == length { Ok(block) } else { Err(damaged()) }
+    let is_valid = length == 0 || twox_hash::XxHash32::oneshot(LZ4_SEED, &block) & 0x0fff_ffff == checksum;
+    if is_valid && block.len() == length { Ok(block) } else { Err(damaged()) }
 }
 
 fn snappy_block(source: &mut dyn Read) -> io::Result<Vec<u8>> {
@@ -93,7 +93,7 @@ fn snappy_block(source: &mut dyn Read) -> io::Result<Vec<u8>> {
         return array::<12>(source).map(|_| Vec::new());
     }
     let bytes = body(source, u32::from_be_bytes(length) as usize)?;
-    ingest::snappy_block(&bytes, MOST_BLOCK_BYTES).map_err(|_| damaged())
+    ingest::snappy_block(&bytes, MAX_BLOCK_BYTES).map_err(|_| damaged())
 }
 
 fn lzf_block(source: &mut dyn Read) -> io::Result<Vec<u8>> {

@@ -15,7 +15,7 @@ use crate::{
     words::{self, quoted},
 };
 
-pub const MOST_FILES: usize = 10_000;
+pub const MAX_FILES: usize = 10_000;
 const BUFFER_BYTES: usize = 256 << 10;
 
 /// Tells how many bytes each read of a file gave.
@@ -44,7 +44,7 @@ fn base(name: &str) -> &str {
 fn is_beside_the_log(name: &str) -> bool {
     name.ends_with('/')
         || name.contains("__MACOSX")
-        || [".", "appstatus_", "_started_", "_committed_"].iter().any(|own| base(name).starts_with(own))
+        || [".", "appstatus_", "_started_", "_committed_"].iter().any(|prefix| base(name).starts_with(prefix))
 }
 
 /// Numbers count as numbers, so `events_10` follows `events_9`. Databricks's newest file has no date.
@@ -85,8 +85,8 @@ pub fn each(
         let unreadable =
             |cause| Code::UnreadableFile.because(format!("{} is a zip that cannot be read ({cause}).", part.title()));
         let mut archive = ZipArchive::new(file).map_err(unreadable)?;
-        if archive.len() > MOST_FILES {
-            let most = words::count(MOST_FILES as u64);
+        if archive.len() > MAX_FILES {
+            let most = words::count(MAX_FILES as u64);
             return Err(Code::LimitExceeded.because(format!("An event log's zip may have {most} files.")));
         }
         let names = (0..archive.len()).map(|index| Ok((archive.by_index_raw(index)?.name()?.into_owned(), index)));

@@ -7,7 +7,7 @@ mod lines;
 
 use std::io::ErrorKind;
 
-pub use self::files::MOST_FILES;
+pub use self::files::MAX_FILES;
 use self::{codecs::Stream, lines::Line};
 use super::{application::Application, report::Diagnosis};
 use crate::{
@@ -17,7 +17,7 @@ use crate::{
 };
 
 /// A file with so many lines and no event among them is no log, however it goes on.
-const MOST_LEADING_LINES: u64 = 100;
+const MAX_LEADING_LINES: u64 = 100;
 /// Reading a line costs about as much as this many of its bytes, so that empty lines have a limit too.
 const LINE_COST: usize = 32;
 
@@ -52,9 +52,9 @@ impl Reader {
     fn take(&mut self, line: &[u8]) -> Result<bool> {
         let line = line.strip_prefix(b"\xef\xbb\xbf").unwrap_or(line).trim_ascii();
         let Some(name) = events::name_of(line) else { return Ok(false) };
-        let is_sound = line.ends_with(b"}") && self.application.take(&name, line)?;
-        self.events += u64::from(is_sound && name.starts_with("SparkListener"));
-        Ok(is_sound)
+        let is_valid = line.ends_with(b"}") && self.application.take(&name, line)?;
+        self.events += u64::from(is_valid && name.starts_with("SparkListener"));
+        Ok(is_valid)
     }
 
     pub fn read(&mut self, title: &str, stream: Stream) -> Result<()> {
@@ -70,7 +70,7 @@ impl Reader {
                     Line::TooLong => self.too_long += 1,
                 }
                 lines += 1;
-                if lines > MOST_LEADING_LINES && self.events == events {
+                if lines > MAX_LEADING_LINES && self.events == events {
                     Err(ErrorKind::InvalidData.into())
                 } else {
                     Ok(())

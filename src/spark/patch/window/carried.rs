@@ -8,7 +8,7 @@ use crate::spark::{
     types::Type,
 };
 
-const MOST_NEIGHBOURS: usize = 1000;
+const MAX_NEIGHBOURS: usize = 1000;
 const PICKING: [&str; 6] = ["first", "first_value", "last", "last_value", "lag", "lead"];
 
 pub struct Carried<'a> {
@@ -26,7 +26,7 @@ pub struct Carried<'a> {
 }
 
 fn position(list: &mut Vec<String>, item: String) -> usize {
-    list.iter().position(|own| *own == item).unwrap_or_else(|| {
+    list.iter().position(|existing| *existing == item).unwrap_or_else(|| {
         list.push(item);
         list.len() - 1
     })
@@ -35,7 +35,7 @@ fn position(list: &mut Vec<String>, item: String) -> usize {
 impl<'a> Carried<'a> {
     pub fn new(site: &'a Site<'a>, calls: &'a [WindowCall]) -> Result<Self, String> {
         let ordered = calls.iter().find(|call| !call.order.is_empty());
-        let mut own = Self {
+        let mut carried = Self {
             site,
             calls,
             ordered,
@@ -44,26 +44,30 @@ impl<'a> Carried<'a> {
             parts: Vec::new(),
             carries: Vec::new(),
         };
-        if !calls.iter().filter(|call| !call.order.is_empty()).map(|call| own.order_of(call).to_lowercase()).all_equal()
+        if !calls
+            .iter()
+            .filter(|call| !call.order.is_empty())
+            .map(|call| carried.order_of(call).to_lowercase())
+            .all_equal()
         {
             return Err("its functions have different orders; put each order in a select of its own".into());
         }
         let picks =
             |call: &&WindowCall| PICKING.contains(&call.function.as_str()) || matches!(call.frame, Frame::Rows(..));
-        own.picked = calls
+        carried.picked = calls
             .iter()
             .filter(picks)
-            .map(|call| own.argument(call))
+            .map(|call| carried.argument(call))
             .filter(|value| value != "true")
             .unique()
             .collect();
         let mut keys = ordered.iter().flat_map(|call| &call.order);
         if calls.iter().any(|call| picks(&call))
-            && !keys.all(|key| key.has_least_nulls && key.is_descending == own.is_descending())
+            && !keys.all(|key| key.has_least_nulls && key.is_descending == carried.is_descending())
         {
             return Err("its order mixes directions, or has NULLS FIRST or LAST against the default".into());
         }
-        Ok(own)
+        Ok(carried)
     }
 
     fn text(&self, span: Span) -> String {
@@ -74,7 +78,7 @@ impl<'a> Carried<'a> {
     fn argument(&self, call: &WindowCall) -> String {
         let written = call.arguments.first().map(|&value| self.text(value));
         written
-            .filter(|own| own != "*" && own.parse::<f64>().is_err() || call.function != "count")
+            .filter(|text| text != "*" && text.parse::<f64>().is_err() || call.function != "count")
             .unwrap_or("true".into())
     }
 
@@ -116,12 +120,12 @@ impl<'a> Carried<'a> {
     }
 
     fn field(&self, value: &str) -> String {
-        format!("c{}", self.fields().iter().position(|own| own == value).unwrap_or_default())
+        format!("c{}", self.fields().iter().position(|field| field == value).unwrap_or_default())
     }
 
     /// A window within one range.
     fn over(&self, is_ordered: bool, breaks_ties: bool, frame: &str) -> String {
-        let keys = self.site.rows.keys.iter().cloned().chain([self.site.own_name("range")]).join(", ");
+        let keys = self.site.rows.keys.iter().cloned().chain([self.site.helper_name("range")]).join(", ");
         let ties = self.fields().into_iter().skip(self.order_values().iter().unique().count()).filter(|_| breaks_ties);
         let ties = ties.map(|value| format!(", ({value}){}", if self.is_descending() { " DESC" } else { "" })).join("");
         let order = self.ordered.filter(|_| is_ordered).map(|call| format!(" ORDER BY {}{ties}", self.order_of(call)));
@@ -142,15 +146,15 @@ impl<'a> Carried<'a> {
     }
 
     fn carry_name(&self, index: usize) -> String {
-        self.site.own_name(&format!("carried{}_", index + 1))
+        self.site.helper_name(&format!("carried{}_", index + 1))
     }
 
     /// A window over a key's ranges.
     fn ranges(&self, frame: &str) -> String {
-        let (.., keys) = self.site.own_keys();
+        let (.., keys) = self.site.renamed_keys();
         let partition = if keys.is_empty() { String::new() } else { format!("PARTITION BY {} ", keys.join(", ")) };
         let direction = self.ordered.map(|call| self.text(call.order[0].direction)).unwrap_or_default();
-        let order = format!("{} {direction}", self.site.own_name("at"));
+        let order = format!("{} {direction}", self.site.helper_name("at"));
         format!("OVER ({partition}ORDER BY {} ROWS BETWEEN {frame})", order.trim_end())
     }
 
@@ -167,12 +171,12 @@ impl<'a> Carried<'a> {
 
     /// The `count` rows before or after the range, nearest first, and the row's distance from that edge, from 1.
     fn neighbours(&mut self, count: usize, is_before: bool) -> Result<(String, String), String> {
-        if count > MOST_NEIGHBOURS {
+        if count > MAX_NEIGHBOURS {
             return Err("it reaches over too many rows".into());
         }
         let ascends = is_before == self.is_descending();
         let nearest = |rows: String| format!("slice(sort_array({rows}, {ascends}), 1, {count})");
-        let own = self.part(match count {
+        let nearest_rows = self.part(match count {
             1 => format!("array({}({}))", if ascends { "min" } else { "max" }, self.row()),
             _ => nearest(format!("collect_list({})", self.row())),
         });
@@ -181,7 +185,7 @@ impl<'a> Carried<'a> {
         } else {
             format!("1 FOLLOWING AND {count} FOLLOWING")
         };
-        let rows = self.carry(nearest(format!("flatten(collect_list({own}) {})", self.ranges(&frame))));
+        let rows = self.carry(nearest(format!("flatten(collect_list({nearest_rows}) {})", self.ranges(&frame))));
         let number = format!("row_number() {}", self.over(true, true, ""));
         if is_before {
             return Ok((rows, number));
@@ -198,9 +202,9 @@ impl<'a> Carried<'a> {
         (value, of_row): (&str, &str),
         kind: &str,
     ) -> Result<String, String> {
-        let own = format!("{function}({value})");
+        let aggregate = format!("{function}({value})");
         let local =
-            format!("{own} {}", self.over(!call.order.is_empty(), call.counts_rows, &self.text(call.frame_text)));
+            format!("{aggregate} {}", self.over(!call.order.is_empty(), call.counts_rows, &self.text(call.frame_text)));
         let typed = |sum: String| if function == "sum" { format!("CAST({sum} AS {kind})") } else { sum };
         let others = match call.frame {
             Frame::Other | Frame::Reach { .. } => {
@@ -226,7 +230,7 @@ impl<'a> Carried<'a> {
                 };
                 format!("IF({}, {folded}, NULL)", tests.join(" OR "))
             }
-            frame => typed(self.merged(if function == "count" { "sum" } else { function }, own, frame)),
+            frame => typed(self.merged(if function == "count" { "sum" } else { function }, aggregate, frame)),
         };
         Ok(match function {
             // A key that is not cut has no such value, and its own range is all of it.
@@ -281,8 +285,8 @@ impl<'a> Carried<'a> {
                 let kind = self
                     .sums()
                     .iter()
-                    .position(|own| *own == format!("sum({value})"))
-                    .and_then(|own| self.sum_types.get(own));
+                    .position(|sum| *sum == format!("sum({value})"))
+                    .and_then(|position| self.sum_types.get(position));
                 // Adding two of the widest decimals would cost them a place.
                 let kind = kind
                     .filter(|kind| !matches!(kind, Type::Decimal(38, 7..) | Type::Other(_)))
@@ -315,7 +319,7 @@ impl<'a> Carried<'a> {
                 let (rows, distance) = self.neighbours(count, function == "lag")?;
                 let local = format!(
                     "{function}({}) {}",
-                    call.arguments.iter().map(|&own| self.text(own)).format(", "),
+                    call.arguments.iter().map(|&argument| self.text(argument)).format(", "),
                     self.over(true, true, "")
                 );
                 format!(
@@ -329,8 +333,8 @@ impl<'a> Carried<'a> {
 
     /// What follows the select's tables, and its hint. `range` is a hot row's range, and `test` tells those rows.
     pub fn joined(&self, range: &str, test: Option<String>) -> (String, String) {
-        let (site, (items, mut on, keys)) = (self.site, self.site.own_keys());
-        let [own, at, cut, table] = ["range", "at", "cut", "ranges"].map(|name| site.own_name(name));
+        let (site, (items, mut on, keys)) = (self.site, self.site.renamed_keys());
+        let [range_name, at, cut, table] = ["range", "at", "cut", "ranges"].map(|name| site.helper_name(name));
         let [outer, inner] = [1, 2].map(|steps| site.editor.line_break(site.editor.prefix(1).start, steps));
         let of_row = test.as_ref().map_or(range.into(), |test| format!("IF({test}, {range}, 0)"));
         let parts = self.parts.iter().enumerate().map(|(index, part)| format!("{part} AS _part{index}"));
@@ -343,9 +347,9 @@ impl<'a> Carried<'a> {
             .map(|(index, value)| format!("{inner}{value} AS {}", self.carry_name(index)));
         let (groups, columns) =
             (keys.iter().chain([&at]).join(", "), keys.iter().cloned().chain([at.clone()]).chain(carries).join(", "));
-        on.push(format!("{own} <=> {at}"));
+        on.push(format!("{range_name} <=> {at}"));
         let joined = format!(
-            "{outer}CROSS JOIN LATERAL (SELECT {of_row} AS {own}) AS {cut}{outer}LEFT JOIN (SELECT {}{inner}FROM ({parts} GROUP BY {groups}){outer}) AS {table} ON {}",
+            "{outer}CROSS JOIN LATERAL (SELECT {of_row} AS {range_name}) AS {cut}{outer}LEFT JOIN (SELECT {}{inner}FROM ({parts} GROUP BY {groups}){outer}) AS {table} ON {}",
             columns.replace(&format!(", {inner}"), &format!(",{inner}")),
             on.join(" AND ")
         );

@@ -4,7 +4,7 @@ mod carried;
 mod ranges;
 mod staggered;
 
-use super::{Asker, Counting, Offers, Remedy, Site, plain::merged_anyway};
+use super::{Counting, Fix, Offers, Prober, Site, plain::coalesced_anyway};
 use crate::{
     error::Result,
     skew::{Baseline, Forecast, Side, Situation, report::Strategy, window},
@@ -17,20 +17,20 @@ use crate::{
 impl Site<'_> {
     pub async fn window_offers(
         &self,
-        asker: &mut Asker<'_, '_>,
+        prober: &mut Prober<'_, '_>,
         top: Option<u64>,
         calls: Option<&[WindowCall]>,
     ) -> Result<(Offers, Situation)> {
-        let (profile, facts) = (&self.evidence.profile, &self.evidence.sides[Side::Left]);
+        let (profile, facts) = (&self.stats.profile, &self.stats.sides[Side::Left]);
         let mut forecast: Forecast = window::plain(profile);
-        let top = top.filter(|&top| top as f64 <= self.limits.conf.amount(conf::TOP_RANKS));
+        let top = top.filter(|&top| top as f64 <= self.context.conf.amount(conf::TOP_RANKS));
         for (key, &count) in profile.sides[Side::Left].counts.iter().enumerate() {
             let kept = top.map_or(count, |top| count.min(top * facts.key_scans[key].max(1) as u64));
             forecast.rows[profile.partition(key)] -= 2.0 * (count - kept) as f64;
         }
         let leave_alone = match top {
             Some(top) => Some(format!("Spark keeps the first {top} of each key in every task before the shuffle")),
-            None => merged_anyway(self.limits.conf, facts.shuffled_bytes(forecast.longest(profile.partitions))),
+            None => coalesced_anyway(self.context.conf, facts.shuffled_bytes(forecast.longest(profile.partitions))),
         };
         let heaviest = window::heaviest(profile, &self.rows.title);
         let situation = Situation { heaviest, leave_alone, baseline: Baseline::SPARK, ..Situation::default() };
@@ -39,16 +39,14 @@ impl Site<'_> {
                 Err("it needs no fix".into())
             }
             Some(calls) if calls.iter().all(|call| matches!(call.frame, Frame::Reach { .. })) => {
-                staggered::offer(self, asker, calls).await?
+                staggered::offer(self, prober, calls).await?
             }
-            Some(calls) => ranges::offer(self, asker, calls).await?,
+            Some(calls) => ranges::offer(self, prober, calls).await?,
             None => Err("a function has DISTINCT, FILTER or the like".into()),
         };
-        let remedy = Remedy {
-            counting: if top.is_some() { Counting::Predicted } else { Counting::Profiled },
-            ..Remedy::default()
-        };
-        let plain = self.propose(forecast, "leaves the text as it is".into(), remedy);
+        let fix =
+            Fix { counting: if top.is_some() { Counting::Predicted } else { Counting::Profiled }, ..Fix::default() };
+        let plain = self.propose(forecast, "leaves the text as it is".into(), fix);
         Ok((vec![(Strategy::None, Ok(plain)), (Strategy::Ranges, ranges)], situation))
     }
 }

@@ -18,7 +18,7 @@ use crate::{
     skew::{Forecast, window},
     spark::{
         patch::{
-            Asker, Edit, Offer, Remedy, Site,
+            Edit, Fix, Offer, Prober, Site,
             site::{TextEdit, as_number, double, or_refuse},
         },
         text::WindowCall,
@@ -29,8 +29,8 @@ use crate::{
 const SMALLEST_CUT: f64 = 0.5;
 /// Ranges are hashed to partitions, and so many even each other out.
 const RANGES_PER_PARTITION: f64 = 16.0;
-const LEAST_ROWS: f64 = 200.0;
-const MOST_RANGES: f64 = 20_000.0;
+const MIN_ROWS: f64 = 200.0;
+const MAX_RANGES: f64 = 20_000.0;
 const QUANTILES: usize = 20;
 
 /// The width of a range, and the largest one's share of the rows. `quantiles` are evenly spaced.
@@ -38,9 +38,9 @@ fn width(quantiles: &[f64], rows: f64, partitions: usize, least: f64) -> Option<
     let (gaps, step) =
         (quantiles.iter().tuple_windows().map(|(low, high)| high - low).collect_vec(), 1.0 / QUANTILES as f64);
     let densest = gaps.iter().copied().filter(|gap| gap.is_normal() && *gap > 0.0).min_by(f64::total_cmp)?;
-    let share = (1.0 / (RANGES_PER_PARTITION * partitions as f64)).max(LEAST_ROWS / rows);
+    let share = (1.0 / (RANGES_PER_PARTITION * partitions as f64)).max(MIN_ROWS / rows);
     let width =
-        (densest * share / step).max(gaps.iter().filter(|gap| gap.is_finite()).sum::<f64>() / MOST_RANGES).max(least);
+        (densest * share / step).max(gaps.iter().filter(|gap| gap.is_finite()).sum::<f64>() / MAX_RANGES).max(least);
     let together = quantiles
         .iter()
         .map(|value| (value / width).round().to_bits())
@@ -53,14 +53,14 @@ fn width(quantiles: &[f64], rows: f64, partitions: usize, least: f64) -> Option<
 /// The width of the ranges of `number` in the `hot` keys, and the largest one's share of their rows.
 pub async fn measure_width(
     site: &Site<'_>,
-    asker: &mut Asker<'_, '_>,
+    prober: &mut Prober<'_, '_>,
     number: &str,
     hot: &[usize],
     least: f64,
 ) -> Result<Result<(f64, f64), String>> {
     let places = (0..QUANTILES).map(|place| (2 * place + 1) as f64 / (2 * QUANTILES) as f64).join(", ");
     let list = format!("array_append(percentile_approx({number}, array({places}), 1000), count({number}) / count(*))");
-    let numbers = or_refuse!(asker.numbers(site.rows, or_refuse!(site.test(hot)), &list, QUANTILES + 1).await?);
+    let numbers = or_refuse!(prober.numbers(site.rows, or_refuse!(site.test(hot)), &list, QUANTILES + 1).await?);
     let rows = hot.iter().map(|&key| site.rows_of(key)).sum();
     let (width, largest) =
         or_refuse!(width(&numbers[..QUANTILES], rows, site.partitions(), least).ok_or("nearly all its rows tie"));
@@ -69,8 +69,8 @@ pub async fn measure_width(
 
 /// With the `hot` keys spread evenly, but for the `largest` share of the first.
 pub fn forecast(site: &Site, hot: &[usize], largest: f64) -> Forecast {
-    let mut forecast = window::plain(&site.evidence.profile);
-    hot.iter().for_each(|&key| forecast.rows[site.evidence.profile.partition(key)] -= 2.0 * site.rows_of(key));
+    let mut forecast = window::plain(&site.stats.profile);
+    hot.iter().for_each(|&key| forecast.rows[site.stats.profile.partition(key)] -= 2.0 * site.rows_of(key));
     let (all, lump) =
         (hot.iter().map(|&key| 2.0 * site.rows_of(key)).sum::<f64>(), 2.0 * site.rows_of(hot[0]) * largest);
     forecast.rows.iter_mut().for_each(|rows| *rows += (all - lump) / site.partitions() as f64);
@@ -86,24 +86,24 @@ pub fn hot_keys(site: &Site) -> Result<Vec<usize>, String> {
     Some(site.hot(SMALLEST_CUT)).filter(|hot| !hot.is_empty()).ok_or_else(|| "no key is hot".into())
 }
 
-pub async fn offer(site: &Site<'_>, asker: &mut Asker<'_, '_>, calls: &[WindowCall]) -> Result<Offer> {
-    or_refuse!(site.can_attach());
+pub async fn offer(site: &Site<'_>, prober: &mut Prober<'_, '_>, calls: &[WindowCall]) -> Result<Offer> {
+    or_refuse!(site.can_join_back());
     let hot = or_refuse!(hot_keys(site));
     let test = or_refuse!(site.test(&hot));
     let mut carried = or_refuse!(Carried::new(site, calls));
     let (range, largest) = match carried.first_of_order() {
         Some(value) => {
-            let kind = or_refuse!(asker.types(site.rows, std::slice::from_ref(&value)).await?).remove(0);
+            let kind = or_refuse!(prober.types(site.rows, std::slice::from_ref(&value)).await?).remove(0);
             let number = or_refuse!(as_number(&value, &kind));
-            let (width, largest) = or_refuse!(measure_width(site, asker, &number, &hot, 0.0).await?);
+            let (width, largest) = or_refuse!(measure_width(site, prober, &number, &hot, 0.0).await?);
             (format!("rint({number} / {})", double(width)), largest)
         }
-        None if site.rows.steady.is_empty() => {
+        None if site.rows.deterministic_columns.is_empty() => {
             return Ok(Err("the query reads no column that a salt could be made of".into()));
         }
         None => (site.rows.salt(site.partitions() * RANGES_PER_PARTITION as usize), 0.0),
     };
-    carried.sum_types = or_refuse!(asker.types(site.rows, &carried.sums()).await?);
+    carried.sum_types = or_refuse!(prober.types(site.rows, &carried.sums()).await?);
     let replaced =
         or_refuse!(calls.iter().map(|call| Ok((call.span, carried.rewritten(call)?))).collect::<Result<_, String>>());
     let (joined, hint) = carried.joined(&range, test);
@@ -111,9 +111,5 @@ pub async fn offer(site: &Site<'_>, asker: &mut Asker<'_, '_>, calls: &[WindowCa
     let whose = if site.types.is_empty() { "the rows".into() } else { counted(hot.len() as u64, "hot key") };
     let method = format!("cuts {whose} into ranges, and joins to each range what its functions need from the others");
     let edit = TextEdit { replaced, joined: Some(joined), hint: Some(hint), ..TextEdit::default() };
-    Ok(Ok(site.propose(
-        forecast(site, &hot, largest),
-        method,
-        Remedy { edit: Some(Edit::Text(edit)), ..Remedy::default() },
-    )))
+    Ok(Ok(site.propose(forecast(site, &hot, largest), method, Fix { edit: Some(Edit::Text(edit)), ..Fix::default() })))
 }

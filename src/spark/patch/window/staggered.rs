@@ -16,7 +16,7 @@ use crate::{
     error::Result,
     spark::{
         patch::{
-            Asker, Edit, Offer, Remedy, Site,
+            Edit, Fix, Offer, Prober, Site,
             site::{TextEdit, as_number, or_refuse},
         },
         text::{Frame, Span, WindowCall},
@@ -29,7 +29,7 @@ const OFFSETS_PER_RANGE: f64 = 8.0;
 const WITHOUT_FRAME: [&str; 8] =
     ["cume_dist", "dense_rank", "lag", "lead", "ntile", "percent_rank", "rank", "row_number"];
 
-pub async fn offer(site: &Site<'_>, asker: &mut Asker<'_, '_>, calls: &[WindowCall]) -> Result<Offer> {
+pub async fn offer(site: &Site<'_>, prober: &mut Prober<'_, '_>, calls: &[WindowCall]) -> Result<Offer> {
     let (hot, text) = (or_refuse!(hot_keys(site)), |span: Span| site.editor.draft.render(span));
     let orders = calls.iter().map(|call| call.order.iter().map(|key| text(key.value)).exactly_one().ok());
     let value = or_refuse!(orders.dedup().exactly_one().ok().flatten().ok_or("its functions have different orders"));
@@ -38,7 +38,7 @@ pub async fn offer(site: &Site<'_>, asker: &mut Asker<'_, '_>, calls: &[WindowCa
     {
         return Ok(Err("a function looks beyond its frame, or its input has random values".into()));
     }
-    let kind = or_refuse!(asker.types(site.rows, std::slice::from_ref(&value)).await?).remove(0);
+    let kind = or_refuse!(prober.types(site.rows, std::slice::from_ref(&value)).await?).remove(0);
     // A double could not tell large integers apart.
     let (exact, seconds) = match kind {
         Type::Integer(_) | Type::Decimal(..=22, _) | Type::Timestamp => {
@@ -53,7 +53,7 @@ pub async fn offer(site: &Site<'_>, asker: &mut Asker<'_, '_>, calls: &[WindowCa
     };
     let least = OFFSETS_PER_RANGE * calls.iter().map(offset).fold(0.5, f64::max);
     let (width, largest) =
-        or_refuse!(measure_width(site, asker, &or_refuse!(as_number(&value, &kind)), &hot, least).await?);
+        or_refuse!(measure_width(site, prober, &or_refuse!(as_number(&value, &kind)), &hot, least).await?);
     let quarter =
         or_refuse!(Some((width / 4.0).ceil()).filter(|quarter| *quarter < 1e15).ok_or("its frame is too wide"));
     let (width, inner) = (4.0 * quarter, site.editor.line_break(calls[0].span.start, 1));
@@ -77,5 +77,5 @@ pub async fn offer(site: &Site<'_>, asker: &mut Asker<'_, '_>, calls: &[WindowCa
     };
     let edit = Some(Edit::Text(TextEdit { replaced: calls.iter().map(rewritten).collect(), ..TextEdit::default() }));
     let method = "cuts the order into ranges twice, so that one range of each row holds its whole frame".into();
-    Ok(Ok(site.propose(forecast(site, &hot, largest), method, Remedy { edit, ..Remedy::default() })))
+    Ok(Ok(site.propose(forecast(site, &hot, largest), method, Fix { edit, ..Fix::default() })))
 }

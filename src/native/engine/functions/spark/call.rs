@@ -64,14 +64,14 @@ impl Call<'_> {
         variant: bool,
         compile: impl FnOnce() -> Outcome<T>,
     ) -> Outcome<Rc<T>> {
-        const MOST_KEPT: usize = 16;
+        const MAX_KEPT: usize = 16;
         let mut known = self.compiled.borrow_mut();
         let mut same = known.iter().filter(|(own, own_variant, _)| own == text && *own_variant == variant);
         if let Some(found) = same.find_map(|(_, _, compiled)| compiled.clone().downcast().ok()) {
             return Ok(found);
         }
         let compiled = Rc::new(compile()?);
-        known.truncate(MOST_KEPT);
+        known.truncate(MAX_KEPT);
         known.push((text.into(), variant, compiled.clone()));
         Ok(compiled)
     }

@@ -8,7 +8,7 @@ use num_bigint::{BigInt, Sign};
 use super::{Datum, Outcome, scale_of, types};
 
 /// Beyond the digits of any double, so that no text can ask for a number of any size.
-const MOST_PLACES: i64 = 2000;
+const MAX_PLACES: i64 = 2000;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Rounding {
@@ -26,7 +26,7 @@ pub struct Exact {
 }
 
 fn power_of_ten(places: i64) -> BigInt {
-    BigInt::from(10).pow(places.clamp(0, 2 * MOST_PLACES) as u32)
+    BigInt::from(10).pow(places.clamp(0, 2 * MAX_PLACES) as u32)
 }
 
 fn divided(dividend: &BigInt, divisor: &BigInt, rounding: Rounding) -> BigInt {
@@ -59,12 +59,12 @@ impl Exact {
         let (whole, fraction) = digits.split_once('.').unwrap_or((digits, ""));
         let scale = fraction.len() as i64 - i64::from(exponent.parse::<i32>().ok()?);
         let all_digits = whole.strip_prefix(['+', '-']).unwrap_or(whole).bytes().chain(fraction.bytes());
-        let is_plain = all_digits.into_iter().all(|byte| byte.is_ascii_digit()) && digits.len() as i64 <= MOST_PLACES;
+        let is_plain = all_digits.into_iter().all(|byte| byte.is_ascii_digit()) && digits.len() as i64 <= MAX_PLACES;
         is_plain.then(|| format!("{whole}{fraction}").parse().ok()).flatten().map(|unscaled| Self { unscaled, scale })
     }
 
     pub fn rounded(&self, scale: i64, rounding: Rounding) -> Self {
-        let scale = scale.clamp(-MOST_PLACES, MOST_PLACES);
+        let scale = scale.clamp(-MAX_PLACES, MAX_PLACES);
         let scaled_up = &self.unscaled * power_of_ten(scale - self.scale);
         Self { unscaled: divided(&scaled_up, &power_of_ten(self.scale - scale), rounding), scale }
     }
@@ -100,8 +100,7 @@ impl Exact {
 
 impl fmt::Display for Exact {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        let (own, places) =
-            (self.rounded(self.scale.max(0), Rounding::Down), self.scale.clamp(0, MOST_PLACES) as usize);
+        let (own, places) = (self.rounded(self.scale.max(0), Rounding::Down), self.scale.clamp(0, MAX_PLACES) as usize);
         let digits = format!("{:0>1$}", own.unscaled.magnitude().to_string(), places + 1);
         let (whole, fraction) = digits.split_at(digits.len() - places);
         let sign = if own.unscaled.sign() == Sign::Minus { "-" } else { "" };

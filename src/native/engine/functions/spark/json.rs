@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{data::zone::Zone, words::quoted};
 
-const MOST_DEPTH: usize = 100;
+const MAX_DEPTH: usize = 100;
 
 pub(super) const ALL: &[Function] = &[
     function("get_json_object", &[Text, Path], Text, |a| {
@@ -116,15 +116,15 @@ impl Json {
     fn parse(text: &str) -> Outcome<Option<Self>> {
         let first = |text: &str| {
             let raw = serde_json::Deserializer::from_str(text).into_iter::<&RawValue>().next()?.ok()?;
-            let unusual = || Fault::Unsupported(format!("JSON over {MOST_DEPTH} deep, or with half a surrogate pair,"));
+            let unusual = || Fault::Unsupported(format!("JSON over {MAX_DEPTH} deep, or with half a surrogate pair,"));
             Some(Self::of(raw, 0).ok_or_else(unusual))
         };
         first(text).or_else(|| first(&standard(text))).transpose()
     }
 
     fn of(raw: &RawValue, depth: usize) -> Option<Self> {
-        let (text, inner) = (raw.get(), |raw| Self::of(raw, depth + 1).filter(|_| depth < MOST_DEPTH));
-        Some(match text.as_bytes().first().filter(|_| depth <= MOST_DEPTH)? {
+        let (text, inner) = (raw.get(), |raw| Self::of(raw, depth + 1).filter(|_| depth < MAX_DEPTH));
+        Some(match text.as_bytes().first().filter(|_| depth <= MAX_DEPTH)? {
             b'n' => Self::Null,
             b't' | b'f' => Self::Boolean(text == "true"),
             b'"' => Self::Text(serde_json::from_str(text).ok()?),

@@ -47,7 +47,7 @@ use crate::{
 };
 
 pub struct Census {
-    terms: Arc<Terms>,
+    terms: Arc<StepLimits>,
     /// The counters of the tasks that have ended.
     ended: Mutex<Vec<Counter>>,
     tasks: usize,
@@ -55,7 +55,7 @@ pub struct Census {
 
 /// What the counters of one census share.
 #[derive(Debug)]
-struct Terms {
+struct StepLimits {
     schema: SchemaRef,
     small_keys: Vec<ArrayRef>,
     /// The side can be read again, which beats spilling its keys.
@@ -67,7 +67,7 @@ struct Terms {
 /// One task's.
 #[derive(Debug)]
 pub struct Counter {
-    terms: Arc<Terms>,
+    terms: Arc<StepLimits>,
     passed: Extent,
     close: CloseCounts,
     /// For each row of the small side, and a last place for the rows without a match. Made on first use.
@@ -94,7 +94,7 @@ impl Census {
     pub fn new(engine: &Engine, keys: &Schema, tasks: usize, small_keys: Vec<ArrayRef>, may_give_up: bool) -> Self {
         let (schema, folder, context) = (Tally::schema(keys), engine.resources.spill_dir.clone(), engine.context());
         Self {
-            terms: Terms { schema, small_keys, may_give_up, folder, context }.into(),
+            terms: StepLimits { schema, small_keys, may_give_up, folder, context }.into(),
             ended: Mutex::default(),
             tasks,
         }

@@ -48,10 +48,10 @@ const FIRST_STRETCH_ROWS: usize = 1 << 16;
 const GROWTH: usize = 8;
 /// Beyond this many states for each group, a larger table saves more than it costs: while the groups
 /// are few enough for the cache, and after that.
-const MOST_STATES_PER_GROUP: [f64; 2] = [1.1, 1.9];
+const MAX_STATES_PER_GROUP: [f64; 2] = [1.1, 1.9];
 const CACHED_GROUPS: u64 = 1 << 18;
 /// Groups are numbered with 32 bits, and their text is addressed with 31.
-pub const MOST_TABLE_BYTES: usize = 1 << 30;
+pub const MAX_TABLE_BYTES: usize = 1 << 30;
 
 #[derive(Debug, Default)]
 pub struct Combined {
@@ -109,7 +109,7 @@ impl Stretches {
         self.groups.count_all(&key_ids(keys, &shuffle_hashes(keys)?), |_| 1);
         self.states += states.num_rows();
         let groups = self.groups.distinct();
-        if self.states as f64 > groups as f64 * MOST_STATES_PER_GROUP[usize::from(groups > CACHED_GROUPS)] {
+        if self.states as f64 > groups as f64 * MAX_STATES_PER_GROUP[usize::from(groups > CACHED_GROUPS)] {
             self.rows = self.rows.saturating_mul(GROWTH);
         }
         Ok(())
@@ -144,7 +144,7 @@ impl Task {
             weights.resize(self.table.groups(), 0_i64);
             self.table.numbers.iter().for_each(|&group| weights[group] += 1);
             let bytes = self.table.bytes() + size_of_val(weights.as_slice());
-            is_full = bytes > MOST_TABLE_BYTES || self.memory.try_resize(bytes).is_err();
+            is_full = bytes > MAX_TABLE_BYTES || self.memory.try_resize(bytes).is_err();
             if is_full || rows >= stretches.rows {
                 break;
             }

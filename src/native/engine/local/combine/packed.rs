@@ -22,7 +22,7 @@ use crate::native::engine::{
 };
 
 /// Text takes two words, whose last byte is its length or one of the marks below.
-const MOST_PACKED_BYTES: usize = 15;
+const MAX_PACKED_BYTES: usize = 15;
 const LONG_TEXT: u128 = 0xfe << 120;
 const NULL_TEXT: u128 = 0xff << 120;
 /// A slot that is taken costs a mispredicted branch, so the table is sparse while it fits the cache.
@@ -41,7 +41,7 @@ pub trait Groups: Send {
 pub fn groups_for(schema: SchemaRef, first: &[ArrayRef]) -> Result<Box<dyn Groups>> {
     let words = |key: &ArrayRef| match (key.data_type(), key.data_type().primitive_width()) {
         (DataType::Utf8, _) => {
-            let long = key.as_string::<i32>().offsets().lengths().filter(|&length| length > MOST_PACKED_BYTES).count();
+            let long = key.as_string::<i32>().offsets().lengths().filter(|&length| length > MAX_PACKED_BYTES).count();
             (long <= key.len() / 8).then_some(2)
         }
         (DataType::Interval(_), _) => None,
@@ -136,7 +136,7 @@ impl<const WORDS: usize> Packed<WORDS> {
         text.value_offsets().windows(2).map(move |span| {
             let (start, length) = (span[0] as usize, (span[1] - span[0]) as usize);
             match bytes[start..].first_chunk() {
-                Some(&block) if length <= MOST_PACKED_BYTES => {
+                Some(&block) if length <= MAX_PACKED_BYTES => {
                     u128::from_le_bytes(block) & ((1 << (8 * length)) - 1) | (length as u128) << 120
                 }
                 _ => self.pack_slowly(&bytes[start..start + length]),
@@ -146,7 +146,7 @@ impl<const WORDS: usize> Packed<WORDS> {
 
     #[cold]
     fn pack_slowly(&mut self, text: &[u8]) -> u128 {
-        if text.len() <= MOST_PACKED_BYTES {
+        if text.len() <= MAX_PACKED_BYTES {
             return text.iter().rev().fold(0, |packed, &byte| packed << 8 | u128::from(byte))
                 | (text.len() as u128) << 120;
         }

@@ -22,7 +22,7 @@ use crate::{
 };
 
 /// Integers are their own places while those take no more room than this for each row, or this many in all.
-const MOST_PLACES_PER_ROW: u64 = 4;
+const MAX_PLACES_PER_ROW: u64 = 4;
 const FREE_PLACES: u64 = 1 << 20;
 const EMPTY: u64 = 0;
 
@@ -88,7 +88,7 @@ impl Index {
             let (least, most) =
                 own.fold((i64::MAX, i64::MIN), |(least, most), value| (least.min(value), most.max(value)));
             let span = most.abs_diff(least);
-            (span < FREE_PLACES.max(count as u64 * MOST_PLACES_PER_ROW)).then_some((values, least, span))
+            (span < FREE_PLACES.max(count as u64 * MAX_PLACES_PER_ROW)).then_some((values, least, span))
         });
         // Backwards, so that a key's rows come out in their order.
         let places = if let Some((values, least, span)) = close {

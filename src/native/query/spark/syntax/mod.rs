@@ -16,7 +16,7 @@ use crate::{
 };
 
 /// Of operators, calls, parentheses and subqueries together.
-const MOST_DEPTH: usize = 256;
+const MAX_DEPTH: usize = 256;
 
 #[derive(Clone, Debug)]
 pub struct Node {
@@ -292,8 +292,8 @@ impl<'a> Parser<'a> {
     /// A chain such as `a + b + c` nests without brackets, so each link goes deeper too.
     fn deeper(&mut self) -> Outcome<()> {
         self.depth += 1;
-        let too_deep = || invalid(format!("The query nests more than the limit of {MOST_DEPTH} deep")).at(self.at);
-        if self.depth > MOST_DEPTH { Err(too_deep()) } else { Ok(()) }
+        let too_deep = || invalid(format!("The query nests more than the limit of {MAX_DEPTH} deep")).at(self.at);
+        if self.depth > MAX_DEPTH { Err(too_deep()) } else { Ok(()) }
     }
 
     fn nested<T>(&mut self, read: impl FnOnce(&mut Self) -> Outcome<T>) -> Outcome<T> {

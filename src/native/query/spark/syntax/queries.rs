@@ -8,7 +8,7 @@ use super::{
     invalid, unsupported,
 };
 
-const MOST_SETS: usize = 4096;
+const MAX_SETS: usize = 4096;
 
 impl Select {
     fn all_of(from: Relation) -> Body {
@@ -111,13 +111,13 @@ impl Parser<'_> {
     fn expanded(&self, kind: &str, parts: &[Vec<Node>]) -> Outcome<Vec<Vec<Node>>> {
         Ok(match kind {
             _ if kind.ends_with("rollup") => (0..=parts.len()).rev().map(|count| parts[..count].concat()).collect(),
-            _ if parts.len() > MOST_SETS.ilog2() as usize => return Err(self.too_many_sets()),
+            _ if parts.len() > MAX_SETS.ilog2() as usize => return Err(self.too_many_sets()),
             _ => parts.iter().cloned().powerset().map(|set| set.concat()).collect_vec().into_iter().rev().collect(),
         })
     }
 
     fn too_many_sets(&self) -> super::Fault {
-        invalid(format!("There are more than the limit of {MOST_SETS} grouping sets")).at(self.at)
+        invalid(format!("There are more than the limit of {MAX_SETS} grouping sets")).at(self.at)
     }
 
     /// `None` for a plain key.
@@ -142,7 +142,7 @@ impl Parser<'_> {
             let written = own.grouping_sets()?;
             is_plain &= written.is_none();
             let options = written.map_or_else(|| own.expr().map(|key| vec![vec![key]]), Ok)?;
-            if sets.len() * options.len() > MOST_SETS {
+            if sets.len() * options.len() > MAX_SETS {
                 return Err(own.too_many_sets());
             }
             keys.extend(options.concat());

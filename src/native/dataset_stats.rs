@@ -34,14 +34,16 @@ use crate::{
     skew::trace::Trace,
     spark::{
         conf::{Conf, Settings},
-        evidence::{Evidence, Question, ROWS_LOOKED_AT, Rows, SideFacts, Variety, Witness, keys_to_look_at},
         hash::own_hashes,
+        stats::{
+            InputSql, ROWS_INSPECTED, SaltSpread, SideStats, StatsRequest, StatsSource, StepStats, keys_to_inspect,
+        },
         text::{Draft, Script},
         types::{self as spark, Type},
     },
 };
 
-pub struct Datasets<'a> {
+pub struct DatasetStats<'a> {
     pub inputs: &'a [Input],
     pub resources: Resources,
     pub cache: &'a Cache,
@@ -100,7 +102,7 @@ fn comes_partitioned(plan: &LogicalPlan, keys: Vec<Column>) -> bool {
     }
 }
 
-impl Datasets<'_> {
+impl DatasetStats<'_> {
     pub fn columns_of(&self, draft: &Draft, query: &str) -> Result<Vec<spark::Column>> {
         let columns = Text::new(&script(draft, query)?, self.spark_conf)?.columns(self.inputs)?;
         Ok(columns.iter().map(|(name, kind)| column(name, kind)).collect())
@@ -121,19 +123,23 @@ impl Datasets<'_> {
         Ok(Pipeline::resolve(&query::runnable(plan)?, engine, self.cache, &self.settings, &trace).await?.1)
     }
 
-    async fn gather(&self, question: &Question<'_>) -> Result<Evidence> {
-        let key_count = question.types.len();
-        let compile = |rows: &Rows| {
-            let mut items =
-                rows.keys.iter().chain(rows.carried.iter().map(|(sql, _)| sql)).map(|sql| &**sql).pad_using(1, |_| "1");
-            self.compile(question.draft, &(question.standalone)(rows.select(&items.join(", "), None)))
+    async fn gather(&self, request: &StatsRequest<'_>) -> Result<StepStats> {
+        let key_count = request.types.len();
+        let compile = |rows: &InputSql| {
+            let mut items = rows
+                .keys
+                .iter()
+                .chain(rows.other_columns.iter().map(|(sql, _)| sql))
+                .map(|sql| &**sql)
+                .pad_using(1, |_| "1");
+            self.compile(request.draft, &(request.standalone)(rows.select(&items.join(", "), None)))
         };
-        let plans: Vec<LogicalPlan> = question.sides.iter().map(compile).try_collect()?;
+        let plans: Vec<LogicalPlan> = request.sides.iter().map(compile).try_collect()?;
         let keys = |plan: &LogicalPlan| plan.schema().columns().into_iter().take(key_count).collect_vec();
         let has_unshuffled_side =
-            question.join.is_some() && plans.iter().any(|plan| comes_partitioned(plan, keys(plan)));
+            request.join.is_some() && plans.iter().any(|plan| comes_partitioned(plan, keys(plan)));
         let (engine, mut sources) = (self.engine(&plans)?, Vec::new());
-        for (plan, rows) in plans.into_iter().zip(question.sides) {
+        for (plan, rows) in plans.into_iter().zip(request.sides) {
             let resolved = self.resolve(&engine, plan).await?;
             let keys = keys(&resolved.plan).into_iter().map(Expr::Column).collect_vec();
             sources.push(Source::open(&engine, &resolved.plan, rows.title.clone(), "c", &keys).await?);
@@ -146,23 +152,23 @@ impl Datasets<'_> {
             partitioner: Partitioner::AsSpark,
         };
         let all = sources.iter().collect_vec();
-        let profile = if question.join.is_some() {
+        let profile = if request.join.is_some() {
             profiler.profile_with_bytes(&all).await?
         } else {
             profiler.profile(&all).await?
         };
-        let hot = if question.step.can_be_salted() && key_count > 0 { keys_to_look_at(&profile) } else { Vec::new() };
+        let hot = if request.step.can_be_salted() && key_count > 0 { keys_to_inspect(&profile) } else { Vec::new() };
         let mut sides = Vec::new();
-        for (source, rows) in sources.iter().zip(question.sides) {
-            let kinds = || question.types.iter().chain(rows.carried.iter().map(|(_, kind)| kind));
+        for (source, rows) in sources.iter().zip(request.sides) {
+            let kinds = || request.types.iter().chain(rows.other_columns.iter().map(|(_, kind)| kind));
             let fixed = 8 * kinds().filter(|kind| !kind.varies_in_size()).count() as u64;
             let row_bytes = rows.row_bytes(Some(source.row_bytes().saturating_sub(fixed) as f64));
-            let facts = SideFacts::assumed(source.rows, row_bytes, profile.keys.len(), self.conf);
-            sides.push(SideFacts { variety: variety(&engine, source, rows, &profile, &hot).await?, ..facts });
+            let facts = SideStats::assumed(source.rows, row_bytes, profile.keys.len(), self.conf);
+            sides.push(SideStats { salt_spread: salt_spread(&engine, source, rows, &profile, &hot).await?, ..facts });
         }
         // Keys that Spark's hash is not known for are taken not to collide.
         let hashes = own_hashes(profile.values.columns())?.unwrap_or_else(|| (0..profile.keys.len() as i32).collect());
-        Ok(Evidence { profile: profile.numbers, hashes, sides, broadcast: None, has_unshuffled_side })
+        Ok(StepStats { profile: profile.numbers, hashes, sides, broadcast: None, has_unshuffled_side })
     }
 
     async fn column_of_numbers(&self, draft: &Draft<'_>, query: &str) -> Result<Vec<f64>> {
@@ -179,27 +185,30 @@ impl Datasets<'_> {
 }
 
 /// How far the rows of the `hot` keys differ in the columns that a salt is made of.
-async fn variety(
+async fn salt_spread(
     engine: &Engine,
     source: &Source,
-    rows: &Rows,
+    rows: &InputSql,
     profile: &Profiled,
     hot: &[usize],
-) -> Result<HashMap<usize, Variety>> {
+) -> Result<HashMap<usize, SaltSpread>> {
     if hot.is_empty() {
         return Ok(HashMap::new());
     }
-    let carried = rows.carried.iter().zip(&source.columns[rows.keys.len()..]);
-    let steady = carried.filter(|((sql, _), _)| rows.steady.contains(sql)).map(|(_, name)| name.clone()).collect_vec();
+    let other_columns = rows.other_columns.iter().zip(&source.columns[rows.keys.len()..]);
+    let deterministic_columns = other_columns
+        .filter(|((sql, _), _)| rows.deterministic_columns.contains(sql))
+        .map(|(_, name)| name.clone())
+        .collect_vec();
     let set = profile.key_set(hot.iter().copied())?;
-    let most = (engine.resources.memory as u64 / 16 / source.row_bytes().max(1)).min(ROWS_LOOKED_AT as u64) as usize;
-    let picked = pick(source.read(&steady)?, &source.keys, &set, true)?;
+    let most = (engine.resources.memory as u64 / 16 / source.row_bytes().max(1)).min(ROWS_INSPECTED as u64) as usize;
+    let picked = pick(source.read(&deterministic_columns)?, &source.keys, &set, true)?;
     let limited = Arc::new(LocalLimitExec::new(picked.clone(), most.div_ceil(source.scans()).max(1)));
     let batch = concat_batches(&picked.schema(), &engine.collect(limited).await?)?;
     let keys: Vec<ArrayRef> = columns_of(&batch, &source.keys)?;
     let places = set.positions(&keys, &shuffle_hashes(&keys)?)?;
     let by_key = places.into_iter().zip(shuffle_hashes(batch.columns())?).into_group_map();
-    Ok(by_key.into_iter().map(|(place, salts)| (hot[place as usize], Variety::of(&salts))).collect())
+    Ok(by_key.into_iter().map(|(place, salts)| (hot[place as usize], SaltSpread::of(&salts))).collect())
 }
 
 /// A step that cannot be probed is only left unchecked.
@@ -208,13 +217,13 @@ fn or_why<T>(outcome: Result<T>) -> Result<Result<T, String>> {
 }
 
 #[async_trait]
-impl Witness for Datasets<'_> {
+impl StatsSource for DatasetStats<'_> {
     async fn types(&mut self, draft: &Draft<'_>, query: String) -> Result<Result<Vec<Type>, String>> {
         or_why(self.columns_of(draft, &query).map(|columns| columns.into_iter().map(|column| column.kind).collect()))
     }
 
-    async fn evidence(&mut self, question: Question<'_>) -> Result<Result<Arc<Evidence>, String>> {
-        or_why(self.gather(&question).await.map(Arc::new))
+    async fn stats(&mut self, request: StatsRequest<'_>) -> Result<Result<Arc<StepStats>, String>> {
+        or_why(self.gather(&request).await.map(Arc::new))
     }
 
     async fn numbers(&mut self, draft: &Draft<'_>, query: String) -> Result<Result<Vec<f64>, String>> {

@@ -4,21 +4,21 @@ use itertools::Itertools;
 
 use super::Editor;
 use crate::spark::{
-    evidence::{Rows, hinted, where_all},
+    stats::{InputSql, hinted, where_all},
     text::{Detail, Draft, Factors, Input, Join, KeyText, Span, Step, Subquery},
     types::Type,
 };
 
 /// More would cost more to hash than they add.
-const MOST_SALT_COLUMNS: usize = 6;
+const MAX_SALT_COLUMNS: usize = 6;
 
 fn within(pending: &[(Factors, String)], factors: Factors) -> Vec<String> {
-    pending.iter().filter(|(own, _)| own.within(factors)).map(|(_, text)| text.clone()).collect()
+    pending.iter().filter(|(covered, _)| covered.within(factors)).map(|(_, text)| text.clone()).collect()
 }
 
 impl Editor<'_> {
     /// `number` tells the names that it adds from those of other steps.
-    pub fn sides(&self, step: &Step, number: usize) -> Vec<Rows> {
+    pub fn sides(&self, step: &Step, number: usize) -> Vec<InputSql> {
         let mut sides = step.inputs.iter().map(|input| self.rows(input)).collect_vec();
         match &step.detail {
             Detail::Join(Join { subquery: Some(subquery), .. }) => {
@@ -31,22 +31,22 @@ impl Editor<'_> {
     }
 
     /// Some factors with nothing but their joins: the hints, `FROM`, and the conditions on salts.
-    pub(super) fn joined(&self, factors: Factors) -> Rows {
-        if let Some(factor) = self.lone(factors) {
-            return Rows { from: self.factor_texts[factor].clone(), ..Rows::default() };
+    pub(super) fn joined(&self, factors: Factors) -> InputSql {
+        if let Some(factor) = self.single_table(factors) {
+            return InputSql { from: self.factor_texts[factor].clone(), ..InputSql::default() };
         }
         let (from, leading) = (&self.names.select(self.select).from, factors.leading());
         let prefix = (leading > 0).then(|| self.draft.render(self.prefix(leading)));
         let others = factors.each().skip(leading).map(|factor| self.draft.render(from[factor].span));
-        Rows {
+        InputSql {
             hints: within(&self.hints, factors),
             from: prefix.into_iter().chain(others).join(" CROSS JOIN "),
             filters: within(&self.conditions, factors),
-            ..Rows::default()
+            ..InputSql::default()
         }
     }
 
-    fn rows(&self, input: &Input) -> Rows {
+    fn rows(&self, input: &Input) -> InputSql {
         let (names, from) = (self.names, &self.names.select(self.select).from);
         let joined = if input.factors.only().is_some() { 0 } else { input.factors.leading() };
         let mut rows = self.joined(input.factors);
@@ -70,22 +70,23 @@ impl Editor<'_> {
             rows.labels.push(label);
             key_columns.extend(column);
         }
-        let shown = input.factors.each().filter(|&factor| joined == 0 || !from[factor].kind.tests_left());
+        let shown = input.factors.each().filter(|&factor| joined == 0 || !from[factor].kind.is_existence_join());
         let read = shown.flat_map(|factor| names.columns_of(self.select, factor)).filter(|&column| {
             names.is_read(column) && !key_columns.contains(&column) && !names.is_merged(column, from.len())
         });
-        let mut steady = Vec::new();
+        let mut deterministic_columns = Vec::new();
         for column in read {
             let (sql, kind) = (self.column(column, 0), &names.column(column).kind);
             let is_computed = names.select(self.select).block_of(&from[column.factor]).is_some();
             // A sum of floats depends on the order of its rows, and so does a list.
             if kind.is_listable() && !(kind.is_floating() && is_computed) || *kind == Type::Binary {
-                steady.push((kind.varies_in_size(), sql.clone()));
+                deterministic_columns.push((kind.varies_in_size(), sql.clone()));
             }
-            rows.carried.push((sql, kind.clone()));
+            rows.other_columns.push((sql, kind.clone()));
         }
-        steady.sort_by_key(|(varies_in_size, _)| *varies_in_size);
-        rows.steady = steady.into_iter().map(|(_, sql)| sql).take(MOST_SALT_COLUMNS).collect();
+        deterministic_columns.sort_by_key(|(varies_in_size, _)| *varies_in_size);
+        rows.deterministic_columns =
+            deterministic_columns.into_iter().map(|(_, sql)| sql).take(MAX_SALT_COLUMNS).collect();
         rows
     }
 
@@ -99,7 +100,7 @@ impl Editor<'_> {
     }
 
     /// The query of `IN` or `EXISTS` as a table of keys.
-    fn tested(&self, subquery: &Subquery, input: &Input, number: usize) -> Rows {
+    fn tested(&self, subquery: &Subquery, input: &Input, number: usize) -> InputSql {
         let (whole, alias) = (self.names.bracketed(subquery.bracket), self.tested_alias(number));
         let columns = (1..=input.keys.len()).map(|key| self.names.unused(&format!("_key{key}"))).collect_vec();
         let written = input.keys.iter().filter_map(KeyText::written);
@@ -119,7 +120,7 @@ impl Editor<'_> {
             }
         };
         let inner = self.names.outline.selects.iter().rfind(|select| whole.tokens().contains(&select.span.start));
-        Rows {
+        InputSql {
             title: inner
                 .and_then(|select| select.from.first())
                 .map_or("a subquery".into(), |factor| factor.title.clone()),
@@ -127,12 +128,12 @@ impl Editor<'_> {
             from: format!("{query} AS {alias}({})", columns.join(", ")),
             key_types: vec![None; columns.len()],
             keys: columns.iter().map(|column| format!("{alias}.{column}")).collect(),
-            ..Rows::default()
+            ..InputSql::default()
         }
     }
 
     /// A window sees a select's groups, if it has any.
-    fn after_grouping(&self, rows: &mut Rows) {
+    fn after_grouping(&self, rows: &mut InputSql) {
         let select = self.names.select(self.select);
         let Some(groups) = select.clause("group by") else { return };
         let clause = |name: &str| select.clause(name).map(|span| format!(" {name} {}", self.draft.render(span)));
@@ -150,6 +151,6 @@ impl Editor<'_> {
             clause("window").unwrap_or_default()
         );
         let (title, labels) = (format!("the groups of {}", rows.title), std::mem::take(&mut rows.labels));
-        *rows = Rows { title, labels, from, key_types: vec![None; keys.len()], keys, ..Rows::default() };
+        *rows = InputSql { title, labels, from, key_types: vec![None; keys.len()], keys, ..InputSql::default() };
     }
 }

@@ -5,18 +5,18 @@ use std::time::{Duration, Instant};
 const TO_BEGIN_WITH: Duration = Duration::from_secs(10);
 const FOR_EACH_BYTE: Duration = Duration::from_nanos(200);
 
-pub struct Allowance {
+pub struct TimeBudget {
     left: Duration,
     pub was_exceeded: bool,
 }
 
-impl Default for Allowance {
+impl Default for TimeBudget {
     fn default() -> Self {
         Self { left: TO_BEGIN_WITH, was_exceeded: false }
     }
 }
 
-impl Allowance {
+impl TimeBudget {
     pub fn earn(&mut self, plan_bytes: usize) {
         self.left += FOR_EACH_BYTE * plan_bytes as u32;
     }

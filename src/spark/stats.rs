@@ -19,12 +19,12 @@ use crate::{
 pub const COMPRESSION: f64 = 0.5;
 /// Text or a nested value that has not been measured.
 const USUAL_VALUE_BYTES: f64 = 24.0;
-const KEYS_LOOKED_AT: usize = 20;
-pub const ROWS_LOOKED_AT: usize = 40_000;
+const KEYS_INSPECTED: usize = 20;
+pub const ROWS_INSPECTED: usize = 40_000;
 
 /// The rows that reach one side of a step, as SQL.
 #[derive(Clone, Debug, Default)]
-pub struct Rows {
+pub struct InputSql {
     pub title: String,
     /// The keys as the user wrote them.
     pub labels: Vec<String>,
@@ -35,9 +35,9 @@ pub struct Rows {
     /// Each key's type, where its text tells it.
     pub key_types: Vec<Option<Type>>,
     /// The other columns that the query reads.
-    pub carried: Vec<(String, Type)>,
+    pub other_columns: Vec<(String, Type)>,
     /// Those of them that are the same whenever a task is run again.
-    pub steady: Vec<String>,
+    pub deterministic_columns: Vec<String>,
 }
 
 pub fn hinted(hints: &[String]) -> String {
@@ -52,7 +52,7 @@ pub fn where_all(filters: &[String]) -> String {
     }
 }
 
-impl Rows {
+impl InputSql {
     pub fn select(&self, items: &str, filter: Option<String>) -> String {
         let filters = self.filters.iter().cloned().chain(filter).collect_vec();
         format!("{} {items} FROM {}{}", hinted(&self.hints), self.from, where_all(&filters))
@@ -60,7 +60,7 @@ impl Rows {
 
     /// The bytes of its values of varying size, if it has any.
     pub fn varying_bytes(&self, key_types: &[Type]) -> Option<String> {
-        let all = self.keys.iter().zip(key_types).chain(self.carried.iter().map(|(sql, kind)| (sql, kind)));
+        let all = self.keys.iter().zip(key_types).chain(self.other_columns.iter().map(|(sql, kind)| (sql, kind)));
         let sizes = all.filter(|(_, kind)| kind.varies_in_size());
         let sizes = sizes.map(|(sql, _)| format!("coalesce(octet_length(CAST({sql} AS STRING)), 0)")).join(" + ");
         (!sizes.is_empty()).then(|| format!("0L + {sizes}"))
@@ -68,56 +68,56 @@ impl Rows {
 
     /// A function of the row alone, so that a retried task routes each row as before.
     pub fn salt(&self, salts: usize) -> String {
-        let columns = if self.steady.is_empty() { &self.keys } else { &self.steady };
+        let columns = if self.deterministic_columns.is_empty() { &self.keys } else { &self.deterministic_columns };
         format!("pmod(hash({}), {salts})", columns.join(", "))
     }
 
     /// In Spark's memory, given the mean bytes of its values of varying size, if those are measured.
     pub fn row_bytes(&self, varying: Option<f64>) -> f64 {
-        let kinds = self.carried.iter().map(|(_, kind)| kind).chain(self.key_types.iter().flatten());
+        let kinds = self.other_columns.iter().map(|(_, kind)| kind).chain(self.key_types.iter().flatten());
         let guess = kinds.filter(|kind| kind.varies_in_size()).count() as f64 * USUAL_VALUE_BYTES;
-        8.0 * (1 + self.keys.len() + self.carried.len()) as f64 + varying.unwrap_or(guess)
+        8.0 * (1 + self.keys.len() + self.other_columns.len()) as f64 + varying.unwrap_or(guess)
     }
 }
 
 /// How far a hot key's rows differ in the columns that a salt is made of.
 #[derive(Clone, Copy, Debug)]
-pub struct Variety {
+pub struct SaltSpread {
     /// The share of its rows that are alike.
-    pub sameness: f64,
+    pub duplicate_share: f64,
     /// Its different rows, if they are few.
     pub few: Option<usize>,
 }
 
-impl Variety {
+impl SaltSpread {
     /// From the hashes of those columns, for some of its rows.
     pub fn of(salts: &[impl Eq + Hash]) -> Self {
         let repeats = salts.iter().counts();
-        let sameness = (repeats.values().max().unwrap_or(&1) - 1) as f64 / salts.len() as f64;
-        Self { sameness, few: (repeats.len() * 8 < salts.len()).then_some(repeats.len()) }
+        let duplicate_share = (repeats.values().max().unwrap_or(&1) - 1) as f64 / salts.len() as f64;
+        Self { duplicate_share, few: (repeats.len() * 8 < salts.len()).then_some(repeats.len()) }
     }
 }
 
-/// The hottest keys, whose rows are looked at for their [`Variety`].
-pub fn keys_to_look_at(profile: &Profile) -> Vec<usize> {
+/// The hottest keys, whose rows are looked at for their [`SaltSpread`].
+pub fn keys_to_inspect(profile: &Profile) -> Vec<usize> {
     let load = |key: usize| profile.sides.iter().map(|side| side.counts[key].max(1) as f64).product::<f64>();
     let share = profile.sides.iter().map(|side| side.survey.rows()).sum::<u64>() as f64 / profile.partitions as f64;
     let hot = (0..profile.keys.len()).filter(|&key| load(key) > (share / 2.0).max(200.0));
-    hot.sorted_by(|a, b| load(*b).total_cmp(&load(*a))).take(KEYS_LOOKED_AT).collect()
+    hot.sorted_by(|a, b| load(*b).total_cmp(&load(*a))).take(KEYS_INSPECTED).collect()
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct SideFacts {
+pub struct SideStats {
     /// The tasks that give its rows.
     pub scans: usize,
     /// Those of them that have each known key.
     pub key_scans: Vec<usize>,
     pub row_bytes: f64,
     /// By a key's place in the profile. Other keys are taken to vary.
-    pub variety: HashMap<usize, Variety>,
+    pub salt_spread: HashMap<usize, SaltSpread>,
 }
 
-impl SideFacts {
+impl SideStats {
     /// Without a Spark to ask: its files are cut as the settings say, and each piece has every known key.
     pub fn assumed(rows: u64, row_bytes: f64, known_keys: usize, conf: &Conf) -> Self {
         let facts = Self { row_bytes, ..Self::default() };
@@ -131,11 +131,11 @@ impl SideFacts {
     }
 }
 
-pub struct Evidence {
+pub struct StepStats {
     pub profile: Profile,
     /// Spark's hash of each known key.
     pub hashes: Vec<i32>,
-    pub sides: Vec<SideFacts>,
+    pub sides: Vec<SideStats>,
     /// The side that Spark plans to broadcast.
     pub broadcast: Option<Side>,
     /// Whether a side comes partitioned by the key already, and so has no shuffle to split.
@@ -143,12 +143,12 @@ pub struct Evidence {
 }
 
 /// A step, with keys that are all of known types.
-pub struct Question<'a> {
+pub struct StatsRequest<'a> {
     /// Among the script's steps.
     pub index: usize,
     pub step: &'a Step,
     pub draft: &'a Draft<'a>,
-    pub sides: &'a [Rows],
+    pub sides: &'a [InputSql],
     pub types: &'a [Type],
     /// For a join: its kind, and for each key whether nulls match.
     pub join: Option<(Kind, &'a [bool])>,
@@ -158,9 +158,9 @@ pub struct Question<'a> {
 
 /// The inner errors are why a step cannot be checked, or patched so. The outer ones end the job.
 #[async_trait]
-pub trait Witness: Send {
+pub trait StatsSource: Send {
     async fn types(&mut self, draft: &Draft<'_>, query: String) -> Result<Result<Vec<Type>, String>>;
-    async fn evidence(&mut self, question: Question<'_>) -> Result<Result<Arc<Evidence>, String>>;
+    async fn stats(&mut self, request: StatsRequest<'_>) -> Result<Result<Arc<StepStats>, String>>;
     /// The one column of a query, with NaN for null.
     async fn numbers(&mut self, draft: &Draft<'_>, query: String) -> Result<Result<Vec<f64>, String>>;
     /// Whether the patched script has the columns that it had.
