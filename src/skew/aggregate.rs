@@ -83,7 +83,8 @@ impl<'a> Model<'a> {
     /// The forecast of the ordinary plan, without the `lifted` largest groups.
     pub fn plain(&self, partitions: usize, lifted: usize) -> Forecast {
         let scans = if self.shape.combine { self.shape.scans as f64 } else { f64::INFINITY };
-        let (mut rows, mut values) = (vec![0.0; partitions], vec![0.0; partitions]);
+        let mut rows = vec![0.0; partitions];
+        let mut values = vec![0.0; partitions];
         for (bucket, &count) in self.other_rows.iter().enumerate().filter(|(_, count)| **count > 0) {
             let groups = count as f64 * self.other_groups_per_row;
             rows[bucket % partitions] += (count as f64).min(groups * scans) + groups;

@@ -109,7 +109,8 @@ pub struct Situation {
 impl Situation {
     /// Whether the plain shuffle's work is level, or too little to level. Bytes are left aside.
     pub fn is_even(&self, plain: &Forecast, workers: usize) -> bool {
-        let (share, longest) = (plain.mean_work(workers), plain.longest(workers));
+        let share = plain.mean_work(workers);
+        let longest = plain.longest(workers);
         let has_culprit = self.heaviest.as_ref().is_some_and(|(work, _)| *work > share / 20.0);
         longest <= share * self.baseline.even
             || longest - share < if has_culprit { NEGLIGIBLE_ROWS } else { RANDOM_NOISE_ROWS }
@@ -133,7 +134,8 @@ pub fn choose<Build>(
     situation: &Situation,
     limits: &StepLimits,
 ) -> Result<Chosen<Build>> {
-    let (workers, baseline) = (limits.partitions, situation.baseline);
+    let workers = limits.partitions;
+    let baseline = situation.baseline;
     let missing = || Code::Internal.because(format!("{wanted} was not offered for this step."));
     let plain = offers.first().and_then(|(_, offer)| offer.as_ref().ok()).ok_or_else(missing)?.forecast.clone();
     let offers: Vec<(Strategy, Offer<Build>)> = offers
@@ -144,9 +146,11 @@ pub fn choose<Build>(
         .collect();
     let candidates = offers.iter().map(|(strategy, offer)| candidate(*strategy, offer, workers)).collect();
 
-    let (share, longest) = (plain.mean_work(workers), plain.longest(workers));
+    let share = plain.mean_work(workers);
+    let longest = plain.longest(workers);
     let culprit = situation.heaviest.as_ref().filter(|(work, _)| *work > share / 20.0);
-    let (are_rows_even, are_bytes_even) = (situation.is_even(&plain, workers), !plain.is_skewed_by_bytes(workers));
+    let are_rows_even = situation.is_even(&plain, workers);
+    let are_bytes_even = !plain.is_skewed_by_bytes(workers);
     let even = are_rows_even && are_bytes_even && situation.waste.is_none();
     // Settings that level a step beat any change to the user's text.
     let is_setting_enough = offers.iter().any(|(strategy, offer)| {
@@ -240,8 +244,9 @@ fn within_memory<Build>(proposal: Proposal<Build>, limits: &StepLimits) -> Offer
     if forecast.copied_bytes <= limits.memory {
         return Ok(proposal);
     }
-    let (rows, bytes, memory) =
-        (words::count(forecast.copied_rows as u64), words::size(forecast.copied_bytes), words::size(limits.memory));
+    let rows = words::count(forecast.copied_rows as u64);
+    let bytes = words::size(forecast.copied_bytes);
+    let memory = words::size(limits.memory);
     Err(format!("its {rows} copied rows take {bytes}, and the job has {memory} of memory"))
 }
 

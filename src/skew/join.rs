@@ -224,7 +224,8 @@ impl<'a> Model<'a> {
 
     /// Why a key is heavy, as the start of a sentence.
     pub fn describe(&self, key: &KnownKey) -> String {
-        let (name, load) = (self.profile.key(key.position), key.load);
+        let name = self.profile.key(key.position);
+        let load = key.load;
         let [left, right, output] =
             [load.left, load.right, self.shape.given(load).output].map(|rows| words::count(rows.round() as u64));
         if !self.profile.has_keys() {
@@ -267,7 +268,8 @@ impl<'a> Model<'a> {
 
     /// A join without keys is taken to be meant.
     pub fn check_output(&self, limit: u64, compares_all_pairs: bool) -> Result<()> {
-        let (rows, pairs) = (self.output_rows() as u64, self.total.output as u64);
+        let rows = self.output_rows() as u64;
+        let pairs = self.total.output as u64;
         if !self.profile.has_keys() || rows <= limit && !(compares_all_pairs && pairs / PAIRS_PER_ROW > limit) {
             return Ok(());
         }

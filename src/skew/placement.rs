@@ -181,7 +181,8 @@ fn cut_to_fit(key: Load, split_rule: SplitRule, rooms: Vec<(usize, f64)>) -> Opt
         _ => input_with_copies(key, count, bands) / count as f64,
     };
     let divisible = key.total() + copies(key, split_rule, count) - fixed * count as f64;
-    let (mut cells, mut unplaced) = (Vec::new(), 1.0_f64);
+    let mut cells = Vec::new();
+    let mut unplaced = 1.0_f64;
     for (target, room) in rooms {
         let share = ((room - fixed) / divisible).min(unplaced);
         if share > 0.0 {

@@ -123,8 +123,10 @@ impl Trace {
 
     pub fn settled(&self, keys: StepKeys, heavy: Vec<JoinKey>, decision: Decision) {
         let step = &mut self.state().steps[keys.name.number - 1];
-        (step.expected_rows, step.heavy.keys) = (Some(decision.predicted_rows.iter().sum()), heavy);
-        (step.keys, step.decision) = (keys, Some(decision));
+        step.expected_rows = Some(decision.predicted_rows.iter().sum());
+        step.heavy.keys = heavy;
+        step.keys = keys;
+        step.decision = Some(decision);
     }
 
     pub fn dropped(&self, keys: Vec<Key>) {

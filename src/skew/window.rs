@@ -13,7 +13,8 @@ pub fn plain(profile: &Profile) -> Forecast {
 
 /// The heaviest key's load, and a clause that names it.
 pub fn heaviest(profile: &Profile, input: &str) -> Option<(f64, String)> {
-    let (key, side) = (*profile.ranked(Side::Left).first()?, &profile.sides[Side::Left]);
+    let key = *profile.ranked(Side::Left).first()?;
+    let side = &profile.sides[Side::Left];
     let rows = side.counts[key] as f64;
     if !profile.has_keys() {
         return Some((

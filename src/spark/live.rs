@@ -121,8 +121,10 @@ impl StatsSource for LiveSpark {
         }
         self.set_up(request.draft).await?;
         let StatsRequest { sides, types, join, standalone, step, .. } = request;
-        let (session, can_be_salted, partitions, seed) =
-            (&self.session, step.can_be_salted(), self.partitions, self.seed);
+        let session = &self.session;
+        let can_be_salted = step.can_be_salted();
+        let partitions = self.partitions;
+        let seed = self.seed;
         let probes = Probes { session, sides, types, join, can_be_salted, standalone, partitions, seed };
         let stats = unless_refused(probes.gather().await.map(Arc::new))?;
         self.stats.insert(request.index, stats.clone());

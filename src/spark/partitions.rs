@@ -103,7 +103,8 @@ pub async fn fill(
         run.add_step(vec![stage(step, format!("Spark's stage {}", found.id), Basis::Measured, found.tasks)], tasks);
         // Spark does not tell the rows that each task's join gave.
         if let Some(load) = run.steps.last_mut().filter(|_| step.explodes) {
-            (load.imbalance, load.imbalance_is) = (step.decision.predicted_imbalance, Basis::Predicted);
+            load.imbalance = step.decision.predicted_imbalance;
+            load.imbalance_is = Basis::Predicted;
         }
     }
     run.note = run.stages.iter().any(|stage| stage.basis != Basis::Measured).then(|| WITHOUT_TASKS.into());

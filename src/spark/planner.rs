@@ -99,7 +99,8 @@ impl<'a> Planner<'a> {
         index: usize,
     ) -> Result<Result<Examined, String>> {
         let step = &self.steps[index];
-        let (mut sides, mut own_types) = (editor.sides(step, self.trace.steps_begun() + 1), Vec::new());
+        let mut sides = editor.sides(step, self.trace.steps_begun() + 1);
+        let mut own_types = Vec::new();
         for rows in &sides {
             let known = rows.key_types.iter().cloned().collect::<Option<Vec<_>>>();
             let query = editor.standalone(rows.select(&rows.keys.join(", "), None));
@@ -176,15 +177,20 @@ impl<'a> Planner<'a> {
         index: usize,
         Examined { sides, types, stats }: &Examined,
     ) -> Result<(Editor<'a>, PlannedStep)> {
-        let (step, profile) = (&self.steps[index], &stats.profile);
-        let (name, wishes) = (self.name(step, sides), if sides.len() == 2 { &self.join } else { &self.aggregate });
+        let step = &self.steps[index];
+        let profile = &stats.profile;
+        let name = self.name(step, sides);
+        let wishes = if sides.len() == 2 { &self.join } else { &self.aggregate };
         let is_forced = wishes.strategy != Strategy::Auto;
         let context = &StepContext {
             limits: StepLimits { salts: wishes.salts, ..self.limits.clone() },
             conf: &self.conf,
             is_forced,
         };
-        let (editor, number, rows, mut explodes) = (&editor, name.number, &sides[Side::Left], false);
+        let editor = &editor;
+        let number = name.number;
+        let rows = &sides[Side::Left];
+        let mut explodes = false;
         let site = &Site { editor, step, number, rows, types, stats, context };
         let keys = || profile.step_keys(name.clone(), (&rows.title, &rows.labels));
         let (patched, chosen, is_let_be) = match &step.detail {

@@ -85,7 +85,8 @@ impl Type {
                 Some(first.clone())
             }
             _ => {
-                let ((first_whole, first_scale), (second_whole, second_scale)) = (first.digits()?, second.digits()?);
+                let (first_whole, first_scale) = first.digits()?;
+                let (second_whole, second_scale) = second.digits()?;
                 let scale = first_scale.max(second_scale);
                 let precision = first_whole.max(second_whole) + i16::from(scale);
                 (precision <= MAX_DIGITS).then_some(Decimal(precision as u8, scale))

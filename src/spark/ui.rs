@@ -29,7 +29,8 @@ fn count(value: &Value) -> u64 {
 }
 
 fn task(number: usize, task: &Value) -> Partition {
-    let (metrics, shuffle) = (&task["taskMetrics"], &task["taskMetrics"]["shuffleReadMetrics"]);
+    let metrics = &task["taskMetrics"];
+    let shuffle = &task["taskMetrics"]["shuffleReadMetrics"];
     Partition {
         partition: number,
         input_rows: count(&shuffle["recordsRead"]) + count(&metrics["inputMetrics"]["recordsRead"]),
@@ -62,7 +63,12 @@ impl Ui {
         let application =
             applications.first().and_then(|first| first["id"].as_str()).ok_or("it lists no application")?;
         let has_tag = |job: &Value| {
-            job["jobTags"].as_array().into_iter().flatten().filter_map(Value::as_str).any(|job_tag| job_tag.ends_with(tag))
+            job["jobTags"]
+                .as_array()
+                .into_iter()
+                .flatten()
+                .filter_map(Value::as_str)
+                .any(|job_tag| job_tag.ends_with(tag))
         };
         let start = Instant::now();
         let jobs = loop {
@@ -80,7 +86,8 @@ impl Ui {
             jobs.iter().flat_map(|job| job["stageIds"].as_array().into_iter().flatten().map(count)).collect();
         let mut stages = Vec::new();
         for stage in self.list(&format!("/{application}/stages?status=complete")).await?.iter().rev() {
-            let (id, attempt) = (count(&stage["stageId"]), count(&stage["attemptId"]));
+            let id = count(&stage["stageId"]);
+            let attempt = count(&stage["attemptId"]);
             if ids.contains(&id) {
                 let mut tasks = self
                     .list(&format!("/{application}/stages/{id}/{attempt}/taskList?status=success&length={MAX_TASKS}"))

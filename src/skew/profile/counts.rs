@@ -69,7 +69,8 @@ impl IdCounts {
     /// The ids with their rows, in no order.
     pub fn up_to(&self, highest: u64) -> Vec<(u64, u64)> {
         // Without a branch, which would be mispredicted for every other slot.
-        let (mut kept, mut count) = (vec![(0, 0); self.taken + 1], 0);
+        let mut kept = vec![(0, 0); self.taken + 1];
+        let mut count = 0;
         for &(id, rows) in &self.slots {
             kept[count] = (id, rows);
             count += usize::from((rows != 0) & (id <= highest));
@@ -102,7 +103,9 @@ mod tests {
 
     #[test]
     fn it_counts_as_a_map_does() {
-        let (mut random, mut counts, mut expected) = (SmallRng::seed_from_u64(1), IdCounts::default(), BTreeMap::new());
+        let mut random = SmallRng::seed_from_u64(1);
+        let mut counts = IdCounts::default();
+        let mut expected = BTreeMap::new();
         for (size, highest) in [(0, 9), (1, u64::MAX), (700, 500), (40_000, 20_000), (300, 0)] {
             let more = (0..size).map(|_| (random.random_range(0..=size), random.random_range(0..3))).collect_vec();
             counts.add_all(&more);

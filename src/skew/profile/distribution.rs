@@ -64,7 +64,8 @@ impl Profile {
         top: usize,
         output_rows: &dyn Fn(usize) -> Option<u64>,
     ) -> KeyDistribution {
-        let (survey, counts) = (&self.sides[side].survey, &self.sides[side].counts);
+        let survey = &self.sides[side].survey;
+        let counts = &self.sides[side].counts;
         let ranked = self.ranked(side);
         let mut partition_rows = vec![0; self.partitions];
         for (bucket, rows) in survey.bucket_rows.iter().enumerate() {

@@ -87,7 +87,8 @@ fn share(rows: u64, input: &KeyDistribution) -> String {
 
 fn nulls(input: &KeyDistribution) -> Option<String> {
     (input.null_rows as f64 > input.even_share / 4.0).then(|| {
-        let (rows, share) = (counted(input.null_rows, "row"), share(input.null_rows, input));
+let rows = counted(input.null_rows, "row");
+let share = share(input.null_rows, input);
         format!("The key is null in {rows} ({share}). Nulls match nothing in a join, yet a shuffle piles them up like any other key.")
     })
 }
@@ -118,8 +119,8 @@ fn hot_keys(hot: &[Frequent], input: &KeyDistribution) -> Option<String> {
 }
 
 fn too_few_keys(input: &KeyDistribution) -> Option<String> {
-    let (partitions, idle) =
-        (input.partition_rows.len(), input.partition_rows.iter().filter(|&&rows| rows == 0).count());
+    let partitions = input.partition_rows.len();
+    let idle = input.partition_rows.iter().filter(|&&rows| rows == 0).count();
     (input.distinct < partitions as u64 && idle > 0).then(|| {
         format!(
             "Too few keys: {} for {partitions} partitions, so {idle} of them get no rows.",

@@ -139,7 +139,8 @@ impl Run {
     /// Adds the stages of one step, and their sum.
     pub fn add_step(&mut self, stages: Vec<Stage>, workers: usize) {
         let Some(first) = stages.first() else { return };
-        let (sums, copied_rows) = (sum_stages(&stages), stages.iter().map(|stage| stage.copied_rows).sum());
+        let sums = sum_stages(&stages);
+        let copied_rows = stages.iter().map(|stage| stage.copied_rows).sum();
         let unevenness =
             |of: fn(&Partition) -> f64, copies| imbalance(&sums.iter().map(of).collect::<Vec<_>>(), copies, workers);
         let load = StepLoad {

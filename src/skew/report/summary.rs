@@ -92,8 +92,8 @@ impl Summary {
                     Action::Rewrite => "A patch levels",
                     Action::Unfixable => "unskew has no fix for",
                 };
-                let (kind, line) =
-                    (step.name.step, step.name.line.map(|line| format!(" at line {line}")).unwrap_or_default());
+                let kind = step.name.step;
+                let line = step.name.line.map(|line| format!(" at line {line}")).unwrap_or_default();
                 format!("{verdict} the {kind}{line}. {}{}", advised.reason, proof(partitions).unwrap_or_default())
             }
             None => "No keyed join, group-by or window was checked. The warnings name any that could not be.".into(),
@@ -169,7 +169,9 @@ impl<'a> Judged<'a> {
     }
 
     fn diagnosis(&self, keys: &StepKeys) -> String {
-        let (decision, kind, left) = (&self.plan.decision, self.plan.name.step, uneven(&self.after));
+        let decision = &self.plan.decision;
+        let kind = self.plan.name.step;
+        let left = uneven(&self.after);
         let has_no_shuffle = kind == StepKind::Sort || keys.inputs[0].columns.is_empty();
         if self.verdict == Verdict::Even
             && (kind == StepKind::Aggregate || has_no_shuffle)
@@ -186,8 +188,8 @@ impl<'a> Judged<'a> {
         let of_bytes = decision.bytes_cause.clone().filter(|_| measure == Measure::Bytes);
         let is_one_task =
             decision.predicted_unmitigated_rows.iter().skip(1).all(|&rows| rows == 0) && kind == StepKind::Join;
-        let (predicted_cause, of_keys) =
-            (decision.cause.clone().filter(|_| self.verdict != Verdict::Even), culprit(keys));
+        let predicted_cause = decision.cause.clone().filter(|_| self.verdict != Verdict::Even);
+        let of_keys = culprit(keys);
         let cause = of_bytes.or(if is_one_task { predicted_cause.or(of_keys) } else { of_keys.or(predicted_cause) });
         let plain = format!(
             "{}, and {} gives the {kind}'s busiest partition {} an even share{} ({})",
@@ -223,7 +225,8 @@ impl<'a> Judged<'a> {
 
     fn summary(&self, partitions: &PartitionsReport) -> StepSummary {
         let plan = self.plan;
-        let (number, decision) = (plan.name.number, &plan.decision);
+        let number = plan.name.number;
+        let decision = &plan.decision;
         let or_predicted = |run: Option<&super::partitions::Run>, predicted| match run.and_then(|run| run.step(number))
         {
             Some(step) => (step.imbalance, step.imbalance_is),
@@ -263,8 +266,8 @@ fn culprit(keys: &StepKeys) -> Option<String> {
 
 /// What a comparison with the unpatched text has shown, as a sentence.
 fn proof(partitions: &PartitionsReport) -> Option<String> {
-    let (main, plain) =
-        (partitions.runs.first()?, partitions.runs.iter().find(|run| run.run == "none" && run.error.is_none())?);
+    let main = partitions.runs.first()?;
+    let plain = partitions.runs.iter().find(|run| run.run == "none" && run.error.is_none())?;
     if !plain.same_result {
         return Some(" The text as it was gave other rows.".into());
     }

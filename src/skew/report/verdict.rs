@@ -83,8 +83,10 @@ pub fn are_bytes_uneven(bytes: &[f64], workers: usize) -> bool {
 
 /// The step under one strategy, by each measure that is known, and whether that is uneven. Measured figures come first.
 pub fn measures(plan: &StepPlan, strategy: Strategy, run: Option<&Run>) -> Vec<(Unevenness, bool)> {
-    let (decision, number) = (&plan.decision, plan.name.number);
-    let (workers, candidate) = (decision.predicted_unmitigated_rows.len().max(1), decision.candidate(strategy));
+    let decision = &plan.decision;
+    let number = plan.name.number;
+    let workers = decision.predicted_unmitigated_rows.len().max(1);
+    let candidate = decision.candidate(strategy);
     let least_rows = if decision.cause.is_some() { NEGLIGIBLE_ROWS } else { RANDOM_NOISE_ROWS };
     let is_small_sort = plan.name.step == StepKind::Sort && decision.obstacle.is_some();
     // Copies raise the ratio of a step whose partitions are level.
@@ -96,7 +98,8 @@ pub fn measures(plan: &StepPlan, strategy: Strategy, run: Option<&Run>) -> Vec<(
         )
     };
     let predicted = |measure: Measure, ratio: Option<f64>, level: f64| {
-        let (ratio, work) = (ratio?, candidate?.cost? as f64);
+        let ratio = ratio?;
+        let work = candidate?.cost? as f64;
         Some((
             Unevenness { measure, ratio, basis: Basis::Predicted, excess: work - work / ratio },
             decision.is_skewed && ratio > level,

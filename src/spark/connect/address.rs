@@ -28,8 +28,10 @@ impl Address {
         let (server, parameters) = text.split_once(';').unwrap_or((text, ""));
         let url = Url::parse(server).ok().filter(|url| url.scheme() == "sc" && url.path().len() <= 1).context(FORM)?;
         let host = Host::parse(url.host_str().context(FORM)?).ok().context(FORM)?;
-        let (mut headers, mut is_secure) = (MetadataMap::new(), None);
-        let (mut user, mut client) = ("unskew".to_owned(), concat!("unskew/", env!("CARGO_PKG_VERSION")).to_owned());
+        let mut headers = MetadataMap::new();
+        let mut is_secure = None;
+        let mut user = "unskew".to_owned();
+        let mut client = concat!("unskew/", env!("CARGO_PKG_VERSION")).to_owned();
         for parameter in parameters.split(';').filter(|parameter| !parameter.is_empty()) {
             let (name, value) = parameter.split_once('=').context(FORM)?;
             let value = percent_decode_str(value).decode_utf8_lossy().into_owned();

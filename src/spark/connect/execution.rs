@@ -91,8 +91,9 @@ impl Execution {
                 }
             };
             self.session.check_is_same(&response.server_session)?;
-            (self.last_response, self.is_complete, failing_since) =
-                (Some(response.id), response.complete.is_some(), None);
+            self.last_response = Some(response.id);
+            self.is_complete = response.complete.is_some();
+            failing_since = None;
             if let Some(Progress { stages }) = response.progress {
                 let (done, all) =
                     stages.iter().fold((0, 0), |(done, all), stage| (done + stage.done, all + stage.tasks));

@@ -149,7 +149,8 @@ impl Session {
 
     /// Stops whatever the session runs, and closes it. Merely hanging up would stop nothing.
     pub async fn end(&self) {
-        let (session, user) = (self.id.clone(), self.user());
+        let session = self.id.clone();
+        let user = self.user();
         let farewell = async {
             let interrupt = Interrupt { session: session.clone(), user: user.clone(), scope: INTERRUPT_ALL };
             let interrupted = self.call_once::<_, Empty>("Interrupt", interrupt).await;

@@ -50,9 +50,10 @@ fn obstacle(facts: &StageFacts) -> Option<String> {
 
 /// The settings that it lacks to split the partition, each with the reason.
 fn lacking(facts: &StageFacts) -> Vec<(&'static str, String, String)> {
-    let (conf, mut lacks) = (facts.conf, Vec::new());
-    let (bytes, partitions) =
-        (facts.task().map_or(0.0, |task| task.bytes as f64), f64::from(facts.focus.partitions.unwrap_or(1)));
+    let conf = facts.conf;
+    let mut lacks = Vec::new();
+    let bytes = facts.task().map_or(0.0, |task| task.bytes as f64);
+    let partitions = f64::from(facts.focus.partitions.unwrap_or(1));
     let total =
         facts.shuffle_of(facts.focus.heavy).and_then(|shuffle| shuffle.written).map(|written| written.bytes as f64);
     let usual = total.map_or(facts.finding.usual.bytes, |total| (total - bytes).max(0.0) / partitions);
@@ -60,7 +61,8 @@ fn lacking(facts: &StageFacts) -> Vec<(&'static str, String, String)> {
     for (name, why) in [(conf::ADAPTIVE, "it was off"), (conf::SKEW_JOIN, "its skew join was off")] {
         lacks.extend((!conf.is_on(name)).then(|| (name, "true".into(), why.into())));
     }
-    let (threshold, factor) = (conf.amount(conf::SKEW_BYTES), conf.amount(conf::SKEW_FACTOR));
+    let threshold = conf.amount(conf::SKEW_BYTES);
+    let factor = conf.amount(conf::SKEW_FACTOR);
     // The task's bytes hold the other side's too.
     if bytes < threshold * 1.5 {
         let why =
@@ -108,7 +110,8 @@ fn adaptive(facts: &StageFacts) -> String {
 
 fn setting(facts: &StageFacts) -> Option<Settings> {
     let mappers = facts.shuffle_of(facts.focus.heavy)?.written?.tasks;
-    let (task, usual) = (facts.task()?, facts.finding.usual);
+    let task = facts.task()?;
+    let usual = facts.finding.usual;
     let mean = usual.records + task.records as f64 / f64::from(facts.run.planned_tasks.max(1));
     let is_enough = obstacle(facts).is_none()
         && !facts.focus.is_split
@@ -120,7 +123,8 @@ fn setting(facts: &StageFacts) -> Option<Settings> {
 }
 
 fn broadcast(facts: &StageFacts) -> Option<String> {
-    let (focus, other) = (&facts.focus, 1 - facts.focus.heavy.min(1));
+    let focus = &facts.focus;
+    let other = 1 - facts.focus.heavy.min(1);
     let bytes = facts.shuffle_of(other)?.written?.memory_bytes;
     let is_allowed = !focus.join?.preserves(focus.side().other()) && facts.kind != Kind::Output;
     let table = match focus.inputs[other].source.tables.as_slice() {

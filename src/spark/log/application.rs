@@ -102,7 +102,8 @@ impl Application {
         let name = name.strip_prefix("SparkListener").unwrap_or(name);
         // The History Server zips all attempts of an application together.
         if name == "LogStart" && self.state.start.is_some() {
-            (self.state, self.earlier_runs) = (State::default(), self.earlier_runs + 1);
+            self.state = State::default();
+            self.earlier_runs += 1;
         }
         let state = &mut self.state;
         let is_valid = match name {
@@ -121,7 +122,8 @@ impl Application {
             "ApplicationStart" => noted(line, |ApplicationStart { name, id, time }| {
                 state.overview.application = words::shorten(&name, 200);
                 state.overview.application_id = id.map(|id| words::shorten(&id, 200));
-                (state.start, state.now) = (Some(time), state.now.max(time));
+                state.start = Some(time);
+                state.now = state.now.max(time);
             }),
             "ApplicationEnd" => noted(line, |ApplicationEnd { time }| {
                 (state.overview.finished, state.now) = (true, state.now.max(time))
@@ -172,7 +174,8 @@ impl Application {
         }
         let is_plausible = |time: &i64| (0..1 << 43).contains(time);
         overview.started_at = start.filter(is_plausible).and_then(DateTime::from_timestamp_millis);
-        (overview.seconds, overview.warnings) = (since(now as f64 / 1000.0), warnings);
+        overview.seconds = since(now as f64 / 1000.0);
+        overview.warnings = warnings;
         Ok(Diagnosis { overview, stages: judged })
     }
 }
@@ -187,7 +190,8 @@ impl State {
     }
 
     fn executor(&mut self, ExecutorChange { id, info, time }: ExecutorChange) {
-        let (cores, id) = (info.cores.min(4096), words::shorten(&id, 40));
+        let cores = info.cores.min(4096);
+        let id = words::shorten(&id, 40);
         let before = self.executors.insert(id, cores);
         self.held_bytes += before.map_or(ENTRY_BYTES, |_| 0);
         self.cores = self.cores.saturating_add(cores).saturating_sub(before.unwrap_or(0));
@@ -287,7 +291,9 @@ impl State {
         let Some(owner) = self.open(id, None) else { return };
         let Some(run) = self.groups.get_mut(&owner).and_then(|group| group.runs.get_mut(&id)) else { return };
         self.now = self.now.max(event.info.launched).max(event.info.finished);
-        let (names, held_bytes, before) = (&mut self.names, &mut self.held_bytes, (run.tasks.len(), run.metrics.len()));
+        let names = &mut self.names;
+        let held_bytes = &mut self.held_bytes;
+        let before = (run.tasks.len(), run.metrics.len());
         let shared = |name: &str| {
             let name = &name[..name.floor_char_boundary(120)];
             names.get(name).cloned().unwrap_or_else(|| {
@@ -299,7 +305,8 @@ impl State {
         };
         let values = run.record(event, is_end, shared);
         run.cores = run.cores.max(self.cores);
-        let (tasks, metrics) = (run.tasks.len() - before.0, run.metrics.len() - before.1);
+        let tasks = run.tasks.len() - before.0;
+        let metrics = run.metrics.len() - before.1;
         self.overview.task_count += tasks;
         self.group(owner, tasks * size_of::<Task>() + values * METRIC_BYTES + metrics * ENTRY_BYTES);
     }

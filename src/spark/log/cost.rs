@@ -40,14 +40,17 @@ pub fn lost_ms(run: &StageRun, cause: Cause) -> f64 {
         let (start, end, work, is_done) = spans.entry(task.index).or_insert((task.start_ms, 0, 0, false));
         *start = task.start_ms.min(*start);
         if !*is_done && (task.has_succeeded() || task.end_ms() > *end) {
-            (*end, *work, *is_done) = (task.end_ms(), task.duration_ms, task.has_succeeded());
+            *end = task.end_ms();
+            *work = task.duration_ms;
+            *is_done = task.has_succeeded();
         }
     }
     let spans = spans
         .into_values()
         .sorted_unstable()
         .map(|(start, end, work, is_done)| (end.saturating_sub(start), work, is_done));
-    let (spans, slots) = (spans.collect_vec(), slots(&run.tasks));
+    let spans = spans.collect_vec();
+    let slots = slots(&run.tasks);
     let durations = || spans.iter().map(|&(span, ..)| u64::from(span));
     let usual = median(spans.iter().filter(|(.., is_done)| *is_done).map(|&(_, work, _)| work.into()).collect());
     // What an unfinished task has done so far may be for nothing.

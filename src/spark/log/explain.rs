@@ -51,8 +51,10 @@ fn fate(task: &Task, usual: Medians) -> String {
 
 pub fn diagnosis(facts: &StageFacts) -> String {
     let Some(task) = facts.task() else { return "No task had started.".into() };
-    let (usual, index) = (facts.finding.usual, task.index);
-    let (had, fate) = (if task.estimated { "had about" } else { "read" }, fate(task, usual));
+    let usual = facts.finding.usual;
+    let index = task.index;
+    let had = if task.estimated { "had about" } else { "read" };
+    let fate = fate(task, usual);
     let against = |value: u64, theirs: f64| match theirs {
         1.0.. => format!("{} {}", times(value as f64 / theirs), usual.name()),
         _ => "where most tasks had none".into(),
@@ -102,7 +104,8 @@ pub fn diagnosis(facts: &StageFacts) -> String {
 }
 
 fn among_tasks(facts: &StageFacts, task: &Task) -> [Option<String>; 2] {
-    let (tasks, usual) = (&facts.run.tasks, facts.finding.usual.ms);
+    let tasks = &facts.run.tasks;
+    let usual = facts.finding.usual.ms;
     let slow = tasks.iter().filter(|other| f64::from(other.ms) > (usual + f64::from(task.ms)) / 2.0).collect_vec();
     let elsewhere = tasks.iter().filter(|other| other.host != task.host).count();
     let is_one_host =
@@ -127,10 +130,8 @@ pub fn evidence(facts: &StageFacts) -> Vec<String> {
         (share(ms) >= NOTABLE_SHARE).then(|| format!("It spent {} of its time {on}.", percent(share(ms).min(1.0))))
     };
     let attempts = facts.run.tasks.iter().filter(|other| other.index == task.index);
-    let (failures, copies) = (
-        attempts.clone().filter(|other| other.status == Status::Failed).count(),
-        attempts.filter(|other| other.speculative).count(),
-    );
+    let failures = attempts.clone().filter(|other| other.status == Status::Failed).count();
+    let copies = attempts.filter(|other| other.speculative).count();
     let is_straggler = facts.kind == Kind::Straggler;
     let is_idle =
         task.has_succeeded() && share(task.cpu_ms.saturating_add(task.gc_ms).saturating_add(task.fetch_wait_ms)) < 0.5;

@@ -48,8 +48,10 @@ fn check(bytes: &[u8]) {
             assert!(statements(&format!("{sql}; x")) == [sql, " x"] && !sql.contains("${"), "{sql}");
         }
         if let Some(key_lookup) = judged.key_lookup {
-            let found = key_lookup
-                .compare(key_lookup.heavy, &(0..key_lookup.partitions as u64).map(|partition| partition % 3).collect_vec());
+            let found = key_lookup.compare(
+                key_lookup.heavy,
+                &(0..key_lookup.partitions as u64).map(|partition| partition % 3).collect_vec(),
+            );
             assert!(found.first_partition <= found.last_partition && found.last_partition < key_lookup.partitions);
         }
     }
@@ -84,11 +86,12 @@ fn changed(random: &mut SmallRng, line: &str, is_piece: fn(&char) -> bool, optio
 
 #[test]
 fn fuzzed_events() {
-    let (plain, numbers) =
-        (plain(), ["0", "1", "-1", "7", "65535", "4294967295", "9223372036854775807", "-9223372036854775808"]);
+    let plain = plain();
+    let numbers = ["0", "1", "-1", "7", "65535", "4294967295", "9223372036854775807", "-9223372036854775808"];
     fuzz::run(40, |random| {
         let all = plain.lines().map(String::from).collect_vec();
-        let (mut lines, chance) = (all.clone(), pick(random, &[0.001, 0.02]));
+        let mut lines = all.clone();
+        let chance = pick(random, &[0.001, 0.02]);
         mutate(random, &mut lines, &all);
         lines.truncate(random.random_range(lines.len() / 2..lines.len() * 2));
         check(

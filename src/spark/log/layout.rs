@@ -86,9 +86,12 @@ pub struct Match {
 
 impl StageKeyLookup {
     pub(super) fn of(facts: &StageFacts) -> Option<Self> {
-        let (run, focus, position) = (facts.run, &facts.focus, facts.finding.task?);
+        let run = facts.run;
+        let focus = &facts.focus;
+        let position = facts.finding.task?;
         focus.input().filter(|input| !input.source.labels.is_empty())?;
-        let (tasks, task) = (run.planned_tasks as usize, run.tasks[position].index as usize);
+        let tasks = run.planned_tasks as usize;
+        let task = run.tasks[position].index as usize;
         let partitions = focus.partitions.filter(|&count| count <= MAX_PARTITIONS).map(|count| count as usize);
         let is_hashed = focus.spread == Partitioning::Hash && run.is_whole && run.renumbering.is_none() && task < tasks;
         let layout = match partitions
@@ -145,7 +148,8 @@ impl StageKeyLookup {
     }
 
     pub(super) fn suspicion(&self) -> Option<String> {
-        let (source, bounds) = (&self.inputs[self.heavy].source, self.bounds(self.heavy));
+        let source = &self.inputs[self.heavy].source;
+        let bounds = self.bounds(self.heavy);
         let is_near: Box<dyn Fn(usize) -> bool> = match self.layout_of(self.heavy) {
             Layout::Direct => Box::new(|_| true),
             // The other partitions are about even, so the rows before the task tell where it lies.
@@ -153,10 +157,8 @@ impl StageKeyLookup {
                 let records = self.filled(self.heavy);
                 let (before, after): (f64, f64) =
                     (records[..self.task].iter().sum(), records[self.task + 1..].iter().sum());
-                let (place, slack) = (
-                    before / (before + after).max(1.0) * (self.partitions - 1) as f64,
-                    0.9 + self.partitions as f64 / 100.0,
-                );
+                let place = before / (before + after).max(1.0) * (self.partitions - 1) as f64;
+                let slack = 0.9 + self.partitions as f64 / 100.0;
                 Box::new(move |partition| (partition as f64 - place).abs() < slack)
             }
             _ => return None,
@@ -196,7 +198,8 @@ impl StageKeyLookup {
                 .chain(sizes.into_iter().scan(0.0, |sum, size| Some(*sum + size / total).inspect(|now| *sum = *now)))
                 .collect_vec()
         };
-        let (tasks, partitions) = (shares(self.filled(input)), shares(rows.iter().map(|&rows| rows as f64).collect()));
+        let tasks = shares(self.filled(input));
+        let partitions = shares(rows.iter().map(|&rows| rows as f64).collect());
         let middles = partitions.iter().tuple_windows().map(|(start, end)| (start + end) / 2.0).collect_vec();
         let range = |(&start, &end): (&f64, &f64)| {
             let [first, past] = [start, end].map(|share| middles.partition_point(|&middle| middle < share));
@@ -209,7 +212,8 @@ impl StageKeyLookup {
 
     /// `rows` are the data's in each partition.
     pub fn compare(&self, index: usize, rows: &[u64]) -> Match {
-        let (input, data_rows) = (&self.inputs[index], rows.iter().sum::<u64>());
+        let input = &self.inputs[index];
+        let data_rows = rows.iter().sum::<u64>();
         let unknown = Match {
             verdict: Likeness::Unknown,
             agreement: None,

@@ -110,7 +110,8 @@ impl<'a> PlanLink<'a> {
         let ids = run.metrics.keys().copied().sorted().chain(written.clone().filter_map(|input| input.metric));
         let nodes = ids.filter_map(|id| plan.with_metric(id).first().copied()).unique().collect_vec();
         let shuffle = |&node: &usize| {
-            let (read, wrote) = (plan.nodes[node].metric(RECORDS_READ)?, plan.nodes[node].metric(RECORDS_WRITTEN));
+            let read = plan.nodes[node].metric(RECORDS_READ)?;
+            let wrote = plan.nodes[node].metric(RECORDS_WRITTEN);
             let written = written.clone().find(|input| input.metric.is_some() && input.metric == wrote).copied();
             // A reused exchange stands in several places, of which this stage holds those below its other metrics.
             let copies = plan.with_metric(read).iter().copied().take(MAX_SHUFFLES);
@@ -173,15 +174,16 @@ impl<'a> PlanLink<'a> {
     }
 
     fn spread_by(&self, exchange: usize, focus: Focus) -> Focus {
-        let ((spread, _, partitions), read) =
-            (partitioning(self.plan.nodes[exchange].arguments()), self.adaptive_read(exchange));
+        let (spread, _, partitions) = partitioning(self.plan.nodes[exchange].arguments());
+        let read = self.adaptive_read(exchange);
         let spread = if read.contains("local") { Partitioning::Unkeyed } else { spread };
         Focus { spread, partitions, is_merged: read.contains("coalesced"), is_split: self.is_split(), ..focus }
     }
 
     /// `heavy` chooses between the sides, given the shuffle that each reads.
     pub fn on_join(&self, join: usize, heavy: impl Fn([Option<usize>; 2]) -> usize) -> Focus {
-        let (node, plan) = (&self.plan.nodes[join], self.plan);
+        let node = &self.plan.nodes[join];
+        let plan = self.plan;
         let Some(children) = plan.inputs(join).into_iter().collect_array::<2>() else { return Focus::default() };
         let passes =
             |node: usize| plan.nodes[node].is_wrapper() || ["Project", "Filter"].contains(&plan.nodes[node].operator());

@@ -35,7 +35,8 @@ pub fn rows(source: &Source, is_weighed: bool) -> Option<String> {
 
 fn counts(key_lookup: &StageKeyLookup, input: usize, is_weighed: bool) -> Option<String> {
     let source = &key_lookup.inputs[input].source;
-    let (keys, bounds) = (key_names(source).join(", "), key_lookup.bounds(input));
+    let keys = key_names(source).join(", ");
+    let bounds = key_lookup.bounds(input);
     let partition = format!("pmod(hash({keys}), {})", key_lookup.partitions);
     let filter = match (*bounds.start(), *bounds.end()) {
         (0, last) if last + 1 == key_lookup.partitions => String::new(),

@@ -85,8 +85,9 @@ impl StageRun {
             .into_iter()
             .find(|(sign, _)| info.rdds.iter().any(|rdd| rdd.name.contains(sign)))
             .map(|(_, renumbering)| renumbering);
-        (self.name, self.planned_tasks, self.last_rdd) =
-            (words::shorten(&info.name, 120), info.tasks, last.map(|rdd| rdd.id));
+        self.name = words::shorten(&info.name, 120);
+        self.planned_tasks = info.tasks;
+        self.last_rdd = last.map(|rdd| rdd.id);
     }
 
     /// Gives how many values of metrics it kept.
@@ -112,7 +113,8 @@ impl StageRun {
             self.running.insert(info.id, position);
             return 0;
         }
-        let (task, metrics) = (&mut self.tasks[position], metrics.unwrap_or_default());
+        let task = &mut self.tasks[position];
+        let metrics = metrics.unwrap_or_default();
         task.status = match reason.reason.as_str() {
             "Success" => Status::Succeeded,
             "TaskKilled" | "TaskCommitDenied" | "Resubmitted" => Status::Killed,

@@ -22,7 +22,8 @@ pub fn description(text: &str) -> Option<String> {
 /// The one query in a request, which is in protobuf's text format.
 pub fn in_connect_request(request: &str) -> Option<String> {
     let (_, rest) = request.split_once("query: \"").filter(|(_, rest)| !rest.contains(" query: \""))?;
-    let (mut bytes, mut text) = (rest.bytes(), Vec::new());
+    let mut bytes = rest.bytes();
+    let mut text = Vec::new();
     loop {
         text.push(match bytes.next()? {
             b'"' => return sql(&String::from_utf8(text).ok()?),

@@ -33,8 +33,10 @@ pub fn estimate(run: &mut StageRun, shuffles: &mut [Shuffle]) {
         *longest_attempt = if task.ms > run.tasks[*longest_attempt].ms { position } else { *longest_attempt };
     }
     let column = |of: fn(&Task) -> u64| run.tasks.iter().map(of).collect_vec();
-    let (records, bytes) = (column(|task| task.records), column(|task| task.bytes));
-    let (usual_ms, usual_records) = (run.median(column(|task| task.ms.into())), run.median(records.clone()));
+    let records = column(|task| task.records);
+    let bytes = column(|task| task.bytes);
+    let usual_ms = run.median(column(|task| task.ms.into()));
+    let usual_records = run.median(records.clone());
     let started = longest.into_values().sorted().collect_vec();
     let those = |holds: &dyn Fn(&Task) -> bool| {
         started.iter().copied().filter(|&position| holds(&run.tasks[position])).collect_vec()
@@ -59,7 +61,8 @@ pub fn estimate(run: &mut StageRun, shuffles: &mut [Shuffle]) {
         ((unread - usual).max(0.0) / suspects.len() as f64) as u64
     };
     let total = |of: fn(&Written) -> u64| inputs.iter().map(of).fold(0, u64::saturating_add);
-    let (records, bytes) = (share(&records, total(|input| input.records)), share(&bytes, total(|input| input.bytes)));
+    let records = share(&records, total(|input| input.records));
+    let bytes = share(&bytes, total(|input| input.bytes));
     for shuffle in shuffles {
         let records = shuffle.written.map_or(0, |written| share(&shuffle.records, written.records));
         suspects.iter().for_each(|&suspect| shuffle.records[suspect] = records);
@@ -67,6 +70,7 @@ pub fn estimate(run: &mut StageRun, shuffles: &mut [Shuffle]) {
     for &suspect in &suspects {
         let task = &mut run.tasks[suspect];
         task.estimated = records > task.records;
-        (task.records, task.bytes) = (task.records.max(records.min(1 << 50)), task.bytes.max(bytes.min(1 << 50)));
+        task.records = task.records.max(records.min(1 << 50));
+        task.bytes = task.bytes.max(bytes.min(1 << 50));
     }
 }

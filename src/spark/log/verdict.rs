@@ -148,7 +148,8 @@ fn describe(facts: &StageFacts, key_lookup: Option<&StageKeyLookup>) -> Stage {
         ms: of(&mut run.tasks.iter().map(|task| task.ms.into())),
     };
     let count = |status: Status| run.tasks.iter().filter(|task| task.status == status).count();
-    let (source, recommendation) = (focus.input().map(|input| &input.source), advice::of(facts));
+    let source = focus.input().map(|input| &input.source);
+    let recommendation = advice::of(facts);
     let is_probed = kind.has_a_key() || *kind == Kind::SingleTask;
     Stage {
         stage: run.stage,
@@ -206,7 +207,8 @@ pub fn of_query(
     mut hold: impl FnMut(&DiagnosedStage) -> Result<()>,
 ) -> Result<Vec<DiagnosedStage>> {
     let mut plans = Plans { query, parsed: HashMap::new(), deadline };
-    let (mut judged, mut lost) = (Vec::new(), Vec::new());
+    let mut judged = Vec::new();
+    let mut lost = Vec::new();
     for run in &mut runs {
         run.close(now);
         let plan = plans.of(run);

@@ -53,7 +53,8 @@ fn can_split(site: &JoinSite, side: Side) -> bool {
 
 /// The pieces that each partition of one side is cut into.
 fn pieces(site: &JoinSite, conf: &Conf, loads: &[Load], side: Side) -> Vec<usize> {
-    let (sizes, facts) = (bytes(site, loads, side), &site.stats.sides[side]);
+    let sizes = bytes(site, loads, side);
+    let facts = &site.stats.sides[side];
     let threshold = (conf.amount(conf::SKEW_BYTES) * MARGIN).max(median(&sizes) * conf.amount(conf::SKEW_FACTOR));
     let usual = sizes.iter().filter(|&&size| size <= threshold).collect_vec();
     let target = conf.amount(conf::ADVISORY_BYTES).max(usual.iter().copied().sum::<f64>() / usual.len().max(1) as f64);
@@ -87,7 +88,8 @@ pub fn tasks(site: &JoinSite, conf: &Conf, by_key: &[Load]) -> Option<Vec<Load>>
         let [left, right] = Side::BOTH.map(|side| pieces(site, conf, &loads, side));
         let cut = |(load, (left, right)): (Load, (usize, usize))| {
             // Equal pieces past these would tell no more.
-            let (left, right) = (left.min(by_key.len()), right.min(by_key.len()));
+            let left = left.min(by_key.len());
+            let right = right.min(by_key.len());
             let piece = Load {
                 left: load.left / left as f64,
                 right: load.right / right as f64,
@@ -102,7 +104,8 @@ pub fn tasks(site: &JoinSite, conf: &Conf, by_key: &[Load]) -> Option<Vec<Load>>
 
 /// The settings that would split the join as finely as pays, less those that it has.
 fn wanted(site: &JoinSite, by_key: &[Load]) -> Settings {
-    let (conf, mut settings) = (site.context.conf, Settings::new());
+    let conf = site.context.conf;
+    let mut settings = Settings::new();
     let mut turn = |name: &str, is_on: bool| {
         if conf.is_on(name) != is_on {
             settings.insert(name.into(), is_on.to_string());

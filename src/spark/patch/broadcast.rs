@@ -15,7 +15,8 @@ use crate::{
 
 /// The large side's tasks are taken to be even, but for the output of keys that explode.
 pub(super) fn work(site: &JoinSite, small: Side) -> Work {
-    let (model, partitions) = (site.model, site.partitions());
+    let model = site.model;
+    let partitions = site.partitions();
     let mut rest = model.total.with_input(small, 0.0);
     let mut unshuffled = vec![Load::default(); partitions];
     for key in model.exploding() {
@@ -35,11 +36,10 @@ pub fn counted(site: &JoinSite, small: Side) -> Fix {
 
 pub fn offer(site: &JoinSite) -> Offer {
     let bytes = |side: Side| (site.model.total.input(side) * site.stats.sides[side].row_bytes) as u64;
-    let (small, limit) = (
-        Side::right_if(site.join.kind.is_existence_join() || bytes(Side::Right) <= bytes(Side::Left)),
-        site.context.limits.broadcast_limit,
-    );
-    let (name, size) = (&site.sides[small].title, words::size(bytes(small)));
+    let small = Side::right_if(site.join.kind.is_existence_join() || bytes(Side::Right) <= bytes(Side::Left));
+    let limit = site.context.limits.broadcast_limit;
+    let name = &site.sides[small].title;
+    let size = words::size(bytes(small));
     if limit == 0 {
         return Err("broadcast_limit is 0".into());
     }
@@ -51,7 +51,8 @@ pub fn offer(site: &JoinSite) -> Offer {
         Ok(alias) if !site.join.kind.preserves(small) => Edit::Hint(format!("BROADCAST({alias})")),
         _ => {
             if site.join.kind.preserves(small) {
-                let (large, survey) = (small.other(), &site.stats.profile.sides[small.other()].survey);
+                let large = small.other();
+                let survey = &site.stats.profile.sides[small.other()].survey;
                 work.rescanned_rows = site.rescan(small) + 2.0 * site.rescan(large);
                 work.repartitioned_rows =
                     survey.rows().min(survey.distinct() * site.stats.sides[large].scans as u64) as f64;

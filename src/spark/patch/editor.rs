@@ -29,7 +29,8 @@ pub struct Editor<'a> {
 
 impl<'a> Editor<'a> {
     pub fn new(names: &'a Names<'a>, select: usize, unpatched: Draft<'a>) -> Self {
-        let (mut draft, from) = (unpatched.clone(), &names.select(select).from);
+        let mut draft = unpatched.clone();
+        let from = &names.select(select).from;
         let mut aliases = Vec::new();
         for (index, factor) in from.iter().enumerate() {
             aliases.push(

@@ -81,8 +81,8 @@ impl Editor<'_> {
     /// The first so many factors as one subquery, and the name by which a hint finds it.
     pub(super) fn as_subquery(&self, factors: Factors, more: &InputSql, tail: &str, alias: &str) -> (String, String) {
         let rows = self.joined(factors);
-        let (hints, filters) =
-            ([rows.hints, more.hints.clone()].concat(), [rows.filters, more.filters.clone()].concat());
+        let hints = [rows.hints, more.hints.clone()].concat();
+        let filters = [rows.filters, more.filters.clone()].concat();
         let query =
             |items: &str| format!("({} {items} FROM {}{}{tail})", hinted(&hints), rows.from, where_all(&filters));
         if let Some(factor) = self.single_table(factors) {

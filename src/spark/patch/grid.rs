@@ -38,7 +38,8 @@ fn salts_of(
     cells_per_share: f64,
     [saltable, splittable]: [[bool; 2]; 2],
 ) -> [usize; 2] {
-    let (load, given) = (key.load, site.context.limits.salts);
+    let load = key.load;
+    let given = site.context.limits.salts;
     let cells = given
         .unwrap_or(((load.total() / site.model.even_share() * cells_per_share).ceil() as usize).clamp(2, MAX_CELLS));
     let wanted = match splittable {

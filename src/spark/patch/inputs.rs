@@ -35,7 +35,8 @@ impl Editor<'_> {
         if let Some(factor) = self.single_table(factors) {
             return InputSql { from: self.factor_texts[factor].clone(), ..InputSql::default() };
         }
-        let (from, leading) = (&self.names.select(self.select).from, factors.leading());
+        let from = &self.names.select(self.select).from;
+        let leading = factors.leading();
         let prefix = (leading > 0).then(|| self.draft.render(self.prefix(leading)));
         let others = factors.each().skip(leading).map(|factor| self.draft.render(from[factor].span));
         InputSql {
@@ -47,7 +48,8 @@ impl Editor<'_> {
     }
 
     fn rows(&self, input: &Input) -> InputSql {
-        let (names, from) = (self.names, &self.names.select(self.select).from);
+        let names = self.names;
+        let from = &self.names.select(self.select).from;
         let joined = if input.factors.only().is_some() { 0 } else { input.factors.leading() };
         let mut rows = self.joined(input.factors);
         rows.title =
@@ -76,7 +78,8 @@ impl Editor<'_> {
         });
         let mut deterministic_columns = Vec::new();
         for column in read {
-            let (sql, kind) = (self.column(column, 0), &names.column(column).kind);
+            let sql = self.column(column, 0);
+            let kind = &names.column(column).kind;
             let is_computed = names.select(self.select).block_of(&from[column.factor]).is_some();
             // A sum of floats depends on the order of its rows, and so does a list.
             if kind.is_listable() && !(kind.is_floating() && is_computed) || *kind == Type::Binary {
@@ -101,7 +104,8 @@ impl Editor<'_> {
 
     /// The query of `IN` or `EXISTS` as a table of keys.
     fn tested(&self, subquery: &Subquery, input: &Input, number: usize) -> InputSql {
-        let (whole, alias) = (self.names.bracketed(subquery.bracket), self.tested_alias(number));
+        let whole = self.names.bracketed(subquery.bracket);
+        let alias = self.tested_alias(number);
         let columns = (1..=input.keys.len()).map(|key| self.names.unused(&format!("_key{key}"))).collect_vec();
         let written = input.keys.iter().filter_map(KeyText::written);
         let (query, labels) = match subquery.select.map(|select| self.names.select(select)) {
@@ -150,7 +154,8 @@ impl Editor<'_> {
             clause("having").unwrap_or_default(),
             clause("window").unwrap_or_default()
         );
-        let (title, labels) = (format!("the groups of {}", rows.title), std::mem::take(&mut rows.labels));
+        let title = format!("the groups of {}", rows.title);
+        let labels = std::mem::take(&mut rows.labels);
         *rows = InputSql { title, labels, from, key_types: vec![None; keys.len()], keys, ..InputSql::default() };
     }
 }

@@ -275,7 +275,8 @@ impl JoinSite<'_> {
             input(load) * cost::SHUFFLE_READ + meeting + load.output * pair
         };
         let unshuffled = work.unshuffled.iter().map(|load| input(load) * cost::HASH_PROBE + load.output * pair);
-        let (tasks, workers) = (work.tasks.iter().map(task).chain(unshuffled).collect_vec(), self.partitions() as f64);
+        let tasks = work.tasks.iter().map(task).chain(unshuffled).collect_vec();
+        let workers = self.partitions() as f64;
         let shuffled = work.tasks.iter().map(input).sum::<f64>() + work.repartitioned_rows;
         let before = (input(&self.model.total) + work.rescanned_rows) * cost::SCAN + shuffled * cost::SHUFFLE_WRITE;
         let longest = tasks.iter().copied().fold(tasks.iter().sum::<f64>() / workers, f64::max);

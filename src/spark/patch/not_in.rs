@@ -24,7 +24,8 @@ pub fn waste(site: &JoinSite) -> Option<String> {
 }
 
 pub fn offer(site: &JoinSite) -> Offer {
-    let (subquery, right) = (site.join.subquery.as_ref().ok_or("it has no subquery")?, &site.sides[Side::Right]);
+    let subquery = site.join.subquery.as_ref().ok_or("it has no subquery")?;
+    let right = &site.sides[Side::Right];
     let ([tested], [listed]) = (&site.sides[Side::Left].keys[..], &right.keys[..]) else {
         return Err("it tests several values".into());
     };
@@ -35,7 +36,8 @@ pub fn offer(site: &JoinSite) -> Offer {
     {
         return Err("it compares values of two types, by other rules than a join's".into());
     }
-    let (gap, list) = (site.editor.line_break(subquery.test.start, 1), &right.from);
+    let gap = site.editor.line_break(subquery.test.start, 1);
+    let list = &right.from;
     let test = format!(
         "NOT EXISTS (SELECT 1 FROM {list} WHERE {listed} = {tested}){gap}AND (SELECT coalesce(max(IF({listed} IS NULL, 2, 1)), 0) FROM {list}) < IF({tested} IS NULL, 1, 2)"
     );

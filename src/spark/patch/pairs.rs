@@ -91,11 +91,14 @@ impl Pairs {
                 .map(|number| if kind.is_floating() { format!("nanvl({number}, double('inf'))") } else { number })
         };
         let numbers: Vec<String> = or_refuse!(ends.iter().flatten().zip(&types).map(number).collect::<Result<_, _>>());
-        let (numbers, is_point) = ([&numbers[..2], &numbers[2..]], ends.each_ref().map(|[low, high]| low == high));
+        let numbers = [&numbers[..2], &numbers[2..]];
+        let is_point = ends.each_ref().map(|[low, high]| low == high);
         let dense = Side::right_if(is_point[Side::Right] && !is_point[Side::Left]);
         let list = format!("percentile_approx({}, array(0.001, 0.25, 0.75, 0.999))", numbers[dense][0]);
         let quantiles = or_refuse!(prober.numbers(&sides[dense], None, &list, 4).await?);
-        let (first, spread, middle) = (quantiles[0], quantiles[3] - quantiles[0], 2.0 * (quantiles[2] - quantiles[1]));
+        let first = quantiles[0];
+        let spread = quantiles[3] - quantiles[0];
+        let middle = 2.0 * (quantiles[2] - quantiles[1]);
         if !spread.is_normal() || !middle.is_normal() {
             return Ok(Err("most of its values are equal, or infinite".into()));
         }
@@ -108,7 +111,8 @@ impl Pairs {
             lengths[side] = or_refuse!(prober.numbers(&sides[side], None, &list, 1).await?)[0];
         }
         let count = (spread / lengths[0].max(lengths[1])).clamp(1.0, MAX_BINS).ceil();
-        let (width, length) = (spread / count, lengths[0] + lengths[1]);
+        let width = spread / count;
+        let length = lengths[0] + lengths[1];
         let bin = |number: &String| format!("width_bucket({number}, {first:?}D, {:?}D, {count})", quantiles[3]);
         let of_side = Side::BOTH.map(|side| if is_point[side] { bin(&numbers[side][0]) } else { bins[side].clone() });
         let mut condition = of_side.join(" = ");
@@ -147,7 +151,8 @@ impl Pairs {
     ) -> Result<Result<Self, String>> {
         let draft = &prober.editor.draft;
         let values = Side::BOTH.map(|side| options.iter().map(|(_, pair)| draft.render(pair[side])).collect_vec());
-        let (mut types, mut distinct) = (Vec::new(), Vec::new());
+        let mut types = Vec::new();
+        let mut distinct = Vec::new();
         for side in Side::BOTH {
             types.push(or_refuse!(prober.types(&sides[side], &values[side]).await?));
             let list = format!(
@@ -220,7 +225,8 @@ impl Pairs {
         {
             return Err("it would copy rows that the join preserves".into());
         }
-        let (total, gap) = (site.model.total, site.editor.line_break(site.step.token, 1));
+        let total = site.model.total;
+        let gap = site.editor.line_break(site.step.token, 1);
         let load = Load {
             left: total.left * self.copies[0],
             right: total.right * self.copies[1],

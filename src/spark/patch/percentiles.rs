@@ -31,13 +31,12 @@ pub fn offer(
     site.can_join_back()?;
     let hot = site.hot(0.5).into_iter().filter(|&key| site.rows_of(key) >= MIN_ROWS).collect_vec();
     hot.first().ok_or("no group has enough values")?;
-    let ((mut items, on, keys), table) = (site.renamed_keys(), site.helper_name("brackets"));
+    let (mut items, on, keys) = site.renamed_keys();
+    let table = site.helper_name("brackets");
     let mut replaced = Vec::new();
     for (&(span, fraction), number) in percentiles.iter().zip(1..) {
-        let (value, [low, high]) = (
-            format!("({})", site.editor.draft.render(span)),
-            ["low", "high"].map(|edge| site.helper_name(&format!("{edge}{number}_"))),
-        );
+        let value = format!("({})", site.editor.draft.render(span));
+        let [low, high] = ["low", "high"].map(|edge| site.helper_name(&format!("{edge}{number}_")));
         // The sketch cannot rank NaN, which is above infinity.
         let edge = |at: f64| {
             format!(

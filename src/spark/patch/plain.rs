@@ -40,7 +40,8 @@ pub fn tasks(site: &JoinSite, conf: &Conf, partitions: usize) -> (Vec<Load>, Cou
 }
 
 pub fn as_written(site: &JoinSite) -> (Proposal, Situation) {
-    let (conf, partitions) = (site.context.conf, site.partitions());
+    let conf = site.context.conf;
+    let partitions = site.partitions();
     let mut situation = Situation { baseline: Baseline::SPARK, ..site.model.situation() };
     let method = "leaves the text and the settings as they are".to_owned();
     let small = if site.join.is_not_in { Some(Side::Right) } else { broadcast_side(site) };
@@ -74,7 +75,8 @@ pub fn as_written(site: &JoinSite) -> (Proposal, Situation) {
 
 /// A join without an equality, in which each task of the larger side meets all of the smaller.
 pub fn nested_loop(site: &JoinSite) -> (Proposal, Situation) {
-    let (total, mut unshuffled) = (site.model.total, vec![Load::default(); site.partitions()]);
+    let total = site.model.total;
+    let mut unshuffled = vec![Load::default(); site.partitions()];
     let small = Side::right_if(total.right <= total.left);
     let tasks = site.stats.sides[small.other()].scans.clamp(1, site.partitions());
     unshuffled[..tasks].fill(total.with_input(small, 0.0) * (1.0 / tasks as f64));

@@ -21,7 +21,8 @@ use crate::{
 const SMALLEST_HASHED: f64 = 1.0 / 20.0;
 
 fn design(site: &JoinSite, salted: Side, salts: usize) -> Proposal {
-    let (hashed, copied) = (site.model.heavier_than(SMALLEST_HASHED), salted.other());
+    let hashed = site.model.heavier_than(SMALLEST_HASHED);
+    let copied = salted.other();
     let rest = Load::sum(&site.model.plain(1, hashed.len()));
     let rest = rest.with_input(copied, rest.input(copied) * salts as f64);
     let mut tasks = vec![rest * (1.0 / site.partitions() as f64); site.partitions()];

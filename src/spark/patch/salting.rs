@@ -63,7 +63,8 @@ enum Place {
 }
 
 fn left_place(site: &JoinSite) -> Option<Place> {
-    let (editor, left) = (site.editor, site.factors_of(Side::Left));
+    let editor = site.editor;
+    let left = site.factors_of(Side::Left);
     if left.is_prefix() && !site.join.follows_reordering {
         return Some(Place::After(left.leading()));
     }
@@ -116,7 +117,8 @@ pub fn add_cells(site: &JoinSite, loads: &mut [Load], key: &KnownKey, salts: [Op
         let load = if site.is_null(key) {
             let rows_on =
                 |side: Side, share: f64| if cell[side.other()] == 0 { key.load.input(side) * share } else { 0.0 };
-            let (left, right) = (rows_on(Side::Left, left), rows_on(Side::Right, right));
+            let left = rows_on(Side::Left, left);
+            let right = rows_on(Side::Right, right);
             Load { left, right, output: key.load.output * (left + right) / (key.load.left + key.load.right).max(1.0) }
         } else {
             Load { left: key.load.left * left, right: key.load.right * right, output: key.load.output * left * right }
@@ -174,9 +176,11 @@ fn case(
 }
 
 fn additions(site: &JoinSite, design: &Design, gap: &str) -> Additions {
-    let (mut all, gap) = (Additions::default(), if gap.is_empty() { " " } else { gap });
+    let mut all = Additions::default();
+    let gap = if gap.is_empty() { " " } else { gap };
     for (side, salts) in Side::BOTH.into_iter().filter_map(|side| Some((side, design.salts[side].as_ref()?))) {
-        let (rows, copied) = (&site.sides[side], side.other());
+        let rows = &site.sides[side];
+        let copied = side.other();
         let [table, column] =
             [["salts", "salt"], ["right_salts", "right_salt"]][side].map(|name| site.helper_name(name));
         let every = |salts: usize| format!("sequence(0, {})", salts - 1);
@@ -231,7 +235,8 @@ pub fn apply(site: &JoinSite, design: &Design, editor: &mut Editor) {
                 .for_each(|list| editor.draft.after(list.last(), &format!(", {}", names[..salts.len()].join(", "))));
         }
         Anchor::Subquery(test) => {
-            let (right, on) = (&site.sides[Side::Right], site.equalities(Side::Left, &site.sides[Side::Right].keys));
+            let right = &site.sides[Side::Right];
+            let on = site.equalities(Side::Left, &site.sides[Side::Right].keys);
             let start = editor.line_break(from[0].span.start, 0);
             let join = format!(
                 "{start}{} ({}{}) ON {on}{gap}AND {equal}",

@@ -9,7 +9,8 @@ use crate::skew::{Baseline, Forecast, Side, Situation, report::Strategy, window}
 
 impl Site<'_> {
     pub fn sort_offers(&self) -> (Offers, Situation) {
-        let (hot, partitions) = (self.hot(1.0), self.partitions());
+        let hot = self.hot(1.0);
+        let partitions = self.partitions();
         let mut rows: Vec<f64> = hot.iter().map(|&key| 2.0 * self.rows_of(key)).collect();
         let rest =
             (2.0 * self.all_rows() - rows.iter().sum::<f64>()) / partitions.saturating_sub(rows.len()).max(1) as f64;

@@ -101,7 +101,8 @@ fn small_side(site: &JoinSite, key: &KnownKey, nulls: Load) -> Option<Side> {
 pub fn offer(site: &JoinSite) -> Offer {
     check(site)?;
     check_listable(site.types)?;
-    let (model, partitions) = (site.model, site.partitions());
+    let model = site.model;
+    let partitions = site.partitions();
     // With no hot key, the heaviest stands in, so that asking for the strategy still runs it.
     let hot = &model.keys[..model.heavier_than(SMALLEST_LISTED).len().clamp(1, MAX_LISTED).min(model.keys.len())];
     let nulls = Load::sum(&hot.iter().filter(|key| site.is_null(key)).map(|key| key.load).collect_vec());
@@ -110,7 +111,9 @@ pub fn offer(site: &JoinSite) -> Offer {
         unshuffled: vec![Load::default(); partitions],
         ..Work::default()
     };
-    let (mut parts, mut listed, mut broadcast_bytes) = (Vec::new(), Vec::new(), 0.0);
+    let mut parts = Vec::new();
+    let mut listed = Vec::new();
+    let mut broadcast_bytes = 0.0;
     for key in hot.iter().filter(|key| small_side(site, key, nulls).is_none()) {
         work.tasks[site.stats.profile.partition(key.position)] += key.load;
     }
@@ -202,7 +205,8 @@ impl Writer<'_> {
 
     /// The user's own condition, and the user's own keywords where `kind` is `None`.
     fn join(&self, [left, right]: [String; 2], kind: Option<Kind>) -> String {
-        let (site, draft) = (self.site, &self.site.editor.draft);
+        let site = self.site;
+        let draft = &self.site.editor.draft;
         let equal = site.equalities(Side::Left, &site.sides[Side::Right].keys);
         let Some(factor) = site.factors_of(Side::Right).only() else {
             return format!("{left}{}{} {right} ON {equal}", self.gap, keywords(site.join.kind));
@@ -256,7 +260,8 @@ impl Writer<'_> {
 
     /// The rows of one side whose keys the other has, or lacks.
     fn tested(&self, part: &Part, side: Side, kind: Kind, is_first: bool) -> String {
-        let (site, other) = (self.site, &self.site.sides[side.other()]);
+        let site = self.site;
+        let other = &self.site.sides[side.other()];
         let table = site.helper_name("keys");
         let columns = (1..=other.keys.len()).map(|key| format!("{table}_{key}")).collect_vec();
         let keys = other.select(&format!("DISTINCT {}", other.keys.join(", ")), self.test(part, side.other()));
@@ -281,7 +286,8 @@ impl Writer<'_> {
 }
 
 pub fn apply(site: &JoinSite, design: &Design, editor: &mut Editor) {
-    let (factors, start) = (reach(site), site.editor.prefix(1).start);
+    let factors = reach(site);
+    let start = site.editor.prefix(1).start;
     let writer = Writer { site, exposed: site.editor.exposed(factors), gap: editor.line_break(start, 2) };
     let mut selects = Vec::from_iter(design.all_hot.as_ref().map(|hot| writer.cold(hot, design.hashed)));
     for part in &design.parts {

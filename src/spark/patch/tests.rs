@@ -80,7 +80,8 @@ impl StatsSource for Typed<'_> {
 
     async fn stats(&mut self, request: StatsRequest<'_>) -> Result<Result<Arc<StepStats>, String>> {
         if !request.types.is_empty() {
-            let (is_write, mut stats) = (request.step.kind() == StepKind::Write, self.0.stats(request).await?);
+            let is_write = request.step.kind() == StepKind::Write;
+            let mut stats = self.0.stats(request).await?;
             for own in stats.iter_mut().filter_map(Arc::get_mut).filter(|_| is_write) {
                 own.sides[0].key_scans.fill(100);
             }
@@ -110,7 +111,8 @@ fn advise(sql: &str, strategy: Strategy) -> Result<Advice> {
         let key = Key(vec![json!(42); step.inputs[0].keys.len()]);
         (keys_of(step), [JoinKey { key, left_rows: 500_000, right_rows: 1, output_rows: 500_000, partition: 0 }])
     };
-    let (known, conf) = (steps.iter().map(hot).collect_vec(), Conf([(conf::BROADCAST.into(), "-1".into())].into()));
+    let known = steps.iter().map(hot).collect_vec();
+    let conf = Conf([(conf::BROADCAST.into(), "-1".into())].into());
     let recorded = known.iter().map(|(keys, heavy)| RecordedStep { keys, heavy, values: Vec::new() });
     let mut source = Typed(RecordedStats { steps: recorded.enumerate().collect(), conf: &conf, partitions: 16 });
     let planner = Planner {
@@ -169,7 +171,8 @@ fn fuzzed_text_is_patched_or_left_byte_for_byte() {
     fuzz::run(1000, |random| {
         let mut query = pick(random, &queries);
         mutate(random, &mut query, &alphabet);
-        let (sql, strategy) = (query.join(" "), pick(random, &[Strategy::FOR_JOINS, &[Strategy::TwoPhase]].concat()));
+        let sql = query.join(" ");
+        let strategy = pick(random, &[Strategy::FOR_JOINS, &[Strategy::TwoPhase]].concat());
         match advise(&sql, strategy) {
             Ok(advice) if strategy == Strategy::None => assert_eq!(advice.sql, sql),
             Ok(advice) => assert!(!advice.sql.contains(['\u{fdd0}', '\u{fdd1}', '\u{fdd2}']), "{sql}"),

@@ -101,8 +101,9 @@ impl GroupSite<'_> {
     }
 
     fn two_phase(&self) -> Offer {
-        let (model, partitions, all) =
-            (self.model, self.context.limits.partitions, Factors::first(self.editor.factors()));
+        let model = self.model;
+        let partitions = self.context.limits.partitions;
+        let all = Factors::first(self.editor.factors());
         check_listable(self.types)?;
         self.types.first().ok_or("it has no keys")?;
         if self.editor.single_table(all).is_none() {
@@ -135,8 +136,8 @@ impl GroupSite<'_> {
     pub fn patched<'e>(&self, editor: &Editor<'e>, fix: &Fix) -> Editor<'e> {
         let mut editor = editor.edited(fix);
         if let Some(Edit::Distribute(by, partitions)) = &fix.edit {
-            let (all, alias) =
-                (Factors::first(editor.factors()), editor.names.unused(&format!("_rows{}", self.number)));
+            let all = Factors::first(editor.factors());
+            let alias = editor.names.unused(&format!("_rows{}", self.number));
             let hints = by.is_none().then(|| format!("REPARTITION({partitions})")).into_iter().collect();
             let tail = by.as_ref().map(|by| format!(" DISTRIBUTE BY {by}")).unwrap_or_default();
             let (rows, _) = editor.as_subquery(all, &InputSql { hints, ..InputSql::default() }, &tail, &alias);

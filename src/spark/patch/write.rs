@@ -41,10 +41,11 @@ impl Site<'_> {
 
     /// What a rebalance needs, and the size of its pieces. They are no smaller than an even share.
     fn rebalancing(&self) -> (Settings, f64) {
-        let (conf, mut settings) = (self.context.conf, Settings::new());
+        let conf = self.context.conf;
+        let mut settings = Settings::new();
         settings.extend((!conf.is_on(conf::ADAPTIVE)).then(|| (conf::ADAPTIVE.into(), "true".into())));
-        let (largest, share) =
-            (self.hot(1.0).first().map_or(0.0, |&key| self.rows_of(key)), self.all_rows() / self.partitions() as f64);
+        let largest = self.hot(1.0).first().map_or(0.0, |&key| self.rows_of(key));
+        let share = self.all_rows() / self.partitions() as f64;
         if conf.amount(conf::ADVISORY_BYTES) > self.bytes(largest / 8.0).max(self.bytes(2.0 * share)) && largest > 0.0 {
             settings.insert(conf::ADVISORY_BYTES.into(), conf::size_below(self.bytes(2.0 * share)));
         }
@@ -60,7 +61,8 @@ impl Site<'_> {
     }
 
     pub fn written(&self, write: &Write) -> Option<Written> {
-        let (profile, (_, piece_bytes)) = (&self.stats.profile, self.rebalancing());
+        let profile = &self.stats.profile;
+        let (_, piece_bytes) = self.rebalancing();
         let partition = |key: usize| OutputPartition {
             key: profile.key(key),
             rows: self.rows_of(key) as u64,
@@ -71,8 +73,8 @@ impl Site<'_> {
         let mut partitions = profile.ranked(Side::Left).into_iter().map(partition).collect_vec();
         let unknown = profile.sides[Side::Left].survey.distinct().saturating_sub(partitions.len() as u64);
         let total = |files: fn(&OutputPartition) -> u64| unknown + partitions.iter().map(files).sum::<u64>();
-        let (files, rebalanced_files) =
-            (total(|partition| partition.files), total(|partition| partition.rebalanced_files));
+        let files = total(|partition| partition.files);
+        let rebalanced_files = total(|partition| partition.rebalanced_files);
         partitions.truncate(MAX_EXPORTED_KEYS);
         write.is_by_partition.then_some(Written { files, rebalanced_files, partitions })
     }
@@ -89,8 +91,8 @@ impl Site<'_> {
 
     fn rebalanced(&self, write: &Write) -> Offer {
         let names = write.names.as_ref().ok_or("a hint can name only columns of the result")?;
-        let (mut edit, (settings, piece_bytes)) =
-            (TextEdit { is_hint: true, ..TextEdit::default() }, self.rebalancing());
+        let mut edit = TextEdit { is_hint: true, ..TextEdit::default() };
+        let (settings, piece_bytes) = self.rebalancing();
         edit.hint = Some(format!("REBALANCE({})", names.iter().map(|name| types::name(name)).format(", ")));
         match &write.distribution {
             _ if names.iter().any(|name| name.contains("*/")) => return Err("a hint cannot hold that name".into()),
@@ -122,7 +124,8 @@ impl Site<'_> {
                 .ok_or("no key is hot, or no column could part its rows")?,
         );
         let salts = (largest / self.all_rows() * self.partitions() as f64).ceil();
-        let (test, written) = (self.test(&hot)?.unwrap_or_default(), self.editor.draft.render(keys));
+        let test = self.test(&hot)?.unwrap_or_default();
+        let written = self.editor.draft.render(keys);
         let sort = if sorts { format!(" SORT BY {written}") } else { String::new() };
         let replaced = vec![(
             Span::new(keys.start - 2, keys.end),
@@ -135,8 +138,9 @@ impl Site<'_> {
     }
 
     pub fn write_offers(&self, write: &Write) -> (Offers, Situation) {
-        let (profile, written, method) =
-            (&self.stats.profile, self.written(write), "leaves the text as it is".to_owned());
+        let profile = &self.stats.profile;
+        let written = self.written(write);
+        let method = "leaves the text as it is".to_owned();
         let mut situation = Situation { baseline: Baseline::SPARK, ..Situation::default() };
         let mut plain = if write.distribution.is_some() {
             let forecast = window::plain(profile);
@@ -152,10 +156,10 @@ impl Site<'_> {
         };
         let mut rebalanced = self.rebalanced(write);
         if let Some(Written { files, rebalanced_files, .. }) = written {
-            let (each, add_files) =
-                (self.bytes(self.all_rows()) / files.max(1) as f64, |proposal: &mut Proposal, files: u64| {
-                    proposal.cost += files as f64 * cost::FILE / self.partitions() as f64
-                });
+            let each = self.bytes(self.all_rows()) / files.max(1) as f64;
+            let add_files = |proposal: &mut Proposal, files: u64| {
+                proposal.cost += files as f64 * cost::FILE / self.partitions() as f64
+            };
             if files as f64 > MANY_FILES.max(4.0 * rebalanced_files as f64) && each < SMALL_FILE_BYTES {
                 situation.waste = Some(format!(
                     "Every task writes into each partition that it has rows of, which makes about {} of {}",

@@ -140,8 +140,11 @@ impl Probes<'_> {
     }
 
     async fn sample(&self, rows: &InputSql) -> Result<Sample> {
-        let (names, seed) = (self.key_names(), self.seed % (1 << 31));
-        let (keys, id, hash) = (names.join(", "), id_of(&names), self.hash(&names));
+        let names = self.key_names();
+        let seed = self.seed % (1 << 31);
+        let keys = names.join(", ");
+        let id = id_of(&names);
+        let hash = self.hash(&names);
         let batch = self
             .run(format!(
                 "SELECT {id}, {hash}, sum(_stride) AS _rows, count(*), max(_task) - min(_task) + 1, max(_stride), grouping_id(), {}
@@ -160,11 +163,16 @@ impl Probes<'_> {
         let keys = keys_of(&batch.columns()[7..].iter().map(in_utc).collect::<Result<Vec<_>>>()?);
         let mut sample = Sample { is_cut_short: batch.num_rows() > MAX_NOMINEES + 1, ..Sample::default() };
         for (row, key) in keys.into_iter().enumerate().filter(|(row, _)| draws.value(*row) > 0) {
-            let (estimate, scans) = (estimate.value(row) as u64, scans.value(row) as usize);
+            let estimate = estimate.value(row) as u64;
+            let scans = scans.value(row) as usize;
             if is_total.value(row) > 0 {
-                (sample.rows, sample.longest_stride, sample.scans) = (estimate, stride.value(row) as u64, scans);
+                sample.rows = estimate;
+                sample.longest_stride = stride.value(row) as u64;
+                sample.scans = scans;
             } else {
-                let (id, hash, draws) = (id.value(row) as u64, hash.value(row) as i32, draws.value(row) as u64);
+                let id = id.value(row) as u64;
+                let hash = hash.value(row) as i32;
+                let draws = draws.value(row) as u64;
                 sample.keys.push(Drawn { id, key, hash, estimate, draws, scans });
             }
         }
@@ -185,7 +193,8 @@ impl Probes<'_> {
                 sample.keys.iter().map(|key| (self.bucket(key.hash), Some(key.id), key.id & 1 == 1, key.estimate)),
             );
         } else {
-            let (names, least) = (self.key_names(), sample.keys.last());
+            let names = self.key_names();
+            let least = sample.keys.last();
             // Few keys are likely if even the rarest of the sample came often, and it is worth a try.
             let likely = least.filter(|key| key.draws >= 4).map_or(sample.rows, |key| sample.rows / key.estimate * 2);
             let seen_once = sample.keys.iter().filter(|key| key.draws == 1).map(|key| key.estimate).sum::<u64>();
@@ -206,8 +215,10 @@ impl Probes<'_> {
                         self.keyed(rows, "")
                     ))
                     .await?;
-                let (bucket, id, null, rows) =
-                    (numbers(&batch, 0)?, numbers(&batch, 1)?, numbers(&batch, 2)?, numbers(&batch, 3)?);
+                let bucket = numbers(&batch, 0)?;
+                let id = numbers(&batch, 1)?;
+                let null = numbers(&batch, 2)?;
+                let rows = numbers(&batch, 3)?;
                 let row = |(row, id): (usize, Option<i64>)| {
                     (
                         bucket.value(row) as usize % buckets,
@@ -216,7 +227,8 @@ impl Probes<'_> {
                         rows.value(row) as u64,
                     )
                 };
-                (counts, survey.level) = (id.iter().enumerate().map(row).collect(), level);
+                counts = id.iter().enumerate().map(row).collect();
+                survey.level = level;
                 if counts.len() < MAX_COUNTS {
                     break;
                 }
@@ -244,7 +256,8 @@ impl Probes<'_> {
         if hot.is_empty() || rows.deterministic_columns.is_empty() && sizes.is_none() {
             return Ok(());
         }
-        let (id, ids) = (id_of(&rows.keys), hot.iter().map(|&key| profile.ids[key]).collect_vec());
+        let id = id_of(&rows.keys);
+        let ids = hot.iter().map(|&key| profile.ids[key]).collect_vec();
         let salt = if rows.deterministic_columns.is_empty() {
             "0".into()
         } else {
@@ -253,7 +266,9 @@ impl Probes<'_> {
         let items = format!("{id}, {salt}, {}", sizes.unwrap_or("0L".into()));
         let batch =
             self.run(format!("{} LIMIT {ROWS_INSPECTED}", rows.select(&items, Some(ids_in(&id, &ids))))).await?;
-        let (ids, salts, bytes) = (numbers(&batch, 0)?, numbers(&batch, 1)?, numbers(&batch, 2)?);
+        let ids = numbers(&batch, 0)?;
+        let salts = numbers(&batch, 1)?;
+        let bytes = numbers(&batch, 2)?;
         if !bytes.is_empty() {
             facts.row_bytes = rows.row_bytes(Some(bytes.values().iter().sum::<i64>() as f64 / bytes.len() as f64));
         }
@@ -265,7 +280,8 @@ impl Probes<'_> {
     }
 
     async fn without_keys(&self) -> Result<StepStats> {
-        let (mut counts, mut sides) = (Vec::new(), Vec::new());
+        let mut counts = Vec::new();
+        let mut sides = Vec::new();
         for rows in self.sides {
             let tasks = rows.select("spark_partition_id() AS _task", None);
             let batch = self.run(format!("SELECT count(*), count(DISTINCT _task) FROM ({tasks})")).await?;

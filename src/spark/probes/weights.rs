@@ -20,21 +20,24 @@ impl Probes<'_> {
         let Some(varying) = rows.varying_bytes(self.types).filter(|_| is_weighed) else {
             return Ok((None, Vec::new()));
         };
-        let (names, count) = (self.key_names(), self.partitions * BUCKETS_PER_PARTITION);
-        let (hash, sized) =
-            (self.hash(&names), self.keyed(rows, &format!(", {varying} + {} AS _bytes", rows.row_bytes(Some(0.0)))));
+        let names = self.key_names();
+        let count = self.partitions * BUCKETS_PER_PARTITION;
+        let hash = self.hash(&names);
+        let sized = self.keyed(rows, &format!(", {varying} + {} AS _bytes", rows.row_bytes(Some(0.0))));
         let bucket = format!("pmod({hash}, {count})");
         let batch = self
             .run(format!("SELECT {bucket}, sum(_bytes), max(_bytes), count(*) FROM ({sized}) GROUP BY {bucket}"))
             .await?;
         let [places, bytes, widest, counts] = [0, 1, 2, 3].map(|column| numbers(&batch, column));
-        let (bytes, mut buckets) = (bytes?, vec![0.0; count]);
+        let bytes = bytes?;
+        let mut buckets = vec![0.0; count];
         places?
             .values()
             .iter()
             .zip(bytes.values())
             .for_each(|(&place, &bytes)| buckets[place as usize % count] += bytes as f64);
-        let (total, widest) = (buckets.iter().sum::<f64>(), widest?.values().iter().copied().max().unwrap_or(0));
+        let total = buckets.iter().sum::<f64>();
+        let widest = widest?.values().iter().copied().max().unwrap_or(0);
         let mean = total / counts?.values().iter().sum::<i64>().max(1) as f64;
         if (widest as f64) < (WIDE_RATIO * mean).max(WIDE_BYTES) {
             return Ok((None, Vec::new()));
@@ -48,7 +51,9 @@ impl Probes<'_> {
                 names.join(", ")
             ))
             .await?;
-        let (ids, hashes, sums) = (numbers(&batch, 0)?, numbers(&batch, 1)?, numbers(&batch, 2)?);
+        let ids = numbers(&batch, 0)?;
+        let hashes = numbers(&batch, 1)?;
+        let sums = numbers(&batch, 2)?;
         let keys =
             keys_of(&batch.columns()[3..].iter().map(in_utc).collect::<Result<Vec<_>>>()?).into_iter().enumerate();
         let keys = keys.filter(|(row, _)| sums.value(*row) as f64 >= total / count as f64);

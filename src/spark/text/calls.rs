@@ -51,8 +51,8 @@ pub fn order_key(text: &Text, key: Span) -> OrderKey {
     let has_nulls = key.end > key.start + 2 && text.is(key.end - 2, "nulls");
     let before_nulls = key.end - if has_nulls { 2 } else { 0 };
     let has_direction = before_nulls > key.start + 1 && text.is_any(before_nulls - 1, &["asc", "desc"]);
-    let (end, is_descending) =
-        (before_nulls - usize::from(has_direction), has_direction && text.is(before_nulls - 1, "desc"));
+    let end = before_nulls - usize::from(has_direction);
+    let is_descending = has_direction && text.is(before_nulls - 1, "desc");
     let has_least_nulls = !has_nulls || text.is(key.last(), "last") == is_descending;
     OrderKey { value: key.until(end), direction: key.from(end), is_descending, has_least_nulls }
 }
@@ -116,7 +116,8 @@ pub fn window_call(text: &Text, over: usize, window: Span) -> Option<WindowCall>
     let has_nulls = text.is(over - 1, "nulls");
     let end = over.checked_sub(if has_nulls { 2 } else { 0 })?;
     let bracket = (1..end).rev().find(|&token| text.inside(token).is_some_and(|inside| inside.end + 1 == end))?;
-    let (function, mut arguments) = (text.folded(bracket - 1)?, text.list(text.inside(bracket)?));
+    let function = text.folded(bracket - 1)?;
+    let mut arguments = text.list(text.inside(bracket)?);
     if text.before(bracket - 1) == "." || text.is_any(bracket + 1, &["distinct", "all"]) {
         return None;
     }

@@ -26,10 +26,12 @@ fn has_or(text: &Text, span: Span) -> bool {
 
 /// The parts that must all hold.
 pub fn conjuncts(text: &Text, span: Span) -> Vec<Span> {
-    let (mut found, mut unseen) = (Vec::new(), vec![span]);
+    let mut found = Vec::new();
+    let mut unseen = vec![span];
     while let Some(whole) = unseen.pop() {
         let span = text.bare(whole);
-        let (outside, mut is_in_between) = (outside_case(text, span), false);
+        let outside = outside_case(text, span);
+        let mut is_in_between = false;
         let parts = text.split(span, |token| {
             let is_outside = outside.binary_search(&token).is_ok();
             is_in_between |= is_outside && text.is(token, "between");
@@ -107,7 +109,8 @@ pub fn membership(text: &Text, span: Span) -> Option<Membership> {
 
 /// The factors for whose nulls the condition is sure not to hold. It knows only bare columns.
 pub fn rejects_nulls_of(names: &Names, select: usize, span: Span) -> Factors {
-    let (text, span) = (names.text(), names.text().bare(span));
+    let text = names.text();
+    let span = names.text().bare(span);
     let operands = match operators(text, span)[..] {
         [only] if COMPARISONS.contains(&text.at(only)) && text.at(only) != "<=>" => {
             vec![span.until(only), span.from(only + 1)]

@@ -20,7 +20,8 @@ pub fn as_subquery(query: &str) -> String {
 
 impl<'a> Draft<'a> {
     pub fn new(script: &'a Script) -> Self {
-        let (text, count) = (&script.text, script.text.tokens.len());
+        let text = &script.text;
+        let count = script.text.tokens.len();
         let piece = |bytes, is_last| marked(&text.source, bytes, &script.uses, is_last);
         Self {
             script,
@@ -83,7 +84,8 @@ impl<'a> Draft<'a> {
 
     /// The query, for Spark. Its own lines follow the first.
     pub fn query(&self) -> String {
-        let (script, query) = (self.script, expanded(&self.render(self.script.query)));
+        let script = self.script;
+        let query = expanded(&self.render(self.script.query));
         if script.prefix.is_empty() {
             return as_subquery(&query);
         }

@@ -47,7 +47,8 @@ pub enum AggregateState {
 }
 
 pub fn find(names: &Names, index: usize, steps: &mut Vec<Step>, unchecked: &mut Vec<(usize, &'static str)>) {
-    let (text, select) = (names.text(), names.select(index));
+    let text = names.text();
+    let select = names.select(index);
     let filters = select.clause("where").into_iter().flat_map(|span| conjuncts(text, span));
     let filters = filters.filter(|&span| !names.is_correlated(index, span)).collect_vec();
     let mut add = |token: usize, keys: Vec<Span>, detail: Detail| {
@@ -118,7 +119,8 @@ fn group_keys(names: &Names, select: usize, clause: Span) -> Vec<Span> {
     }
     let modifier = text.top(clause).skip(1).find(|&token| text.is(token, "with") || text.reads(token, "grouping sets"));
     let modifier = modifier.filter(|&token| text.before(token) != ",");
-    let (mut keys, mut unseen) = (Vec::new(), text.list(clause.until(modifier.unwrap_or(clause.end))));
+    let mut keys = Vec::new();
+    let mut unseen = text.list(clause.until(modifier.unwrap_or(clause.end)));
     unseen.reverse();
     while let Some(key) = unseen.pop() {
         let skipped = usize::from(text.is_any(key.start, &["rollup", "cube"]))

@@ -32,7 +32,8 @@ struct Finder<'a> {
 }
 
 pub fn find(names: &Names, select: usize, steps: &mut Vec<Step>, unchecked: &mut Vec<(usize, &'static str)>) {
-    let (text, current) = (names.text(), names.select(select));
+    let text = names.text();
+    let current = names.select(select);
     let ons = current.from.iter().enumerate().filter_map(|(index, factor)| match factor.constraint {
         Constraint::On(span) => Some((Some(index), span)),
         _ => None,
@@ -126,7 +127,8 @@ impl Finder<'_> {
 
     /// An equality's operands, in the order of `sides`.
     fn key(&self, conjunct: &Conjunct, sides: [Factors; 2]) -> Option<([KeyText; 2], bool)> {
-        let (text, span) = (self.names.text(), conjunct.span);
+        let text = self.names.text();
+        let span = conjunct.span;
         let ([first, second], nulls_match) = equality(text, span)?;
         let fits = |operand: Span, side: Factors| {
             let factors = self.names.factors_in(self.select, operand);
@@ -165,7 +167,8 @@ impl Finder<'_> {
     }
 
     fn as_written(&mut self, factor: usize) {
-        let (relation, kind) = (&self.from[factor], self.kind(factor));
+        let relation = &self.from[factor];
+        let kind = self.kind(factor);
         if matches!(relation.source, Source::LateralView(_)) {
             return;
         }
@@ -176,8 +179,8 @@ impl Finder<'_> {
             Input { factors: sides[side], filters, keys: Vec::new() }
         });
         let merged = self.names.merged_at(self.select, factor);
-        let (mut keys, mut conditions) =
-            (merged.iter().map(|pair| (pair.map(KeyText::Merged), false)).collect_vec(), Vec::new());
+        let mut keys = merged.iter().map(|pair| (pair.map(KeyText::Merged), false)).collect_vec();
+        let mut conditions = Vec::new();
         for conjunct in self.conjuncts.iter().filter(|conjunct| conjunct.on == Some(factor)) {
             let can_filter = |&side: &Side| {
                 conjunct.factors.within(sides[side])
@@ -200,7 +203,8 @@ impl Finder<'_> {
 
     /// Spark takes next the first table that some condition ties to those that it has.
     fn in_sparks_order(&mut self, start: usize, end: usize) {
-        let (mut left, mut waiting) = (Factors::first(start), (start..end).collect_vec());
+        let mut left = Factors::first(start);
+        let mut waiting = (start..end).collect_vec();
         while !waiting.is_empty() {
             let links = |factor: usize| {
                 let right = Factors::one(factor);
@@ -217,7 +221,8 @@ impl Finder<'_> {
                     .collect_vec()
             };
             let position = waiting.iter().position(|&factor| !links(factor).is_empty()).unwrap_or(0);
-            let (factor, links) = (waiting[position], links(waiting[position]));
+            let factor = waiting[position];
+            let links = links(waiting[position]);
             waiting.remove(position);
             let sides = [left, Factors::one(factor)];
             left = left.and(sides[1]);
@@ -249,9 +254,13 @@ impl Finder<'_> {
     }
 
     fn subquery(&mut self, test: Conjunct, membership: &Membership) -> Option<()> {
-        let (names, text, inside) = (self.names, self.names.text(), self.names.text().inside(membership.bracket)?);
+        let names = self.names;
+        let text = self.names.text();
+        let inside = self.names.text().inside(membership.bracket)?;
         let last = self.from.len() - 1;
-        let (mut keys, mut inner, mut has_condition) = (Vec::new(), None, false);
+        let mut keys = Vec::new();
+        let mut inner = None;
+        let mut has_condition = false;
         let mut ties = Vec::new();
         if let Some(tested) = membership.tested {
             let is_closed = names.named_in(inside).all(|column| column.select < self.select);

@@ -45,7 +45,8 @@ fn same_name(first: &str, second: &str) -> bool {
 impl<'a> Names<'a> {
     /// What [`Self::new`] has to be told, in order.
     pub fn table_queries(script: &Script, outline: &Outline) -> Vec<TableQuery> {
-        let (draft, mut wanted) = (Draft::new(script), Vec::new());
+        let draft = Draft::new(script);
+        let mut wanted = Vec::new();
         for select in &outline.selects {
             for factor in select.from.iter().filter(|factor| !matches!(factor.source, Source::LateralView(_))) {
                 let query = select.standalone(&draft, format!("SELECT * FROM {}", draft.render(factor.span)));
@@ -56,7 +57,8 @@ impl<'a> Names<'a> {
     }
 
     pub fn new(script: &'a Script, outline: &'a Outline, table_columns: Vec<Option<Vec<Column>>>) -> Self {
-        let (text, mut table_columns) = (&script.text, table_columns.into_iter());
+        let text = &script.text;
+        let mut table_columns = table_columns.into_iter();
         let mut owners = vec![None; text.tokens.len()];
         let mut columns = Vec::new();
         for (index, select) in outline.selects.iter().enumerate() {
@@ -125,7 +127,8 @@ impl<'a> Names<'a> {
     }
 
     fn resolve(&self, token: usize) -> Option<(ColumnRef, usize)> {
-        let (text, owner) = (self.text(), self.owners[token]?);
+        let text = self.text();
+        let owner = self.owners[token]?;
         let is_relation = |factor: &super::relations::Factor| {
             factor.span.tokens().contains(&token) && !matches!(factor.source, Source::LateralView(_))
         };
@@ -245,7 +248,8 @@ impl<'a> Names<'a> {
 
     /// Whether the select might name it. This errs towards yes.
     pub fn may_name(&self, column: ColumnRef) -> bool {
-        let (select, name) = (self.select(column.select), self.column(column).name.to_lowercase());
+        let select = self.select(column.select);
+        let name = self.column(column).name.to_lowercase();
         select.span.tokens().any(|token| self.text().folded(token).as_ref() == Some(&name))
             || select.from.iter().any(|factor| factor.constraint == Constraint::Using(None))
             || !self.stars(column.select).is_empty()

@@ -132,7 +132,8 @@ struct Place {
 
 impl Outline {
     pub fn of(script: &Script) -> Self {
-        let (text, mut outline) = (&script.text, Self::default());
+        let text = &script.text;
+        let mut outline = Self::default();
         let mut place = Place { scope: vec![Vec::new()], outer: None, depth: 0 };
         for (index, setup) in script.setup.iter().enumerate() {
             let Some((name, body)) = setup.view.as_ref().and_then(|view| Some((&view.name, view.query?))) else {

@@ -30,7 +30,8 @@ pub struct Write {
 
 /// The columns of `PARTITION (…)` that have no value, or those of `PARTITIONED BY`. The former go by position.
 fn partition_columns(names: &Names) -> (Vec<String>, bool) {
-    let (text, script) = (names.text(), names.script);
+    let text = names.text();
+    let script = names.script;
     let mut write = text.top(Span::new(script.prefix.end.max(script.last_start), script.query.start));
     let list = write.find(|&token| text.is(token, "partition") || text.reads(token, "partitioned by"));
     let Some((list, is_insert)) = list.map(|token| (token, text.is(token, "partition"))) else {
@@ -67,7 +68,8 @@ fn repartition_hint(names: &Names, select: usize) -> Option<(Range<usize>, Vec<S
 }
 
 fn write(names: &Names, index: usize) -> Option<(usize, Vec<KeyText>, Write)> {
-    let (text, select) = (names.text(), names.select(index));
+    let text = names.text();
+    let select = names.select(index);
     let named = |&item: &Span| {
         let (value, alias) = without_alias(text, item);
         (value, alias.or_else(|| Some(names.column(names.only_column(value)?).name.to_lowercase())))
@@ -125,7 +127,9 @@ fn write(names: &Names, index: usize) -> Option<(usize, Vec<KeyText>, Write)> {
 }
 
 pub fn find(names: &Names, index: usize) -> Option<Step> {
-    let (text, select, query) = (names.text(), names.select(index), names.script.query);
+    let text = names.text();
+    let select = names.select(index);
+    let query = names.script.query;
     let is_last = select.block == query.start
         && names.outline.selects.iter().filter(|select| select.block == query.start).count() == 1;
     let is_windowed =

@@ -21,8 +21,8 @@ pub enum Pairing {
 pub fn find(names: &Names, select: usize, sides: [Factors; 2], all: &[Span]) -> Option<Pairing> {
     let text = names.text();
     let side_of = |value: Span| {
-        let (factors, is_plain) =
-            (names.factors_in(select, value), !value.tokens().any(|token| text.opens_query(token)));
+        let factors = names.factors_in(select, value);
+        let is_plain = !value.tokens().any(|token| text.opens_query(token));
         Side::BOTH.into_iter().find(|&side| {
             is_plain && !factors.is_empty() && factors.within(sides[side]) && !names.is_correlated(select, value)
         })

@@ -143,7 +143,8 @@ fn factor(text: &Text, link: Span, whole: Span) -> Option<Factor> {
     };
     let span = Some(whole.until(keyword.unwrap_or(whole.end))).filter(|span| !span.is_empty())?;
 
-    let (mut at, mut alias) = (span.start, None);
+    let mut at = span.start;
+    let mut alias = None;
     let source = if text.opens_query(at) {
         Source::Query(at)
     } else if text.is(at, "values") {

@@ -73,7 +73,9 @@ impl Script {
         if sql.len() > MAX_BYTES {
             return Err(too_long());
         }
-        let (mut values, mut source, mut uses) = (given.clone(), String::new(), Vec::new());
+        let mut values = given.clone();
+        let mut source = String::new();
+        let mut uses = Vec::new();
         for statement in pieces(sql) {
             let start = source.len();
             let longest_value = values.values().map(String::len).max().unwrap_or(0);

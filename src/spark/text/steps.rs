@@ -150,7 +150,8 @@ impl Step {
 
     /// The text that its inputs are made from.
     fn reaches(&self, names: &Names, words: &[&str]) -> bool {
-        let (select, text) = (names.select(self.select), names.text());
+        let select = names.select(self.select);
+        let text = names.text();
         let clauses = ["from", "where"].into_iter().filter_map(|name| select.clause(name));
         let is_use = |token: usize| {
             text.is_any(token, words)
@@ -193,7 +194,8 @@ fn key_names(names: &Names, input: &Input) -> Vec<String> {
 
 /// In the order that they run, and a token of each part that was not checked, with what it is.
 pub fn find_steps(names: &Names) -> (Vec<Step>, Vec<(usize, &'static str)>) {
-    let (mut steps, mut unchecked) = (Vec::new(), names.outline.unfollowed.clone());
+    let mut steps = Vec::new();
+    let mut unchecked = names.outline.unfollowed.clone();
     for (index, select) in names.outline.selects.iter().enumerate().filter(|(_, select)| !select.from.is_empty()) {
         if names.columns[index].is_empty() {
             unchecked.push((select.span.start, "a select whose tables Spark cannot describe on their own"));
@@ -213,7 +215,8 @@ pub fn find_steps(names: &Names) -> (Vec<Step>, Vec<(usize, &'static str)>) {
         };
         let keeps = |next: &Step| {
             step.inputs.iter().cartesian_product(&next.inputs).any(|(input, theirs)| {
-                let (known, wanted) = (key_names(names, input), key_names(names, theirs));
+                let known = key_names(names, input);
+                let wanted = key_names(names, theirs);
                 let is_enough = next.kind() != StepKind::Join || theirs.keys.len() == input.keys.len();
                 !known.is_empty()
                     && known.len() == input.keys.len()

@@ -79,7 +79,8 @@ fn comment_length(text: &[u8]) -> Option<usize> {
         let is_end = |&at: &usize| matches!(text[at], b'\n' | b'\r') && (text[at], text[at - 1]) != (b'\n', b'\\');
         return Some((2..text.len()).find(is_end).unwrap_or(text.len()));
     }
-    let (mut depth, mut at) = (1, text.starts_with(b"/*").then_some(2)?);
+    let mut depth = 1;
+    let mut at = text.starts_with(b"/*").then_some(2)?;
     while depth > 0 && at < text.len() {
         match &text[at..] {
             [b'*', b'/', ..] => (depth, at) = (depth - 1, at + 2),
@@ -91,10 +92,12 @@ fn comment_length(text: &[u8]) -> Option<usize> {
 }
 
 pub fn lex(text: &str) -> Vec<Token> {
-    let (mut tokens, mut at) = (Vec::new(), 0);
+    let mut tokens = Vec::new();
+    let mut at = 0;
     let is_part = |letter: char| letter.is_alphanumeric() || letter == '_';
     while let Some(letter) = text[at..].chars().next() {
-        let (rest, bytes) = (&text[at..], &text.as_bytes()[at..]);
+        let rest = &text[at..];
+        let bytes = &text.as_bytes()[at..];
         if let Some(length) = comment_length(bytes).or(letter.is_whitespace().then(|| letter.len_utf8())) {
             at += length;
             continue;
@@ -130,7 +133,8 @@ pub struct Text {
 impl Text {
     pub fn new(source: String) -> Self {
         let tokens = lex(&source);
-        let (mut partners, mut open) = (vec![None; tokens.len()], Vec::new());
+        let mut partners = vec![None; tokens.len()];
+        let mut open = Vec::new();
         for (at, token) in tokens.iter().enumerate() {
             match &source[token.bytes.clone()] {
                 "(" | "[" => open.push(at),
@@ -220,7 +224,8 @@ impl Text {
 
     /// The parts between the top tokens at which `is_cut` holds.
     pub fn split(&self, span: Span, mut is_cut: impl FnMut(usize) -> bool) -> Vec<Span> {
-        let (mut parts, mut start) = (Vec::new(), span.start);
+        let mut parts = Vec::new();
+        let mut start = span.start;
         for cut in self.top(span).filter(|&token| is_cut(token)).chain([span.end]) {
             parts.push(Span::new(start, cut));
             start = cut + 1;

@@ -50,7 +50,8 @@ pub fn expand(
 
 /// A piece of the expanded text, with the marks that fall in it.
 pub fn marked(source: &str, piece: Range<usize>, uses: &[Use], is_last: bool) -> String {
-    let (mut out, mut at) = (String::new(), piece.start);
+    let mut out = String::new();
+    let mut at = piece.start;
     let first = uses.partition_point(|used| used.bytes.end < piece.start);
     for (number, used) in uses.iter().enumerate().skip(first).take_while(|(_, used)| used.bytes.start <= piece.end) {
         let opens = piece.contains(&used.bytes.start) || (is_last && used.bytes.start == piece.end);
@@ -78,7 +79,8 @@ pub fn expanded(marked: &str) -> String {
 /// Marked text as the user is to get it, and whether a patch has cut into some variable's value.
 pub fn restored(marked: &str, source: &str, uses: &[Use]) -> (String, bool) {
     let mut pieces = marked.split(OPEN);
-    let (mut out, mut is_cut) = (pieces.next().unwrap_or_default().to_owned(), false);
+    let mut out = pieces.next().unwrap_or_default().to_owned();
+    let mut is_cut = false;
     for (number, rest) in pieces.filter_map(|piece| piece.split_once(VALUE)) {
         let used = number.parse().ok().and_then(|number: usize| uses.get(number));
         match used.zip(rest.split_once(CLOSE)) {

@@ -147,7 +147,8 @@ impl Expr {
     }
 
     pub fn walk(&self) -> Vec<&Self> {
-        let (mut all, mut next) = (vec![self], 0);
+        let mut all = vec![self];
+        let mut next = 0;
         while let Some(&expr) = all.get(next) {
             all.extend(expr.terms.iter());
             next += 1;
@@ -220,7 +221,8 @@ impl Parser<'_> {
         if let Some(body) = inside(text) {
             let marks = [&[" AND ", " OR "][..], &COMPARISONS, &ARITHMETIC].concat();
             let (left, operator, right) = split_once(body, &marks)?;
-            let (left, right) = (term(left)?, term(right)?);
+            let left = term(left)?;
+            let right = term(right)?;
             let is_logic = marks[..2].contains(&operator);
             return Expr::infix(left, operator, right)
                 .filter(|expr| !is_logic || !expr.terms.iter().any(Expr::is_literal));
@@ -241,7 +243,8 @@ impl Parser<'_> {
             return Expr::new(Form::In, Some("boolean".into()), terms);
         }
         if let Some(branches) = branches(text) {
-            let (mut terms, last) = (all(branches.clone())?, branches.len() - 1);
+            let mut terms = all(branches.clone())?;
+            let last = branches.len() - 1;
             let values = terms.iter_mut().enumerate().filter(|(index, _)| index % 2 == 1 || *index == last);
             return Expr::new(Form::Case, share_type(values.map(|(_, value)| value)), terms);
         }
@@ -289,7 +292,8 @@ fn branches(text: &str) -> Option<Vec<&str>> {
         let (first, _, second) = split_once(values.strip_prefix(' ')?, &[" else "])?;
         return Some(vec![condition, first, second]);
     }
-    let (mut rest, mut parts) = (text.strip_prefix("CASE WHEN ")?.strip_suffix(" END")?, Vec::new());
+    let mut rest = text.strip_prefix("CASE WHEN ")?.strip_suffix(" END")?;
+    let mut parts = Vec::new();
     while let Some((part, _, after)) = split_once(rest, &[" THEN ", " WHEN ", " ELSE "]) {
         parts.push(part);
         rest = after;

@@ -157,7 +157,8 @@ impl Rows {
         let mut on: Option<Vec<Expr>> = join.keys[0].iter().zip(&join.keys[1]).map(equal).collect();
         rows.condition_bytes += on.iter().flatten().map(|equality| equality.size).sum::<usize>();
         join.condition.into_iter().for_each(|condition| rows.filter(condition));
-        let (kind, mut conditions) = (join.kind.unwrap_or(Kind::Left), std::mem::take(&mut rows.filters));
+        let kind = join.kind.unwrap_or(Kind::Left);
+        let mut conditions = std::mem::take(&mut rows.filters);
         // A filter below a side that the join may pad with nulls must not act above it.
         for (side, is_padded) in [(left, kind == Kind::Right), (right, !matches!(kind, Kind::Inner | Kind::Right))] {
             if is_padded { &mut conditions } else { &mut rows.filters }.extend(side.filters.iter().cloned());
@@ -188,7 +189,8 @@ impl<'a> Lineage<'a> {
     }
 
     fn scan(&mut self, node: &Node) -> Rows {
-        let (number, (table, attributes)) = (self.tables.len(), Table::of(node));
+        let number = self.tables.len();
+        let (table, attributes) = Table::of(node);
         let table = Rc::new(table);
         self.tables.push(table.clone());
         let attribute = |(name, id, kind): (&str, u64, _)| Attribute {
@@ -211,7 +213,8 @@ impl<'a> Lineage<'a> {
 
     /// One for each branch of the unions below. None if there is too much to follow.
     pub fn rows(&mut self, index: usize) -> Vec<Rows> {
-        let (node, inputs) = (&self.plan.nodes[index], self.plan.inputs(index));
+        let node = &self.plan.nodes[index];
+        let inputs = self.plan.inputs(index);
         self.nodes += 1;
         self.text_bytes += node.text.len() + node.metadata.read_schema.len() + node.metadata.partition_filters.len();
         if self.nodes > MAX_NODES || self.text_bytes > MAX_TEXT_BYTES {

@@ -190,7 +190,8 @@ impl<'a> Visitor<'a> for Place<'_, 'a> {
     fn visit_seq<A: SeqAccess<'a>>(self, mut items: A) -> Result<(), A::Error> {
         let Self { tree, node: parent, depth } = self;
         loop {
-            let (node, depth) = (tree.nodes.len(), depth + 1);
+            let node = tree.nodes.len();
+            let depth = depth + 1;
             if node > MAX_NODES || depth > MAX_DEPTH {
                 return Err(A::Error::custom("the plan is too large"));
             }

@@ -68,8 +68,10 @@ impl Table {
             is_open: items.iter().any(|item| is_ellipsis(item)),
         };
         if let Some(range) = range(node) {
-            (table.types, table.is_open) = (vec![("id".into(), Some("bigint".into()))], true);
-            (table.name, table.address) = ("range".into(), Some(range));
+            table.types = vec![("id".into(), Some("bigint".into()))];
+            table.is_open = true;
+            table.name = "range".into();
+            table.address = Some(range);
         } else if let Some(name) = in_catalog(node) {
             let parts = name.trim_start_matches("spark_catalog.").split('.').map(|part| part.trim_matches('`'));
             table.address = parts.clone().map(spark_name).collect::<Option<Vec<_>>>().map(|parts| parts.join("."));

@@ -108,7 +108,8 @@ impl From {
             }
             Self::Join { sides: [left, right], kind, on } => {
                 let on: Vec<String> = on.iter().flatten().map(|expr| dialect.sql(expr)).collect::<Option<_>>()?;
-                let (first, second) = (left.sql(tables, dialect, false)?, right.sql(tables, dialect, false)?);
+                let first = left.sql(tables, dialect, false)?;
+                let second = right.sql(tables, dialect, false)?;
                 let second = if matches!(**right, Self::Table(_)) { second } else { format!("({second})") };
                 Some(format!("{first}\n  {} {second} ON {}", keywords(*kind), on.join(" AND ")))
             }

@@ -96,7 +96,8 @@ pub fn holds_a_secret(text: &str) -> bool {
 /// The conditions that must all hold.
 pub fn conjuncts(text: &str) -> Vec<&str> {
     const MAX: usize = 200;
-    let (mut open, mut found) = (vec![text], Vec::new());
+    let mut open = vec![text];
+    let mut found = Vec::new();
     while let Some(text) = open.pop() {
         match inside(text).and_then(|inside| split_once(inside, &[" AND "])).filter(|_| open.len() + found.len() < MAX)
         {

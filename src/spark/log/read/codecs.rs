@@ -70,9 +70,12 @@ fn body(source: &mut dyn Read, length: usize) -> io::Result<Vec<u8>> {
 }
 
 fn lz4_block(source: &mut dyn Read) -> io::Result<Vec<u8>> {
-    let (magic, [token]) = (array::<8>(source)?, array(source)?);
+    let magic = array::<8>(source)?;
+    let [token] = array(source)?;
     let mut number = || array(source).map(u32::from_le_bytes);
-    let (stored, length, checksum) = (number()? as usize, number()? as usize, number()?);
+    let stored = number()? as usize;
+    let length = number()? as usize;
+    let checksum = number()?;
     if magic != LZ4_MAGIC || length > MAX_BLOCK_BYTES {
         return Err(damaged());
     }
@@ -97,7 +100,8 @@ fn snappy_block(source: &mut dyn Read) -> io::Result<Vec<u8>> {
 }
 
 fn lzf_block(source: &mut dyn Read) -> io::Result<Vec<u8>> {
-    let (header, stored) = (array(source)?, usize::from(u16::from_be_bytes(array(source)?)));
+    let header = array(source)?;
+    let stored = usize::from(u16::from_be_bytes(array(source)?));
     match &header {
         b"ZV\0" => body(source, stored),
         b"ZV\x01" => {
@@ -119,7 +123,8 @@ fn lzf(mut input: &[u8], length: usize) -> Option<Vec<u8>> {
         }
         let more = if control >> 5 == 7 { usize::from(*input.split_off_first()?) } else { 0 };
         let distance = ((control & 31) << 8 | usize::from(*input.split_off_first()?)) + 1;
-        let (start, mut left) = (output.len().checked_sub(distance)?, (control >> 5) + more + 2);
+        let start = output.len().checked_sub(distance)?;
+        let mut left = (control >> 5) + more + 2;
         // A reference may reach into what it writes.
         while left > 0 {
             let run = left.min(output.len() - start);

@@ -16,7 +16,8 @@ pub fn each(
     spend: impl Fn(usize) -> io::Result<()>,
     mut take: impl FnMut(Line) -> io::Result<()>,
 ) -> io::Result<()> {
-    let (mut held, mut is_too_long) = (Vec::new(), false);
+    let mut held = Vec::new();
+    let mut is_too_long = false;
     loop {
         let buffer = stream.fill_buf()?;
         if buffer.is_empty() {

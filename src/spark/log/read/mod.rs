@@ -44,7 +44,8 @@ pub fn read(parts: &[Part], limits: Limits, progress: &dyn Fn(u64)) -> Result<Di
 
 impl Reader {
     pub fn new(limits: Limits, sent_bytes: u64) -> Self {
-        let (application, budget) = (Application::new(limits), Budget::new(limits, sent_bytes));
+        let application = Application::new(limits);
+        let budget = Budget::new(limits, sent_bytes);
         Self { application, limits, budget, events: 0, unreadable: 0, too_long: 0, warnings: Vec::new() }
     }
 
@@ -58,8 +59,12 @@ impl Reader {
     }
 
     pub fn read(&mut self, title: &str, stream: Stream) -> Result<()> {
-        let (budget, most_bytes, events) = (self.budget.clone(), self.limits.row_bytes(), self.events);
-        let (mut lines, mut unreadable, mut is_cut) = (0, 0, false);
+        let budget = self.budget.clone();
+        let most_bytes = self.limits.row_bytes();
+        let events = self.events;
+        let mut lines = 0;
+        let mut unreadable = 0;
+        let mut is_cut = false;
         let spend = |bytes: usize| budget.spend(bytes.max(LINE_COST) as u64).map_err(std::io::Error::other);
         let outcome = codecs::decoded(stream).and_then(|mut stream| {
             lines::each(&mut stream, most_bytes, spend, |line| {
@@ -107,7 +112,8 @@ impl Reader {
             self.warnings.push(format!("Left out as unreadable: {}.", counted(self.unreadable, "line")));
         }
         if self.too_long > 0 {
-            let (lines, limit) = (counted(self.too_long, "line"), words::size(self.limits.row_bytes() as u64));
+            let lines = counted(self.too_long, "line");
+            let limit = words::size(self.limits.row_bytes() as u64);
             self.warnings.push(format!(
                 "Left out as longer than {limit}, four times --max-field-size: {lines}. If that was a plan, its stages name no keys."
             ));

@@ -212,7 +212,8 @@ impl<'a> Carried<'a> {
             }
             Frame::Rows(0, 0) => return Ok(local),
             Frame::Rows(before, after) => {
-                let (mut tests, mut lists) = (Vec::new(), Vec::new());
+                let mut tests = Vec::new();
+                let mut lists = Vec::new();
                 for (count, is_before) in [(before, true), (after, false)].into_iter().filter(|(count, _)| *count > 0) {
                     let (rows, distance) = self.neighbours(count, is_before)?;
                     tests.push(format!("{rows} IS NOT NULL AND {distance} <= {count}"));
@@ -243,7 +244,8 @@ impl<'a> Carried<'a> {
     }
 
     fn ranking(&mut self, function: &str, argument: &str) -> String {
-        let (tied, untied) = (self.over(true, false, ""), self.over(true, true, ""));
+        let tied = self.over(true, false, "");
+        let untied = self.over(true, true, "");
         let counted = if function == "dense_rank" {
             format!("count(DISTINCT struct({}))", self.order_values().join(", "))
         } else {
@@ -263,7 +265,8 @@ impl<'a> Carried<'a> {
             "cume_dist" => format!("coalesce((count(*) {tied} + {before}) / {all}, cume_dist() {tied})"),
             // The first tiles have one row more.
             _ => {
-                let (rows, size) = (format!("row_number() {untied} + {before} - 1"), format!("{all} DIV ({argument})"));
+                let rows = format!("row_number() {untied} + {before} - 1");
+                let size = format!("{all} DIV ({argument})");
                 let tile = format!(
                     "greatest(({rows}) DIV ({size} + 1), ({rows} - {all} % ({argument})) DIV greatest({size}, 1))"
                 );
@@ -273,7 +276,8 @@ impl<'a> Carried<'a> {
     }
 
     pub fn rewritten(&mut self, call: &WindowCall) -> Result<String, String> {
-        let (value, function) = (self.argument(call), call.function.as_str());
+        let value = self.argument(call);
+        let function = call.function.as_str();
         let of_row =
             if value == "true" && function == "count" { value.clone() } else { format!("_row.{}", self.field(&value)) };
         Ok(match function {
@@ -333,7 +337,8 @@ impl<'a> Carried<'a> {
 
     /// What follows the select's tables, and its hint. `range` is a hot row's range, and `test` tells those rows.
     pub fn joined(&self, range: &str, test: Option<String>) -> (String, String) {
-        let (site, (items, mut on, keys)) = (self.site, self.site.renamed_keys());
+        let site = self.site;
+        let (items, mut on, keys) = self.site.renamed_keys();
         let [range_name, at, cut, table] = ["range", "at", "cut", "ranges"].map(|name| site.helper_name(name));
         let [outer, inner] = [1, 2].map(|steps| site.editor.line_break(site.editor.prefix(1).start, steps));
         let of_row = test.as_ref().map_or(range.into(), |test| format!("IF({test}, {range}, 0)"));
@@ -345,8 +350,8 @@ impl<'a> Carried<'a> {
             .iter()
             .enumerate()
             .map(|(index, value)| format!("{inner}{value} AS {}", self.carry_name(index)));
-        let (groups, columns) =
-            (keys.iter().chain([&at]).join(", "), keys.iter().cloned().chain([at.clone()]).chain(carries).join(", "));
+        let groups = keys.iter().chain([&at]).join(", ");
+        let columns = keys.iter().cloned().chain([at.clone()]).chain(carries).join(", ");
         on.push(format!("{range_name} <=> {at}"));
         let joined = format!(
             "{outer}CROSS JOIN LATERAL (SELECT {of_row} AS {range_name}) AS {cut}{outer}LEFT JOIN (SELECT {}{inner}FROM ({parts} GROUP BY {groups}){outer}) AS {table} ON {}",

@@ -21,7 +21,8 @@ impl Site<'_> {
         top: Option<u64>,
         calls: Option<&[WindowCall]>,
     ) -> Result<(Offers, Situation)> {
-        let (profile, facts) = (&self.stats.profile, &self.stats.sides[Side::Left]);
+        let profile = &self.stats.profile;
+        let facts = &self.stats.sides[Side::Left];
         let mut forecast: Forecast = window::plain(profile);
         let top = top.filter(|&top| top as f64 <= self.context.conf.amount(conf::TOP_RANKS));
         for (key, &count) in profile.sides[Side::Left].counts.iter().enumerate() {

@@ -35,8 +35,8 @@ const QUANTILES: usize = 20;
 
 /// The width of a range, and the largest one's share of the rows. `quantiles` are evenly spaced.
 fn width(quantiles: &[f64], rows: f64, partitions: usize, least: f64) -> Option<(f64, f64)> {
-    let (gaps, step) =
-        (quantiles.iter().tuple_windows().map(|(low, high)| high - low).collect_vec(), 1.0 / QUANTILES as f64);
+    let gaps = quantiles.iter().tuple_windows().map(|(low, high)| high - low).collect_vec();
+    let step = 1.0 / QUANTILES as f64;
     let densest = gaps.iter().copied().filter(|gap| gap.is_normal() && *gap > 0.0).min_by(f64::total_cmp)?;
     let share = (1.0 / (RANGES_PER_PARTITION * partitions as f64)).max(MIN_ROWS / rows);
     let width =
@@ -71,8 +71,8 @@ pub async fn measure_width(
 pub fn forecast(site: &Site, hot: &[usize], largest: f64) -> Forecast {
     let mut forecast = window::plain(&site.stats.profile);
     hot.iter().for_each(|&key| forecast.rows[site.stats.profile.partition(key)] -= 2.0 * site.rows_of(key));
-    let (all, lump) =
-        (hot.iter().map(|&key| 2.0 * site.rows_of(key)).sum::<f64>(), 2.0 * site.rows_of(hot[0]) * largest);
+    let all = hot.iter().map(|&key| 2.0 * site.rows_of(key)).sum::<f64>();
+    let lump = 2.0 * site.rows_of(hot[0]) * largest;
     forecast.rows.iter_mut().for_each(|rows| *rows += (all - lump) / site.partitions() as f64);
     forecast.rows[0] += lump;
     forecast

@@ -30,7 +30,8 @@ const WITHOUT_FRAME: [&str; 8] =
     ["cume_dist", "dense_rank", "lag", "lead", "ntile", "percent_rank", "rank", "row_number"];
 
 pub async fn offer(site: &Site<'_>, prober: &mut Prober<'_, '_>, calls: &[WindowCall]) -> Result<Offer> {
-    let (hot, text) = (or_refuse!(hot_keys(site)), |span: Span| site.editor.draft.render(span));
+    let hot = or_refuse!(hot_keys(site));
+    let text = |span: Span| site.editor.draft.render(span);
     let orders = calls.iter().map(|call| call.order.iter().map(|key| text(key.value)).exactly_one().ok());
     let value = or_refuse!(orders.dedup().exactly_one().ok().flatten().ok_or("its functions have different orders"));
     if calls.iter().any(|call| WITHOUT_FRAME.contains(&call.function.as_str()))
@@ -56,7 +57,8 @@ pub async fn offer(site: &Site<'_>, prober: &mut Prober<'_, '_>, calls: &[Window
         or_refuse!(measure_width(site, prober, &or_refuse!(as_number(&value, &kind)), &hot, least).await?);
     let quarter =
         or_refuse!(Some((width / 4.0).ceil()).filter(|quarter| *quarter < 1e15).ok_or("its frame is too wide"));
-    let (width, inner) = (4.0 * quarter, site.editor.line_break(calls[0].span.start, 1));
+    let width = 4.0 * quarter;
+    let inner = site.editor.line_break(calls[0].span.start, 1);
     let rewritten = |call: &WindowCall| {
         let order = text(Span::new(call.order[0].value.start, call.order[0].direction.end));
         let [first, second] = ["", " + 0.5"].map(|shift| {
