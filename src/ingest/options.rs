@@ -8,7 +8,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use crate::{
     error::{Code, Error, Result},
-    spark::hash::SparkType,
+    spark::types::Type,
     words::{self, quoted},
 };
 
@@ -214,8 +214,8 @@ fn parse_type(name: &str) -> Option<DataType> {
         "date" => DataType::Date32,
         "timestamp" => timestamp_type(false),
         "timestamptz" => timestamp_type(true),
-        other => match SparkType::parse(other)? {
-            SparkType::Decimal(precision, scale) => DataType::Decimal128(precision, scale),
+        other => match Type::parse(other)? {
+            Type::Decimal(precision, scale) => DataType::Decimal128(precision, scale),
             _ => return None,
         },
     })

@@ -29,12 +29,11 @@ use super::{
     query::{self, Input, spark::Text},
 };
 use crate::{
-    data::hash::shuffle_hashes,
+    data::hash::{own_hashes, shuffle_hashes},
     error::Result,
     skew::trace::Trace,
     spark::{
         conf::{Conf, Settings},
-        hash::own_hashes,
         stats::{
             InputSql, ROWS_INSPECTED, SaltSpread, SideStats, StatsRequest, StatsSource, StepStats, keys_to_inspect,
         },

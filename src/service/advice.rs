@@ -8,6 +8,7 @@ use super::{
     store::{JobRecord, Reports},
 };
 use crate::{
+    data::hash::own_hashes,
     error::{Code, Result},
     native::{
         export::{self, Dropped, typed_keys},
@@ -110,7 +111,7 @@ impl Service {
             let values = typed_keys(heavy.iter().map(|key| &key.key), &plain.steps[own].key_schema);
             Some((
                 index,
-                RecordedStep { keys, heavy, values: values.map(|batch| batch.columns().to_vec()).unwrap_or_default() },
+                RecordedStep { keys, heavy, hashes: values.ok().and_then(|batch| own_hashes(batch.columns()).ok()?) },
             ))
         };
         let mut witness =

@@ -3,144 +3,58 @@
 //! It is Murmur3 (x86, 32 bits) seeded with 42, each column seeding the next, except that Spark
 //! mixes a string's last one to three bytes in as whole signed words. Murmur3 crates follow the
 //! standard there, and so disagree with Spark.
+//!
+//! Each function here takes the hash of the columns so far, and returns the hash with one more column.
 
-use datafusion::{
-    arrow::{
-        array::{Array, ArrayRef, AsArray},
-        compute::{CastOptions, cast_with_options},
-        datatypes::{
-            DataType, Date32Type, Decimal128Type, Float32Type, Float64Type, Int32Type, Int64Type, TimeUnit,
-            TimestampMicrosecondType,
-        },
-    },
-    common::Result,
-};
-use serde::{Deserialize, Serialize};
+use super::types::Type;
 
-const SEED: u32 = 42;
-/// A null leaves the seed as it is.
-pub const OF_NULL: i32 = SEED as i32;
+/// The hash before the first column. A null leaves the hash unchanged, so this is also the hash of a null.
+pub const SEED: i32 = 42;
 /// Spark holds a decimal of up to this many digits in a long, and hashes it as one.
 const MAX_LONG_DIGITS: u8 = 18;
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub enum SparkType {
-    Boolean,
-    /// Also `tinyint` and `smallint`, which hash alike.
-    Int,
-    Bigint,
-    Float,
-    Double,
-    Decimal(u8, i8),
-    String,
-    Binary,
-    Date,
-    Timestamp,
+/// For a string, a binary value, or the little-endian bytes of any value of fixed width.
+#[inline]
+pub fn with_bytes(hash: i32, bytes: &[u8]) -> i32 {
+    murmur3(bytes, hash as u32) as i32
 }
 
-impl SparkType {
-    /// The type Spark gives a Parquet column of this type.
-    pub fn of(data_type: &DataType) -> Option<Self> {
-        use DataType as T;
-        Some(match data_type {
-            T::Boolean => Self::Boolean,
-            T::Int8 | T::Int16 | T::Int32 | T::UInt8 | T::UInt16 => Self::Int,
-            T::Int64 | T::UInt32 => Self::Bigint,
-            T::UInt64 => Self::Decimal(20, 0),
-            T::Float32 => Self::Float,
-            T::Float64 => Self::Double,
-            T::Decimal32(precision, scale) | T::Decimal64(precision, scale) | T::Decimal128(precision, scale) => {
-                Self::Decimal(*precision, *scale)
-            }
-            T::Utf8 | T::LargeUtf8 | T::Utf8View | T::Null => Self::String,
-            T::Binary | T::LargeBinary | T::BinaryView | T::FixedSizeBinary(_) => Self::Binary,
-            T::Date32 | T::Date64 => Self::Date,
-            T::Timestamp(..) => Self::Timestamp,
-            _ => return None,
-        })
-    }
+/// For an `int`. A `boolean`, `tinyint`, `smallint` or `date` hashes as one.
+#[inline]
+pub fn with_int(hash: i32, value: i32) -> i32 {
+    with_bytes(hash, &value.to_le_bytes())
+}
 
-    pub fn parse(name: &str) -> Option<Self> {
-        let name = name.to_ascii_lowercase().replace(' ', "");
-        Some(match name.as_str() {
-            "boolean" => Self::Boolean,
-            "tinyint" | "byte" | "smallint" | "short" | "int" | "integer" => Self::Int,
-            "bigint" | "long" => Self::Bigint,
-            "float" => Self::Float,
-            "double" => Self::Double,
-            "string" => Self::String,
-            "binary" => Self::Binary,
-            "date" => Self::Date,
-            "timestamp" | "timestamp_ntz" => Self::Timestamp,
-            _ => {
-                let (precision, scale) = name.strip_prefix("decimal(")?.strip_suffix(')')?.split_once(',')?;
-                let (precision, scale): (u8, u8) = (precision.parse().ok()?, scale.parse().ok()?);
-                ((1..=38).contains(&precision) && scale <= precision)
-                    .then_some(Self::Decimal(precision, scale as i8))?
-            }
-        })
+#[inline]
+pub fn with_decimal(hash: i32, unscaled: i128, precision: u8) -> i32 {
+    if precision <= MAX_LONG_DIGITS {
+        return with_bytes(hash, &(unscaled as i64).to_le_bytes());
     }
+    // Java's `BigInteger.toByteArray` gives the fewest big-endian bytes that keep the sign.
+    let sign_bits = if unscaled < 0 { unscaled.leading_ones() } else { unscaled.leading_zeros() };
+    with_bytes(hash, &unscaled.to_be_bytes()[(sign_bits as usize - 1) / 8..])
+}
 
-    fn arrow(self, from: &DataType) -> DataType {
-        match self {
-            Self::Boolean | Self::Int => DataType::Int32,
-            Self::Bigint => DataType::Int64,
-            Self::Float => DataType::Float32,
-            Self::Double => DataType::Float64,
-            Self::Decimal(precision, scale) => DataType::Decimal128(precision, scale),
-            Self::String => DataType::Utf8,
-            Self::Binary => DataType::Binary,
-            Self::Date => DataType::Date32,
-            Self::Timestamp => match from {
-                DataType::Timestamp(_, zone) => DataType::Timestamp(TimeUnit::Microsecond, zone.clone()),
-                _ => DataType::Timestamp(TimeUnit::Microsecond, None),
-            },
+/// The hash of a key of one column that holds a small number, or `None` if the type cannot hold it.
+pub fn of_number(number: i8, kind: &Type) -> Option<i32> {
+    Some(match *kind {
+        Type::Integer(..=4) | Type::Date => with_int(SEED, number.into()),
+        Type::Integer(_) | Type::Binary | Type::Timestamp | Type::TimestampNtz => {
+            with_bytes(SEED, &i64::from(number).to_le_bytes())
         }
-    }
-}
-
-/// Fails if a value does not fit its Spark type.
-pub fn spark_hashes(keys: &[ArrayRef], types: &[SparkType]) -> Result<Vec<i32>> {
-    let mut hashes = vec![SEED; keys.first().map_or(0, |key| key.len())];
-    let strict = CastOptions { safe: false, ..CastOptions::default() };
-    for (key, &spark_type) in keys.iter().zip(types) {
-        let key = cast_with_options(key, &spark_type.arrow(key.data_type()), &strict)?;
-        for (row, hash) in hashes.iter_mut().enumerate().filter(|(row, _)| key.is_valid(*row)) {
-            *hash = hash_value(&key, row, spark_type, *hash);
+        Type::Float => with_bytes(SEED, &f32::from(number).to_le_bytes()),
+        Type::Double => with_bytes(SEED, &f64::from(number).to_le_bytes()),
+        Type::String => with_bytes(SEED, number.to_string().as_bytes()),
+        Type::Decimal(precision, scale) => {
+            let unscaled = i128::from(number).checked_mul(10_i128.checked_pow(scale.try_into().ok()?)?)?;
+            let fits = unscaled.unsigned_abs() < 10_u128.checked_pow(precision.into())?;
+            fits.then(|| with_decimal(SEED, unscaled, precision))?
         }
-    }
-    Ok(hashes.into_iter().map(|hash| hash as i32).collect())
+        _ => return None,
+    })
 }
 
-/// For keys in their own types. `None` if one is nested.
-pub fn own_hashes(keys: &[ArrayRef]) -> Result<Option<Vec<i32>>> {
-    let types: Option<Vec<_>> = keys.iter().map(|key| SparkType::of(key.data_type())).collect();
-    types.map(|types| spark_hashes(keys, &types)).transpose()
-}
-
-fn hash_value(key: &ArrayRef, row: usize, spark_type: SparkType, seed: u32) -> u32 {
-    let hash = |bytes: &[u8]| murmur3(bytes, seed);
-    match spark_type {
-        SparkType::Boolean | SparkType::Int => hash(&key.as_primitive::<Int32Type>().value(row).to_le_bytes()),
-        SparkType::Bigint => hash(&key.as_primitive::<Int64Type>().value(row).to_le_bytes()),
-        SparkType::Float => hash(&key.as_primitive::<Float32Type>().value(row).to_le_bytes()),
-        SparkType::Double => hash(&key.as_primitive::<Float64Type>().value(row).to_le_bytes()),
-        SparkType::Date => hash(&key.as_primitive::<Date32Type>().value(row).to_le_bytes()),
-        SparkType::Timestamp => hash(&key.as_primitive::<TimestampMicrosecondType>().value(row).to_le_bytes()),
-        SparkType::String => hash(key.as_string::<i32>().value(row).as_bytes()),
-        SparkType::Binary => hash(key.as_binary::<i32>().value(row)),
-        SparkType::Decimal(precision, _) => {
-            let unscaled = key.as_primitive::<Decimal128Type>().value(row);
-            if precision <= MAX_LONG_DIGITS {
-                return hash(&(unscaled as i64).to_le_bytes());
-            }
-            // Java's `BigInteger.toByteArray`: the fewest big-endian bytes that keep the sign.
-            let sign_bits = if unscaled < 0 { unscaled.leading_ones() } else { unscaled.leading_zeros() };
-            hash(&unscaled.to_be_bytes()[(sign_bits as usize - 1) / 8..])
-        }
-    }
-}
-
+#[inline]
 fn murmur3(bytes: &[u8], seed: u32) -> u32 {
     let (words, tail) = bytes.as_chunks::<4>();
     let words = words.iter().map(|&word| u32::from_le_bytes(word)).chain(tail.iter().map(|&byte| byte as i8 as u32));
@@ -154,7 +68,20 @@ fn murmur3(bytes: &[u8], seed: u32) -> u32 {
     hash ^ (hash >> 16)
 }
 
-/// The hash of some columns and then an `int`, given the hash of those columns.
-pub fn with_int(hash: i32, value: i32) -> i32 {
-    murmur3(&value.to_le_bytes(), hash as u32) as i32
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The values are those of `SELECT hash(…)` on Spark 4.3.
+    #[test]
+    fn values_hash_as_on_spark() {
+        let types =
+            [Type::Integer(4), Type::Integer(8), Type::Double, Type::String, Type::Decimal(5, 2), Type::Decimal(30, 2)];
+        assert_eq!(
+            types.map(|kind| of_number(-1, &kind).unwrap()),
+            [-1604776387, -939490007, 332927831, -2030830193, 904948192, -893129661]
+        );
+        assert_eq!(with_bytes(SEED, "é北".as_bytes()), -1396548825);
+        assert_eq!(of_number(-1, &Type::Decimal(2, 2)), None);
+    }
 }

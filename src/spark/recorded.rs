@@ -3,12 +3,10 @@
 use std::{collections::HashMap, sync::Arc};
 
 use async_trait::async_trait;
-use datafusion::arrow::array::ArrayRef;
 use itertools::Itertools;
 
 use super::{
     conf::Conf,
-    hash::own_hashes,
     stats::{SideStats, StatsRequest, StatsSource, StepStats},
     text::Draft,
     types::Type,
@@ -25,8 +23,8 @@ use crate::{
 pub struct RecordedStep<'a> {
     pub keys: &'a StepKeys,
     pub heavy: &'a [JoinKey],
-    /// The heavy keys in their own types.
-    pub values: Vec<ArrayRef>,
+    /// Spark's hash of each heavy key, if that is known.
+    pub hashes: Option<Vec<i32>>,
 }
 
 pub struct RecordedStats<'a> {
@@ -83,7 +81,7 @@ impl StatsSource for RecordedStats<'_> {
         let Some(step) = self.steps.get(&request.index).filter(is_same) else {
             return Ok(Err("the job has not counted its keys.".into()));
         };
-        let hashes = own_hashes(&step.values).ok().flatten().filter(|hashes| hashes.len() == step.heavy.len());
+        let hashes = step.hashes.clone().filter(|hashes| hashes.len() == step.heavy.len());
         // Keys that Spark's hash is not known for are taken not to collide.
         let hashes = hashes.unwrap_or_else(|| (0..step.heavy.len() as i32).collect());
         let facts = request

@@ -1,9 +1,10 @@
 //! Spark's types, and names and values as Spark SQL.
 
 use itertools::Itertools;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Type {
     Boolean,
     /// Of so many bytes.
@@ -26,7 +27,7 @@ pub enum Type {
     Other(String),
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Column {
     pub name: String,
     pub kind: Type,
@@ -35,6 +36,32 @@ pub struct Column {
 const MAX_DIGITS: i16 = 38;
 
 impl Type {
+    /// Reads the name of a type that is not nested, such as `bigint` or `decimal(10,2)`.
+    pub fn parse(name: &str) -> Option<Self> {
+        let name = name.to_ascii_lowercase().replace(' ', "");
+        Some(match name.as_str() {
+            "boolean" => Self::Boolean,
+            "tinyint" | "byte" => Self::Integer(1),
+            "smallint" | "short" => Self::Integer(2),
+            "int" | "integer" => Self::Integer(4),
+            "bigint" | "long" => Self::Integer(8),
+            "float" => Self::Float,
+            "double" => Self::Double,
+            "string" => Self::String,
+            "binary" => Self::Binary,
+            "date" => Self::Date,
+            "timestamp" => Self::Timestamp,
+            "timestamp_ntz" => Self::TimestampNtz,
+            _ => {
+                let (precision, scale) = name.strip_prefix("decimal(")?.strip_suffix(')')?.split_once(',')?;
+                let precision: u8 = precision.parse().ok()?;
+                let scale: u8 = scale.parse().ok()?;
+                ((1..=38).contains(&precision) && scale <= precision)
+                    .then_some(Self::Decimal(precision, scale as i8))?
+            }
+        })
+    }
+
     /// Whether its values can be written into a patch.
     pub fn is_listable(&self) -> bool {
         !self.is_nested() && !matches!(self, Self::Binary | Self::Other(_))

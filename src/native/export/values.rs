@@ -7,28 +7,15 @@ use datafusion::{
 
 use super::unsayable;
 use crate::{
-    data::types::type_name,
+    data::{hash::spark_type_of, types::type_name},
     error::Result,
-    spark::{
-        hash::SparkType,
-        types::{Type, string},
-    },
+    spark::types::{Type, string},
 };
 
 pub fn type_of(data_type: &DataType) -> Type {
-    match (SparkType::of(data_type), data_type) {
-        (_, DataType::Timestamp(_, None)) => Type::EitherTimestamp,
-        (Some(SparkType::Boolean), _) => Type::Boolean,
-        (Some(SparkType::Int), _) => Type::Integer(4),
-        (Some(SparkType::Bigint), _) => Type::Integer(8),
-        (Some(SparkType::Float), _) => Type::Float,
-        (Some(SparkType::Double), _) => Type::Double,
-        (Some(SparkType::Decimal(precision, scale)), _) => Type::Decimal(precision, scale),
-        (Some(SparkType::String), _) => Type::String,
-        (Some(SparkType::Binary), _) => Type::Binary,
-        (Some(SparkType::Date), _) => Type::Date,
-        (Some(SparkType::Timestamp), _) => Type::Timestamp,
-        (None, other) => Type::Other(type_name(other)),
+    match data_type {
+        DataType::Timestamp(_, None) => Type::EitherTimestamp,
+        _ => spark_type_of(data_type).unwrap_or_else(|| Type::Other(type_name(data_type))),
     }
 }
 

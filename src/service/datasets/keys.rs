@@ -12,6 +12,7 @@ use serde::Deserialize;
 use utoipa::{IntoParams, ToSchema};
 
 use crate::{
+    data::hash::spark_type_of,
     error::{Code, Error, Result},
     native::{
         engine::{Engine, operators::sketch::Partitioner},
@@ -20,7 +21,7 @@ use crate::{
     },
     service::{Service, store::DatasetRecord},
     skew::{Side, report::keys::KeyDistribution},
-    spark::hash::SparkType,
+    spark::types::Type,
     spec::default_partitions,
     words::{self, quoted},
 };
@@ -92,13 +93,12 @@ impl KeysRequest {
 
     fn partitioner(&self, types: &[DataType]) -> Result<Partitioner> {
         let own_types = types.iter().zip(&self.column).map(|(data_type, name)| {
-            SparkType::of(data_type)
+            spark_type_of(data_type)
                 .ok_or_else(|| invalid(format!("Spark has no type for {}; give one as `spark_type`.", quoted(name))))
         });
         let parse = |name: &String| {
             let known = "boolean, tinyint, smallint, int, bigint, float, double, decimal(P,S), string, binary, date or timestamp";
-            SparkType::parse(name)
-                .ok_or_else(|| invalid(format!("`spark_type` is {}, but must be {known}.", quoted(name))))
+            Type::parse(name).ok_or_else(|| invalid(format!("`spark_type` is {}, but must be {known}.", quoted(name))))
         };
         match (self.partitioner.unwrap_or_default(), self.spark_type.len()) {
             (PartitionerName::Engine, 0) => Ok(Partitioner::Engine),

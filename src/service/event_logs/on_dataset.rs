@@ -5,6 +5,7 @@ use itertools::Itertools;
 
 use super::keys::{Counted, Wanted, not_traced};
 use crate::{
+    data::hash::spark_type_of,
     error::Result,
     native::{
         engine::{Engine, operators::sketch::Partitioner},
@@ -13,8 +14,8 @@ use crate::{
     },
     service::{Service, store::DatasetRecord},
     spark::{
-        hash::SparkType,
         log::{self, Local, layout::StageKeyLookup},
+        types::Type,
     },
     spec::JobSpec,
     words::{self, quoted},
@@ -103,7 +104,7 @@ impl Service {
             })?
             .plan;
         let kinds = origin.types.iter().zip(plan.schema().fields()).map(|(named, field)| {
-            let kind = named.as_deref().and_then(SparkType::parse).or_else(|| SparkType::of(field.data_type()));
+            let kind = named.as_deref().and_then(Type::parse).or_else(|| spark_type_of(field.data_type()));
             kind.ok_or_else(|| not_traced(format!("A key is of a nested type. {elsewhere}")))
         });
         let partitioner = Partitioner::Spark(kinds.try_collect()?);

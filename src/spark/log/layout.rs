@@ -3,16 +3,15 @@
 //! Adaptive execution merges and splits partitions, and the log does not say which. But tasks take
 //! them in order, so the running totals of the tasks' rows meet those of the partitions' rows.
 
-use std::{ops::RangeInclusive, sync::Arc};
+use std::ops::RangeInclusive;
 
-use datafusion::arrow::array::{ArrayRef, Int64Array, StringArray};
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::{link::Partitioning, plan::source::Source, run::median, verdict::StageFacts};
 use crate::{
-    spark::hash::{self, SparkType},
+    spark::{hash, types::Type},
     words::{self, percent},
 };
 
@@ -163,13 +162,11 @@ impl StageKeyLookup {
             }
             _ => return None,
         };
-        let kind = source.types.iter().exactly_one().ok().and_then(|kind| SparkType::parse(kind.as_ref()?));
-        let of_value = |value: ArrayRef| hash::spark_hashes(&[value], &[kind?]).ok()?.pop();
-        let number =
-            |value: i64| of_value(Arc::new(Int64Array::from(vec![value]))).filter(|_| kind != Some(SparkType::Boolean));
-        let text = of_value(Arc::new(StringArray::from(vec![""]))).filter(|_| kind == Some(SparkType::String));
+        let kind = source.types.iter().exactly_one().ok().and_then(|kind| Type::parse(kind.as_ref()?));
+        let number = |number: i8| hash::of_number(number, kind.as_ref()?);
+        let text = (kind == Some(Type::String)).then(|| hash::with_bytes(hash::SEED, b""));
         let suspects = [
-            ("null", source.may_be_null.then_some(hash::OF_NULL)),
+            ("null", source.may_be_null.then_some(hash::SEED)),
             ("empty text", text),
             (if text.is_some() { "'0'" } else { "0" }, number(0)),
             (if text.is_some() { "'-1'" } else { "-1" }, number(-1)),

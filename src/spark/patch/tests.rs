@@ -113,7 +113,7 @@ fn advise(sql: &str, strategy: Strategy) -> Result<Advice> {
     };
     let known = steps.iter().map(hot).collect_vec();
     let conf = Conf([(conf::BROADCAST.into(), "-1".into())].into());
-    let recorded = known.iter().map(|(keys, heavy)| RecordedStep { keys, heavy, values: Vec::new() });
+    let recorded = known.iter().map(|(keys, heavy)| RecordedStep { keys, heavy, hashes: None });
     let mut source = Typed(RecordedStats { steps: recorded.enumerate().collect(), conf: &conf, partitions: 16 });
     let planner = Planner {
         names: &names,

@@ -9,7 +9,7 @@ use super::unsupported;
 use crate::{
     error::{Error, Result},
     ingest::{Limits, columnar::check_schema, options::timestamp_type, unreadable},
-    spark::hash::SparkType,
+    spark::types::Type,
     words::quoted,
 };
 
@@ -57,8 +57,8 @@ fn data_type(kind: &Value, is_stored: bool) -> Result<DataType> {
         "date" => DataType::Date32,
         "timestamp" => timestamp_type(true),
         "timestamp_ntz" => timestamp_type(false),
-        other => match SparkType::parse(other) {
-            Some(SparkType::Decimal(precision, scale)) => DataType::Decimal128(precision, scale),
+        other => match Type::parse(other) {
+            Some(Type::Decimal(precision, scale)) => DataType::Decimal128(precision, scale),
             _ => return Err(unsupported(format_args!("has a column of the type {}", quoted(other)))),
         },
     })

@@ -21,13 +21,13 @@ use serde::{Deserialize, Serialize};
 
 use super::tally::keys_and_weights;
 use crate::{
-    data::hash::shuffle_hashes,
+    data::hash::{own_hashes, shuffle_hashes, spark_hashes},
     native::engine::{
         hash_index::passing,
         key_set::{bucket, key_ids, key_nulls},
     },
     skew::profile::IdCounts,
-    spark::hash::{SparkType, own_hashes, spark_hashes},
+    spark::types::Type,
 };
 
 /// Up to this many distinct keys, the sketch counts them all.
@@ -38,7 +38,7 @@ const MAX_COUNTED_KEYS: usize = 32_768;
 pub enum Partitioner {
     Engine,
     /// With the Spark type of each key column.
-    Spark(Vec<SparkType>),
+    Spark(Vec<Type>),
     /// Spark's, for keys in their own types. Nested ones go where the engine sends them.
     AsSpark,
 }

@@ -5,7 +5,7 @@
 use std::rc::Rc;
 
 use super::text::{attribute, bracket, inside, split, split_once};
-use crate::spark::hash::SparkType;
+use crate::spark::types::Type;
 
 const MAX_DEPTH: usize = 40;
 /// With its columns' own definitions written out.
@@ -263,7 +263,7 @@ impl Parser<'_> {
         }
         if ["cast", "ansi_cast", "try_cast"].contains(&name) {
             let (value, kind) = arguments.rsplit_once(" as ")?;
-            SparkType::parse(kind)?;
+            Type::parse(kind)?;
             return Expr::new(Form::Cast, Some(kind.into()), vec![term(value)?]);
         }
         let function = FUNCTIONS.iter().find(|function| function.name == name)?;

@@ -3,7 +3,7 @@
 use itertools::Itertools;
 
 use super::expr::{Expr, Form, Function};
-use crate::spark::{hash::SparkType, types};
+use crate::spark::types::{self, Type};
 
 #[derive(Clone, Copy)]
 pub enum Dialect<'a> {
@@ -34,11 +34,11 @@ impl Dialect<'_> {
 
     /// As without ANSI, a value that does not fit is null. With it, the job would have failed.
     fn cast(self, value: &str, kind: &str) -> Option<String> {
-        let name = match SparkType::parse(kind)? {
+        let name = match Type::parse(kind)? {
             _ if self.is_spark() => return Some(format!("CAST({value} AS {})", kind.to_uppercase())),
-            SparkType::String => "VARCHAR",
-            SparkType::Binary => return None,
-            SparkType::Timestamp => "TIMESTAMP",
+            Type::String => "VARCHAR",
+            Type::Binary => return None,
+            Type::Timestamp | Type::TimestampNtz => "TIMESTAMP",
             _ => kind,
         };
         Some(format!("TRY_CAST({value} AS {name})"))

@@ -10,8 +10,12 @@ use datafusion::{
 use datafusion_spark::function::{hash, math, string, url};
 use itertools::Itertools;
 
-use super::{Body, Fault, Function, Kernel, Outcome, Shape, Shape::*, function, ok, with_body};
-use crate::{native::engine::functions::canonical, spark::hash::own_hashes};
+use super::{
+    Body, Fault, Function, Kernel, Outcome,
+    Shape::{self, *},
+    function, ok, with_body,
+};
+use crate::{data::hash::own_hashes, native::engine::functions::canonical};
 
 /// MIME's, which Spark keeps to.
 const BASE64_LINE_BYTES: usize = 57;
