@@ -1,10 +1,14 @@
 //! The service's settings. Each flag is also an `UNSKEW_*` variable.
 
-use std::{net::SocketAddr, net::ToSocketAddrs, path::PathBuf, time::Duration};
+use std::{
+    net::{SocketAddr, ToSocketAddrs},
+    path::PathBuf,
+    time::Duration,
+};
 
 use clap::{Args, builder::BoolishValueParser};
 
-use crate::ingest;
+use crate::limits;
 
 const CACHED_PROFILES: usize = 24;
 const MIN_MEMORY: u64 = 64 << 20;
@@ -127,14 +131,14 @@ impl Config {
 }
 
 impl Limits {
-    pub fn of_ingest(&self, memory_limit: u64) -> ingest::Limits {
-        ingest::Limits {
+    pub fn of_ingest(&self, memory_limit: u64) -> limits::Limits {
+        limits::Limits {
             decompressed_bytes: self.max_decompressed_size,
             expansion: self.max_expansion as u64,
             columns: self.max_columns,
             field_bytes: self.max_field_size as usize,
             json_depth: self.max_json_depth,
-            held_bytes: ingest::Limits::held_under(memory_limit),
+            held_bytes: limits::Limits::held_under(memory_limit),
         }
     }
 }

@@ -48,6 +48,12 @@ pub fn shorten(text: &str, limit: usize) -> String {
     }
 }
 
+/// Replaces the characters by which users' text could steer a terminal or reorder a line. Line breaks stay.
+pub fn for_terminal(text: &str) -> String {
+    let reorders = |letter: char| matches!(letter, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    text.replace(|letter: char| letter.is_control() && letter != '\n' || reorders(letter), "\u{fffd}")
+}
+
 pub fn quoted(text: &str) -> String {
     format!("`{}`", shorten(text, 80))
 }

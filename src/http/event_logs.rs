@@ -16,8 +16,8 @@ use super::{
 };
 use crate::{
     error::Result,
-    service::{Service, event_logs::MAX_STAGES_LISTED, store::EventLogRecord},
-    spark::log::report::{Overview, Stage},
+    service::{Service, store::EventLogRecord},
+    spark::log::report::{MAX_STAGES_LISTED, Overview, Stage},
 };
 
 const STAGES_IN_A_LIST: u32 = 3;
@@ -88,7 +88,11 @@ pub async fn upload_event_log(
 ) -> Result<impl IntoResponse> {
     let scratch = service.files.scratch()?;
     let ((), parts) = receive::files(&service, request, &scratch.local, |_| async { Ok(()) }).await?;
-    let record = service.0.clone().add_event_log(options.name, parts, scratch, drop).await?;
+    let record = service
+        .0
+        .clone()
+        .add_event_log(options.name, parts.into_iter().map(Into::into).collect(), scratch, drop)
+        .await?;
     let log = EventLog::of(record, &service, MAX_STAGES_LISTED).await?;
     Ok((StatusCode::CREATED, [(header::LOCATION, log.links.own.clone())], Json(log)))
 }

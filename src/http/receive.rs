@@ -14,10 +14,8 @@ use utoipa::ToSchema;
 use super::problem;
 use crate::{
     error::{Code, Result},
-    ingest::{
-        MAX_PARTS, Part,
-        folder::{is_hidden, is_marker_file},
-    },
+    files::is_marker_file,
+    ingest::{MAX_PARTS, Part, folder::is_hidden},
     service::Service,
     words::quoted,
 };

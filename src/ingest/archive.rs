@@ -9,11 +9,11 @@ use std::{
     io::{self, BufReader, Read, Seek, Write},
 };
 
-use super::{
-    MAX_PARTS, Part, Upload, codecs, folder::is_marker_file, limits::Budget, options::Format, sniff, unreadable,
-};
+use super::{MAX_PARTS, Part, Upload, codecs, options::Format, sniff, unreadable};
 use crate::{
     error::{Code, Error, Result},
+    files::is_marker_file,
+    limits::Budget,
     words::{self, quoted},
 };
 

@@ -5,8 +5,8 @@ use std::{
     io::{self, BufRead, BufReader, Cursor, ErrorKind, Read},
 };
 
-use super::{Part, limits::Budget, sniff::head, unreadable};
-use crate::error::Result;
+use super::{Part, sniff::head, unreadable};
+use crate::{error::Result, limits::Budget, snappy};
 
 /// Hadoop's blocks are 256 KiB unless it is told otherwise.
 const MAX_BLOCK_BYTES: usize = 16 << 20;
@@ -124,14 +124,6 @@ fn bad_block() -> io::Error {
     io::Error::new(ErrorKind::InvalidData, "a block does not decode")
 }
 
-/// Fails rather than give more than `most` bytes.
-pub fn snappy_block(stored: &[u8], most: usize) -> io::Result<Vec<u8>> {
-    if snap::raw::decompress_len(stored)? > most {
-        return Err(bad_block());
-    }
-    Ok(snap::raw::Decoder::new().decompress_vec(stored)?)
-}
-
 impl<R: BufRead> HadoopBlocks<R> {
     fn length(&mut self) -> io::Result<usize> {
         let mut bytes = [0; 4];
@@ -143,7 +135,7 @@ impl<R: BufRead> HadoopBlocks<R> {
         let mut stored = vec![0; self.length()?];
         self.input.read_exact(&mut stored)?;
         match self.codec {
-            Codec::HadoopSnappy => snappy_block(&stored, self.left),
+            Codec::HadoopSnappy => snappy::decode_block(&stored, self.left),
             _ => lz4_flex::block::decompress(&stored, self.left).map_err(|_| bad_block()),
         }
     }

@@ -16,7 +16,6 @@ mod columnar;
 pub mod folder;
 #[cfg(test)]
 mod fuzz;
-mod limits;
 mod names;
 pub mod options;
 mod shape;
@@ -37,9 +36,7 @@ use utoipa::ToSchema;
 
 pub use self::{
     blob::Blob,
-    codecs::snappy_block,
     columnar::{ColumnarFile, Opening, Schemas, Share, pieces},
-    limits::{Budget, Limits},
     shape::Shape,
 };
 use self::{
@@ -47,8 +44,10 @@ use self::{
     options::{Format, Options},
 };
 use crate::{
-    data::written_file::WrittenFile,
+    data::{types::MAX_DEPTH, written_file::WrittenFile},
     error::{Code, Error, Result},
+    files::{self, InputFile},
+    limits::{Budget, Limits},
     words::quoted,
 };
 
@@ -129,6 +128,23 @@ pub fn unreadable(detail: impl Into<String>) -> Error {
     Code::UnreadableFile.because(detail)
 }
 
+fn too_deep(title: &str) -> Error {
+    Code::LimitExceeded
+        .because(format!("{title} has a column that nests more than {MAX_DEPTH} deep, which is the limit."))
+}
+
+impl From<InputFile> for Part {
+    fn from(file: InputFile) -> Self {
+        Self::new(file.path, file.name)
+    }
+}
+
+impl From<Part> for InputFile {
+    fn from(part: Part) -> Self {
+        Self { path: part.path, name: part.name }
+    }
+}
+
 impl Part {
     pub fn new(path: PathBuf, name: Option<String>) -> Self {
         Self { path, name, folder_values: Vec::new() }
@@ -144,7 +160,7 @@ impl Part {
 
     /// The subject of a sentence.
     pub fn title(&self) -> String {
-        self.name.as_deref().map_or("The file".into(), quoted)
+        files::title(self.name.as_deref())
     }
 }
 

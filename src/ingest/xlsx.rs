@@ -8,9 +8,10 @@ use std::{
 use calamine::{DataRef, Reader, SheetType, SheetVisible, Xlsx};
 use itertools::Itertools;
 
-use super::{Converted, Limits, Part, Provenance, Upload, limits::Budget, options::Format, text, unreadable};
+use super::{Converted, Part, Provenance, Upload, options::Format, text, unreadable};
 use crate::{
     error::{Code, Error, Result},
+    limits::{Budget, Limits},
     words::quoted,
 };
 

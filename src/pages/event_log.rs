@@ -8,12 +8,11 @@ use crate::{
     error::Result,
     service::{
         Service,
-        event_logs::MAX_STAGES_LISTED,
         store::{EventLogRecord, StageRecord},
     },
     skew::report::Basis,
     spark::log::{
-        report::{Kind, Stage},
+        report::{Kind, MAX_STAGES_LISTED, Stage, to_explain},
         task::{self, Task},
     },
     words,
@@ -47,26 +46,6 @@ pub struct Span {
     pub start: f64,
     pub width: f64,
     pub lost: f64,
-}
-
-impl Stage {
-    pub fn title(&self) -> String {
-        if self.attempt == 0 { self.stage.to_string() } else { format!("{} (attempt {})", self.stage, self.attempt) }
-    }
-
-    pub fn lost(&self) -> String {
-        words::duration(self.seconds_lost * 1000.0)
-    }
-
-    /// The operator with its keys.
-    pub fn place(&self) -> String {
-        let keys = if self.keys.is_empty() { String::new() } else { format!(" on {}", self.keys.join(", ")) };
-        format!("{}{keys}", self.operator.as_deref().unwrap_or_default())
-    }
-
-    fn job_json(&self) -> Option<String> {
-        self.job.as_ref().filter(|_| self.settings.is_empty()).and_then(|job| serde_json::to_string_pretty(job).ok())
-    }
 }
 
 fn detail(StageRecord { stage, tasks, .. }: StageRecord) -> Result<Detail> {
@@ -109,11 +88,7 @@ impl LogPage {
         let stages = service.store.worst_stages(id, MAX_STAGES_LISTED).await?;
         let troubled = stages.iter().filter(|stage| stage.kind != Kind::None).cloned().collect_vec();
         let mut details = Vec::new();
-        // The headline's stage is among them even if it has not yet cost much.
-        let leading = troubled
-            .iter()
-            .sorted_by_key(|stage| !stage.kind.is_in_the_data() || stage.status == task::Status::Succeeded);
-        for stage in leading.take(MAX_DETAILED).collect_vec() {
+        for stage in to_explain(&stages).take(MAX_DETAILED).collect_vec() {
             let record = service.stage(&log, stage.stage, Some(stage.attempt)).await?;
             details.push(service.compute(async move { detail(record) }).await?);
         }

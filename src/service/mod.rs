@@ -22,7 +22,7 @@ use crate::{
     config::Config,
     data::storage::Location,
     error::{Code, Result},
-    ingest,
+    limits,
     native::{
         engine::{Resources, cluster::Cluster, interrupt},
         profile::Cache,
@@ -101,7 +101,7 @@ impl Service {
         }))
     }
 
-    pub fn ingest_limits(&self) -> ingest::Limits {
+    pub fn ingest_limits(&self) -> limits::Limits {
         self.config.limits.of_ingest(self.memory_limit)
     }
 

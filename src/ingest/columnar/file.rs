@@ -12,7 +12,8 @@ use serde::{Deserialize, Serialize};
 use super::{avro::AvroFile, check_schema, ipc::IpcFile, orc::OrcFile, parquet::ParquetFile};
 use crate::{
     error::Result,
-    ingest::{Blob, Limits, names, options::Format},
+    ingest::{Blob, names, options::Format},
+    limits::Limits,
 };
 
 pub type Batches = Box<dyn Iterator<Item = Result<RecordBatch>>>;

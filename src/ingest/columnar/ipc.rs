@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     error::{Code, Error, Result},
-    ingest::{Blob, blob::Blocks, limits::too_deep, options::Format},
+    ingest::{Blob, blob::Blocks, options::Format, too_deep},
 };
 
 const CONTINUATION: [u8; 4] = [0xff; 4];

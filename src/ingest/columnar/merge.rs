@@ -11,7 +11,8 @@ use super::check_schema;
 use crate::{
     data::types::type_name,
     error::{Error, Result},
-    ingest::{Limits, Shape, folder::Layout, names, options::Options, unreadable},
+    ingest::{Shape, folder::Layout, names, options::Options, unreadable},
+    limits::Limits,
     words::quoted,
 };
 

@@ -24,10 +24,12 @@ pub use self::{
     file::{ColumnarFile, Opening, Share},
     merge::Schemas,
 };
-use super::{Blob, Converted, Limits, Part, Provenance, Upload, limits::too_deep, options::Format, unreadable, writer};
+use super::{Blob, Converted, Part, Provenance, Upload, options::Format, unreadable, writer};
 use crate::{
     data::{size, types},
     error::{Error, Result},
+    ingest::too_deep,
+    limits::Limits,
     words::{self, quoted},
 };
 

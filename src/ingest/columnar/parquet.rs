@@ -33,7 +33,8 @@ use super::{
 use crate::{
     data::types::MAX_DEPTH,
     error::{Error, Result},
-    ingest::{Blob, Limits, limits::too_deep, options::Format},
+    ingest::{Blob, options::Format, too_deep},
+    limits::Limits,
 };
 
 /// Parquet takes up to two levels for each of Arrow's, and one each for the root and the values.

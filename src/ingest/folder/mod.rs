@@ -11,23 +11,15 @@ use datafusion::arrow::datatypes::Fields;
 use itertools::Itertools;
 
 pub use self::delta::Snapshot;
-use super::{Blob, Limits, options::Options, unreadable};
+use super::{Blob, options::Options, unreadable};
 use crate::{
     error::{Code, Result},
+    limits::Limits,
     words::{counted, quoted},
 };
 
 const DELTA_LOG: &str = "_delta_log";
 const STREAM_LOG: &str = "_spark_metadata";
-
-/// Whether Spark, Hadoop or an archiver wrote this file beside the data, and it says nothing about it.
-pub fn is_marker_file(path: &str) -> bool {
-    let name = path.rsplit(['/', '\\']).next().unwrap_or(path);
-    ["_SUCCESS", "_metadata", "_common_metadata", ".DS_Store"].contains(&name)
-        || name.ends_with(".crc")
-        || name.ends_with("_$folder$")
-        || path.starts_with("__MACOSX/")
-}
 
 /// As in Spark, which lets a partition column's name start with an underscore.
 fn is_hidden_step(step: &str) -> bool {

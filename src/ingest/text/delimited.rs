@@ -6,10 +6,10 @@ use super::{Texts, chunk_has_room, dialect::Dialect, quoting::Signs, records::Re
 use crate::{
     error::{Code, Result},
     ingest::{
-        Limits,
         cells::{Cell, CellKind, Chunk, Rows},
         names, unreadable,
     },
+    limits::Limits,
     words::counted,
 };
 

@@ -16,12 +16,13 @@ use super::{Texts, chunk_has_room, records::field_too_large};
 use crate::{
     error::{Code, Error, Result},
     ingest::{
-        Limits, Part,
+        Part,
         cells::{Cell, CellKind, Chunk, Rows},
         options::Format,
         types::NOT_FINITE,
         unreadable,
     },
+    limits::Limits,
     words::quoted,
 };
 

@@ -17,10 +17,9 @@ use self::decode::Charset;
 use super::{
     Converted, Part, Provenance, Upload,
     codecs::{self, Codec},
-    limits::Budget,
     sniff, types, unreadable,
 };
-use crate::error::Result;
+use crate::{error::Result, limits::Budget};
 
 const SAMPLE_BYTES: u64 = 1 << 20;
 const CHUNK_ROWS: usize = 8192;

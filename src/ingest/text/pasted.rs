@@ -18,7 +18,8 @@ use itertools::Itertools;
 use super::{Texts, records::field_too_large};
 use crate::{
     error::Result,
-    ingest::{Converted, Limits, Part, Provenance, Upload, options::Options, unreadable},
+    ingest::{Converted, Part, Provenance, Upload, options::Options, unreadable},
+    limits::Limits,
     words::{counted, quoted},
 };
 

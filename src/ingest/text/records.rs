@@ -4,7 +4,6 @@
 use std::{io::Read, ops::Range};
 
 use csv_core::{ReadRecordResult, Reader, ReaderBuilder};
-
 use itertools::Itertools;
 
 use super::{
@@ -14,10 +13,11 @@ use super::{
 use crate::{
     error::{Error, Result},
     ingest::{
-        Limits, Part,
+        Part,
         cells::{Cell, CellKind},
         unreadable,
     },
+    limits::Limits,
 };
 
 const READ_BYTES: u64 = 1 << 18;

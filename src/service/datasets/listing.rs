@@ -9,6 +9,7 @@ use object_store::ObjectStoreExt;
 use crate::{
     data::storage::Location,
     error::{Code, Result},
+    files::is_marker_file,
     ingest::folder,
     native::engine::table::File,
     service::{Service, store::DatasetRecord},
@@ -51,7 +52,7 @@ impl Service {
         while let Some(object) = found.try_next().await? {
             let place = Location { store: root.store.clone(), path: object.location.to_string() };
             let name = place.below(&root).unwrap_or_default().to_owned();
-            if (object.size > 0 || folder::is_record(&name)) && !folder::is_marker_file(&name) {
+            if (object.size > 0 || folder::is_record(&name)) && !is_marker_file(&name) {
                 if !folder::is_hidden(&name) {
                     self.allowed(&place.to_string())?;
                 }

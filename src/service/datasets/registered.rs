@@ -11,12 +11,13 @@ use crate::{
     data::{size, storage::Location, written_file::WrittenFile},
     error::{Code, Error, Result},
     ingest::{
-        self, Blob, ColumnarFile, Limits, Opening, Provenance, Schemas, Shape, Share,
+        self, Blob, ColumnarFile, Opening, Provenance, Schemas, Shape, Share,
         folder::{Layout, Listing},
         guarded,
         options::{Format, Options},
         sniff, unreadable,
     },
+    limits::Limits,
     native::engine::table::{File, Reading, Table},
     service::{
         Service,

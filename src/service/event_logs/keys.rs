@@ -6,7 +6,7 @@ use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::{MAX_STAGES_LISTED, on_dataset};
+use super::on_dataset;
 use crate::{
     error::{Code, Error, Result},
     service::{
@@ -18,7 +18,7 @@ use crate::{
     spark::log::{
         self,
         layout::{Likeness, Match, StageKeyLookup},
-        report::{Kind, NamedKey, Stage},
+        report::{Kind, MAX_STAGES_LISTED, NamedKey, Stage},
     },
     spec::EngineName,
     words::{self, percent},

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use crate::{
     error::{Code, Result},
-    ingest::Part,
+    files::InputFile,
     service::{
         Service,
         store::{self, EventLogRecord, StageRecord},
@@ -18,24 +18,21 @@ use crate::{
     words::{self, quoted},
 };
 
-/// Of a log's stages, so many of the worst are listed with it. The others are found by their number.
-pub const MAX_STAGES_LISTED: u32 = 1000;
-
 impl Service {
     /// `files` are dropped once the `parts` have been read.
     pub async fn add_event_log(
         self: Arc<Self>,
         name: Option<String>,
-        parts: Vec<Part>,
+        parts: Vec<InputFile>,
         files: impl Send + 'static,
         progress: impl Fn(u64) + Send + 'static,
     ) -> Result<EventLogRecord> {
         uninterrupted(async move {
             let (limits, _turn) = (self.ingest_limits(), self.conversions.acquire().await);
-            let Diagnosis { overview, stages } =
-                self.work.spawn_blocking(move || log::read(&parts, limits, &progress)).await??;
+            let diagnosis = self.work.spawn_blocking(move || log::read(&parts, limits, &progress)).await??;
             drop(files);
-            let worst: Vec<_> = stages.iter().take(MAX_STAGES_LISTED as usize).map(|own| own.stage.clone()).collect();
+            let worst = diagnosis.worst_stages();
+            let Diagnosis { overview, stages } = diagnosis;
             let (id, name) = (store::new_id("log"), name.map(|name| words::shorten(&name, 200)));
             let record = EventLogRecord {
                 seq: 0,

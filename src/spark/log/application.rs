@@ -20,7 +20,7 @@ use super::{
 };
 use crate::{
     error::{Code, Result},
-    ingest::Limits,
+    limits::Limits,
     spark::conf::{self, Conf},
     words,
 };

@@ -9,7 +9,7 @@ use super::{read::Reader, report::Diagnosis, task};
 use crate::{
     error::Result,
     fuzz::{self, mutate, pick},
-    ingest::Limits,
+    limits::Limits,
     spark::text::statements,
 };
 

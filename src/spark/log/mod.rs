@@ -22,11 +22,13 @@ pub mod report;
 mod run;
 mod statement;
 pub mod task;
+mod terminal;
 mod unfinished;
 mod verdict;
 
 pub use self::{
     explain::headline,
     plan::source::{Local, Source},
-    read::{MAX_FILES, read},
+    read::read,
+    terminal::terminal_report,
 };

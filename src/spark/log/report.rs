@@ -1,12 +1,19 @@
 //! What is said of an event log. It is stored, so it only ever gains fields.
 
 use chrono::{DateTime, Utc};
+use itertools::Itertools;
 use serde::{Deserialize, Serialize, Serializer};
 use serde_json::Value;
 use utoipa::ToSchema;
 
-use super::{layout::StageKeyLookup, task::Task};
-use crate::{skew::report::keys::Key, spark::conf::Settings};
+use super::{
+    layout::StageKeyLookup,
+    task::{Status, Task},
+};
+use crate::{skew::report::keys::Key, spark::conf::Settings, words};
+
+/// So many of a log's worst stages are listed with it. The service finds the others by their number.
+pub const MAX_STAGES_LISTED: u32 = 1000;
 
 /// Why a stage's tasks are uneven.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
@@ -94,7 +101,7 @@ pub struct Stage {
     pub diagnosis: String,
     /// Spark's name for it.
     pub name: String,
-    pub status: super::task::Status,
+    pub status: Status,
     /// After the application's start.
     pub start_seconds: f64,
     pub seconds: f64,
@@ -135,6 +142,26 @@ pub struct Stage {
     pub job: Option<Value>,
 }
 
+impl Stage {
+    pub fn title(&self) -> String {
+        if self.attempt == 0 { self.stage.to_string() } else { format!("{} (attempt {})", self.stage, self.attempt) }
+    }
+
+    pub fn lost(&self) -> String {
+        words::duration(self.seconds_lost * 1000.0)
+    }
+
+    /// The operator with its keys.
+    pub fn place(&self) -> String {
+        let keys = if self.keys.is_empty() { String::new() } else { format!(" on {}", self.keys.join(", ")) };
+        format!("{}{keys}", self.operator.as_deref().unwrap_or_default())
+    }
+
+    pub fn job_json(&self) -> Option<String> {
+        self.job.as_ref().filter(|_| self.settings.is_empty()).and_then(|job| serde_json::to_string_pretty(job).ok())
+    }
+}
+
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
 pub struct Overview {
@@ -164,4 +191,17 @@ pub struct Diagnosis {
     pub overview: Overview,
     /// Worst first.
     pub stages: Vec<DiagnosedStage>,
+}
+
+impl Diagnosis {
+    pub fn worst_stages(&self) -> Vec<Stage> {
+        self.stages.iter().take(MAX_STAGES_LISTED as usize).map(|diagnosed| diagnosed.stage.clone()).collect()
+    }
+}
+
+/// The stages that are not even, in the order in which to explain them. A skewed stage that never finished
+/// comes first, as it does in the headline, even if it has not cost much yet.
+pub fn to_explain(stages: &[Stage]) -> impl Iterator<Item = &Stage> {
+    let uneven = stages.iter().filter(|stage| stage.kind != Kind::None);
+    uneven.sorted_by_key(|stage| !stage.kind.is_in_the_data() || stage.status == Status::Succeeded)
 }

@@ -31,13 +31,8 @@ use super::{
 };
 use crate::{
     error::{Error, Result},
-    ingest::{
-        Blob,
-        blob::Blocks,
-        codecs::{Codec, snappy_block},
-        options::Format,
-        unreadable,
-    },
+    ingest::{Blob, blob::Blocks, codecs::Codec, options::Format, unreadable},
+    snappy,
     words::quoted,
 };
 
@@ -169,7 +164,7 @@ impl AvroFile {
             "snappy" => {
                 let (stored, checksum) =
                     stored.split_last_chunk().ok_or_else(|| malformed("a block has no checksum"))?;
-                let (block, mut sum) = (snappy_block(stored, most as usize)?, flate2::Crc::new());
+                let (block, mut sum) = (snappy::decode_block(stored, most as usize)?, flate2::Crc::new());
                 sum.update(&block);
                 return (sum.sum() == u32::from_be_bytes(*checksum))
                     .then_some(block)

@@ -13,8 +13,7 @@ use crate::{
             runs::take,
             thrift::{malformed, zigzag},
         },
-        limits::too_deep,
-        unreadable,
+        too_deep, unreadable,
     },
     words::quoted,
 };

@@ -4,9 +4,9 @@ use std::io::{self, Read};
 
 use orc_rust::proto::{CompressionKind, PostScript};
 
-use crate::ingest::{
-    codecs::snappy_block,
-    columnar::{runs::take, thrift::malformed},
+use crate::{
+    ingest::columnar::{runs::take, thrift::malformed},
+    snappy,
 };
 
 const USUAL_BLOCK_BYTES: u64 = 256 << 10;
@@ -39,7 +39,7 @@ impl Chunks {
                 flate2::bufread::DeflateDecoder::new(stored).take(most + 1).read_to_end(&mut block)?;
             }
             CompressionKind::Zstd => block = zstd::bulk::decompress(stored, most as usize)?,
-            CompressionKind::Snappy => block = snappy_block(stored, most as usize)?,
+            CompressionKind::Snappy => block = snappy::decode_block(stored, most as usize)?,
             CompressionKind::Lz4 => {
                 block = lz4_flex::block::decompress(stored, most as usize).map_err(io::Error::other)?
             }

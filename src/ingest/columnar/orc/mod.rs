@@ -34,7 +34,7 @@ use super::{
 use crate::{
     data::{types::MAX_DEPTH, zone::Zone},
     error::{Error, Result},
-    ingest::{Blob, limits::too_deep, options::Format, unreadable},
+    ingest::{Blob, options::Format, too_deep, unreadable},
 };
 
 /// An empty message takes two bytes in the file, and some hundred once it is parsed.

@@ -8,7 +8,8 @@ use serde_json::Value;
 use super::unsupported;
 use crate::{
     error::{Error, Result},
-    ingest::{Limits, columnar::check_schema, options::timestamp_type, unreadable},
+    ingest::{columnar::check_schema, options::timestamp_type, unreadable},
+    limits::Limits,
     spark::types::Type,
     words::quoted,
 };

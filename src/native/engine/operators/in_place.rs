@@ -24,7 +24,8 @@ use super::{Operator, Task, slices};
 use crate::{
     data::storage::Location,
     error::Result,
-    ingest::{self, Blob, ColumnarFile, Limits, Opening, Share, options::Format},
+    ingest::{self, Blob, ColumnarFile, Opening, Share, options::Format},
+    limits::Limits,
     native::engine::{
         plan::Plan,
         table::{File, Reading, Table},

@@ -4,7 +4,7 @@
 
 use std::io::{self, BufRead, BufReader, Cursor, ErrorKind, Read};
 
-use crate::ingest;
+use crate::snappy;
 
 const BUFFER_BYTES: usize = 256 << 10;
 /// The most that lz4-java allows. Spark's blocks are 32 KiB.
@@ -96,7 +96,7 @@ fn snappy_block(source: &mut dyn Read) -> io::Result<Vec<u8>> {
         return array::<12>(source).map(|_| Vec::new());
     }
     let bytes = body(source, u32::from_be_bytes(length) as usize)?;
-    ingest::snappy_block(&bytes, MAX_BLOCK_BYTES).map_err(|_| damaged())
+    snappy::decode_block(&bytes, MAX_BLOCK_BYTES).map_err(|_| damaged())
 }
 
 fn lzf_block(source: &mut dyn Read) -> io::Result<Vec<u8>> {

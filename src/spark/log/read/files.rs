@@ -11,11 +11,11 @@ use zip::ZipArchive;
 use super::codecs::Stream;
 use crate::{
     error::{Code, Result},
-    ingest::Part,
+    files::{InputFile, title},
     words::{self, quoted},
 };
 
-pub const MAX_FILES: usize = 10_000;
+const MAX_FILES: usize = 10_000;
 const BUFFER_BYTES: usize = 256 << 10;
 
 /// Tells how many bytes each read of a file gave.
@@ -68,7 +68,7 @@ fn in_order<T>(files: impl Iterator<Item = (String, T)>, warnings: &mut Vec<Stri
 
 /// Gives `read` each file's title and stored bytes, and gives back warnings.
 pub fn each(
-    parts: &[Part],
+    parts: &[InputFile],
     progress: &dyn Fn(u64),
     mut read: impl FnMut(&str, Stream) -> Result<()>,
 ) -> Result<Vec<String>> {
@@ -79,11 +79,13 @@ pub fn each(
         File::open(&part.path)?.take(4).read_to_end(&mut start)?;
         let file = BufReader::with_capacity(BUFFER_BYTES, Watched { file: File::open(&part.path)?, progress });
         if start != b"PK\x03\x04" {
-            read(&part.title(), Box::new(file))?;
+            read(&title(part.name.as_deref()), Box::new(file))?;
             continue;
         }
-        let unreadable =
-            |cause| Code::UnreadableFile.because(format!("{} is a zip that cannot be read ({cause}).", part.title()));
+        let unreadable = |cause| {
+            Code::UnreadableFile
+                .because(format!("{} is a zip that cannot be read ({cause}).", title(part.name.as_deref())))
+        };
         let mut archive = ZipArchive::new(file).map_err(unreadable)?;
         if archive.len() > MAX_FILES {
             let most = words::count(MAX_FILES as u64);

@@ -7,12 +7,12 @@ mod lines;
 
 use std::io::ErrorKind;
 
-pub use self::files::MAX_FILES;
 use self::{codecs::Stream, lines::Line};
 use super::{application::Application, report::Diagnosis};
 use crate::{
     error::{Code, Error, Result},
-    ingest::{Budget, Limits, Part, guarded},
+    files::InputFile,
+    limits::{Budget, Limits},
     words::{self, counted},
 };
 
@@ -32,14 +32,12 @@ pub struct Reader {
 }
 
 /// `progress` is told how many stored bytes each read took.
-pub fn read(parts: &[Part], limits: Limits, progress: &dyn Fn(u64)) -> Result<Diagnosis> {
+pub fn read(parts: &[InputFile], limits: Limits, progress: &dyn Fn(u64)) -> Result<Diagnosis> {
     let sent_bytes = parts.iter().map(|part| Ok(part.path.metadata()?.len())).sum::<Result<u64>>()?;
-    guarded(|| {
-        let mut reader = Reader::new(limits, sent_bytes);
-        let warnings = files::each(parts, progress, |title, stream| reader.read(title, stream))?;
-        reader.warnings.extend(warnings);
-        reader.finish()
-    })
+    let mut reader = Reader::new(limits, sent_bytes);
+    let warnings = files::each(parts, progress, |title, stream| reader.read(title, stream))?;
+    reader.warnings.extend(warnings);
+    reader.finish()
 }
 
 impl Reader {

@@ -6,7 +6,6 @@ use std::sync::{
 };
 
 use crate::{
-    data::types::MAX_DEPTH,
     error::{Code, Error, Result},
     words,
 };
@@ -74,10 +73,6 @@ impl Limits {
         let limit = words::size(self.field_bytes as u64);
         exceeded(format!("{row} has a field over {limit}, or is four times that in all (--max-field-size).{hint}"))
     }
-}
-
-pub fn too_deep(title: &str) -> Error {
-    exceeded(format!("{title} has a column that nests more than {MAX_DEPTH} deep, which is the limit."))
 }
 
 /// The decoded bytes that one pass over an upload's parts may still read.
