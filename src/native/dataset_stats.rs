@@ -30,14 +30,16 @@ use super::{
 };
 use crate::{
     data::hash::{own_hashes, shuffle_hashes},
-    error::Result,
+    error::{Error, Result},
     skew::trace::Trace,
     spark::{
         conf::{Conf, Settings},
+        declined::{StepError, StepResult},
         stats::{
-            InputSql, ROWS_INSPECTED, SaltSpread, SideStats, StatsRequest, StatsSource, StepStats, keys_to_inspect,
+            InputSql, ROWS_INSPECTED, SaltSpread, SideStats, StatsRequest, StatsSource, StepStats, check_same_columns,
+            keys_to_inspect,
         },
-        text::{Draft, Script},
+        text::{Draft, Script, TableQuery},
         types::{self as spark, Type},
     },
 };
@@ -210,30 +212,40 @@ async fn salt_spread(
     Ok(by_key.into_iter().map(|(place, salts)| (hot[place as usize], SaltSpread::of(&salts))).collect())
 }
 
-/// A step that cannot be probed is only left unchecked.
-fn or_why<T>(outcome: Result<T>) -> Result<Result<T, String>> {
-    Ok(outcome.map_err(|error| error.detail))
+/// A step that cannot be probed here is only left unchecked.
+fn declined(error: Error) -> StepError {
+    StepError::Declined(error.detail)
 }
 
 #[async_trait]
 impl StatsSource for DatasetStats<'_> {
-    async fn types(&mut self, draft: &Draft<'_>, query: String) -> Result<Result<Vec<Type>, String>> {
-        or_why(self.columns_of(draft, &query).map(|columns| columns.into_iter().map(|column| column.kind).collect()))
+    fn conf(&self) -> &Conf {
+        self.conf
     }
 
-    async fn stats(&mut self, request: StatsRequest<'_>) -> Result<Result<Arc<StepStats>, String>> {
-        or_why(self.gather(&request).await.map(Arc::new))
+    async fn table_columns(
+        &mut self,
+        draft: &Draft<'_>,
+        tables: &[TableQuery],
+    ) -> Result<Vec<Option<Vec<spark::Column>>>> {
+        Ok(tables.iter().map(|table| self.columns_of(draft, &table.query).ok()).collect())
     }
 
-    async fn numbers(&mut self, draft: &Draft<'_>, query: String) -> Result<Result<Vec<f64>, String>> {
-        or_why(self.column_of_numbers(draft, &query).await)
+    async fn types(&mut self, draft: &Draft<'_>, query: String) -> StepResult<Vec<Type>> {
+        Ok(self.columns_of(draft, &query).map_err(declined)?.into_iter().map(|column| column.kind).collect())
     }
 
-    async fn accepts(&mut self, draft: &Draft<'_>) -> Result<Result<(), String>> {
-        Ok(match self.columns_of(draft, &draft.query()) {
-            Ok(columns) if columns == self.columns => Ok(()),
-            Ok(_) => Err("the patch would change the name or type of a column".into()),
-            Err(error) => Err(format!("the patch cannot be checked here ({})", error.detail)),
-        })
+    async fn stats(&mut self, request: StatsRequest<'_>) -> StepResult<Arc<StepStats>> {
+        self.gather(&request).await.map(Arc::new).map_err(declined)
+    }
+
+    async fn numbers(&mut self, draft: &Draft<'_>, query: String) -> StepResult<Vec<f64>> {
+        self.column_of_numbers(draft, &query).await.map_err(declined)
+    }
+
+    async fn check_patch(&mut self, draft: &Draft<'_>) -> StepResult<()> {
+        let columns = self.columns_of(draft, &draft.query());
+        let columns = columns.map_err(|error| format!("the patch cannot be checked here ({})", error.detail))?;
+        check_same_columns(&self.columns, &columns)
     }
 }

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use super::{
     Service,
-    jobs::TasksDone,
     store::{JobRecord, Reports},
 };
 use crate::{
@@ -23,10 +22,10 @@ use crate::{
         trace::Trace,
     },
     spark::{
+        advise,
         conf::{self, Conf, Settings},
-        planner::Planner,
         recorded::{RecordedStats, RecordedStep},
-        text::{Names, Outline, Script, find_steps},
+        text::Script,
         types::quoted,
     },
     spec::JobSpec,
@@ -82,14 +81,6 @@ impl Service {
         let plain = export::plain_sql(&query, spec, &reports.inputs, &dropped.collect::<Vec<_>>(), &quoted)?;
         let script = Script::parse(&plain.sql, &Default::default())
             .map_err(|error| Code::NotExportable.because(error.detail))?;
-        let outline = Outline::of(&script);
-        let told =
-            Names::table_queries(&script, &outline).into_iter().map(|table| plain.tables.get(&table.title).cloned());
-        let names = Names::new(&script, &outline, told.collect());
-        let mut steps = find_steps(&names).0;
-        // The job has recorded only the keys of its shuffles.
-        steps.retain(|step| step.kind() != StepKind::Sort);
-
         let (partitions, conf) = (spec.partitions(), assumed_conf(spec, &spec.spark_conf));
         let is_keyed =
             |(keys, _): &(&StepKeys, _)| keys.name.step != StepKind::Sort && !keys.inputs[0].columns.is_empty();
@@ -104,48 +95,36 @@ impl Service {
             .filter(is_keyed)
             .map(|(keys, heavy)| (keys, heavy_keys(keys, heavy)))
             .collect();
-        let recorded = |index: usize| {
-            let name = names.select(steps[index].select).cte_name(&outline)?;
-            let own = plain.steps.iter().position(|step| step.table == name)?;
-            let (keys, heavy) = keyed.get(own)?;
-            let values = typed_keys(heavy.iter().map(|key| &key.key), &plain.steps[own].key_schema);
-            Some((
-                index,
-                RecordedStep { keys, heavy, hashes: values.ok().and_then(|batch| own_hashes(batch.columns()).ok()?) },
-            ))
+        let recorded = plain.steps.iter().zip(&keyed).map(|(step, (keys, heavy))| {
+            let values = typed_keys(heavy.iter().map(|key| &key.key), &step.key_schema);
+            let hashes = values.ok().and_then(|batch| own_hashes(batch.columns()).ok()?);
+            (step.table.clone(), RecordedStep { keys, heavy, hashes })
+        });
+        let mut source = RecordedStats {
+            steps: recorded.collect(),
+            tables: plain.tables,
+            conf,
+            partitions,
+            step_numbers: Default::default(),
         };
-        let mut witness =
-            RecordedStats { steps: (0..steps.len()).filter_map(recorded).collect(), conf: &conf, partitions };
 
-        let new_trace = || Arc::new(Trace::new(0, Arc::new(TasksDone::default())));
-        let (terms, combine) = (self.terms_on_spark(spec, partitions), spec.combines());
-        let mut planner = Planner {
-            names: &names,
-            steps: &steps,
-            conf: conf.clone(),
-            terms,
-            join,
-            aggregate,
-            combine,
-            trace: new_trace(),
-        };
-        let mut planned = match planner.plan(&mut witness).await {
+        let mut request = self.advice_request(spec, partitions, None);
+        let mut trace = Trace::default();
+        let mut planned = match advise(&script, &mut source, &request, &trace).await {
             Err(error) if error.code == Code::StrategyRefused => {
-                (planner.join.strategy, planner.aggregate.strategy, planner.trace) =
-                    (Strategy::Auto, Strategy::Auto, new_trace());
-                planner.trace.warn(format!("The advice is auto's, since on Spark {error}"));
-                planner.plan(&mut witness).await?
+                request.join.strategy = Strategy::Auto;
+                request.aggregate.strategy = Strategy::Auto;
+                trace = Trace::default();
+                trace.warn(format!("The advice is auto's, since on Spark {error}"));
+                advise(&script, &mut source, &request, &trace).await?
             }
             outcome => outcome?,
         };
         for step in &mut planned.steps {
-            witness.steps.get(&step.index).into_iter().for_each(|own| step.name.number = own.keys.name.number);
+            step.name.number = source.step_numbers.get(&step.index).copied().unwrap_or(step.name.number);
         }
-        // Salts and settings are sized for the job's partitions.
-        let is_sized = planned.steps.iter().any(|step| step.fix.action().is_some());
-        let sized = (is_sized && conf.amount(conf::PARTITIONS) as usize != partitions)
-            .then(|| (conf::PARTITIONS.into(), partitions.to_string()));
-        planned.settings = plain.settings.into_iter().chain(sized).chain(planned.settings).collect();
-        Ok(planned.advice(planner.trace.warnings()))
+        planned.pin_partitions(&source.conf, partitions);
+        planned.add_base_settings(plain.settings);
+        Ok(planned.advice(trace.warnings()))
     }
 }

@@ -1,7 +1,10 @@
 //! What a run has found and decided so far. It can be read while the run goes on.
 
 use std::{
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{
+        Arc, Mutex, MutexGuard, PoisonError,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
@@ -51,6 +54,26 @@ pub trait ProgressSource: Send + Sync {
     fn tasks_done(&self) -> f64;
 }
 
+/// The progress of a query on Spark, which tells only the share of its tasks that are done.
+#[derive(Default)]
+pub struct TasksDone(AtomicU64);
+
+impl TasksDone {
+    pub fn set(&self, share: f64) {
+        self.0.store(share.to_bits(), Relaxed);
+    }
+}
+
+impl ProgressSource for TasksDone {
+    fn rows_through(&self, _: usize) -> u64 {
+        0
+    }
+
+    fn tasks_done(&self) -> f64 {
+        f64::from_bits(self.0.load(Relaxed))
+    }
+}
+
 pub struct Step {
     pub keys: StepKeys,
     pub decision: Option<Decision>,
@@ -70,19 +93,30 @@ impl Step {
 pub struct State {
     pub steps: Vec<Step>,
     pub profile_time: Duration,
+    total_steps: usize,
     phase: Phase,
     warnings: Vec<String>,
 }
 
 pub struct Trace {
-    total_steps: usize,
     progress_source: Arc<dyn ProgressSource>,
     state: Mutex<State>,
 }
 
+/// For work that only plans.
+impl Default for Trace {
+    fn default() -> Self {
+        Self::new(0, Arc::new(TasksDone::default()))
+    }
+}
+
 impl Trace {
     pub fn new(total_steps: usize, progress_source: Arc<dyn ProgressSource>) -> Self {
-        Self { total_steps, progress_source, state: Mutex::default() }
+        Self { progress_source, state: Mutex::new(State { total_steps, ..State::default() }) }
+    }
+
+    pub fn expect_steps(&self, total_steps: usize) {
+        self.state().total_steps = total_steps;
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {
@@ -176,7 +210,7 @@ impl Trace {
             let by_tasks = if state.phase == Phase::Executing { self.progress_source.tasks_done() } else { 0.0 };
             PROFILE_SHARE + (1.0 - PROFILE_SHARE) * by_rows.max(by_tasks).min(1.0)
         });
-        done.sum::<f64>() / self.total_steps.max(1) as f64
+        done.sum::<f64>() / state.total_steps.max(1) as f64
     }
 
     pub fn keys(&self) -> KeysReport {

@@ -3,6 +3,7 @@
 use itertools::Itertools;
 
 use super::{
+    session::Row,
     text::{Draft, Script},
     types::{Column, Type, quoted},
 };
@@ -81,4 +82,9 @@ pub fn query(draft: &Draft, columns: &[Column]) -> String {
         draft.query(),
         names.join(", ")
     )
+}
+
+/// The number of rows that a fingerprint stands for.
+pub fn row_count(fingerprint: &[Row]) -> u64 {
+    fingerprint.first().map_or(0, |row| row.integer(0) as u64)
 }

@@ -1,154 +1,186 @@
-//! A script on a real Spark: sets its session up, and answers the planner.
+//! A script on a real Spark. This sets the session up, and answers the planner by running probes.
 
 use std::{collections::HashMap, sync::Arc};
 
 use async_trait::async_trait;
-use datafusion::arrow::{
-    array::AsArray,
-    compute::cast,
-    datatypes::{DataType, Float64Type},
-};
 use futures::{StreamExt, TryStreamExt};
 use itertools::Itertools;
 
 use super::{
     conf::{self, Conf, Settings},
-    connect::{Session, at_users_line, unless_refused},
+    declined::{Declinable, StepError, StepResult, catch_declined},
     probes::Probes,
-    stats::{StatsRequest, StatsSource, StepStats},
-    text::{Draft, Names, Outline, Script},
+    session::{SqlSession, at_users_line},
+    stats::{StatsRequest, StatsSource, StepStats, check_same_columns},
+    text::{Draft, Script, TableQuery},
     types::{Column, Type},
 };
-use crate::error::{Error, Result};
+use crate::{
+    error::{Code, Error, Result},
+    words::quoted,
+};
 
 const PARALLEL_CALLS: usize = 4;
 
-pub struct LiveSpark {
-    pub session: Arc<Session>,
-    pub conf: Conf,
+pub struct LiveSpark<'a> {
+    pub session: &'a dyn SqlSession,
     pub partitions: usize,
-    /// Of the script's query.
+    /// The columns of the script's query.
     pub columns: Vec<Column>,
+    conf: Conf,
     seed: u64,
-    /// The statements before the query, as the session last got them.
-    setup: Vec<String>,
-    /// By step. Other patches of the steps before it give it the same rows.
-    stats: HashMap<usize, Result<Arc<StepStats>, String>>,
+    /// The statements before the query, as they were last sent.
+    sent_setup: Vec<String>,
+    /// By the query that selects all of a table.
+    table_columns: HashMap<String, Option<Vec<Column>>>,
+    /// By step. However the steps before it are patched, a step gets the same rows.
+    stats: HashMap<usize, Declinable<Arc<StepStats>>>,
 }
 
-/// For an error in a script's query, whose first line Spark sees as its second.
+/// The values that some settings had before they were changed.
+pub struct PreviousSettings(Vec<(String, Option<String>)>);
+
+/// Gives an error in a script's query the user's line. Spark sees the query's first line as its second.
 pub fn in_query(script: Option<&Script>, error: Error) -> Error {
     at_users_line(error, |line| script.map(|script| script.line_below(script.query_start(), line.saturating_sub(2))))
 }
 
-impl LiveSpark {
-    /// Runs the statements before the query, and has Spark check the query. `overrides` go over theirs.
-    pub async fn open(session: Arc<Session>, script: &Script, overrides: &Settings, seed: u64) -> Result<Self> {
+/// Applies a job's `spark_conf`, and returns a warning for each setting that Spark refuses.
+pub async fn apply_spark_conf(session: &dyn SqlSession, spark_conf: &Settings) -> Result<Vec<String>> {
+    let mut warnings = Vec::new();
+    for (name, value) in spark_conf {
+        if let Err(reason) = catch_declined(session.set(name, Some(value)).await)? {
+            warnings.push(format!("{} in `spark_conf` was not applied. {reason}", quoted(name)));
+        }
+    }
+    Ok(warnings)
+}
+
+impl<'a> LiveSpark<'a> {
+    /// Runs the statements before the query, and has Spark analyze the query. `overrides` win over the script's `SET`s.
+    pub async fn open(session: &'a dyn SqlSession, script: &Script, overrides: &Settings, seed: u64) -> Result<Self> {
         let mut live = Self {
             session,
-            conf: Conf::default(),
             partitions: 0,
             columns: Vec::new(),
+            conf: Conf::default(),
             seed,
-            setup: Vec::new(),
+            sent_setup: Vec::new(),
+            table_columns: HashMap::new(),
             stats: HashMap::new(),
         };
         let draft = Draft::new(script);
-        live.set_up(&draft).await?;
-        live.apply(overrides).await?;
+        live.prepare(&draft, overrides).await?;
         for (name, _) in conf::KNOWN {
-            live.conf.0.extend(live.session.setting(name).await?.map(|value| (name.into(), value)));
+            live.conf.0.extend(session.setting(name).await?.map(|value| (name.into(), value)));
         }
         live.partitions = live.conf.partitions();
-        live.columns = live.session.columns(&draft.query()).await.map_err(|error| in_query(Some(script), error))?;
+        live.columns = session.columns(&draft.query()).await.map_err(|error| in_query(Some(script), error))?;
         Ok(live)
     }
 
-    /// Brings the session's views up to date with a draft.
-    pub async fn set_up(&mut self, draft: &Draft<'_>) -> Result<()> {
-        let statements = draft.setup();
-        self.setup.resize(statements.len(), String::new());
-        for (sent, (start, statement)) in self.setup.iter_mut().zip(statements).filter(|(sent, (_, own))| *sent != own)
-        {
-            let outcome = self.session.rows(&statement).await;
-            outcome.map_err(|error| {
-                at_users_line(error, |line| Some(draft.script.line_below(start, line.saturating_sub(1))))
-            })?;
-            *sent = statement;
+    pub fn check_partitions(&self, limit: usize) -> Result<()> {
+        if self.partitions <= limit {
+            return Ok(());
+        }
+        let name = conf::PARTITIONS;
+        Err(Code::LimitExceeded
+            .because(format!("{name} is {}; the limit is {limit} (--max-partitions).", self.partitions)))
+    }
+
+    /// Makes the session ready to run a draft under some settings.
+    pub async fn prepare(&mut self, draft: &Draft<'_>, settings: &Settings) -> Result<PreviousSettings> {
+        self.send_setup(draft).await?;
+        let mut previous = Vec::new();
+        for (name, value) in settings {
+            previous.push((name.clone(), self.session.setting(name).await?));
+            self.session.set(name, Some(value)).await?;
+        }
+        Ok(PreviousSettings(previous))
+    }
+
+    pub async fn restore(&self, previous: PreviousSettings) -> Result<()> {
+        for (name, value) in previous.0 {
+            self.session.set(&name, value.as_deref()).await?;
         }
         Ok(())
     }
 
-    /// Changes the session's settings, and gives what they were.
-    pub async fn apply(&self, settings: &Settings) -> Result<Vec<(String, Option<String>)>> {
-        let mut before = Vec::new();
-        for (name, value) in settings {
-            before.push((name.clone(), self.session.setting(name).await?));
-            self.session.set(name, Some(value.clone())).await?;
+    /// Sends those of the draft's first statements that the session has not had in this form, such as a patched view.
+    async fn send_setup(&mut self, draft: &Draft<'_>) -> Result<()> {
+        let statements = draft.setup();
+        self.sent_setup.resize(statements.len(), String::new());
+        for (sent, (start, statement)) in self.sent_setup.iter_mut().zip(statements) {
+            if *sent != statement {
+                let users_line = |line: usize| Some(draft.script.line_below(start, line.saturating_sub(1)));
+                self.session.rows(&statement).await.map_err(|error| at_users_line(error, users_line))?;
+                *sent = statement;
+            }
         }
-        Ok(before)
+        Ok(())
     }
 
-    pub async fn names<'a>(&self, script: &'a Script, outline: &'a Outline) -> Result<Names<'a>> {
-        let wanted = Names::table_queries(script, outline);
-        let ask = |query: String| {
-            let session = self.session.clone();
-            async move { unless_refused(session.columns(&query).await).map(|columns| (query, columns.ok())) }
-        };
-        let queries = wanted.iter().map(|table| table.query.clone()).unique().collect_vec();
-        let table_columns: HashMap<_, _> =
-            futures::stream::iter(queries).map(ask).buffered(PARALLEL_CALLS).try_collect().await?;
-        Ok(Names::new(script, outline, wanted.iter().map(|table| table_columns[&table.query].clone()).collect()))
-    }
-
-    pub fn evidence_of(&self, step: usize) -> Option<&StepStats> {
+    pub fn stats_of(&self, step: usize) -> Option<&StepStats> {
         self.stats.get(&step)?.as_deref().ok()
     }
 }
 
 #[async_trait]
-impl StatsSource for LiveSpark {
-    async fn types(&mut self, draft: &Draft<'_>, query: String) -> Result<Result<Vec<Type>, String>> {
-        self.set_up(draft).await?;
-        unless_refused(
-            self.session.columns(&query).await.map(|columns| columns.into_iter().map(|column| column.kind).collect()),
-        )
+impl StatsSource for LiveSpark<'_> {
+    fn conf(&self) -> &Conf {
+        &self.conf
     }
 
-    async fn stats(&mut self, request: StatsRequest<'_>) -> Result<Result<Arc<StepStats>, String>> {
-        if let Some(known) = self.stats.get(&request.index) {
-            return Ok(known.clone());
-        }
-        self.set_up(request.draft).await?;
-        let StatsRequest { sides, types, join, standalone, step, .. } = request;
-        let session = &self.session;
-        let can_be_salted = step.can_be_salted();
-        let partitions = self.partitions;
-        let seed = self.seed;
-        let probes = Probes { session, sides, types, join, can_be_salted, standalone, partitions, seed };
-        let stats = unless_refused(probes.gather().await.map(Arc::new))?;
-        self.stats.insert(request.index, stats.clone());
-        Ok(stats)
-    }
-
-    async fn numbers(&mut self, draft: &Draft<'_>, query: String) -> Result<Result<Vec<f64>, String>> {
-        self.set_up(draft).await?;
-        let numbers = async {
-            let column = cast(self.session.rows(&query).await?.column(0), &DataType::Float64)?;
-            Ok(column.as_primitive::<Float64Type>().iter().map(|number| number.unwrap_or(f64::NAN)).collect())
+    async fn table_columns(&mut self, _: &Draft<'_>, tables: &[TableQuery]) -> Result<Vec<Option<Vec<Column>>>> {
+        let session = self.session;
+        let describe = |query: String| async move {
+            catch_declined(session.columns(&query).await).map(|columns| (query, columns.ok()))
         };
-        unless_refused(numbers.await)
+        let queries = tables.iter().map(|table| table.query.clone()).unique();
+        let unknown = queries.filter(|query| !self.table_columns.contains_key(query)).collect_vec();
+        let described: Vec<_> =
+            futures::stream::iter(unknown).map(describe).buffered(PARALLEL_CALLS).try_collect().await?;
+        self.table_columns.extend(described);
+        Ok(tables.iter().map(|table| self.table_columns[&table.query].clone()).collect())
     }
 
-    async fn accepts(&mut self, draft: &Draft<'_>) -> Result<Result<(), String>> {
+    async fn types(&mut self, draft: &Draft<'_>, query: String) -> StepResult<Vec<Type>> {
+        self.send_setup(draft).await.map_err(StepError::Fatal)?;
+        Ok(self.session.columns(&query).await?.into_iter().map(|column| column.kind).collect())
+    }
+
+    async fn stats(&mut self, request: StatsRequest<'_>) -> StepResult<Arc<StepStats>> {
+        if let Some(known) = self.stats.get(&request.index) {
+            return Ok(known.clone()?);
+        }
+        self.send_setup(request.draft).await.map_err(StepError::Fatal)?;
+        let probes = Probes {
+            session: self.session,
+            sides: request.sides,
+            types: request.types,
+            join: request.join,
+            can_be_salted: request.step.can_be_salted(),
+            standalone: request.standalone,
+            partitions: self.partitions,
+            seed: self.seed,
+        };
+        let stats = catch_declined(probes.gather().await.map(Arc::new))?;
+        self.stats.insert(request.index, stats.clone());
+        Ok(stats?)
+    }
+
+    async fn numbers(&mut self, draft: &Draft<'_>, query: String) -> StepResult<Vec<f64>> {
+        self.send_setup(draft).await.map_err(StepError::Fatal)?;
+        Ok(self.session.rows(&query).await?.iter().map(|row| row.number(0)).collect())
+    }
+
+    async fn check_patch(&mut self, draft: &Draft<'_>) -> StepResult<()> {
         let analyzed = async {
-            self.set_up(draft).await?;
+            self.send_setup(draft).await?;
             self.session.columns(&draft.query()).await
         };
-        Ok(match unless_refused(analyzed.await)? {
-            Ok(columns) if columns == self.columns => Ok(()),
-            Ok(_) => Err("the patch would change the name or type of a column".into()),
-            Err(why) => Err(format!("Spark refuses the patch ({why})")),
-        })
+        let columns =
+            catch_declined(analyzed.await)?.map_err(|reason| format!("Spark refuses the patch ({reason})"))?;
+        check_same_columns(&self.columns, &columns)
     }
 }

@@ -4,9 +4,11 @@
 //! `patch` make the offers, and `skew` choose. The witness is a `live` Spark, which is sent `probes`
 //! over `connect`, or what a job that ran here has `recorded`. `log` reads Spark's event logs.
 
+mod advise;
 pub mod code;
 pub mod conf;
 pub mod connect;
+pub mod declined;
 pub mod fingerprint;
 pub mod hash;
 pub mod live;
@@ -14,10 +16,13 @@ pub mod log;
 pub mod partitions;
 pub mod patch;
 mod physical;
-pub mod planner;
+mod planner;
 pub mod probes;
 pub mod recorded;
+pub mod session;
 pub mod stats;
 pub mod text;
 pub mod types;
 pub mod ui;
+
+pub use self::advise::{AdviceRequest, Planned, PlannedStep, advise};

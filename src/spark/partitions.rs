@@ -1,16 +1,10 @@
 //! The partitions of a run on Spark: its measured tasks where the UI tells them, and else counted.
 
-use std::sync::Arc;
+use std::collections::HashMap;
 
-use datafusion::arrow::{array::AsArray, datatypes::Int64Type};
 use itertools::Itertools;
 
-use super::{
-    connect::{Session, unless_refused},
-    patch::Counting,
-    planner::PlannedStep,
-    ui::SparkStage,
-};
+use super::{declined::catch_declined, patch::Counting, session::SqlSession};
 use crate::{
     error::Result,
     skew::report::{
@@ -18,7 +12,15 @@ use crate::{
         partitions::{Partition, Quartiles, Run, Stage},
         rounded,
     },
+    spark::PlannedStep,
 };
+
+/// A stage that ran, with its measured tasks.
+pub struct SparkStage {
+    pub id: u64,
+    pub shuffled_rows: u64,
+    pub tasks: Vec<Partition>,
+}
 
 const WITHOUT_TASKS: &str = "A stage whose `basis` is not `measured` has no times. If it is `counted`, probes counted its input rows, and its output follows from its keys' counts.";
 
@@ -51,7 +53,7 @@ fn stage(step: &PlannedStep, title: String, basis: Basis, partitions: Vec<Partit
     }
 }
 
-async fn counted(session: &Arc<Session>, step: &PlannedStep) -> Result<Stage> {
+async fn counted(session: &dyn SqlSession, step: &PlannedStep) -> Result<Stage> {
     let partition = |(partition, load): (usize, &crate::skew::Load)| Partition {
         partition,
         input_rows: (load.left + load.right).round() as u64,
@@ -66,12 +68,11 @@ async fn counted(session: &Arc<Session>, step: &PlannedStep) -> Result<Stage> {
             let all = probes.iter().map(|probe| format!("({probe})")).join(" UNION ALL ");
             let query =
                 format!("SELECT CAST(p AS BIGINT), count(*) FROM ({all}) AS placed(p) WHERE p IS NOT NULL GROUP BY p");
-            unless_refused(session.rows(&query).await)?.map_or(Basis::Predicted, |counts| {
-                let [numbers, rows] = [0, 1].map(|column| counts.column(column).as_primitive::<Int64Type>().values());
-                let by_number: std::collections::HashMap<_, _> = numbers.iter().zip(rows).collect();
-                partitions.iter_mut().for_each(|own| {
-                    own.input_rows = by_number.get(&(own.partition as i64)).map_or(0, |&&rows| rows as u64)
-                });
+            catch_declined(session.rows(&query).await)?.map_or(Basis::Predicted, |counts| {
+                let by_number: HashMap<_, _> = counts.iter().map(|row| (row.integer(0), row.integer(1))).collect();
+                for partition in &mut partitions {
+                    partition.input_rows = by_number.get(&(partition.partition as i64)).map_or(0, |&rows| rows as u64);
+                }
                 Basis::Counted
             })
         }
@@ -82,7 +83,7 @@ async fn counted(session: &Arc<Session>, step: &PlannedStep) -> Result<Stage> {
 /// `stages` are those that the UI has told of, if it has.
 pub async fn fill(
     run: &mut Run,
-    session: &Arc<Session>,
+    session: &dyn SqlSession,
     steps: &[PlannedStep],
     stages: Option<Vec<SparkStage>>,
     workers: usize,

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use itertools::Itertools;
 
 use super::{
+    advise::{AdviceRequest, Planned, PlannedStep},
     conf::{self, Conf, Settings},
+    declined::{StepResult, catch_declined},
     patch::{Counting, Editor, Fix, GroupSite, JoinSite, Offers, Pairs, Prober, Site, StepContext},
     stats::{InputSql, StatsRequest, StatsSource, StepStats},
     text::{Detail, Draft, Names, Step},
@@ -14,55 +16,37 @@ use super::{
 use crate::{
     error::Result,
     skew::{
-        Baseline, Chosen, Side, Situation, StepLimits, StrategyRequest, aggregate, choose, join,
-        report::{
-            StepName, Strategy,
-            advice::{Action, Advice, StepAdvice},
-            keys::StepKeys,
-            plan::Decision,
-        },
+        Baseline, Chosen, Side, Situation, StepLimits, aggregate, choose, join,
+        report::{StepName, Strategy, advice::Action, keys::StepKeys, plan::Decision},
         trace::Trace,
     },
     words,
 };
 
-/// Each rewrite that reads its inputs twice doubles the text of those before it.
+/// Each rewrite that reads its inputs twice doubles the text of the patches before it.
 const MAX_PATCHED_BYTES: usize = 1 << 20;
 
 pub struct Planner<'a> {
     pub names: &'a Names<'a>,
     pub steps: &'a [Step],
     pub conf: Conf,
-    pub limits: StepLimits,
-    pub join: StrategyRequest,
-    pub aggregate: StrategyRequest,
-    /// Whether a group-by's rows are combined before their shuffle.
-    pub combine: bool,
-    pub trace: Arc<Trace>,
+    pub request: &'a AdviceRequest,
+    pub trace: &'a Trace,
 }
 
-pub struct PlannedStep {
-    /// Among the script's steps.
-    pub index: usize,
-    pub name: StepName,
-    pub decision: Decision,
-    pub fix: Fix,
-    pub action: Action,
-    /// Its output is what is skewed.
-    pub explodes: bool,
-}
-
-pub struct Planned<'a> {
-    pub draft: Draft<'a>,
-    pub settings: Settings,
-    pub steps: Vec<PlannedStep>,
-}
-
-/// A step's sides with keys of one type, and what is known of them.
+/// A step's inputs, with the keys of both cast to one type, and what the probes have found.
 struct Examined {
     sides: Vec<InputSql>,
     types: Vec<Type>,
     stats: Arc<StepStats>,
+}
+
+/// A fix that Spark has accepted.
+struct Accepted<'a> {
+    editor: Editor<'a>,
+    chosen: Chosen<Fix>,
+    /// Whether no fix could help the step, however uneven it is.
+    is_left_alone: bool,
 }
 
 impl<'a> Planner<'a> {
@@ -73,16 +57,16 @@ impl<'a> Planner<'a> {
         for steps in self.steps.chunk_by(|first, second| first.select == second.select) {
             let mut editor = Editor::new(self.names, steps[0].select, planned.draft);
             for step in steps {
-                match self.examine(source, &editor, index).await? {
+                match catch_declined(self.examine(source, &editor, index).await)? {
                     Ok(examined) => {
-                        let own;
-                        (editor, own) = self.decide(source, editor, index, &examined).await?;
-                        conf::merge(&mut planned.settings, &own.fix.settings);
-                        planned.steps.push(own);
+                        let (patched, planned_step) = self.decide(source, &editor, index, &examined).await?;
+                        editor = patched;
+                        conf::merge(&mut planned.settings, &planned_step.fix.settings);
+                        planned.steps.push(planned_step);
                     }
-                    Err(why) => {
+                    Err(reason) => {
                         let line = self.names.script.line(step.token);
-                        self.trace.warn(format!("The {} at line {line} was not checked: {why}", step.kind()));
+                        self.trace.warn(format!("The {} at line {line} was not checked: {reason}", step.kind()));
                     }
                 }
                 index += 1;
@@ -92,55 +76,48 @@ impl<'a> Planner<'a> {
         Ok(planned)
     }
 
-    async fn examine(
-        &self,
-        source: &mut dyn StatsSource,
-        editor: &Editor<'a>,
-        index: usize,
-    ) -> Result<Result<Examined, String>> {
+    async fn examine(&self, source: &mut dyn StatsSource, editor: &Editor<'a>, index: usize) -> StepResult<Examined> {
         let step = &self.steps[index];
         let mut sides = editor.sides(step, self.trace.steps_begun() + 1);
-        let mut own_types = Vec::new();
+        let mut side_types = Vec::new();
         for rows in &sides {
-            let known = rows.key_types.iter().cloned().collect::<Option<Vec<_>>>();
-            let query = editor.standalone(rows.select(&rows.keys.join(", "), None));
-            match if let Some(known) = known { Ok(known) } else { source.types(&editor.draft, query).await? } {
-                Ok(types) if types.len() == rows.keys.len() => own_types.push(types),
-                other => return Ok(Err(other.err().unwrap_or("its keys are not single values.".into()))),
+            let types = match rows.key_types.iter().cloned().collect() {
+                Some(known) => known,
+                None => {
+                    source.types(&editor.draft, editor.standalone(rows.select(&rows.keys.join(", "), None))).await?
+                }
+            };
+            if types.len() != rows.keys.len() {
+                return Err("its keys are not single values.".into());
             }
+            side_types.push(types);
         }
         let is_ansi = self.conf.is_on(conf::ANSI);
-        let common =
-            own_types[0].iter().zip(&own_types[own_types.len() - 1]).map(|(left, right)| left.common(right, is_ansi));
-        let Some(types) = common.collect::<Option<Vec<_>>>() else {
-            return Ok(Err("it is not known how Spark compares the types of its keys.".into()));
-        };
-        for (rows, own_types) in sides.iter_mut().zip(own_types) {
-            for ((key, own), common) in
-                rows.keys.iter_mut().zip(own_types).zip(&types).filter(|((_, own), common)| own != *common)
-            {
-                // A patch may test a row that the user's own filter would have kept from a failing cast.
-                *key = format!(
-                    "{}({key} AS {})",
-                    if own == Type::String && is_ansi { "try_cast" } else { "CAST" },
-                    common.sql()
-                );
+        let pairs = side_types[0].iter().zip(&side_types[side_types.len() - 1]);
+        let types: Option<Vec<Type>> = pairs.map(|(left, right)| left.common(right, is_ansi)).collect();
+        let types = types.ok_or("it is not known how Spark compares the types of its keys.")?;
+        for (rows, written_types) in sides.iter_mut().zip(side_types) {
+            for ((key, written), common) in rows.keys.iter_mut().zip(written_types).zip(&types) {
+                if written != *common {
+                    // A patch may test a row that the user's filter would have kept from a cast that fails.
+                    let cast = if written == Type::String && is_ansi { "try_cast" } else { "CAST" };
+                    *key = format!("{cast}({key} AS {})", common.sql());
+                }
             }
             rows.key_types = types.iter().cloned().map(Some).collect();
         }
-        let join = if let Detail::Join(join) = &step.detail { Some((join.kind, &join.nulls_match[..])) } else { None };
-        let standalone = |query| editor.standalone(query);
         let request = StatsRequest {
             index,
             step,
+            cte_name: self.names.select(step.select).cte_name(self.names.outline),
             draft: &editor.draft,
             sides: &sides,
             types: &types,
-            join,
-            standalone: &standalone,
+            join: if let Detail::Join(join) = &step.detail { Some((join.kind, &join.nulls_match[..])) } else { None },
+            standalone: &|query| editor.standalone(query),
         };
         let stats = source.stats(request).await?;
-        Ok(stats.map(|stats| Examined { sides, types, stats }))
+        Ok(Examined { sides, types, stats })
     }
 
     fn name(&self, step: &Step, sides: &[InputSql]) -> StepName {
@@ -173,50 +150,49 @@ impl<'a> Planner<'a> {
     async fn decide(
         &self,
         source: &mut dyn StatsSource,
-        editor: Editor<'a>,
+        editor: &Editor<'a>,
         index: usize,
         Examined { sides, types, stats }: &Examined,
     ) -> Result<(Editor<'a>, PlannedStep)> {
         let step = &self.steps[index];
         let profile = &stats.profile;
         let name = self.name(step, sides);
-        let wishes = if sides.len() == 2 { &self.join } else { &self.aggregate };
-        let is_forced = wishes.strategy != Strategy::Auto;
-        let context = &StepContext {
-            limits: StepLimits { salts: wishes.salts, ..self.limits.clone() },
-            conf: &self.conf,
-            is_forced,
-        };
-        let editor = &editor;
         let number = name.number;
+        let requested = if sides.len() == 2 { &self.request.join } else { &self.request.aggregate };
+        let is_forced = requested.strategy != Strategy::Auto;
+        let limits = StepLimits { salts: requested.salts, ..self.request.limits.clone() };
+        let context = &StepContext { limits, conf: &self.conf, is_forced };
         let rows = &sides[Side::Left];
-        let mut explodes = false;
         let site = &Site { editor, step, number, rows, types, stats, context };
         let keys = || profile.step_keys(name.clone(), (&rows.title, &rows.labels));
-        let (patched, chosen, is_let_be) = match &step.detail {
+        // A strategy that is forced on joins or group-bys says nothing about other steps, unless it is `none`.
+        let auto_or_none = if requested.strategy == Strategy::None { Strategy::None } else { Strategy::Auto };
+        let mut explodes = false;
+        let accepted = match &step.detail {
             Detail::Join(join) => {
                 let pairs = match &join.pairing {
-                    Some(pairing) => Some(Pairs::design(&mut Prober { source, editor }, pairing, sides, number).await?),
+                    Some(pairing) => Some(catch_declined(
+                        Pairs::design(&mut Prober { source, editor }, pairing, sides, number).await,
+                    )?),
                     None => None,
                 };
-                let (pairs, designed) = (pairs.as_ref(), pairs.as_ref().and_then(|own| own.as_ref().ok()));
+                let pairs = pairs.as_ref();
+                let designed = pairs.and_then(|pairs| pairs.as_ref().ok());
                 let model = &join::Model::new(JoinSite::shape(join, sides, stats, designed), profile);
                 self.trace.profiled(model.step_keys(name.clone(), Side::BOTH.map(|side| &sides[side].labels[..])));
                 explodes = model.exploding().next().is_some();
                 let site = JoinSite { editor, step, join, number, sides, types, stats, model, pairs, context };
-                settle(source, wishes.strategy, &context.limits, site.offers(), &|fix| site.patched(editor, fix))
-                    .await?
+                let patch = |fix: &Fix| site.patched(editor, fix);
+                choose_until_accepted(source, requested.strategy, &context.limits, site.offers(), &patch).await?
             }
-            Detail::Aggregate(holds, percentiles) => {
+            Detail::Aggregate(state, percentiles) => {
                 self.trace.profiled(keys());
-                let model = &aggregate::Model::new(GroupSite::shape(*holds, rows, stats, self.combine), profile);
+                let model =
+                    &aggregate::Model::new(GroupSite::shape(*state, rows, stats, self.request.combine), profile);
                 let site = GroupSite { site, model, percentiles };
-                let wanted = if types.is_empty() && wishes.strategy != Strategy::None {
-                    Strategy::Auto
-                } else {
-                    wishes.strategy
-                };
-                settle(source, wanted, &context.limits, site.offers(), &|fix| site.patched(editor, fix)).await?
+                let wanted = if types.is_empty() { auto_or_none } else { requested.strategy };
+                let patch = |fix: &Fix| site.patched(editor, fix);
+                choose_until_accepted(source, wanted, &context.limits, site.offers(), &patch).await?
             }
             other => {
                 let write = if let Detail::Write(write) = other { Some(write) } else { None };
@@ -228,23 +204,22 @@ impl<'a> Planner<'a> {
                     Detail::Write(write) => site.write_offers(write),
                     _ => site.sort_offers(),
                 };
-                let wanted = if wishes.strategy == Strategy::None { Strategy::None } else { Strategy::Auto };
-                settle(source, wanted, &context.limits, offers, &|fix| editor.edited(fix)).await?
+                choose_until_accepted(source, auto_or_none, &context.limits, offers, &|fix| editor.edited(fix)).await?
             }
         };
-        let Chosen { decision, build: mut fix, is_even } = chosen;
+        let Chosen { decision, build: mut fix, is_even } = accepted.chosen;
         if let Counting::Probes(probes) = &mut fix.counting {
             probes.iter_mut().for_each(|probe| *probe = editor.standalone(std::mem::take(probe)));
         }
         self.trace.decided(decision.clone(), Vec::new());
         let could_be_fixed = is_forced && decision.candidates.len() > 1;
-        let is_left_skewed = !(is_even || is_let_be || could_be_fixed) && remains_skewed(&decision);
+        let is_left_skewed = !(is_even || accepted.is_left_alone || could_be_fixed) && remains_skewed(&decision);
         let action = fix.action().unwrap_or(if is_left_skewed { Action::Unfixable } else { Action::None });
-        Ok((patched, PlannedStep { index, name, decision, fix, action, explodes }))
+        Ok((accepted.editor, PlannedStep { index, name, decision, fix, action, explodes }))
     }
 }
 
-/// Short of this, a step that nothing improves enough is one that Spark copes with.
+/// Below twice the imbalance that counts as even, a step that nothing improves is one that Spark copes with.
 fn remains_skewed(decision: &Decision) -> bool {
     let plain = decision.candidate(Strategy::None);
     let imbalance = plain.and_then(|plain| plain.predicted_state_imbalance.or(plain.predicted_imbalance));
@@ -254,75 +229,32 @@ fn remains_skewed(decision: &Decision) -> bool {
         .any(|imbalance| imbalance > 2.0 * Baseline::SPARK.even)
 }
 
-/// Chooses until Spark accepts the patch. Also tells whether the step was one to leave alone.
-async fn settle<'e>(
+/// Takes the best offer. If Spark refuses its patch, strikes that offer out and chooses again.
+async fn choose_until_accepted<'e>(
     source: &mut dyn StatsSource,
     wanted: Strategy,
     limits: &StepLimits,
     (mut offers, situation): (Offers, Situation),
     patch: &(dyn Fn(&Fix) -> Editor<'e> + Sync),
-) -> Result<(Editor<'e>, Chosen<Fix>, bool)> {
+) -> Result<Accepted<'e>> {
+    let wanted = if offers.iter().any(|(strategy, _)| *strategy == wanted) { wanted } else { Strategy::Auto };
     loop {
-        let wanted = if offers.iter().any(|(strategy, _)| *strategy == wanted) { wanted } else { Strategy::Auto };
         let chosen = choose(wanted, offers.clone(), &situation, limits)?;
         let editor = patch(&chosen.build);
         let draft = editor.clone().finish();
-        let verdict = match chosen.build.edits() {
-            true if draft.advised().0.len() > MAX_PATCHED_BYTES => {
-                Err(format!("the patched text would be over {}", words::size(MAX_PATCHED_BYTES as u64)))
-            }
-            true => source.accepts(&draft).await?,
-            false => Ok(()),
+        let checked = if !chosen.build.edits() {
+            Ok(())
+        } else if draft.advised().0.len() > MAX_PATCHED_BYTES {
+            Err(format!("the patched text would be over {}", words::size(MAX_PATCHED_BYTES as u64)))
+        } else {
+            catch_declined(source.check_patch(&draft).await)?
         };
-        match verdict {
-            Ok(()) => return Ok((editor, chosen, situation.leave_alone.is_some() && situation.waste.is_none())),
-            Err(why) => offers
-                .iter_mut()
-                .filter(|(own, _)| *own == chosen.decision.strategy)
-                .for_each(|(_, offer)| *offer = Err(why.clone())),
-        }
-    }
-}
-
-impl PlannedStep {
-    /// For a step that stays skewed, also why its one fix does not apply.
-    fn reason(&self) -> String {
-        let own = [Strategy::Ranges, Strategy::OrUnion, Strategy::Rebalance]
-            .into_iter()
-            .find_map(|own| self.decision.candidate(own));
-        match own
-            .and_then(|own| Some((own.strategy, own.rejected.as_ref()?)))
-            .filter(|_| self.action == Action::Unfixable)
-        {
-            Some((strategy, why)) => format!("{} {strategy} does not apply: {why}.", self.decision.reason),
-            None => self.decision.reason.clone(),
-        }
-    }
-}
-
-impl Planned<'_> {
-    pub fn advice(&self, mut warnings: Vec<String>) -> Advice {
-        let (sql, cuts_a_variable) = self.draft.advised();
-        let diff = similar::TextDiff::from_lines(&self.draft.script.written, &sql)
-            .unified_diff()
-            .header("original.sql", "advised.sql")
-            .to_string();
-        let step = |step: &PlannedStep| StepAdvice {
-            number: step.name.number,
-            line: step.name.line,
-            action: step.action,
-            reason: step.reason(),
+        let Err(reason) = checked else {
+            let is_left_alone = situation.leave_alone.is_some() && situation.waste.is_none();
+            return Ok(Accepted { editor, chosen, is_left_alone });
         };
-        if cuts_a_variable {
-            warnings.push(
-                "A patch cuts into the value of a variable, so the advice has that value in place of its name.".into(),
-            );
+        for (_, offer) in offers.iter_mut().filter(|(strategy, _)| *strategy == chosen.decision.strategy) {
+            *offer = Err(reason.clone());
         }
-        for name in self.settings.keys().filter(|name| self.draft.script.written.contains(*name)) {
-            warnings.push(format!(
-                "The script sets {name} itself, which would undo the advice's setting. Change it there."
-            ));
-        }
-        Advice { sql, settings: self.settings.clone(), diff, steps: self.steps.iter().map(step).collect(), warnings }
     }
 }

@@ -7,18 +7,24 @@ use itertools::Itertools;
 
 use super::{
     conf::Conf,
-    stats::{SideStats, StatsRequest, StatsSource, StepStats},
-    text::Draft,
-    types::Type,
+    declined::StepResult,
+    stats::{InputSql, SideStats, StatsRequest, StatsSource, StepStats},
+    text::{Draft, Step, TableQuery},
+    types::{Column, Type},
 };
 use crate::{
     error::Result,
     skew::{
         Side,
         profile::{BUCKETS_PER_PARTITION, Counts, Profile, Survey},
-        report::keys::{JoinKey, StepKeys},
+        report::{
+            StepKind,
+            keys::{JoinKey, KeyDistribution, StepKeys},
+        },
     },
 };
+
+const NOT_COUNTED: &str = "the job has not counted its keys.";
 
 pub struct RecordedStep<'a> {
     pub keys: &'a StepKeys,
@@ -28,18 +34,38 @@ pub struct RecordedStep<'a> {
 }
 
 pub struct RecordedStats<'a> {
-    /// By the script's steps.
-    pub steps: HashMap<usize, RecordedStep<'a>>,
-    pub conf: &'a Conf,
+    /// By the name of the CTE that holds the step.
+    pub steps: HashMap<String, RecordedStep<'a>>,
+    /// The columns of each table and CTE, by its name.
+    pub tables: HashMap<String, Vec<Column>>,
+    pub conf: Conf,
     pub partitions: usize,
+    /// The job's number for each of the script's steps that the planner has asked about.
+    pub step_numbers: HashMap<usize, usize>,
 }
 
 impl RecordedStep<'_> {
+    pub fn stats(&self, sides: &[InputSql], conf: &Conf, partitions: usize) -> StepStats {
+        let hashes = self.hashes.clone().filter(|hashes| hashes.len() == self.heavy.len());
+        // Keys whose hash on Spark is not known are assumed not to collide.
+        let hashes = hashes.unwrap_or_else(|| (0..self.heavy.len() as i32).collect());
+        let side_stats = |(rows, input): (&InputSql, &KeyDistribution)| {
+            SideStats::assumed(input.rows, rows.row_bytes(None), self.heavy.len(), conf)
+        };
+        StepStats {
+            profile: self.profile(&hashes, partitions),
+            hashes,
+            sides: sides.iter().zip(&self.keys.inputs).map(side_stats).collect(),
+            broadcast: None,
+            has_unshuffled_side: false,
+        }
+    }
+
     fn profile(&self, hashes: &[i32], partitions: usize) -> Profile {
         let count = partitions * BUCKETS_PER_PARTITION;
         let buckets = hashes.iter().map(|hash| hash.rem_euclid(count as i32) as u32).collect_vec();
         let rows = |key: &JoinKey, side: Side| [key.left_rows, key.right_rows][side];
-        let side = |(side, input): (Side, &crate::skew::report::keys::KeyDistribution)| {
+        let side = |(side, input): (Side, &KeyDistribution)| {
             let counts = self.heavy.iter().map(|key| rows(key, side)).collect_vec();
             // The other keys are taken to hash evenly, and to be of one size.
             let others = input.rows.saturating_sub(counts.iter().sum());
@@ -70,40 +96,37 @@ impl RecordedStep<'_> {
 
 #[async_trait]
 impl StatsSource for RecordedStats<'_> {
-    async fn types(&mut self, _: &Draft<'_>, _: String) -> Result<Result<Vec<Type>, String>> {
-        Ok(Err("the job has not counted its keys.".into()))
+    fn conf(&self) -> &Conf {
+        &self.conf
     }
 
-    async fn stats(&mut self, request: StatsRequest<'_>) -> Result<Result<Arc<StepStats>, String>> {
+    /// A job records only the keys of its hash shuffles.
+    fn covers(&self, step: &Step) -> bool {
+        step.kind() != StepKind::Sort
+    }
+
+    async fn table_columns(&mut self, _: &Draft<'_>, tables: &[TableQuery]) -> Result<Vec<Option<Vec<Column>>>> {
+        Ok(tables.iter().map(|table| self.tables.get(&table.title).cloned()).collect())
+    }
+
+    async fn types(&mut self, _: &Draft<'_>, _: String) -> StepResult<Vec<Type>> {
+        Err(NOT_COUNTED.into())
+    }
+
+    async fn stats(&mut self, request: StatsRequest<'_>) -> StepResult<Arc<StepStats>> {
         let is_same = |step: &&RecordedStep| {
             step.keys.name.step == request.step.kind() && step.keys.inputs[0].columns.len() == request.types.len()
         };
-        let Some(step) = self.steps.get(&request.index).filter(is_same) else {
-            return Ok(Err("the job has not counted its keys.".into()));
-        };
-        let hashes = step.hashes.clone().filter(|hashes| hashes.len() == step.heavy.len());
-        // Keys that Spark's hash is not known for are taken not to collide.
-        let hashes = hashes.unwrap_or_else(|| (0..step.heavy.len() as i32).collect());
-        let facts = request
-            .sides
-            .iter()
-            .zip(&step.keys.inputs)
-            .map(|(rows, input)| SideStats::assumed(input.rows, rows.row_bytes(None), step.heavy.len(), self.conf));
-        let profile = step.profile(&hashes, self.partitions);
-        Ok(Ok(Arc::new(StepStats {
-            profile,
-            hashes,
-            sides: facts.collect(),
-            broadcast: None,
-            has_unshuffled_side: false,
-        })))
+        let step = request.cte_name.and_then(|name| self.steps.get(name)).filter(is_same).ok_or(NOT_COUNTED)?;
+        self.step_numbers.insert(request.index, step.keys.name.number);
+        Ok(Arc::new(step.stats(request.sides, &self.conf, self.partitions)))
     }
 
-    async fn numbers(&mut self, _: &Draft<'_>, _: String) -> Result<Result<Vec<f64>, String>> {
-        Ok(Err("only a job with `engine: \"spark\"` can tell how its values are spread".into()))
+    async fn numbers(&mut self, _: &Draft<'_>, _: String) -> StepResult<Vec<f64>> {
+        Err("only a job with `engine: \"spark\"` can tell how its values are spread".into())
     }
 
-    async fn accepts(&mut self, _: &Draft<'_>) -> Result<Result<(), String>> {
-        Ok(Ok(()))
+    async fn check_patch(&mut self, _: &Draft<'_>) -> StepResult<()> {
+        Ok(())
     }
 }

@@ -7,8 +7,9 @@ use itertools::Itertools;
 
 use super::{
     conf::{self, Conf},
-    text::{Draft, Step},
-    types::Type,
+    declined::StepResult,
+    text::{Draft, Step, TableQuery},
+    types::{Column, Type},
 };
 use crate::{
     error::Result,
@@ -147,6 +148,8 @@ pub struct StatsRequest<'a> {
     /// Among the script's steps.
     pub index: usize,
     pub step: &'a Step,
+    /// The CTE or view that the step's select is the body of.
+    pub cte_name: Option<&'a str>,
     pub draft: &'a Draft<'a>,
     pub sides: &'a [InputSql],
     pub types: &'a [Type],
@@ -156,13 +159,33 @@ pub struct StatsRequest<'a> {
     pub standalone: &'a (dyn Fn(String) -> String + Sync),
 }
 
-/// The inner errors are why a step cannot be checked, or patched so. The outer ones end the job.
+/// Tells the planner about a script's tables and keys.
 #[async_trait]
 pub trait StatsSource: Send {
-    async fn types(&mut self, draft: &Draft<'_>, query: String) -> Result<Result<Vec<Type>, String>>;
-    async fn stats(&mut self, request: StatsRequest<'_>) -> Result<Result<Arc<StepStats>, String>>;
-    /// The one column of a query, with NaN for null.
-    async fn numbers(&mut self, draft: &Draft<'_>, query: String) -> Result<Result<Vec<f64>, String>>;
-    /// Whether the patched script has the columns that it had.
-    async fn accepts(&mut self, draft: &Draft<'_>) -> Result<Result<(), String>>;
+    /// The settings of the Spark that the advice is for.
+    fn conf(&self) -> &Conf;
+
+    /// Steps that a source does not cover are left out without a warning.
+    fn covers(&self, _step: &Step) -> bool {
+        true
+    }
+
+    /// The columns of each table, or `None` for one that cannot be described.
+    async fn table_columns(&mut self, draft: &Draft<'_>, tables: &[TableQuery]) -> Result<Vec<Option<Vec<Column>>>>;
+
+    /// The types of a query's columns.
+    async fn types(&mut self, draft: &Draft<'_>, query: String) -> StepResult<Vec<Type>>;
+
+    async fn stats(&mut self, request: StatsRequest<'_>) -> StepResult<Arc<StepStats>>;
+
+    /// The values in the one column of a query, with NaN for null.
+    async fn numbers(&mut self, draft: &Draft<'_>, query: String) -> StepResult<Vec<f64>>;
+
+    /// Declines a patched script that does not compile, or whose result has other columns than the original.
+    async fn check_patch(&mut self, draft: &Draft<'_>) -> StepResult<()>;
+}
+
+/// The part of [`StatsSource::check_patch`] that all sources share.
+pub fn check_same_columns(original: &[Column], patched: &[Column]) -> StepResult<()> {
+    if original == patched { Ok(()) } else { Err("the patch would change the name or type of a column".into()) }
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::Context;
 use serde_json::Value;
 
-use crate::skew::report::partitions::Partition;
+use crate::{skew::report::partitions::Partition, spark::partitions::SparkStage};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 /// The UI hears of a job's end a little after its client.
@@ -16,12 +16,6 @@ const MAX_TASKS: usize = 200_000;
 pub struct Ui {
     base: String,
     client: reqwest::Client,
-}
-
-pub struct SparkStage {
-    pub id: u64,
-    pub shuffled_rows: u64,
-    pub tasks: Vec<Partition>,
 }
 
 fn count(value: &Value) -> u64 {

@@ -1,7 +1,5 @@
 //! Counts a stage's keys on the user's Spark, in the tables that the log names.
 
-use std::sync::Arc;
-
 use itertools::Itertools;
 use uuid::Uuid;
 
@@ -10,15 +8,12 @@ use crate::{
     error::{Code, Result},
     service::Service,
     spark::{
-        connect::{Session, unless_refused},
-        log::probe,
-        probes::Probes,
-        stats::InputSql,
+        connect::Session, declined::catch_declined, log::probe, probes::Probes, session::SqlSession, stats::InputSql,
     },
 };
 
 /// Stops the session's queries when the request ends, however it does.
-struct Ending(Arc<Session>);
+struct Ending(Session);
 
 impl Drop for Ending {
     fn drop(&mut self) {
@@ -27,7 +22,7 @@ impl Drop for Ending {
     }
 }
 
-async fn count(session: &Arc<Session>, wanted: &Wanted<'_>) -> Result<Counted> {
+async fn count(session: &Session, wanted: &Wanted<'_>) -> Result<Counted> {
     let (source, partitions) = (wanted.source(), wanted.key_lookup.partitions);
     let rows = InputSql {
         from: probe::rows(source, false).unwrap_or_default(),
@@ -69,6 +64,6 @@ impl Service {
         let counted = tokio::time::timeout(self.config.limits.job_timeout, count(&session.0, wanted)).await;
         let counted =
             counted.map_err(|_| Code::TimedOut.because("Counting the keys took longer than --job-timeout."))?;
-        unless_refused(counted)?.map_err(|why| not_traced(format!("The keys cannot be counted on this Spark. {why}")))
+        catch_declined(counted)?.map_err(|why| not_traced(format!("The keys cannot be counted on this Spark. {why}")))
     }
 }

@@ -13,10 +13,7 @@ use std::{sync::Arc, time::Duration};
 use itertools::Itertools;
 use tokio::{runtime::Handle, sync::broadcast::error::RecvError};
 
-pub use self::{
-    board::Board,
-    on_spark::{TasksDone, end_spark_session},
-};
+pub use self::{board::Board, on_spark::end_spark_session};
 use crate::{
     error::{Code, Result},
     native::query::{self, Input, spark, sql},

@@ -1,17 +1,10 @@
 //! One attempt at a job on the user's Spark, in a session of its own.
 
 use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
+    sync::Arc,
     time::{Duration, Instant},
 };
 
-use datafusion::arrow::{
-    array::{AsArray, RecordBatch},
-    datatypes::Int64Type,
-};
 use uuid::Uuid;
 
 use super::{
@@ -19,25 +12,24 @@ use super::{
     spark_spec::{self, Written},
 };
 use crate::{
-    error::{Code, Error, Result},
+    error::{Error, Result},
     native::engine::{Engine, batches::Width, table::Table},
     service::{Service, store::JobRecord},
     skew::{
-        StepLimits,
         report::{Strategy, partitions::Run},
-        trace::{Phase, ProgressSource, Trace},
+        trace::{Phase, TasksDone, Trace},
     },
     spark::{
+        AdviceRequest, Planned, advise,
         conf::{self, Settings},
-        connect::{Server, unless_refused},
+        connect::{Server, Session, plain_rows},
         fingerprint,
-        live::{LiveSpark, in_query},
+        live::{LiveSpark, apply_spark_conf, in_query},
         partitions,
-        planner::{Planned, Planner},
-        text::{Names, Outline, Script, Step, find_steps},
+        session::Row,
+        text::Script,
     },
     spec::JobSpec,
-    words::quoted,
 };
 
 /// It follows from the job's record, so a service that has crashed finds the session again.
@@ -52,26 +44,13 @@ pub async fn end_spark_session(server: Option<&Server>, job: &JobRecord) {
     }
 }
 
-#[derive(Default)]
-pub struct TasksDone(AtomicU64);
-
-impl ProgressSource for TasksDone {
-    fn rows_through(&self, _: usize) -> u64 {
-        0
-    }
-
-    fn tasks_done(&self) -> f64 {
-        f64::from_bits(self.0.load(Relaxed))
-    }
-}
-
 struct Attempt<'a> {
     service: &'a Service,
     job: &'a JobRecord,
     live: &'a Live,
-    names: &'a Names<'a>,
-    steps: &'a [Step],
-    spark: LiveSpark,
+    script: &'a Script,
+    session: &'a Session,
+    spark: LiveSpark<'a>,
 }
 
 /// One strategy's way through the steps.
@@ -94,40 +73,28 @@ impl Service {
         spec.sql.iter().try_for_each(|sql| Script::parse(sql, &spec.variables).map(drop))
     }
 
-    pub fn terms_on_spark(&self, spec: &JobSpec, partitions: usize) -> StepLimits {
-        let (max_partitions, broadcast_limit) = (self.config.limits.max_partitions, spec.broadcast_limit);
-        StepLimits { partitions, max_partitions, salts: None, broadcast_limit, memory: u64::MAX }
+    /// `compared` takes the place of the spec's strategy, in the steps that know it.
+    pub fn advice_request(&self, spec: &JobSpec, partitions: usize, compared: Option<Strategy>) -> AdviceRequest {
+        let [join, aggregate] = spec.strategy_requests(compared);
+        let defaults = AdviceRequest::new(partitions, self.config.limits.max_partitions, spec.broadcast_limit);
+        AdviceRequest { join, aggregate, combine: spec.combines(), ..defaults }
     }
 
     pub(super) async fn run_on_spark(&self, job: &JobRecord, live: &Live) -> Result<Option<Table>> {
-        let (spec, session) = (&job.spec, self.spark_server()?.session(session_id(job)));
-        let mut warnings = Vec::new();
-        for (name, value) in &spec.spark_conf {
-            if let Err(why) = unless_refused(session.set(name, Some(value.clone())).await)? {
-                warnings.push(format!("{} in `spark_conf` was not applied. {why}", quoted(name)));
-            }
-        }
+        let spec = &job.spec;
+        let session = &self.spark_server()?.session(session_id(job));
+        let mut warnings = apply_spark_conf(session, &spec.spark_conf).await?;
         let overrides = Settings::from_iter(spec.partitions.map(|count| (conf::PARTITIONS.into(), count.to_string())));
         let written = match &spec.sql {
             Some(sql) => Written { sql: sql.clone(), ..Written::default() },
-            None => spark_spec::write(self, spec, &session, &overrides).await?,
+            None => spark_spec::write(self, spec, session, &overrides).await?,
         };
-        let script = Script::parse(&written.sql, &spec.variables)?;
-        let spark = LiveSpark::open(session, &script, &overrides, spec.seed.unwrap_or_default()).await?;
-        if spark.partitions > self.config.limits.max_partitions {
-            let (name, limit) = (conf::PARTITIONS, self.config.limits.max_partitions);
-            return Err(Code::LimitExceeded
-                .because(format!("{name} is {}; the limit is {limit} (--max-partitions).", spark.partitions)));
-        }
-        let outline = Outline::of(&script);
-        let names = spark.names(&script, &outline).await?;
-        let (steps, unchecked) = find_steps(&names);
-        warnings.extend(
-            unchecked.into_iter().map(|(token, what)| format!("Not checked, at line {}: {what}.", script.line(token))),
-        );
         warnings.extend(written.warnings);
+        let script = &Script::parse(&written.sql, &spec.variables)?;
+        let spark = LiveSpark::open(session, script, &overrides, spec.seed.unwrap_or_default()).await?;
+        spark.check_partitions(self.config.limits.max_partitions)?;
 
-        let mut attempt = Attempt { service: self, job, live, names: &names, steps: &steps, spark };
+        let mut attempt = Attempt { service: self, job, live, script, session, spark };
         let mut main = attempt.plan(None, warnings).await?;
         for before in written.before_dropping {
             let mut state = main.trace.state();
@@ -137,7 +104,7 @@ impl Service {
                 .filter(|step| step.keys.name.number == before.name.number)
                 .for_each(|step| step.keys.inputs = before.inputs.clone());
         }
-        main.planned.settings = overrides.into_iter().chain(main.planned.settings).collect();
+        main.planned.add_base_settings(overrides);
         live.state().advice = Some(main.planned.advice(main.trace.warnings()));
         if spec.dry_run { Ok(None) } else { attempt.run_all(main).await }
     }
@@ -146,15 +113,11 @@ impl Service {
 impl<'a> Attempt<'a> {
     async fn plan(&mut self, compared: Option<Strategy>, warnings: Vec<String>) -> Result<Way<'a>> {
         let (start, progress, spec) = (Instant::now(), Arc::new(TasksDone::default()), &self.job.spec);
-        let trace = Arc::new(Trace::new(self.steps.len(), progress.clone()));
+        let trace = Arc::new(Trace::new(0, progress.clone()));
         warnings.into_iter().for_each(|warning| trace.warn(warning));
         self.live.state().traces.push(trace.clone());
-        let ([join, aggregate], terms) =
-            (spec.strategy_requests(compared), self.service.terms_on_spark(spec, self.spark.partitions));
-        let (names, steps, conf) = (self.names, self.steps, self.spark.conf.clone());
-        let planner =
-            Planner { names, steps, conf, terms, join, aggregate, combine: spec.combines(), trace: trace.clone() };
-        let planned = planner.plan(&mut self.spark).await?;
+        let request = self.service.advice_request(spec, self.spark.partitions, compared);
+        let planned = advise(self.script, &mut self.spark, &request, &trace).await?;
         Ok(Way { planned, trace, progress, profiling: start.elapsed() })
     }
 
@@ -196,17 +159,16 @@ impl<'a> Attempt<'a> {
             };
             stages = ui.stages(&tag).await.inspect_err(warn).ok();
         }
-        partitions::fill(&mut run, &self.spark.session, &way.planned.steps, stages, self.spark.partitions).await?;
+        partitions::fill(&mut run, self.session, &way.planned.steps, stages, self.spark.partitions).await?;
         Ok((run, outcome))
     }
 
     async fn execute(&mut self, way: &Way<'a>, tag: &str, fetches: bool) -> Result<Outcome> {
         let draft = &way.planned.draft;
-        self.spark.set_up(draft).await?;
-        let before = self.spark.apply(&way.planned.settings).await?;
-        let progress = |share: f64| way.progress.0.store(share.to_bits(), Relaxed);
+        let previous = self.spark.prepare(draft, &way.planned.settings).await?;
+        let progress = |share: f64| way.progress.set(share);
         let outcome = if fetches {
-            let mut rows = self.spark.session.execute(&draft.query(), tag);
+            let mut rows = self.session.execute(&draft.query(), tag);
             let (files, scratch) = (&self.service.files, self.service.files.scratch()?);
             let engine = Engine::new(self.service.job_resources(&scratch), 1, Width::default())?;
             let mut writer = engine.foreign_writer(files.result(&self.job.id));
@@ -219,29 +181,25 @@ impl<'a> Attempt<'a> {
             }
             .await
         } else {
-            let execution = self.spark.session.execute(&fingerprint::query(draft, &self.spark.columns), tag);
-            execution.all(&progress).await.map(Outcome::Fingerprint)
+            let execution = self.session.execute(&fingerprint::query(draft, &self.spark.columns), tag);
+            execution.all(&progress).await.map(|batch| Outcome::Fingerprint(plain_rows(&batch)))
         };
-        // A patch moves the lines below it.
-        let is_patched = way.planned.steps.iter().any(|step| step.fix.edits());
-        let outcome = outcome.map_err(|error| in_query((!is_patched).then_some(draft.script), error));
-        for (name, value) in before {
-            self.spark.session.set(&name, value).await?;
-        }
+        let outcome = outcome.map_err(|error| in_query((!way.planned.is_patched()).then_some(draft.script), error));
+        self.spark.restore(previous).await?;
         outcome
     }
 }
 
 enum Outcome {
     Rows(Table),
-    Fingerprint(RecordBatch),
+    Fingerprint(Vec<Row>),
 }
 
 impl Outcome {
     fn rows(&self) -> u64 {
         match self {
             Self::Rows(table) => table.rows,
-            Self::Fingerprint(sums) => sums.column(0).as_primitive::<Int64Type>().values().iter().sum::<i64>() as u64,
+            Self::Fingerprint(sums) => fingerprint::row_count(sums),
         }
     }
 }

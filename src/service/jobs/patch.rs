@@ -1,8 +1,5 @@
 //! The advice for a job that ran here in Spark's dialect: a patch on its own text, probed over its datasets.
 
-use std::sync::Arc;
-
-use super::on_spark::TasksDone;
 use crate::{
     error::Result,
     native::{
@@ -17,9 +14,8 @@ use crate::{
         trace::Trace,
     },
     spark::{
-        conf,
-        planner::{PlannedStep, Planner},
-        text::{Draft, Names, Outline, Script, find_steps},
+        PlannedStep, advise,
+        text::{Draft, Script},
     },
     spec::JobSpec,
 };
@@ -71,7 +67,7 @@ impl Service {
             ..settings
         };
         let (resources, cache, spark_conf) = (self.job_resources(scratch), &self.cache, &spec.spark_conf);
-        let mut witness = DatasetStats {
+        let mut source = DatasetStats {
             inputs,
             resources,
             cache,
@@ -81,29 +77,12 @@ impl Service {
             partitions,
             columns: Vec::new(),
         };
-        let (draft, outline) = (Draft::new(&script), Outline::of(&script));
-        witness.columns = witness.columns_of(&draft, &draft.query())?;
-        let told = Names::table_queries(&script, &outline)
-            .into_iter()
-            .map(|table| witness.columns_of(&draft, &table.query).ok());
-        let names = Names::new(&script, &outline, told.collect());
-        let (steps, unchecked) = find_steps(&names);
-
-        let trace = Arc::new(Trace::new(0, Arc::new(TasksDone::default())));
-        for (token, what) in unchecked {
-            trace.warn(format!("Not checked, at line {}: {what}.", script.line(token)));
-        }
-        let ([join, aggregate], terms) = (spec.strategy_requests(None), self.terms_on_spark(spec, partitions));
-        let planner =
-            Planner { names: &names, steps: &steps, conf: conf.clone(), terms, join, aggregate, combine: true, trace };
-        let mut planned = planner.plan(&mut witness).await?;
-        renumber(&mut planned.steps, &planner.trace, job);
-        // Salts and settings are sized for the job's partitions.
-        if planned.steps.iter().any(|step| step.fix.action().is_some())
-            && conf.amount(conf::PARTITIONS) as usize != partitions
-        {
-            planned.settings.entry(conf::PARTITIONS.into()).or_insert(partitions.to_string());
-        }
-        Ok(planned.advice(planner.trace.warnings()))
+        let draft = Draft::new(&script);
+        source.columns = source.columns_of(&draft, &draft.query())?;
+        let trace = Trace::default();
+        let mut planned = advise(&script, &mut source, &self.advice_request(spec, partitions, None), &trace).await?;
+        renumber(&mut planned.steps, &trace, job);
+        planned.pin_partitions(&conf, partitions);
+        Ok(planned.advice(trace.warnings()))
     }
 }

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use itertools::Itertools;
 
-use super::on_spark::TasksDone;
 use crate::{
     data::keys::keys_of,
     error::{Code, Result},
@@ -20,11 +19,7 @@ use crate::{
         trace::Trace,
     },
     spark::{
-        conf::Settings,
-        connect::{Session, at_users_line},
-        live::LiveSpark,
-        planner::Planner,
-        text::{Outline, Script, find_steps},
+        AdviceRequest, advise, conf::Settings, connect::Session, live::LiveSpark, session::at_users_line, text::Script,
         types::quoted,
     },
     spec::JobSpec,
@@ -43,13 +38,13 @@ fn table_name(name: &str) -> String {
     name.split('.').map(quoted).join(".")
 }
 
-pub async fn write(service: &Service, spec: &JobSpec, session: &Arc<Session>, overrides: &Settings) -> Result<Written> {
+pub async fn write(service: &Service, spec: &JobSpec, session: &Session, overrides: &Settings) -> Result<Written> {
     let mut inputs = Vec::new();
     for name in spec.from.iter().chain(spec.join.as_ref().map(|join| &join.with)).unique().collect_vec() {
         if name.contains("${") {
             return Err(Code::InvalidSpec.because("A table's name may not hold `${`."));
         }
-        let none = session.rows(&format!("SELECT * FROM {} LIMIT 0", table_name(name))).await;
+        let none = session.batch(&format!("SELECT * FROM {} LIMIT 0", table_name(name))).await;
         let mut table = Table::from_written(
             none.map_err(|error| at_users_line(error, |_| None))?.schema(),
             &Default::default(),
@@ -76,19 +71,15 @@ pub async fn write(service: &Service, spec: &JobSpec, session: &Arc<Session>, ov
         };
         let before = plain(&dropped)?;
         let script = Script::parse(&before.sql, &Default::default())?;
-        let mut spark = LiveSpark::open(session.clone(), &script, overrides, spec.seed.unwrap_or_default()).await?;
-        let outline = Outline::of(&script);
-        let names = spark.names(&script, &outline).await?;
-        let (steps, trace) = (find_steps(&names).0, Arc::new(Trace::new(0, Arc::new(TasksDone::default()))));
-        let ([join, aggregate], terms) = (wishes.clone(), service.terms_on_spark(spec, spark.partitions));
-        let (steps, conf) = (&steps[..steps.len().min(index + 1)], spark.conf.clone());
-        Planner { names: &names, steps, conf, terms, join, aggregate, combine: true, trace: trace.clone() }
-            .plan(&mut spark)
+        let mut spark = LiveSpark::open(session, &script, overrides, spec.seed.unwrap_or_default()).await?;
+        let unmitigated = service.advice_request(spec, spark.partitions, Some(Strategy::None));
+        let trace = Trace::default();
+        advise(&script, &mut spark, &AdviceRequest { combine: true, max_steps: index + 1, ..unmitigated }, &trace)
             .await?;
         let unknown =
             || Code::QueryFailed.because(format!("`drop_keys` needs the step's keys. {}", trace.warnings().join(" ")));
         let (profile, keys) =
-            spark.evidence_of(index).map(|found| &found.profile).zip(trace.keys().steps.pop()).ok_or_else(unknown)?;
+            spark.stats_of(index).map(|found| &found.profile).zip(trace.keys().steps.pop()).ok_or_else(unknown)?;
 
         let schema = before.steps.get(index).map(|step| step.key_schema.clone()).ok_or_else(unknown)?;
         let typed = |key: &[serde_json::Value]| Some(keys_of(parse_key(key, &schema).ok()?.columns()));

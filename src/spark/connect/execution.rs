@@ -1,6 +1,6 @@
 //! One query on Spark. Its stream is taken up again wherever it was dropped.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use datafusion::arrow::{array::RecordBatch, compute::concat_batches, ipc::reader::StreamReader};
 use tonic::{Status, Streaming};
@@ -13,7 +13,7 @@ use crate::error::{Code, Result};
 const LONGEST_SILENCE: Duration = Duration::from_secs(180);
 
 pub struct Execution {
-    session: Arc<Session>,
+    session: Session,
     request: Execute,
     stream: Option<Streaming<Executed>>,
     is_sent: bool,
@@ -23,7 +23,7 @@ pub struct Execution {
 
 impl Session {
     /// Spark's jobs for it carry `tag`.
-    pub fn execute(self: &Arc<Self>, sql: &str, tag: &str) -> Execution {
+    pub fn execute(&self, sql: &str, tag: &str) -> Execution {
         let request = Execute {
             session: self.id.clone(),
             user: self.user(),
@@ -44,7 +44,7 @@ impl Session {
     }
 
     /// For a query whose result is small.
-    pub async fn rows(self: &Arc<Self>, sql: &str) -> Result<RecordBatch> {
+    pub async fn batch(&self, sql: &str) -> Result<RecordBatch> {
         self.execute(sql, "unskew-probe").all(&|_| {}).await
     }
 }

@@ -6,6 +6,7 @@ use tonic::{Code as Grpc, Status};
 
 use crate::{
     error::{Code, Error},
+    spark::session::query_failed,
     words,
 };
 
@@ -30,27 +31,6 @@ pub fn error_of(status: &Status, server: &str) -> Error {
                 "No Spark Connect server answers at {server}, or it has lost the job ({cause}). Check that it runs, and use_ssl in --spark."
             ))
         }
-        _ => {
-            // What follows is a plan, a stack trace, or the text as it was sent.
-            let ends = [";\n", "\n== ", "\n\tat ", "\n\n"].map(|end| message.find(end).unwrap_or(message.len()));
-            let said = message[..ends.into_iter().min().unwrap_or(0)].trim();
-            let place = message.split_once("== SQL (").and_then(|(_, rest)| rest.split_once(')'));
-            let place = place.map(|(place, _)| format!(" ({place})")).unwrap_or_default();
-            Code::QueryFailed.because(format!("{}{place}", words::shorten(said, 1000)))
-        }
+        _ => query_failed(message),
     }
-}
-
-/// Puts the user's line in place of the position that Spark gives in the text that it was sent.
-pub fn at_users_line(error: Error, line_of: impl Fn(usize) -> Option<usize>) -> Error {
-    if error.code != Code::QueryFailed {
-        return error;
-    }
-    let found = ["; line ", "(line "].into_iter().find_map(|sign| {
-        let (said, place) = error.detail.rsplit_once(sign)?;
-        Some((said, place.split([' ', ',']).next()?.parse().ok()?))
-    });
-    let (said, line) = found.map_or((&*error.detail, None), |(said, line)| (said.trim_end(), line_of(line)));
-    Code::QueryFailed
-        .because(line.map_or(format!("Spark says: {said}"), |line| format!("At line {line}, Spark says: {said}")))
 }

@@ -10,15 +10,23 @@ use std::{
     time::{Duration, Instant},
 };
 
+use async_trait::async_trait;
+use datafusion::arrow::array::RecordBatch;
 use prost::Message;
 use tonic::{Request, Status, client::Grpc, codegen::http::uri::PathAndQuery, transport::Channel};
 use tonic_prost::ProstCodec;
 use uuid::Uuid;
 
-pub use self::faults::at_users_line;
 use self::{address::Address, messages::*};
 use super::types::Column;
-use crate::error::{Code, Error, Result};
+use crate::{
+    data::keys::keys_of,
+    error::{Code, Error, Result},
+    spark::{
+        declined::catch_declined,
+        session::{Row, SqlSession},
+    },
+};
 
 /// One row may be larger than a usual batch.
 const MAX_MESSAGE_BYTES: usize = 256 << 20;
@@ -35,18 +43,19 @@ impl Server {
     }
 
     /// The connection belongs to the runtime that this is called on.
-    pub fn session(&self, id: Uuid) -> Arc<Session> {
+    pub fn session(&self, id: Uuid) -> Session {
         let channel = self.0.endpoint.connect_lazy();
-        Arc::new(Session { address: self.0.clone(), channel, id: id.to_string(), on_server: OnceLock::new() })
+        Session { address: self.0.clone(), channel, id: id.to_string(), on_server: Arc::default() }
     }
 }
 
+#[derive(Clone)]
 pub struct Session {
     address: Arc<Address>,
     channel: Channel,
     id: String,
     /// The server's own name for it, which a restart changes.
-    on_server: OnceLock<String>,
+    on_server: Arc<OnceLock<String>>,
 }
 
 impl Session {
@@ -112,39 +121,10 @@ impl Session {
         self.call("AnalyzePlan", Analyze { session: self.id.clone(), user: self.user(), schema, explain }).await
     }
 
-    pub async fn columns(&self, query: &str) -> Result<Vec<Column>> {
-        let answer = self.analyze(Some(Analysis { plan: Plan::of(query), explain_mode: 0 }), None).await?;
-        Ok(answer.schema.and_then(|schema| schema.row).unwrap_or_default().columns())
-    }
-
-    /// The physical plan.
-    pub async fn explain(&self, query: &str) -> Result<String> {
-        let answer = self.analyze(None, Some(Analysis { plan: Plan::of(query), explain_mode: EXPLAIN_SIMPLE })).await?;
-        Ok(answer.explain.unwrap_or_default().text)
-    }
-
     async fn configure(&self, operation: ConfigOperation) -> Result<Configured> {
         let request = Config { session: self.id.clone(), user: self.user(), operation: Some(operation) };
         let answer: Configured = self.call("Config", request).await?;
         self.check_is_same(&answer.server_session).map(|()| answer)
-    }
-
-    /// `None` if it is unset, or unknown to this Spark.
-    pub async fn setting(&self, name: &str) -> Result<Option<String>> {
-        let answer =
-            self.configure(ConfigOperation { get: Some(Text { text: name.into() }), ..Default::default() }).await;
-        Ok(unless_refused(answer)?.ok().and_then(|answer| answer.pairs.into_iter().next()?.value))
-    }
-
-    pub async fn set(&self, name: &str, value: Option<String>) -> Result<()> {
-        let operation = match value {
-            Some(_) => ConfigOperation {
-                set: Some(Pairs { pairs: vec![Pair { name: name.into(), value }] }),
-                ..Default::default()
-            },
-            None => ConfigOperation { unset: Some(Text { text: name.into() }), ..Default::default() },
-        };
-        self.configure(operation).await.map(drop)
     }
 
     /// Stops whatever the session runs, and closes it. Merely hanging up would stop nothing.
@@ -164,13 +144,41 @@ impl Session {
     }
 }
 
-/// Parts what Spark says of a query from the faults that keep it from saying anything.
-pub fn unless_refused<T>(outcome: Result<T>) -> Result<Result<T, String>> {
-    match outcome {
-        Err(error) if error.code == Code::QueryFailed => Ok(Err(format!(
-            "Spark says: {}",
-            crate::words::shorten(error.detail.split("; line ").next().unwrap_or_default(), 300)
-        ))),
-        other => other.map(Ok),
+#[async_trait]
+impl SqlSession for Session {
+    async fn rows(&self, sql: &str) -> Result<Vec<Row>> {
+        Ok(plain_rows(&self.batch(sql).await?))
     }
+
+    async fn columns(&self, query: &str) -> Result<Vec<Column>> {
+        let answer = self.analyze(Some(Analysis { plan: Plan::of(query), explain_mode: 0 }), None).await?;
+        Ok(answer.schema.and_then(|schema| schema.row).unwrap_or_default().columns())
+    }
+
+    async fn explain(&self, query: &str) -> Result<String> {
+        let answer = self.analyze(None, Some(Analysis { plan: Plan::of(query), explain_mode: EXPLAIN_SIMPLE })).await?;
+        Ok(answer.explain.unwrap_or_default().text)
+    }
+
+    async fn setting(&self, name: &str) -> Result<Option<String>> {
+        let answer =
+            self.configure(ConfigOperation { get: Some(Text { text: name.into() }), ..Default::default() }).await;
+        Ok(catch_declined(answer)?.ok().and_then(|answer| answer.pairs.into_iter().next()?.value))
+    }
+
+    async fn set(&self, name: &str, value: Option<&str>) -> Result<()> {
+        let operation = match value {
+            Some(_) => ConfigOperation {
+                set: Some(Pairs { pairs: vec![Pair { name: name.into(), value: value.map(Into::into) }] }),
+                ..Default::default()
+            },
+            None => ConfigOperation { unset: Some(Text { text: name.into() }), ..Default::default() },
+        };
+        self.configure(operation).await.map(drop)
+    }
+}
+
+/// Values other than numbers and booleans become their text.
+pub fn plain_rows(batch: &RecordBatch) -> Vec<Row> {
+    keys_of(batch.columns()).into_iter().map(|key| Row(key.0)).collect()
 }

@@ -12,16 +12,11 @@
 
 use itertools::Itertools;
 
-use super::{
-    Edit, Fix, JoinSite, Offer, Prober,
-    join::Work,
-    salting,
-    site::{as_number, or_refuse},
-};
+use super::{Edit, Fix, JoinSite, Offer, Prober, join::Work, salting, site::as_number};
 use crate::{
-    error::Result,
     skew::{Load, Side, join::Kind, report::Strategy},
     spark::{
+        declined::StepResult,
         stats::InputSql,
         text::{Anchor, Pairing, Span},
         types::Type,
@@ -52,7 +47,7 @@ impl Pairs {
         pairing: &Pairing,
         sides: &[InputSql],
         number: usize,
-    ) -> Result<Result<Self, String>> {
+    ) -> StepResult<Self> {
         let editor = prober.editor;
         let name = |what: &str| ["left_", "right_"].map(|side| editor.names.unused(&format!("_{side}{what}{number}")));
         match pairing {
@@ -76,31 +71,31 @@ impl Pairs {
         ends: [[String; 2]; 2],
         sides: &[InputSql],
         [tables, bins]: [[String; 2]; 2],
-    ) -> Result<Result<Self, String>> {
+    ) -> StepResult<Self> {
         let mut types = Vec::new();
         for side in Side::BOTH {
-            types.extend(or_refuse!(prober.types(&sides[side], &ends[side]).await?));
+            types.extend(prober.types(&sides[side], &ends[side]).await?);
         }
         let is_number = |kind: &Type| matches!(kind, Type::Integer(_) | Type::Decimal(..) | Type::Double);
         if !types.iter().all(is_number) && !types.iter().all_equal() {
-            return Ok(Err("its bounds are of different types".into()));
+            return Err("its bounds are of different types".into());
         }
         // NaN is larger than any number, and would have no bin.
         let number = |(end, kind): (&String, &Type)| {
             as_number(end, kind)
                 .map(|number| if kind.is_floating() { format!("nanvl({number}, double('inf'))") } else { number })
         };
-        let numbers: Vec<String> = or_refuse!(ends.iter().flatten().zip(&types).map(number).collect::<Result<_, _>>());
+        let numbers: Vec<String> = ends.iter().flatten().zip(&types).map(number).collect::<Result<_, _>>()?;
         let numbers = [&numbers[..2], &numbers[2..]];
         let is_point = ends.each_ref().map(|[low, high]| low == high);
         let dense = Side::right_if(is_point[Side::Right] && !is_point[Side::Left]);
         let list = format!("percentile_approx({}, array(0.001, 0.25, 0.75, 0.999))", numbers[dense][0]);
-        let quantiles = or_refuse!(prober.numbers(&sides[dense], None, &list, 4).await?);
+        let quantiles = prober.numbers(&sides[dense], None, &list, 4).await?;
         let first = quantiles[0];
         let spread = quantiles[3] - quantiles[0];
         let middle = 2.0 * (quantiles[2] - quantiles[1]);
         if !spread.is_normal() || !middle.is_normal() {
-            return Ok(Err("most of its values are equal, or infinite".into()));
+            return Err("most of its values are equal, or infinite".into());
         }
         let mut lengths = [0.0; 2];
         for side in Side::BOTH.into_iter().filter(|&side| !is_point[side]) {
@@ -108,7 +103,7 @@ impl Pairs {
                 "array(coalesce(avg(least(greatest({} - {}, 0), {spread:e}D)), 0))",
                 numbers[side][1], numbers[side][0]
             );
-            lengths[side] = or_refuse!(prober.numbers(&sides[side], None, &list, 1).await?)[0];
+            lengths[side] = prober.numbers(&sides[side], None, &list, 1).await?[0];
         }
         let count = (spread / lengths[0].max(lengths[1])).clamp(1.0, MAX_BINS).ceil();
         let width = spread / count;
@@ -129,7 +124,7 @@ impl Pairs {
                 bins[side]
             )
         };
-        Ok(Ok(Self {
+        Ok(Self {
             selectivity: (length.max(width / 2.0) / middle).min(0.99),
             compared: ((length + width) / middle).min(1.0),
             copies: lengths.map(|length| 1.0 + length / width),
@@ -140,7 +135,7 @@ impl Pairs {
                 "compares only the rows that share one of {} of the condition's values",
                 counted(count as u64, "bin")
             ),
-        }))
+        })
     }
 
     async fn of_options(
@@ -148,18 +143,18 @@ impl Pairs {
         options: &[(Span, [Span; 2])],
         sides: &[InputSql],
         [tables, numbers, hashes]: [[String; 2]; 3],
-    ) -> Result<Result<Self, String>> {
+    ) -> StepResult<Self> {
         let draft = &prober.editor.draft;
         let values = Side::BOTH.map(|side| options.iter().map(|(_, pair)| draft.render(pair[side])).collect_vec());
         let mut types = Vec::new();
         let mut distinct = Vec::new();
         for side in Side::BOTH {
-            types.push(or_refuse!(prober.types(&sides[side], &values[side]).await?));
+            types.push(prober.types(&sides[side], &values[side]).await?);
             let list = format!(
                 "array({})",
                 values[side].iter().map(|value| format!("approx_count_distinct({value})")).format(", ")
             );
-            distinct.push(or_refuse!(prober.numbers(&sides[side], None, &list, options.len()).await?));
+            distinct.push(prober.numbers(&sides[side], None, &list, options.len()).await?);
         }
         let is_exact = |kind: &Type| matches!(kind, Type::Integer(_) | Type::Decimal(..));
         let common = |(left, right): (&Type, &Type)| {
@@ -167,14 +162,12 @@ impl Pairs {
                 kind.is_listable() && *kind != Type::Char && (left == right || is_exact(left) && is_exact(right))
             })
         };
-        let common: Vec<Type> = or_refuse!(
-            types[0]
-                .iter()
-                .zip(&types[1])
-                .map(common)
-                .collect::<Option<_>>()
-                .ok_or("an equality is between values of two types")
-        );
+        let common: Vec<Type> = types[0]
+            .iter()
+            .zip(&types[1])
+            .map(common)
+            .collect::<Option<_>>()
+            .ok_or("an equality is between values of two types")?;
         let table = |side: Side| {
             let hashed = |((value, kind), common): ((&String, &Type), &Type)| {
                 let typed = if kind == common { value.clone() } else { format!("CAST({value} AS {})", common.sql()) };
@@ -194,7 +187,7 @@ impl Pairs {
             .map(|(left, right)| 1.0 / left.max(*right).max(1.0))
             .sum::<f64>()
             .min(0.99);
-        Ok(Ok(Self {
+        Ok(Self {
             selectivity,
             compared: selectivity,
             copies: [options.len() as f64; 2],
@@ -210,7 +203,7 @@ impl Pairs {
                 "copies each row for each of {}, and joins the copies by their values",
                 counted(options.len() as u64, "option")
             ),
-        }))
+        })
     }
 
     fn offer(&self, site: &JoinSite) -> Offer {

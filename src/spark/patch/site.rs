@@ -9,9 +9,9 @@ use super::{
     hot::{HotKeys, MAX_LISTED, check_listable},
 };
 use crate::{
-    error::Result,
     skew::{Forecast, Load, Side},
     spark::{
+        declined::StepResult,
         stats::{InputSql, StatsSource, StepStats},
         text::{Constraint, Factors, Span, Step},
         types::Type,
@@ -39,40 +39,34 @@ pub struct TextEdit {
     pub is_hint: bool,
 }
 
-/// Asks about a step's tables. The inner errors are why there is no answer.
-pub struct Prober<'a, 'w> {
-    pub source: &'w mut dyn StatsSource,
+/// Runs the further probes that a patch needs over a step's inputs.
+pub struct Prober<'a, 's> {
+    pub source: &'s mut dyn StatsSource,
     pub editor: &'a Editor<'a>,
 }
 
 impl Prober<'_, '_> {
-    pub async fn types(&mut self, rows: &InputSql, values: &[String]) -> Result<Result<Vec<Type>, String>> {
+    /// The type of each expression in `values`.
+    pub async fn types(&mut self, rows: &InputSql, values: &[String]) -> StepResult<Vec<Type>> {
         if values.is_empty() {
-            return Ok(Ok(Vec::new()));
+            return Ok(Vec::new());
         }
-        let types = self
-            .source
-            .types(&self.editor.draft, self.editor.standalone(rows.select(&values.join(", "), None)))
-            .await?;
-        Ok(types.and_then(|types| {
-            if types.len() == values.len() { Ok(types) } else { Err("its values are of unknown types".into()) }
-        }))
+        let query = self.editor.standalone(rows.select(&values.join(", "), None));
+        let types = self.source.types(&self.editor.draft, query).await?;
+        if types.len() == values.len() { Ok(types) } else { Err("its values are of unknown types".into()) }
     }
 
-    /// `list` is an aggregate that gives an array of `count` numbers.
+    /// Evaluates `list`, an aggregate that gives an array of `count` numbers.
     pub async fn numbers(
         &mut self,
         rows: &InputSql,
         filter: Option<String>,
         list: &str,
         count: usize,
-    ) -> Result<Result<Vec<f64>, String>> {
-        let query = self
-            .editor
-            .standalone(format!("SELECT explode(_list) FROM ({})", rows.select(&format!("{list} AS _list"), filter)));
-        let numbers = self.source.numbers(&self.editor.draft, query).await?;
-        Ok(numbers
-            .and_then(|numbers| if numbers.len() == count { Ok(numbers) } else { Err("it has no values".into()) }))
+    ) -> StepResult<Vec<f64>> {
+        let query = format!("SELECT explode(_list) FROM ({})", rows.select(&format!("{list} AS _list"), filter));
+        let numbers = self.source.numbers(&self.editor.draft, self.editor.standalone(query)).await?;
+        if numbers.len() == count { Ok(numbers) } else { Err("it has no values".into()) }
     }
 }
 
@@ -92,17 +86,6 @@ pub fn as_number(value: &str, kind: &Type) -> Result<String, String> {
 pub fn double(number: f64) -> String {
     format!("{}D", format!("{number:.1e}").parse::<f64>().unwrap_or(number))
 }
-
-/// Gives the inner error as the function's own inner one.
-macro_rules! or_refuse {
-    ($outcome:expr) => {
-        match $outcome {
-            Ok(value) => value,
-            Err(why) => return Ok(Err(String::from(why))),
-        }
-    };
-}
-pub(super) use or_refuse;
 
 impl Site<'_> {
     pub(super) fn partitions(&self) -> usize {

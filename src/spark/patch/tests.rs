@@ -10,9 +10,8 @@ use serde_json::json;
 use crate::{
     error::Result,
     fuzz::{self, mutate, pick},
-    service::jobs::TasksDone,
     skew::{
-        StepLimits, StrategyRequest,
+        StrategyRequest,
         profile::Profile,
         report::{
             StepKind, StepName, Strategy,
@@ -22,16 +21,19 @@ use crate::{
         trace::Trace,
     },
     spark::{
+        AdviceRequest,
         conf::{self, Conf},
-        planner::Planner,
-        recorded::{RecordedStats, RecordedStep},
+        declined::StepResult,
+        recorded::RecordedStep,
         stats::{SideStats, StatsRequest, StatsSource, StepStats},
-        text::{Draft, Names, Outline, Script, Step, find_steps},
+        text::{Draft, Outline, Script, Step, TableQuery},
         types::{Column, Type},
     },
 };
 
 const CASES: &str = include_str!("../../../tests/patches.txt");
+
+const PARTITIONS: usize = 16;
 
 fn columns(table: &str) -> Vec<Column> {
     let names = if table.starts_with('c') { ["customer", "region", "unread"] } else { ["customer", "id", "unread"] };
@@ -53,87 +55,76 @@ fn keys_of(step: &Step) -> StepKeys {
     StepKeys { name, inputs: [1_000_000, 100_000].map(input)[..step.inputs.len()].into(), join: None, write: None }
 }
 
-/// As if on a Spark whose every key is one `bigint`.
-struct Typed<'a>(RecordedStats<'a>);
+/// A Spark whose every column is a `bigint`, and whose every step has the keys of [`keys_of`].
+struct MadeUpStats(Conf);
 
 #[async_trait]
-impl StatsSource for Typed<'_> {
-    async fn types(&mut self, _: &Draft<'_>, query: String) -> Result<Result<Vec<Type>, String>> {
+impl StatsSource for MadeUpStats {
+    fn conf(&self) -> &Conf {
+        &self.0
+    }
+
+    async fn table_columns(&mut self, _: &Draft<'_>, tables: &[TableQuery]) -> Result<Vec<Option<Vec<Column>>>> {
+        Ok(tables.iter().map(|table| Some(columns(&table.title))).collect())
+    }
+
+    async fn types(&mut self, _: &Draft<'_>, query: String) -> StepResult<Vec<Type>> {
         let script = Script::parse(&query, &Default::default())?;
         let items = Outline::of(&script)
             .selects
             .iter()
             .rfind(|select| !query.starts_with("SELECT * FROM (") || select.items.len() > 1)
             .map(|select| select.items.len());
-        Ok(Ok(vec![Type::Integer(8); items.unwrap_or(1)]))
+        Ok(vec![Type::Integer(8); items.unwrap_or(1)])
     }
 
     /// Values are spread evenly up to a million, and spans are 100 long.
-    async fn numbers(&mut self, _: &Draft<'_>, query: String) -> Result<Result<Vec<f64>, String>> {
-        Ok(Ok(match query.matches("approx_count_distinct").count() {
+    async fn numbers(&mut self, _: &Draft<'_>, query: String) -> StepResult<Vec<f64>> {
+        Ok(match query.matches("approx_count_distinct").count() {
             0 if query.contains("array_append") => (0..20).map(|place| f64::from(place) * 5e4).chain([1.0]).collect(),
             0 if query.contains("percentile_approx") => vec![0.0, 25e4, 75e4, 1e6],
             0 => vec![100.0],
             count => vec![1e5; count],
-        }))
+        })
     }
 
-    async fn stats(&mut self, request: StatsRequest<'_>) -> Result<Result<Arc<StepStats>, String>> {
-        if !request.types.is_empty() {
-            let is_write = request.step.kind() == StepKind::Write;
-            let mut stats = self.0.stats(request).await?;
-            for own in stats.iter_mut().filter_map(Arc::get_mut).filter(|_| is_write) {
-                own.sides[0].key_scans.fill(100);
-            }
-            return Ok(stats);
+    async fn stats(&mut self, request: StatsRequest<'_>) -> StepResult<Arc<StepStats>> {
+        if request.types.is_empty() {
+            let profile = Profile::without_keys(&[1_000_000, 100_000][..request.sides.len()], PARTITIONS, 0);
+            let side = SideStats { scans: 16, key_scans: vec![16], row_bytes: 24.0, ..SideStats::default() };
+            let sides = vec![side; request.sides.len()];
+            return Ok(Arc::new(StepStats {
+                profile,
+                hashes: vec![0],
+                sides,
+                broadcast: None,
+                has_unshuffled_side: false,
+            }));
         }
-        let profile = Profile::without_keys(&[1_000_000, 100_000][..request.sides.len()], self.0.partitions, 0);
-        let sides = vec![
-            SideStats { scans: 16, key_scans: vec![16], row_bytes: 24.0, ..SideStats::default() };
-            request.sides.len()
-        ];
-        Ok(Ok(Arc::new(StepStats { profile, hashes: vec![0], sides, broadcast: None, has_unshuffled_side: false })))
+        let key = Key(vec![json!(42); request.types.len()]);
+        let heavy = &[JoinKey { key, left_rows: 500_000, right_rows: 1, output_rows: 500_000, partition: 0 }];
+        let recorded = RecordedStep { keys: &keys_of(request.step), heavy, hashes: None };
+        let mut stats = recorded.stats(request.sides, &self.0, PARTITIONS);
+        if request.step.kind() == StepKind::Write {
+            stats.sides[0].key_scans.fill(100);
+        }
+        Ok(Arc::new(stats))
     }
 
-    async fn accepts(&mut self, draft: &Draft<'_>) -> Result<Result<(), String>> {
-        self.0.accepts(draft).await
+    async fn check_patch(&mut self, _: &Draft<'_>) -> StepResult<()> {
+        Ok(())
     }
 }
 
 fn advise(sql: &str, strategy: Strategy) -> Result<Advice> {
     let script = Script::parse(sql, &[("table".into(), "orders".into())].into())?;
-    let outline = Outline::of(&script);
-    let table_columns =
-        Names::table_queries(&script, &outline).iter().map(|table| Some(columns(&table.title))).collect();
-    let names = Names::new(&script, &outline, table_columns);
-    let (steps, unchecked) = find_steps(&names);
-    let hot = |step: &Step| {
-        let key = Key(vec![json!(42); step.inputs[0].keys.len()]);
-        (keys_of(step), [JoinKey { key, left_rows: 500_000, right_rows: 1, output_rows: 500_000, partition: 0 }])
-    };
-    let known = steps.iter().map(hot).collect_vec();
-    let conf = Conf([(conf::BROADCAST.into(), "-1".into())].into());
-    let recorded = known.iter().map(|(keys, heavy)| RecordedStep { keys, heavy, hashes: None });
-    let mut source = Typed(RecordedStats { steps: recorded.enumerate().collect(), conf: &conf, partitions: 16 });
-    let planner = Planner {
-        names: &names,
-        steps: &steps,
-        conf: conf.clone(),
-        limits: StepLimits {
-            partitions: 16,
-            max_partitions: 100,
-            salts: None,
-            broadcast_limit: 1 << 30,
-            memory: u64::MAX,
-        },
-        join: StrategyRequest { strategy, salts: Some(8), drop_keys: None },
-        aggregate: StrategyRequest { strategy, salts: Some(8), drop_keys: None },
-        combine: true,
-        trace: Arc::new(Trace::new(0, Arc::new(TasksDone::default()))),
-    };
-    let planned = futures::executor::block_on(planner.plan(&mut source))?;
-    let unchecked = unchecked.iter().map(|(token, what)| format!("line {}: {what}", script.line(*token)));
-    Ok(planned.advice(unchecked.chain(planner.trace.warnings()).collect()))
+    let mut source = MadeUpStats(Conf([(conf::BROADCAST.into(), "-1".into())].into()));
+    let asked = StrategyRequest { strategy, salts: Some(8), drop_keys: None };
+    let request =
+        AdviceRequest { join: asked.clone(), aggregate: asked, ..AdviceRequest::new(PARTITIONS, 100, 1 << 30) };
+    let trace = Trace::default();
+    let planned = futures::executor::block_on(crate::spark::advise(&script, &mut source, &request, &trace))?;
+    Ok(planned.advice(trace.warnings()))
 }
 
 /// Each case's strategy and query.

@@ -6,26 +6,22 @@
 //! 3. If a key is hot, some of its rows tell their width, and whether a salt would part them.
 //! 4. For a join that carries text or lists, [`weights`] finds where their bytes go.
 
+mod keys;
 mod weights;
 
 use std::{collections::HashMap, sync::Arc};
 
-use datafusion::arrow::{
-    array::{ArrayRef, AsArray, Int64Array, RecordBatch},
-    compute::cast,
-    datatypes::{DataType, Int64Type},
-};
 use futures::future::try_join_all;
 use itertools::Itertools;
 
+use self::keys::{id_of, ids_in};
 use super::{
-    connect::Session,
     physical,
+    session::{Row, SqlSession},
     stats::{InputSql, ROWS_INSPECTED, SaltSpread, SideStats, StepStats, keys_to_inspect},
     types::Type,
 };
 use crate::{
-    data::keys::keys_of,
     error::Result,
     skew::{
         Side,
@@ -44,7 +40,7 @@ const MAX_COUNTS: usize = 400_000;
 const ROW_BITS: u32 = 33;
 
 pub struct Probes<'a> {
-    pub session: &'a Arc<Session>,
+    pub session: &'a dyn SqlSession,
     pub sides: &'a [InputSql],
     pub types: &'a [Type],
     /// For a join: its kind, and for each key whether nulls match.
@@ -56,7 +52,7 @@ pub struct Probes<'a> {
     pub seed: u64,
 }
 
-struct Drawn {
+struct SampledKey {
     id: u64,
     key: Key,
     hash: i32,
@@ -68,44 +64,15 @@ struct Drawn {
 #[derive(Default)]
 struct Sample {
     /// Most frequent first.
-    keys: Vec<Drawn>,
+    keys: Vec<SampledKey>,
     rows: u64,
     longest_stride: u64,
     scans: usize,
-    is_cut_short: bool,
-}
-
-fn numbers(batch: &RecordBatch, column: usize) -> Result<Int64Array> {
-    Ok(cast(batch.column(column), &DataType::Int64)?.as_primitive::<Int64Type>().clone())
-}
-
-/// Spark sends timestamps in the session's zone.
-fn in_utc(column: &ArrayRef) -> Result<ArrayRef> {
-    match column.data_type() {
-        DataType::Timestamp(unit, Some(_)) => {
-            let utc = DataType::Timestamp(*unit, Some("+00:00".into()));
-            Ok(cast(&cast(column, &DataType::Int64)?, &utc)?)
-        }
-        _ => Ok(column.clone()),
-    }
-}
-
-/// As [`Profile`] wants it.
-fn id_of(keys: &[String]) -> String {
-    let nulls = keys.iter().map(|key| format!("{key} IS NULL")).collect_vec();
-    format!("((xxhash64({}, {}) & -2) | IF({}, 1, 0))", keys.join(", "), nulls.join(", "), nulls.join(" OR "))
-}
-
-fn ids_in(id: &str, ids: &[u64]) -> String {
-    if ids.is_empty() {
-        "false".into()
-    } else {
-        format!("{id} IN ({})", ids.iter().map(|&id| format!("{}L", id as i64)).format(", "))
-    }
+    is_truncated: bool,
 }
 
 impl Probes<'_> {
-    async fn run(&self, sql: String) -> Result<RecordBatch> {
+    async fn run(&self, sql: String) -> Result<Vec<Row>> {
         self.session.rows(&(self.standalone)(sql)).await
     }
 
@@ -128,52 +95,43 @@ impl Probes<'_> {
         rows.select(&format!("{keys}{more}"), None)
     }
 
-    /// The keys in types that come back whole.
-    fn shown(&self) -> String {
-        let names = self.key_names();
-        let mut shown = names.iter().zip(self.types).map(|(name, kind): (&String, &Type)| match kind {
-            Type::Binary => format!("hex({name})"),
-            _ if kind.is_listable() => name.clone(),
-            _ => format!("CAST({name} AS STRING)"),
-        });
-        shown.join(", ")
-    }
-
     async fn sample(&self, rows: &InputSql) -> Result<Sample> {
         let names = self.key_names();
         let seed = self.seed % (1 << 31);
         let keys = names.join(", ");
         let id = id_of(&names);
         let hash = self.hash(&names);
-        let batch = self
+        let groups = self
             .run(format!(
                 "SELECT {id}, {hash}, sum(_stride) AS _rows, count(*), max(_task) - min(_task) + 1, max(_stride), grouping_id(), {}
                  FROM (SELECT *, shiftright(_row, {ROW_BITS}) AS _task, (_row & {}) DIV {FULLY_DRAWN} + 1 AS _stride FROM ({}))
                  WHERE rand({seed}) * _stride < 1 GROUP BY GROUPING SETS (({keys}), ()) ORDER BY _rows DESC LIMIT {}",
-                self.shown(),
+                keys::encode(&names, self.types),
                 (1_u64 << ROW_BITS) - 1,
                 self.keyed(rows, ", monotonically_increasing_id() AS _row"),
                 MAX_NOMINEES + 2
             ))
             .await?;
-        let [id, hash, estimate, draws, scans, stride, is_total] =
-            [0, 1, 2, 3, 4, 5, 6].map(|column| numbers(&batch, column));
-        let [id, hash, estimate, draws, scans, stride, is_total] =
-            [id?, hash?, estimate?, draws?, scans?, stride?, is_total?];
-        let keys = keys_of(&batch.columns()[7..].iter().map(in_utc).collect::<Result<Vec<_>>>()?);
-        let mut sample = Sample { is_cut_short: batch.num_rows() > MAX_NOMINEES + 1, ..Sample::default() };
-        for (row, key) in keys.into_iter().enumerate().filter(|(row, _)| draws.value(*row) > 0) {
-            let estimate = estimate.value(row) as u64;
-            let scans = scans.value(row) as usize;
-            if is_total.value(row) > 0 {
-                sample.rows = estimate;
-                sample.longest_stride = stride.value(row) as u64;
-                sample.scans = scans;
+        let mut sample = Sample { is_truncated: groups.len() > MAX_NOMINEES + 1, ..Sample::default() };
+        for group in groups {
+            let [id, hash, estimate, draws, scans, stride, is_total] =
+                std::array::from_fn(|column| group.integer(column));
+            if draws == 0 {
+                continue;
+            }
+            if is_total > 0 {
+                sample.rows = estimate as u64;
+                sample.longest_stride = stride as u64;
+                sample.scans = scans as usize;
             } else {
-                let id = id.value(row) as u64;
-                let hash = hash.value(row) as i32;
-                let draws = draws.value(row) as u64;
-                sample.keys.push(Drawn { id, key, hash, estimate, draws, scans });
+                sample.keys.push(SampledKey {
+                    id: id as u64,
+                    key: keys::decode(group.0.get(7..).unwrap_or_default(), self.types),
+                    hash: hash as i32,
+                    estimate: estimate as u64,
+                    draws: draws as u64,
+                    scans: scans as usize,
+                });
             }
         }
         Ok(sample)
@@ -188,7 +146,7 @@ impl Probes<'_> {
         let buckets = self.partitions * BUCKETS_PER_PARTITION;
         let mut survey = Survey { bucket_rows: vec![0; buckets], ..Survey::default() };
         let mut counts: Vec<(usize, Option<u64>, bool, u64)> = Vec::new();
-        if sample.longest_stride <= 1 && !sample.is_cut_short {
+        if sample.longest_stride <= 1 && !sample.is_truncated {
             counts.extend(
                 sample.keys.iter().map(|key| (self.bucket(key.hash), Some(key.id), key.id & 1 == 1, key.estimate)),
             );
@@ -198,12 +156,12 @@ impl Probes<'_> {
             // Few keys are likely if even the rarest of the sample came often, and it is worth a try.
             let likely = least.filter(|key| key.draws >= 4).map_or(sample.rows, |key| sample.rows / key.estimate * 2);
             let seen_once = sample.keys.iter().filter(|key| key.draws == 1).map(|key| key.estimate).sum::<u64>();
-            let likely = if sample.is_cut_short { likely } else { sample.keys.len() as u64 + seen_once };
+            let likely = if sample.is_truncated { likely } else { sample.keys.len() as u64 + seen_once };
             for level in [likely, sample.rows].map(|keys| keys.div_ceil(KEYS_DRAWN_BY_HASH).next_power_of_two().ilog2())
             {
                 let is_drawn =
                     if level == 0 { "true".into() } else { format!("shiftrightunsigned(_id, {}) = 0", 64 - level) };
-                let batch = self
+                let groups = self
                     .run(format!(
                         "SELECT _bucket, _counted, _null, count(*) FROM (
                            SELECT _bucket, IF({is_drawn} OR {}, _id, NULL) AS _counted, _id & 1 AS _null
@@ -215,25 +173,17 @@ impl Probes<'_> {
                         self.keyed(rows, "")
                     ))
                     .await?;
-                let bucket = numbers(&batch, 0)?;
-                let id = numbers(&batch, 1)?;
-                let null = numbers(&batch, 2)?;
-                let rows = numbers(&batch, 3)?;
-                let row = |(row, id): (usize, Option<i64>)| {
-                    (
-                        bucket.value(row) as usize % buckets,
-                        id.map(|id| id as u64),
-                        null.value(row) == 1,
-                        rows.value(row) as u64,
-                    )
+                let count = |group: &Row| {
+                    let id = group.optional_integer(1).map(|id| id as u64);
+                    (group.integer(0) as usize % buckets, id, group.integer(2) == 1, group.integer(3) as u64)
                 };
-                counts = id.iter().enumerate().map(row).collect();
+                counts = groups.iter().map(count).collect();
                 survey.level = level;
                 if counts.len() < MAX_COUNTS {
                     break;
                 }
             }
-            let first_left_out = least.filter(|_| sample.is_cut_short).map_or(0, |key| key.estimate);
+            let first_left_out = least.filter(|_| sample.is_truncated).map_or(0, |key| key.estimate);
             survey.complete_above = match sample.longest_stride {
                 1 => first_left_out,
                 stride => surely_drawn_above(first_left_out, stride.max(1)),
@@ -251,7 +201,13 @@ impl Probes<'_> {
     }
 
     /// Fills in the width of some hot keys' rows, and how far they differ.
-    async fn look(&self, rows: &InputSql, profile: &Profile, hot: &[usize], facts: &mut SideStats) -> Result<()> {
+    async fn inspect_hot_rows(
+        &self,
+        rows: &InputSql,
+        profile: &Profile,
+        hot: &[usize],
+        facts: &mut SideStats,
+    ) -> Result<()> {
         let sizes = rows.varying_bytes(self.types);
         if hot.is_empty() || rows.deterministic_columns.is_empty() && sizes.is_none() {
             return Ok(());
@@ -264,15 +220,13 @@ impl Probes<'_> {
             format!("hash({})", rows.deterministic_columns.join(", "))
         };
         let items = format!("{id}, {salt}, {}", sizes.unwrap_or("0L".into()));
-        let batch =
+        let inspected =
             self.run(format!("{} LIMIT {ROWS_INSPECTED}", rows.select(&items, Some(ids_in(&id, &ids))))).await?;
-        let ids = numbers(&batch, 0)?;
-        let salts = numbers(&batch, 1)?;
-        let bytes = numbers(&batch, 2)?;
-        if !bytes.is_empty() {
-            facts.row_bytes = rows.row_bytes(Some(bytes.values().iter().sum::<i64>() as f64 / bytes.len() as f64));
+        if !inspected.is_empty() {
+            let bytes: i64 = inspected.iter().map(|row| row.integer(2)).sum();
+            facts.row_bytes = rows.row_bytes(Some(bytes as f64 / inspected.len() as f64));
         }
-        let by_key = ids.values().iter().map(|&id| id as u64).zip(salts.values()).into_group_map();
+        let by_key = inspected.iter().map(|row| (row.integer(0) as u64, row.integer(1))).into_group_map();
         for (key, salts) in hot.iter().filter_map(|&key| Some((key, by_key.get(&profile.ids[key])?))) {
             facts.salt_spread.insert(key, SaltSpread::of(salts));
         }
@@ -284,9 +238,9 @@ impl Probes<'_> {
         let mut sides = Vec::new();
         for rows in self.sides {
             let tasks = rows.select("spark_partition_id() AS _task", None);
-            let batch = self.run(format!("SELECT count(*), count(DISTINCT _task) FROM ({tasks})")).await?;
-            let scans = (numbers(&batch, 1)?.value(0) as usize).max(1);
-            counts.push(numbers(&batch, 0)?.value(0) as u64);
+            let totals = self.run(format!("SELECT count(*), count(DISTINCT _task) FROM ({tasks})")).await?;
+            let scans = totals.first().map_or(0, |row| row.integer(1) as usize).max(1);
+            counts.push(totals.first().map_or(0, |row| row.integer(0) as u64));
             sides.push(SideStats {
                 scans,
                 key_scans: vec![scans],
@@ -332,14 +286,14 @@ impl Probes<'_> {
         for (rows, sample) in sides.iter().zip(&samples) {
             let scans: HashMap<u64, usize> = sample.keys.iter().map(|key| (key.id, key.scans)).collect();
             let key_scans = profile.ids.iter().map(|id| scans.get(id).copied().unwrap_or(1)).collect();
-            let mut own = SideStats {
+            let mut side_stats = SideStats {
                 scans: sample.scans.max(1),
                 key_scans,
                 row_bytes: rows.row_bytes(None),
                 salt_spread: HashMap::new(),
             };
-            self.look(rows, &profile, &hot, &mut own).await?;
-            facts.push(own);
+            self.inspect_hot_rows(rows, &profile, &hot, &mut side_stats).await?;
+            facts.push(side_stats);
         }
         let (broadcast, has_unshuffled_side) = match self.join {
             Some((kind, nulls_match)) => {

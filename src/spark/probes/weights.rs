@@ -1,21 +1,20 @@
 //! Sums a join side's bytes by bucket, and finds the keys that have most of them.
 
-use super::{Drawn, Probes, id_of, in_utc, numbers};
+use super::{Probes, SampledKey, keys};
 use crate::{
-    data::keys::keys_of,
     error::Result,
     skew::profile::{BUCKETS_PER_PARTITION, Weights},
     spark::stats::InputSql,
 };
 
-/// Below this many times the mean, or this many bytes, the largest row cannot make bytes differ much from rows.
+/// Bytes are spread about as rows are, unless the largest row is this many times the mean, and this large.
 const WIDE_RATIO: f64 = 4.0;
 const WIDE_BYTES: f64 = 1024.0;
-const MAX_HEAVY: usize = 20;
+const MAX_HEAVY_KEYS: usize = 20;
 
 impl Probes<'_> {
-    /// Nothing where rows are about equal in size.
-    pub(super) async fn weigh(&self, rows: &InputSql) -> Result<(Option<Weights>, Vec<Drawn>)> {
+    /// Returns no weights and no keys where the rows are about equal in size.
+    pub(super) async fn weigh(&self, rows: &InputSql) -> Result<(Option<Weights>, Vec<SampledKey>)> {
         let is_weighed = self.join.is_some() && rows.other_columns.iter().any(|(_, kind)| kind.varies_in_size());
         let Some(varying) = rows.varying_bytes(self.types).filter(|_| is_weighed) else {
             return Ok((None, Vec::new()));
@@ -25,48 +24,38 @@ impl Probes<'_> {
         let hash = self.hash(&names);
         let sized = self.keyed(rows, &format!(", {varying} + {} AS _bytes", rows.row_bytes(Some(0.0))));
         let bucket = format!("pmod({hash}, {count})");
-        let batch = self
+        let groups = self
             .run(format!("SELECT {bucket}, sum(_bytes), max(_bytes), count(*) FROM ({sized}) GROUP BY {bucket}"))
             .await?;
-        let [places, bytes, widest, counts] = [0, 1, 2, 3].map(|column| numbers(&batch, column));
-        let bytes = bytes?;
         let mut buckets = vec![0.0; count];
-        places?
-            .values()
-            .iter()
-            .zip(bytes.values())
-            .for_each(|(&place, &bytes)| buckets[place as usize % count] += bytes as f64);
+        for group in &groups {
+            buckets[group.integer(0) as usize % count] += group.integer(1) as f64;
+        }
         let total = buckets.iter().sum::<f64>();
-        let widest = widest?.values().iter().copied().max().unwrap_or(0);
-        let mean = total / counts?.values().iter().sum::<i64>().max(1) as f64;
+        let widest = groups.iter().map(|group| group.integer(2)).max().unwrap_or(0);
+        let mean = total / groups.iter().map(|group| group.integer(3)).sum::<i64>().max(1) as f64;
         if (widest as f64) < (WIDE_RATIO * mean).max(WIDE_BYTES) {
             return Ok((None, Vec::new()));
         }
 
-        let batch = self
+        let mut heaviest = self
             .run(format!(
-                "SELECT {}, {hash}, sum(_bytes) AS _sum, {} FROM ({sized}) WHERE _bytes > {mean:.0} GROUP BY {} ORDER BY _sum DESC LIMIT {MAX_HEAVY}",
-                id_of(&names),
-                self.shown(),
+                "SELECT {}, {hash}, sum(_bytes) AS _sum, {} FROM ({sized}) WHERE _bytes > {mean:.0} GROUP BY {} ORDER BY _sum DESC LIMIT {MAX_HEAVY_KEYS}",
+                keys::id_of(&names),
+                keys::encode(&names, self.types),
                 names.join(", ")
             ))
             .await?;
-        let ids = numbers(&batch, 0)?;
-        let hashes = numbers(&batch, 1)?;
-        let sums = numbers(&batch, 2)?;
-        let keys =
-            keys_of(&batch.columns()[3..].iter().map(in_utc).collect::<Result<Vec<_>>>()?).into_iter().enumerate();
-        let keys = keys.filter(|(row, _)| sums.value(*row) as f64 >= total / count as f64);
-        let drawn = |(row, key)| Drawn {
-            id: ids.value(row) as u64,
-            key,
-            hash: hashes.value(row) as i32,
+        heaviest.retain(|group| group.integer(2) as f64 >= total / count as f64);
+        let heavy = heaviest.iter().map(|group| (group.integer(0) as u64, group.integer(2) as f64)).collect();
+        let heavy_keys = heaviest.iter().map(|group| SampledKey {
+            id: group.integer(0) as u64,
+            key: keys::decode(group.0.get(3..).unwrap_or_default(), self.types),
+            hash: group.integer(1) as i32,
             estimate: 0,
             draws: 0,
             scans: 1,
-        };
-        let heavy: Vec<Drawn> = keys.map(drawn).collect();
-        let by_id = heavy.iter().zip(sums.values()).map(|(key, &bytes)| (key.id, bytes as f64)).collect();
-        Ok((Some(Weights { buckets, heavy: by_id }), heavy))
+        });
+        Ok((Some(Weights { buckets, heavy }), heavy_keys.collect()))
     }
 }

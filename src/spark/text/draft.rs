@@ -30,6 +30,11 @@ impl<'a> Draft<'a> {
         }
     }
 
+    /// The same draft, borrowing its script for as long as the caller does.
+    pub fn with_script(self, script: &Script) -> Draft<'_> {
+        Draft { script, gaps: self.gaps, tokens: self.tokens }
+    }
+
     /// With its edits, and with its variables marked. [`expanded`] makes it fit for Spark.
     pub fn render(&self, span: Span) -> String {
         let gap = |token: usize| if token == span.start { "" } else { &self.gaps[token] };

@@ -22,7 +22,7 @@ pub use self::{
     calls::{Frame, WindowCall},
     draft::Draft,
     groups::AggregateState,
-    names::{ColumnRef, Names},
+    names::{ColumnRef, Names, TableQuery},
     outline::Outline,
     outputs::{Distribution, Write},
     pairing::Pairing,

@@ -10,6 +10,7 @@ use crate::{
     skew::{Baseline, Forecast, Side, Situation, report::Strategy, window},
     spark::{
         conf,
+        declined::catch_declined,
         text::{Frame, WindowCall},
     },
 };
@@ -40,9 +41,9 @@ impl Site<'_> {
                 Err("it needs no fix".into())
             }
             Some(calls) if calls.iter().all(|call| matches!(call.frame, Frame::Reach { .. })) => {
-                staggered::offer(self, prober, calls).await?
+                catch_declined(staggered::offer(self, prober, calls).await)?
             }
-            Some(calls) => ranges::offer(self, prober, calls).await?,
+            Some(calls) => catch_declined(ranges::offer(self, prober, calls).await)?,
             None => Err("a function has DISTINCT, FILTER or the like".into()),
         };
         let fix =

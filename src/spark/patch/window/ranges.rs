@@ -14,12 +14,12 @@ use itertools::Itertools;
 
 use super::carried::Carried;
 use crate::{
-    error::Result,
     skew::{Forecast, window},
     spark::{
+        declined::StepResult,
         patch::{
-            Edit, Fix, Offer, Prober, Site,
-            site::{TextEdit, as_number, double, or_refuse},
+            Edit, Fix, Prober, Proposal, Site,
+            site::{TextEdit, as_number, double},
         },
         text::WindowCall,
     },
@@ -57,14 +57,14 @@ pub async fn measure_width(
     number: &str,
     hot: &[usize],
     least: f64,
-) -> Result<Result<(f64, f64), String>> {
+) -> StepResult<(f64, f64)> {
     let places = (0..QUANTILES).map(|place| (2 * place + 1) as f64 / (2 * QUANTILES) as f64).join(", ");
     let list = format!("array_append(percentile_approx({number}, array({places}), 1000), count({number}) / count(*))");
-    let numbers = or_refuse!(prober.numbers(site.rows, or_refuse!(site.test(hot)), &list, QUANTILES + 1).await?);
+    let numbers = prober.numbers(site.rows, site.test(hot)?, &list, QUANTILES + 1).await?;
     let rows = hot.iter().map(|&key| site.rows_of(key)).sum();
     let (width, largest) =
-        or_refuse!(width(&numbers[..QUANTILES], rows, site.partitions(), least).ok_or("nearly all its rows tie"));
-    Ok(Ok((width, largest.max(1.0 - numbers[QUANTILES]))))
+        width(&numbers[..QUANTILES], rows, site.partitions(), least).ok_or("nearly all its rows tie")?;
+    Ok((width, largest.max(1.0 - numbers[QUANTILES])))
 }
 
 /// With the `hot` keys spread evenly, but for the `largest` share of the first.
@@ -86,30 +86,29 @@ pub fn hot_keys(site: &Site) -> Result<Vec<usize>, String> {
     Some(site.hot(SMALLEST_CUT)).filter(|hot| !hot.is_empty()).ok_or_else(|| "no key is hot".into())
 }
 
-pub async fn offer(site: &Site<'_>, prober: &mut Prober<'_, '_>, calls: &[WindowCall]) -> Result<Offer> {
-    or_refuse!(site.can_join_back());
-    let hot = or_refuse!(hot_keys(site));
-    let test = or_refuse!(site.test(&hot));
-    let mut carried = or_refuse!(Carried::new(site, calls));
+pub async fn offer(site: &Site<'_>, prober: &mut Prober<'_, '_>, calls: &[WindowCall]) -> StepResult<Proposal> {
+    site.can_join_back()?;
+    let hot = hot_keys(site)?;
+    let test = site.test(&hot)?;
+    let mut carried = Carried::new(site, calls)?;
     let (range, largest) = match carried.first_of_order() {
         Some(value) => {
-            let kind = or_refuse!(prober.types(site.rows, std::slice::from_ref(&value)).await?).remove(0);
-            let number = or_refuse!(as_number(&value, &kind));
-            let (width, largest) = or_refuse!(measure_width(site, prober, &number, &hot, 0.0).await?);
+            let kind = prober.types(site.rows, std::slice::from_ref(&value)).await?.remove(0);
+            let number = as_number(&value, &kind)?;
+            let (width, largest) = measure_width(site, prober, &number, &hot, 0.0).await?;
             (format!("rint({number} / {})", double(width)), largest)
         }
         None if site.rows.deterministic_columns.is_empty() => {
-            return Ok(Err("the query reads no column that a salt could be made of".into()));
+            return Err("the query reads no column that a salt could be made of".into());
         }
         None => (site.rows.salt(site.partitions() * RANGES_PER_PARTITION as usize), 0.0),
     };
-    carried.sum_types = or_refuse!(prober.types(site.rows, &carried.sums()).await?);
-    let replaced =
-        or_refuse!(calls.iter().map(|call| Ok((call.span, carried.rewritten(call)?))).collect::<Result<_, String>>());
+    carried.sum_types = prober.types(site.rows, &carried.sums()).await?;
+    let replaced = calls.iter().map(|call| Ok((call.span, carried.rewritten(call)?))).collect::<Result<_, String>>()?;
     let (joined, hint) = carried.joined(&range, test);
 
     let whose = if site.types.is_empty() { "the rows".into() } else { counted(hot.len() as u64, "hot key") };
     let method = format!("cuts {whose} into ranges, and joins to each range what its functions need from the others");
     let edit = TextEdit { replaced, joined: Some(joined), hint: Some(hint), ..TextEdit::default() };
-    Ok(Ok(site.propose(forecast(site, &hot, largest), method, Fix { edit: Some(Edit::Text(edit)), ..Fix::default() })))
+    Ok(site.propose(forecast(site, &hot, largest), method, Fix { edit: Some(Edit::Text(edit)), ..Fix::default() }))
 }
