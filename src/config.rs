@@ -7,8 +7,7 @@ use std::{
 };
 
 use clap::{Args, builder::BoolishValueParser};
-
-use crate::limits;
+use unskew_core::limits;
 
 const CACHED_PROFILES: usize = 24;
 const MIN_MEMORY: u64 = 64 << 20;

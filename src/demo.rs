@@ -9,16 +9,15 @@ use reqwest::{Client, Method, RequestBuilder};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tokio::runtime::Handle;
-
-use crate::{
-    config::Config,
-    http::Server,
+use unskew_core::{
     skew::report::{
         partitions::{PartitionsReport, sum_stages},
         summary::Summary,
     },
     words,
 };
+
+use crate::{config::Config, http::Server};
 
 const ORDERS: u32 = 400_000;
 const CUSTOMERS: u32 = 50_000;

@@ -11,23 +11,15 @@ mod cli;
 mod config;
 mod data;
 mod demo;
-mod error;
-mod files;
-#[cfg(test)]
-mod fuzz;
 mod http;
 mod ingest;
-mod limits;
 mod native;
 mod output;
 mod pages;
 mod process;
 mod service;
-mod skew;
-mod snappy;
-mod spark;
+mod spark_client;
 mod spec;
-mod words;
 
 #[doc(hidden)]
 pub use cli::main;

@@ -4,9 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Deserializer, Serialize, de};
 use serde_json::Value;
-use utoipa::ToSchema;
-
-use crate::{
+use unskew_core::{
     error::{Code, Error, FieldError, Result},
     skew::{
         StrategyRequest,
@@ -15,6 +13,7 @@ use crate::{
     },
     words,
 };
+use utoipa::ToSchema;
 
 const MAX_NAME_CHARS: usize = 200;
 

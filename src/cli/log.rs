@@ -13,18 +13,17 @@ use askama::Template;
 use clap::Args;
 use itertools::Itertools;
 use tokio::runtime::Handle;
+use unskew_core::{files, words};
+use unskew_eventlog::{
+    report::{MAX_STAGES_LISTED, Overview},
+    terminal_report,
+};
 
 use crate::{
     config::{self, Config, Limits},
-    files,
     ingest::{Part, options::Options},
     pages::event_log::LogPage,
     service::{Service, store::DatasetRecord},
-    spark::log::{
-        report::{MAX_STAGES_LISTED, Overview},
-        terminal_report,
-    },
-    words,
 };
 
 #[derive(Args)]

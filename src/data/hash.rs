@@ -12,8 +12,7 @@ use datafusion::{
     common::{Result, hash_utils::create_hashes},
     physical_plan::repartition::REPARTITION_RANDOM_STATE,
 };
-
-use crate::spark::{hash, types::Type};
+use unskew_spark::{hash, types::Type};
 
 /// A shuffle sends each row to its hash modulo the partition count.
 pub fn shuffle_hashes(keys: &[ArrayRef]) -> Result<Vec<u64>> {

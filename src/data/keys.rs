@@ -6,8 +6,7 @@ use datafusion::arrow::{
     util::display::array_value_to_string,
 };
 use serde_json::Value;
-
-use crate::skew::report::keys::Key;
+use unskew_core::skew::report::keys::Key;
 
 /// A key for each row.
 pub fn keys_of(columns: &[ArrayRef]) -> Vec<Key> {

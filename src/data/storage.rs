@@ -9,9 +9,8 @@ use datafusion::{
 use futures::{StreamExt, TryStreamExt};
 use object_store::{ObjectStore, aws::AmazonS3Builder, path::Path};
 use serde::{Deserialize, Serialize};
+use unskew_core::error::{Code, Result};
 use url::Url;
-
-use crate::error::{Code, Result};
 
 const LOCAL: &str = "file://";
 

@@ -4,8 +4,7 @@ use datafusion::arrow::{
     array::timezone::Tz,
     datatypes::{DataType, Fields, IntervalUnit, TimeUnit},
 };
-
-use crate::words::quoted;
+use unskew_core::words::quoted;
 
 /// Arrow writes a deeper schema, but does not read it back.
 pub const MAX_DEPTH: usize = 60;

@@ -11,13 +11,13 @@ use axum::{
 };
 use base64::{Engine, prelude::BASE64_STANDARD};
 use subtle::ConstantTimeEq;
-
-use super::App;
-use crate::{
-    config::Config,
+use unskew_core::{
     error::{Code, Result},
     words::quoted,
 };
+
+use super::App;
+use crate::config::Config;
 
 pub fn check_exposure(config: &Config) -> anyhow::Result<()> {
     match &config.token {

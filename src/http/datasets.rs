@@ -8,6 +8,10 @@ use axum::{
 use chrono::{DateTime, Utc};
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
+use unskew_core::{
+    error::{Code, Result},
+    skew::report::keys::KeyDistribution,
+};
 use utoipa::{IntoParams, ToSchema};
 
 use super::{
@@ -15,12 +19,10 @@ use super::{
     extract::{self, List, MAX_LISTED, Query},
 };
 use crate::{
-    error::{Code, Result},
     ingest::Provenance,
     native::query::ColumnInfo,
     output::{Format, Shape},
     service::{datasets::keys::KeysRequest, store::DatasetRecord},
-    skew::report::keys::KeyDistribution,
 };
 
 /// A dataset never changes.

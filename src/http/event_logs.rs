@@ -6,6 +6,8 @@ use axum::{
 };
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
+use unskew_core::error::Result;
+use unskew_eventlog::report::{MAX_STAGES_LISTED, Overview, Stage};
 use utoipa::{IntoParams, ToSchema};
 
 use super::{
@@ -14,11 +16,7 @@ use super::{
     extract::{self, List, Query},
     receive::{self, UploadForm},
 };
-use crate::{
-    error::Result,
-    service::{Service, store::EventLogRecord},
-    spark::log::report::{MAX_STAGES_LISTED, Overview, Stage},
-};
+use crate::service::{Service, store::EventLogRecord};
 
 const STAGES_IN_A_LIST: u32 = 3;
 

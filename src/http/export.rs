@@ -1,16 +1,13 @@
 use axum::{Json, extract::Path, http::header, response::IntoResponse};
 use serde::Deserialize;
+use unskew_core::{error::Result, skew::report::advice::Advice};
+use unskew_spark::code::{self, Format};
 use utoipa::IntoParams;
 
 use super::{
     App,
     extract::Query,
     jobs::{JobPath, ended_job},
-};
-use crate::{
-    error::Result,
-    skew::report::advice::Advice,
-    spark::code::{self, Format},
 };
 
 /// Get the fix for Spark

@@ -7,13 +7,13 @@ use axum::{
     http::{HeaderMap, request::Parts},
 };
 use serde::{Serialize, de::DeserializeOwned};
-use utoipa::ToSchema;
-
-use crate::{
+use unskew_core::{
     error::{Code, Error, Result},
-    service::store::Page,
     words,
 };
+use utoipa::ToSchema;
+
+use crate::service::store::Page;
 
 const LONGEST_WAIT_SECONDS: u64 = 60;
 pub const MAX_LISTED: usize = 1000;

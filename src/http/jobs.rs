@@ -10,6 +10,14 @@ use axum::{
 use chrono::{DateTime, Utc};
 use futures::StreamExt;
 use serde::{Deserialize, Serialize};
+use unskew_core::{
+    error::{Code, Error, Result},
+    skew::{
+        report::{rounded, summary::Summary},
+        trace::Phase,
+    },
+    words,
+};
 use utoipa::{IntoParams, ToSchema};
 
 use super::{
@@ -18,18 +26,12 @@ use super::{
     problem, sql_body,
 };
 use crate::{
-    error::{Code, Error, Result},
     native::query::ColumnInfo,
     service::{
         Service,
         store::{JobRecord, Status},
     },
-    skew::{
-        report::{rounded, summary::Summary},
-        trace::Phase,
-    },
     spec::{EngineName, JobSpec},
-    words,
 };
 
 const MAX_SPEC_BYTES: usize = 1 << 20;

@@ -24,9 +24,10 @@ use tower_http::{
     timeout::RequestBodyTimeoutLayer,
     trace::TraceLayer,
 };
+use unskew_core::error::Code;
 
 use super::{access, problem};
-use crate::{error::Code, service::Service};
+use crate::service::Service;
 
 const LINGER: Duration = Duration::from_secs(3);
 

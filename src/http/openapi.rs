@@ -1,5 +1,6 @@
 //! The OpenAPI document: the handlers' own descriptions, and what all routes share.
 
+use unskew_core::error::Error;
 use utoipa::{
     OpenApi,
     openapi::{
@@ -8,8 +9,7 @@ use utoipa::{
     },
 };
 
-use super::{access, problem};
-use crate::error::Error;
+use super::access;
 
 const DESCRIPTION: &str = "\
 Finds the hot keys in a join or aggregate, runs the fix, and shows the partitions before and after.
@@ -39,7 +39,7 @@ pub fn document() -> openapi::OpenApi {
     let security = vec![SecurityRequirement::default(), SecurityRequirement::new("token", [""; 0])];
     let failure = |description: &str| {
         let body = Content::new(Some(Ref::from_schema_name("Problem")));
-        ResponseBuilder::new().description(description).content(problem::MEDIA_TYPE, body).build().into()
+        ResponseBuilder::new().description(description).content(Error::MEDIA_TYPE, body).build().into()
     };
     for (path, item) in &mut document.paths.paths {
         for operation in [&mut item.get, &mut item.post, &mut item.delete].into_iter().flatten() {

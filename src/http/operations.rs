@@ -5,13 +5,11 @@ use std::{sync::LazyLock, time::Duration};
 use axum::{Json, http::header, response::IntoResponse};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use serde::Serialize;
+use unskew_core::error::{Code, Result};
 use utoipa::ToSchema;
 
 use super::App;
-use crate::{
-    error::{Code, Result},
-    service::store::Status,
-};
+use crate::service::store::Status;
 
 /// An S3 client would go on trying for minutes.
 const STORE_PATIENCE: Duration = Duration::from_secs(4);

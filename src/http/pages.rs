@@ -6,6 +6,14 @@ use axum::{
 };
 use itertools::Itertools;
 use serde::Deserialize;
+use unskew_core::{
+    error::Result,
+    skew::report::{
+        advice::{Action, Advice, StepAdvice},
+        verdict::Verdict,
+    },
+    words,
+};
 use utoipa::IntoParams;
 
 use super::{
@@ -16,14 +24,8 @@ use super::{
     jobs::{Job, JobPath},
 };
 use crate::{
-    error::Result,
     pages::{event_log::LogPage, outline, report::Report},
     service::store::{EventLogRecord, Page},
-    skew::report::{
-        advice::{Action, Advice, StepAdvice},
-        verdict::Verdict,
-    },
-    words,
 };
 
 const LISTED: i64 = 50;

@@ -1,36 +1,18 @@
 //! Every error leaves as `application/problem+json`.
 
 use axum::{
-    Json,
     extract::Request,
     http::{HeaderValue, StatusCode, header},
     middleware::Next,
     response::{IntoResponse, Response},
 };
-
-use super::App;
-use crate::{
+use unskew_core::{
     error::{Code, Error},
-    service::Service,
     words::{self, quoted},
 };
 
-pub const MEDIA_TYPE: &str = "application/problem+json";
-
-impl IntoResponse for Error {
-    fn into_response(self) -> Response {
-        let status = StatusCode::from_u16(self.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-        if status.is_server_error() {
-            tracing::error!(error = %self, "request failed");
-        }
-        let retry_after = match self.code {
-            Code::QueueFull | Code::ClusterUnavailable => Some([(header::RETRY_AFTER, "5")]),
-            Code::JobUnfinished => Some([(header::RETRY_AFTER, "1")]),
-            _ => None,
-        };
-        (status, retry_after, [(header::CONTENT_TYPE, MEDIA_TYPE)], Json(self)).into_response()
-    }
-}
+use super::App;
+use crate::service::Service;
 
 fn body_too_large(service: &Service) -> Error {
     Code::LimitExceeded.because(format!(
@@ -57,7 +39,7 @@ pub fn of_body(service: &Service, error: &(dyn std::error::Error + 'static)) -> 
 pub async fn for_bare_errors(service: App, request: Request, next: Next) -> Response {
     let (method, path) = (request.method().clone(), quoted(request.uri().path()));
     let response = next.run(request).await;
-    let is_problem = response.headers().get(header::CONTENT_TYPE) == Some(&HeaderValue::from_static(MEDIA_TYPE));
+    let is_problem = response.headers().get(header::CONTENT_TYPE) == Some(&HeaderValue::from_static(Error::MEDIA_TYPE));
     let problem = match response.status() {
         status if is_problem || status.as_u16() < 400 => return response,
         StatusCode::NOT_FOUND => Code::RouteNotFound.because(format!("There is no route {path}. /docs lists them.")),

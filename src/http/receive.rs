@@ -9,15 +9,17 @@ use axum::{
 use bytes::Bytes;
 use futures::{Stream, StreamExt};
 use tokio::io::{AsyncWriteExt, BufWriter};
+use unskew_core::{
+    error::{Code, Result},
+    files::is_marker_file,
+    words::quoted,
+};
 use utoipa::ToSchema;
 
 use super::problem;
 use crate::{
-    error::{Code, Result},
-    files::is_marker_file,
     ingest::{MAX_PARTS, Part, folder::is_hidden},
     service::Service,
-    words::quoted,
 };
 
 /// Repeat `file` for the files of one dataset or log.

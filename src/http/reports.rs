@@ -5,6 +5,10 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use serde::Deserialize;
+use unskew_core::{
+    error::Result,
+    skew::report::{keys::KeysReport, partitions::PartitionsReport, plan::PlanReport},
+};
 use utoipa::{IntoParams, ToSchema};
 
 use super::{
@@ -13,10 +17,8 @@ use super::{
     jobs::{JobPath, ended_job},
 };
 use crate::{
-    error::Result,
     output::{Format, csv},
     service::{Service, store::Reports},
-    skew::report::{keys::KeysReport, partitions::PartitionsReport, plan::PlanReport},
 };
 
 async fn reports(service: &Service, path: &JobPath) -> Result<Reports> {

@@ -1,5 +1,6 @@
 use axum::{body::Body, extract::Path, http::header, response::IntoResponse};
 use serde::Deserialize;
+use unskew_core::error::{Code, Result};
 use utoipa::IntoParams;
 
 use super::{
@@ -8,7 +9,6 @@ use super::{
     jobs::{JobPath, ended_job},
 };
 use crate::{
-    error::{Code, Result},
     output::{Format, Shape},
     service::store::Status,
 };

@@ -1,8 +1,7 @@
 //! A job whose body is its SQL, and whose other fields are in the query.
 
 use serde_json::{Map, Value, json};
-
-use crate::error::{Code, Result};
+use unskew_core::error::{Code, Result};
 
 pub const MEDIA_TYPE: &str = "application/sql";
 const MAPS: [&str; 2] = ["variables", "spark_conf"];

@@ -1,17 +1,15 @@
 use axum::{Json, extract::Path};
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
+use unskew_core::error::{Code, Result};
+use unskew_eventlog::{
+    report::Stage,
+    task::{self, Task},
+};
 use utoipa::{IntoParams, ToSchema};
 
 use super::{App, extract::Query};
-use crate::{
-    error::{Code, Result},
-    service::event_logs::keys::{StageKeys, StageKeysRequest},
-    spark::log::{
-        report::Stage,
-        task::{self, Task},
-    },
-};
+use crate::service::event_logs::keys::{StageKeys, StageKeysRequest};
 
 const TASKS_IN_A_PAGE: usize = 20_000;
 

@@ -4,6 +4,7 @@ use axum::{
     http::{StatusCode, header},
     response::IntoResponse,
 };
+use unskew_core::error::{Code, Error, Result};
 
 use super::{
     App,
@@ -11,11 +12,7 @@ use super::{
     extract::Query,
     receive::{self, UploadForm},
 };
-use crate::{
-    error::{Code, Error, Result},
-    ingest::options::Options,
-    service::store::DatasetRecord,
-};
+use crate::{ingest::options::Options, service::store::DatasetRecord};
 
 const ORDERS: &str =
     "order,customer,amount\n1,acme,120.5\n2,acme,80\n3,acme,15\n4,acme,42\n5,bolt,7.25\n6,core,99\n7,,10\n";

@@ -9,13 +9,14 @@ use std::{
     io::{self, BufReader, Read, Seek, Write},
 };
 
-use super::{MAX_PARTS, Part, Upload, codecs, options::Format, sniff, unreadable};
-use crate::{
+use unskew_core::{
     error::{Code, Error, Result},
     files::is_marker_file,
     limits::Budget,
     words::{self, quoted},
 };
+
+use super::{MAX_PARTS, Part, Upload, codecs, options::Format, sniff, unreadable};
 
 /// The readers hold a zip's whole directory, and a tar entry's whole header.
 const MAX_DIRECTORY_BYTES: u64 = 16 << 20;

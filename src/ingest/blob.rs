@@ -15,8 +15,9 @@ use datafusion::parquet::{
 };
 use object_store::{ObjectStore, ObjectStoreExt};
 use tokio::runtime::Handle;
+use unskew_core::error::Result;
 
-use crate::{data::storage::Location, error::Result};
+use crate::data::storage::Location;
 
 /// Enough for a page header, which is what is most often read without a known length.
 const FIRST_BLOCK_BYTES: u64 = 16 << 10;

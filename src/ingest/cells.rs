@@ -1,7 +1,8 @@
 //! Untyped cells: what the readers of text give, and what types are found for.
 
+use unskew_core::error::Result;
+
 use super::Part;
-use crate::error::Result;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum CellKind {

@@ -5,8 +5,9 @@ use std::{
     io::{self, BufRead, BufReader, Cursor, ErrorKind, Read},
 };
 
+use unskew_core::{error::Result, limits::Budget, snappy};
+
 use super::{Part, sniff::head, unreadable};
-use crate::{error::Result, limits::Budget, snappy};
 
 /// Hadoop's blocks are 256 KiB unless it is told otherwise.
 const MAX_BLOCK_BYTES: usize = 16 << 20;

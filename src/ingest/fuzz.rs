@@ -16,9 +16,9 @@ use datafusion::{
 };
 use itertools::Itertools;
 use rand::{RngExt, rngs::SmallRng};
+use unskew_fuzz::{mutate, pick};
 
 use super::*;
-use crate::fuzz::{self, mutate, pick};
 
 const LIMITS: Limits = Limits {
     decompressed_bytes: 16 << 20,
@@ -90,7 +90,7 @@ fn delimited(random: &mut SmallRng) -> (Vec<Vec<String>>, Vec<u8>) {
 
 #[test]
 fn delimited_text_gives_the_cells_that_were_written() {
-    fuzz::run(150, |random| {
+    unskew_fuzz::run(150, |random| {
         let (rows, bytes) = delimited(random);
         let text = String::from_utf8(bytes).unwrap();
         let bytes = match random.random_range(0..3) {
@@ -113,7 +113,7 @@ fn delimited_text_gives_the_cells_that_were_written() {
 #[test]
 fn damaged_text_is_read_or_refused() {
     let json = [r#"{"a": 1, "b": [2.5e3, {"c": "\u00e9"}]}"#, r#"{"a": null, "d": "2024-02-29 13:05:06+01:00"}"#];
-    fuzz::run(400, |random| {
+    unskew_fuzz::run(400, |random| {
         let mut bytes = match random.random_range(0..4) {
             0 => delimited(random).1,
             1 => json.join("\n").into(),
@@ -136,7 +136,7 @@ fn damaged_text_is_read_or_refused() {
 fn a_type_keeps_the_digits_of_its_text() {
     let numbers = ["0", "1", "9", "12", "234", "000", "9007199254740993", ",", ".", "-", "+", " ", "e", "E-"];
     let digits = |text: &str| text.chars().filter(char::is_ascii_digit).collect::<String>();
-    fuzz::run(500, |random| {
+    unskew_fuzz::run(500, |random| {
         let text = jumble(random, &numbers, 5);
         let Ok(batch) = read(format!("k\tv\na\t{text}\n").as_bytes(), &Options::default(), false) else { return };
         let column = batch.column(1);
@@ -169,7 +169,7 @@ fn a_type_keeps_the_digits_of_its_text() {
 #[test]
 fn a_date_is_its_own_day_or_is_called_ambiguous() {
     let patterns = ["%Y-%m-%d", "%Y/%-m/%-d", "%d.%m.%Y", "%d/%m/%Y", "%-m/%-d/%Y", "%-d %b %Y", "%b %-d, %Y"];
-    fuzz::run(200, |random| {
+    unskew_fuzz::run(200, |random| {
         let (day, pattern) = (random.random_range(-300_000..2_900_000), pick(random, &patterns));
         let text = chrono::NaiveDate::from_epoch_days(day).unwrap().format(pattern).to_string();
         match read(format!("k\tv\na\t{text}\n").as_bytes(), &Options::default(), false) {
@@ -208,7 +208,7 @@ fn damaged_binary_files_are_read_or_refused() {
     header.set_size(4);
     tar.append_data(&mut header, "day=1/part-0", &b"k\n1\n"[..]).unwrap();
     files.extend([orc, avro.into_inner(), tar.into_inner().unwrap()]);
-    fuzz::run(1000, |random| {
+    unskew_fuzz::run(1000, |random| {
         let mut bytes = pick(random, &files);
         for _ in 0..random.random_range(1..4) {
             let (place, any) = (random.random_range(0..bytes.len()), random.random());

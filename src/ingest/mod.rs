@@ -32,6 +32,12 @@ use std::{
 
 use datafusion::arrow::datatypes::SchemaRef;
 use serde::{Deserialize, Serialize};
+use unskew_core::{
+    error::{Code, Error, Result},
+    files::{self, InputFile},
+    limits::{Budget, Limits},
+    words::quoted,
+};
 use utoipa::ToSchema;
 
 pub use self::{
@@ -43,13 +49,7 @@ use self::{
     folder::{Layout, Listing},
     options::{Format, Options},
 };
-use crate::{
-    data::{types::MAX_DEPTH, written_file::WrittenFile},
-    error::{Code, Error, Result},
-    files::{self, InputFile},
-    limits::{Budget, Limits},
-    words::quoted,
-};
+use crate::data::{types::MAX_DEPTH, written_file::WrittenFile};
 
 pub const MAX_PARTS: usize = 10_000;
 

@@ -4,8 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use datafusion::arrow::datatypes::Fields;
 use itertools::Itertools;
-
-use crate::words::quoted;
+use unskew_core::words::quoted;
 
 const NAMED_IN_WARNING: usize = 10;
 

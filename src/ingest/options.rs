@@ -4,13 +4,12 @@ use chrono::format::StrftimeItems;
 use datafusion::arrow::datatypes::{DataType, Fields, TimeUnit};
 use encoding_rs::Encoding;
 use serde::{Deserialize, Serialize};
-use utoipa::{IntoParams, ToSchema};
-
-use crate::{
+use unskew_core::{
     error::{Code, Error, Result},
-    spark::types::Type,
     words::{self, quoted},
 };
+use unskew_spark::types::Type;
+use utoipa::{IntoParams, ToSchema};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]

@@ -17,15 +17,15 @@ use datafusion::{
 };
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
-
-use super::{folder::Snapshot, names, unreadable};
-use crate::{
-    data::{
-        ipc, size,
-        types::{self, type_name},
-    },
+use unskew_core::{
     error::{Error, Result},
     words::quoted,
+};
+
+use super::{folder::Snapshot, names, unreadable};
+use crate::data::{
+    ipc, size,
+    types::{self, type_name},
 };
 
 /// Stored with a registered dataset, so fields are only ever added, with defaults.

@@ -2,13 +2,14 @@
 
 use std::io::Read;
 
+use unskew_core::error::Result;
+
 use super::{
     Blob, Part, Upload,
     codecs::{self, Codec},
     options::Format,
     unreadable,
 };
-use crate::error::Result;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Content {

@@ -3,6 +3,7 @@
 use std::{fs::File, path::Path, sync::mpsc, thread};
 
 use datafusion::arrow::{array::RecordBatch, datatypes::SchemaRef};
+use unskew_core::error::Result;
 
 use crate::{
     data::{
@@ -10,7 +11,6 @@ use crate::{
         row_groups::{ROW_GROUP_BYTES, RowGroups},
         written_file::WrittenFile,
     },
-    error::Result,
     process::STACK_BYTES,
 };
 

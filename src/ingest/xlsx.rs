@@ -7,13 +7,13 @@ use std::{
 
 use calamine::{DataRef, Reader, SheetType, SheetVisible, Xlsx};
 use itertools::Itertools;
-
-use super::{Converted, Part, Provenance, Upload, options::Format, text, unreadable};
-use crate::{
+use unskew_core::{
     error::{Code, Error, Result},
     limits::{Budget, Limits},
     words::quoted,
 };
+
+use super::{Converted, Part, Provenance, Upload, options::Format, text, unreadable};
 
 const HELD_ENTRIES: [&str; 4] = ["sharedstrings.xml", "styles.xml", "workbook.xml", ".rels"];
 /// Empty rows, merged ranges and links stand between and after the cells.

@@ -14,6 +14,20 @@ use datafusion::{
     physical_plan::limit::LocalLimitExec,
 };
 use itertools::Itertools;
+use unskew_core::{
+    error::{Error, Result},
+    skew::trace::Trace,
+};
+use unskew_spark::{
+    conf::{Conf, Settings},
+    declined::{StepError, StepResult},
+    stats::{
+        InputSql, ROWS_INSPECTED, SaltSpread, SideStats, StatsRequest, StatsSource, StepStats, check_same_columns,
+        keys_to_inspect,
+    },
+    text::{Draft, Script, TableQuery},
+    types::{self as spark, Type},
+};
 
 use super::{
     engine::{
@@ -28,21 +42,7 @@ use super::{
     profile::{Cache, Profiled, Profiler, Source},
     query::{self, Input, spark::Text},
 };
-use crate::{
-    data::hash::{own_hashes, shuffle_hashes},
-    error::{Error, Result},
-    skew::trace::Trace,
-    spark::{
-        conf::{Conf, Settings},
-        declined::{StepError, StepResult},
-        stats::{
-            InputSql, ROWS_INSPECTED, SaltSpread, SideStats, StatsRequest, StatsSource, StepStats, check_same_columns,
-            keys_to_inspect,
-        },
-        text::{Draft, Script, TableQuery},
-        types::{self as spark, Type},
-    },
-};
+use crate::data::hash::{own_hashes, shuffle_hashes};
 
 pub struct DatasetStats<'a> {
     pub inputs: &'a [Input],

@@ -9,14 +9,12 @@ use std::io::Write;
 use bytes::Bytes;
 use datafusion::arrow::{array::RecordBatch, datatypes::SchemaRef, ipc::writer::StreamWriter};
 use serde::Deserialize;
+use unskew_core::error::Result;
 use utoipa::ToSchema;
 
-use crate::{
-    data::{
-        encoding,
-        row_groups::{ROW_GROUP_BYTES, RowGroups},
-    },
-    error::Result,
+use crate::data::{
+    encoding,
+    row_groups::{ROW_GROUP_BYTES, RowGroups},
 };
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, ToSchema)]

@@ -2,8 +2,7 @@
 //! keeps its size.
 
 use itertools::Itertools;
-
-use crate::{
+use unskew_core::{
     skew::report::{Basis, keys::Rank},
     words,
 };

@@ -2,20 +2,16 @@
 
 use askama::Template;
 use itertools::Itertools;
+use unskew_core::{error::Result, skew::report::Basis, words};
+use unskew_eventlog::{
+    report::{Kind, MAX_STAGES_LISTED, Stage, to_explain},
+    task::{self, Task},
+};
 
 use super::charts::{Bars, Series, on_one_scale};
-use crate::{
-    error::Result,
-    service::{
-        Service,
-        store::{EventLogRecord, StageRecord},
-    },
-    skew::report::Basis,
-    spark::log::{
-        report::{Kind, MAX_STAGES_LISTED, Stage, to_explain},
-        task::{self, Task},
-    },
-    words,
+use crate::service::{
+    Service,
+    store::{EventLogRecord, StageRecord},
 };
 
 const MAX_DETAILED: usize = 8;

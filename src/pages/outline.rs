@@ -1,7 +1,6 @@
 //! The top of a job's report: a row for each step, in words for someone who has not read the docs.
 
-use crate::{
-    service::store::Reports,
+use unskew_core::{
     skew::report::{
         StepKind, StepName, Strategy,
         advice::{Action, Advice, StepAdvice},
@@ -9,9 +8,10 @@ use crate::{
         summary::{Summary, before_and_after},
         verdict::{Measure, Unevenness, Verdict},
     },
-    spec::JobSpec,
     words,
 };
+
+use crate::{service::store::Reports, spec::JobSpec};
 
 /// An imbalance that a reader would ask about.
 const NOTICEABLE: f64 = 2.0;
@@ -154,12 +154,5 @@ pub fn whose_partitions(spec: &JobSpec) -> &'static str {
         _ => {
             "It ran in unskew, and the partition numbers are its own, not Spark's. On Spark, adaptive execution (AQE) would split the partitions of some joins above 256 MB, but never those of a window or group-by. The advice allows for that, at this data's size."
         }
-    }
-}
-
-impl Advice {
-    /// With its settings, to be pasted as it is.
-    pub fn script(&self) -> String {
-        self.settings.iter().map(|(name, value)| format!("SET {name}={value};\n")).chain([self.sql.clone()]).collect()
     }
 }

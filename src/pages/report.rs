@@ -1,13 +1,7 @@
 //! The report page, step by step.
 
 use itertools::Itertools;
-
-use super::{
-    charts::{Bars, RankPlot, Series, on_one_scale, rank_plot},
-    outline::fix_in_words,
-};
-use crate::{
-    service::store::Reports,
+use unskew_core::{
     skew::report::{
         Basis, StepKind, StepName, Strategy,
         keys::{KeyDistribution, StepKeys, Written},
@@ -16,6 +10,12 @@ use crate::{
     },
     words::{self, times},
 };
+
+use super::{
+    charts::{Bars, RankPlot, Series, on_one_scale, rank_plot},
+    outline::fix_in_words,
+};
+use crate::service::store::Reports;
 
 const KEYS_SHOWN: usize = 6;
 

@@ -2,17 +2,8 @@
 
 use std::sync::Arc;
 
-use super::{
-    Service,
-    store::{JobRecord, Reports},
-};
-use crate::{
-    data::hash::own_hashes,
+use unskew_core::{
     error::{Code, Result},
-    native::{
-        export::{self, Dropped, typed_keys},
-        query,
-    },
     skew::{
         report::{
             StepKind, Strategy,
@@ -21,12 +12,24 @@ use crate::{
         },
         trace::Trace,
     },
-    spark::{
-        advise,
-        conf::{self, Conf, Settings},
-        recorded::{RecordedStats, RecordedStep},
-        text::Script,
-        types::quoted,
+};
+use unskew_spark::{
+    advise,
+    conf::{self, Conf, Settings},
+    recorded::{RecordedStats, RecordedStep},
+    text::Script,
+    types::quoted,
+};
+
+use super::{
+    Service,
+    store::{JobRecord, Reports},
+};
+use crate::{
+    data::hash::own_hashes,
+    native::{
+        export::{self, Dropped, typed_keys},
+        query,
     },
     spec::JobSpec,
 };

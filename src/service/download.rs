@@ -6,10 +6,10 @@ use bytes::Bytes;
 use datafusion::physical_plan::limit::GlobalLimitExec;
 use futures::{Stream, StreamExt, TryStreamExt};
 use tokio::sync::mpsc;
+use unskew_core::error::Result;
 
 use super::Service;
 use crate::{
-    error::Result,
     native::engine::{Engine, table::Table},
     output::{Encoder, Shape},
 };
@@ -34,7 +34,7 @@ impl Service {
             }
         };
         self.work.spawn(encode);
-        let broken = || (Err(crate::error::Code::Internal.because("The rows could not be encoded.")), true);
+        let broken = || (Err(unskew_core::error::Code::Internal.because("The rows could not be encoded.")), true);
         let (first, is_last) = receiver.recv().await.unwrap_or_else(broken);
         let rest = futures::stream::unfold((receiver, is_last), move |(mut receiver, ended)| async move {
             let (bytes, is_last) = if ended { return None } else { receiver.recv().await.unwrap_or_else(broken) };

@@ -13,6 +13,10 @@ use anyhow::{Context, bail};
 use tokio::{runtime::Handle, sync::Semaphore};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use tracing::Instrument;
+use unskew_core::{
+    error::{Code, Result},
+    limits,
+};
 
 use self::{
     jobs::Board,
@@ -21,15 +25,13 @@ use self::{
 use crate::{
     config::Config,
     data::storage::Location,
-    error::{Code, Result},
-    limits,
     native::{
         engine::{Resources, cluster::Cluster, interrupt},
         profile::Cache,
         query::trial,
     },
     process,
-    spark::{connect::Server, ui::Ui},
+    spark_client::{connect::Server, ui::Ui},
 };
 
 /// Conversions, key distributions and trial plans that run at once, each. More wait.

@@ -10,8 +10,9 @@ use datafusion::arrow::{
     array::{ArrayRef, AsArray},
     datatypes::{DataType, Date32Type, TimeUnit, TimestampMicrosecondType, TimestampMillisecondType},
 };
+use unskew_core::{error::Result, words::quoted};
 
-use crate::{data::zone::Zone, error::Result, ingest::unreadable, words::quoted};
+use crate::{data::zone::Zone, ingest::unreadable};
 
 pub const SPARK_VERSION: &str = "org.apache.spark.version";
 const FIRST_GREGORIAN_DAY: i32 = -141_427;

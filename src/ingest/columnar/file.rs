@@ -8,13 +8,10 @@ use datafusion::arrow::{
 };
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
+use unskew_core::{error::Result, limits::Limits};
 
 use super::{avro::AvroFile, check_schema, ipc::IpcFile, orc::OrcFile, parquet::ParquetFile};
-use crate::{
-    error::Result,
-    ingest::{Blob, names, options::Format},
-    limits::Limits,
-};
+use crate::ingest::{Blob, names, options::Format};
 
 pub type Batches = Box<dyn Iterator<Item = Result<RecordBatch>>>;
 

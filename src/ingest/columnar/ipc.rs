@@ -12,15 +12,13 @@ use datafusion::arrow::{
         reader::{FileReader, StreamReader, read_footer_length},
     },
 };
+use unskew_core::error::{Code, Error, Result};
 
 use super::{
     file::{Batches, Opening, Reader, Share},
     thrift::malformed,
 };
-use crate::{
-    error::{Code, Error, Result},
-    ingest::{Blob, blob::Blocks, options::Format, too_deep},
-};
+use crate::ingest::{Blob, blob::Blocks, options::Format, too_deep};
 
 const CONTINUATION: [u8; 4] = [0xff; 4];
 const TRAILER_BYTES: usize = 10;

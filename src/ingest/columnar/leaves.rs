@@ -7,8 +7,7 @@ use datafusion::arrow::{
     datatypes::{DataType, Field, FieldRef, Fields, Schema},
 };
 use itertools::Itertools;
-
-use crate::error::Result;
+use unskew_core::error::Result;
 
 fn inner_fields(data_type: &DataType) -> Option<Vec<&FieldRef>> {
     use DataType::*;

@@ -6,14 +6,16 @@ use datafusion::arrow::datatypes::{
     DECIMAL128_MAX_PRECISION, DataType, Field, FieldRef, Fields, Schema, SchemaRef, TimeUnit,
 };
 use itertools::Itertools;
+use unskew_core::{
+    error::{Error, Result},
+    limits::Limits,
+    words::quoted,
+};
 
 use super::check_schema;
 use crate::{
     data::types::type_name,
-    error::{Error, Result},
     ingest::{Shape, folder::Layout, names, options::Options, unreadable},
-    limits::Limits,
-    words::quoted,
 };
 
 const NAMED_IN_WARNING: usize = 10;

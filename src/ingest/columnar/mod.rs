@@ -19,6 +19,11 @@ use datafusion::arrow::{
     datatypes::{Schema, TimeUnit, TimestampMicrosecondType, TimestampNanosecondType},
 };
 use itertools::Itertools;
+use unskew_core::{
+    error::{Error, Result},
+    limits::Limits,
+    words::{self, quoted},
+};
 
 pub use self::{
     file::{ColumnarFile, Opening, Share},
@@ -27,10 +32,7 @@ pub use self::{
 use super::{Blob, Converted, Part, Provenance, Upload, options::Format, unreadable, writer};
 use crate::{
     data::{size, types},
-    error::{Error, Result},
     ingest::too_deep,
-    limits::Limits,
-    words::{self, quoted},
 };
 
 const BATCH_BYTES: u64 = 8 << 20;

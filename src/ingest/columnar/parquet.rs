@@ -20,6 +20,10 @@ use datafusion::{
     },
 };
 use itertools::Itertools;
+use unskew_core::{
+    error::{Error, Result},
+    limits::Limits,
+};
 
 use super::{
     BATCH_BYTES, MAX_BATCH_ROWS,
@@ -32,9 +36,7 @@ use super::{
 };
 use crate::{
     data::types::MAX_DEPTH,
-    error::{Error, Result},
     ingest::{Blob, options::Format, too_deep},
-    limits::Limits,
 };
 
 /// Parquet takes up to two levels for each of Arrow's, and one each for the root and the values.

@@ -3,9 +3,10 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use serde::Deserialize;
+use unskew_core::{error::Result, words::quoted};
 
 use super::{Listing, STREAM_LOG, unescaped};
-use crate::{error::Result, ingest::unreadable, words::quoted};
+use crate::ingest::unreadable;
 
 const STARTED: &str = "_started_";
 const COMMITTED: &str = "_committed_";

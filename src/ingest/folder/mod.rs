@@ -9,14 +9,14 @@ use std::io::{BufRead, Read};
 
 use datafusion::arrow::datatypes::Fields;
 use itertools::Itertools;
-
-pub use self::delta::Snapshot;
-use super::{Blob, options::Options, unreadable};
-use crate::{
+use unskew_core::{
     error::{Code, Result},
     limits::Limits,
     words::{counted, quoted},
 };
+
+pub use self::delta::Snapshot;
+use super::{Blob, options::Options, unreadable};
 
 const DELTA_LOG: &str = "_delta_log";
 const STREAM_LOG: &str = "_spark_metadata";

@@ -8,16 +8,15 @@ use datafusion::{
     common::ScalarValue,
 };
 use itertools::Itertools;
+use unskew_core::{error::Result, words::quoted};
 
 use super::unescaped;
 use crate::{
     data::types::type_name,
-    error::Result,
     ingest::{
         options::{Options, timestamp_type},
         unreadable,
     },
-    words::quoted,
 };
 
 const HIVE_NULL: &str = "__HIVE_DEFAULT_PARTITION__";

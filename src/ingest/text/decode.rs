@@ -7,12 +7,12 @@ use encoding_rs::{
     Decoder, DecoderResult, EUC_KR, Encoding, GB18030, GBK, SHIFT_JIS, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1251,
     WINDOWS_1252,
 };
-
-use crate::{
+use unskew_core::{
     error::{Error, Result},
-    ingest::{Part, Upload, codecs, sniff, unreadable},
     words::quoted,
 };
+
+use crate::ingest::{Part, Upload, codecs, sniff, unreadable};
 
 const BLOCK_BYTES: usize = 1 << 16;
 const EVIDENCE_BYTES: usize = 1 << 18;

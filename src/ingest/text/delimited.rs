@@ -2,15 +2,16 @@
 
 use std::ops::Range;
 
-use super::{Texts, chunk_has_room, dialect::Dialect, quoting::Signs, records::Records};
-use crate::{
+use unskew_core::{
     error::{Code, Result},
-    ingest::{
-        cells::{Cell, CellKind, Chunk, Rows},
-        names, unreadable,
-    },
     limits::Limits,
     words::counted,
+};
+
+use super::{Texts, chunk_has_room, dialect::Dialect, quoting::Signs, records::Records};
+use crate::ingest::{
+    cells::{Cell, CellKind, Chunk, Rows},
+    names, unreadable,
 };
 
 const TOTALS: [&str; 7] = ["total", "totals", "grand total", "sum", "合计", "总计", "合計"];

@@ -3,13 +3,13 @@
 use std::cmp::Reverse;
 
 use itertools::Itertools;
-
-use super::{Sample, quoting::Quoting, records::count_lines};
-use crate::{
+use unskew_core::{
     error::Result,
-    ingest::{names, options::Options, types::looks_typed},
     words::{counted, quoted},
 };
+
+use super::{Sample, quoting::Quoting, records::count_lines};
+use crate::ingest::{names, options::Options, types::looks_typed};
 
 const HIVE: u8 = 1;
 /// On a tie the rarer character wins: commas turn up inside fields more than tabs do.

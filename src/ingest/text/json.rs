@@ -11,19 +11,19 @@ use std::{
 use itertools::Itertools;
 use serde::{Deserialize, Deserializer, de};
 use serde_json::value::RawValue;
-
-use super::{Texts, chunk_has_room, records::field_too_large};
-use crate::{
+use unskew_core::{
     error::{Code, Error, Result},
-    ingest::{
-        Part,
-        cells::{Cell, CellKind, Chunk, Rows},
-        options::Format,
-        types::NOT_FINITE,
-        unreadable,
-    },
     limits::Limits,
     words::quoted,
+};
+
+use super::{Texts, chunk_has_room, records::field_too_large};
+use crate::ingest::{
+    Part,
+    cells::{Cell, CellKind, Chunk, Rows},
+    options::Format,
+    types::NOT_FINITE,
+    unreadable,
 };
 
 /// `None` if the text is delimited.

@@ -12,6 +12,7 @@ mod trials;
 use std::io::Read;
 
 use encoding_rs::Encoding;
+use unskew_core::{error::Result, limits::Budget};
 
 use self::decode::Charset;
 use super::{
@@ -19,7 +20,6 @@ use super::{
     codecs::{self, Codec},
     sniff, types, unreadable,
 };
-use crate::{error::Result, limits::Budget};
 
 const SAMPLE_BYTES: u64 = 1 << 20;
 const CHUNK_ROWS: usize = 8192;

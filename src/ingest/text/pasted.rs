@@ -14,14 +14,14 @@ use std::{
 };
 
 use itertools::Itertools;
-
-use super::{Texts, records::field_too_large};
-use crate::{
+use unskew_core::{
     error::Result,
-    ingest::{Converted, Part, Provenance, Upload, options::Options, unreadable},
     limits::Limits,
     words::{counted, quoted},
 };
+
+use super::{Texts, records::field_too_large};
+use crate::ingest::{Converted, Part, Provenance, Upload, options::Options, unreadable};
 
 /// A prompt and log lines may come first.
 const MAX_LINES_ABOVE: usize = 100;

@@ -5,19 +5,19 @@ use std::{io::Read, ops::Range};
 
 use csv_core::{ReadRecordResult, Reader, ReaderBuilder};
 use itertools::Itertools;
+use unskew_core::{
+    error::{Error, Result},
+    limits::Limits,
+};
 
 use super::{
     dialect::Dialect,
     quoting::{Quoted, Quoting, Signs, unquote},
 };
-use crate::{
-    error::{Error, Result},
-    ingest::{
-        Part,
-        cells::{Cell, CellKind},
-        unreadable,
-    },
-    limits::Limits,
+use crate::ingest::{
+    Part,
+    cells::{Cell, CellKind},
+    unreadable,
 };
 
 const READ_BYTES: u64 = 1 << 18;

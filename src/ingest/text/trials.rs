@@ -3,16 +3,15 @@
 
 use std::io::{BufRead, BufReader, Read};
 
+use unskew_core::error::{Code, Result};
+
 use super::{
     Sample, Texts, decode,
     delimited::Table,
     dialect::Dialect,
     quoting::{Quoting, Signs},
 };
-use crate::{
-    error::{Code, Result},
-    ingest::{Converted, Provenance, Upload, options::Format, types},
-};
+use crate::ingest::{Converted, Provenance, Upload, options::Format, types};
 
 struct Trials<'a, 'b> {
     upload: &'a Upload<'a>,

@@ -8,15 +8,13 @@ use datafusion::arrow::{
         ArrowPrimitiveType, DataType, Date32Type, Decimal128Type, Float64Type, Int64Type, TimestampMicrosecondType,
     },
 };
+use unskew_core::words::{counted, quoted};
 
 use super::{
     reading::{Content, Kind, MISSING, Reading, Rules, Value},
     spellings::Spellings,
 };
-use crate::{
-    ingest::cells::{CellKind, Chunk},
-    words::{counted, quoted},
-};
+use crate::ingest::cells::{CellKind, Chunk};
 
 pub struct Column<'a> {
     reading: Reading<'a>,

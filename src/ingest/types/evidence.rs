@@ -2,6 +2,10 @@
 
 use datafusion::arrow::datatypes::DataType;
 use itertools::Itertools;
+use unskew_core::{
+    error::{Code, Result},
+    words::quoted,
+};
 
 use super::{
     dates::{self, Order},
@@ -10,12 +14,10 @@ use super::{
 };
 use crate::{
     data::types::type_name,
-    error::{Code, Result},
     ingest::{
         cells::{CellKind, Chunk},
         names, unreadable,
     },
-    words::quoted,
 };
 
 /// Typed values before the first that is not.

@@ -18,6 +18,7 @@ use datafusion::arrow::{
     datatypes::{Field, Schema},
 };
 use itertools::Itertools;
+use unskew_core::error::Result;
 
 pub use self::reading::{NOT_FINITE, looks_typed};
 use self::{
@@ -30,7 +31,6 @@ use super::{
     cells::{Chunk, Rows},
     names, pieces, unreadable, writer,
 };
-use crate::error::Result;
 
 const MAX_COLUMN_WARNINGS: usize = 40;
 
@@ -57,7 +57,7 @@ pub fn convert(upload: &Upload, delimiter: Option<u8>, open: Open) -> Result<Con
         return Err(unreadable("The file has no columns: it holds no row, or `skip_rows` skips them all."));
     }
     write(upload, &rules, survey.verdict(rows.names())?, open()?)?
-        .ok_or_else(|| crate::error::Code::Internal.because("A value did not fit the type found for it."))
+        .ok_or_else(|| unskew_core::error::Code::Internal.because("A value did not fit the type found for it."))
 }
 
 /// `None` if some value does not fit the verdict.

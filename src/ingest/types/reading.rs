@@ -1,17 +1,15 @@
 //! The ways in which a column's text can be read, in order of preference.
 
 use datafusion::arrow::datatypes::DataType;
+use unskew_core::error::Result;
 
 use super::{
     dates::{self, Moment, Order},
     numbers::{self, Style},
 };
-use crate::{
-    error::Result,
-    ingest::{
-        cells::CellKind,
-        options::{DecimalMark, Options, timestamp_type},
-    },
+use crate::ingest::{
+    cells::CellKind,
+    options::{DecimalMark, Options, timestamp_type},
 };
 
 /// Hive and MySQL write null so, in columns of any type.

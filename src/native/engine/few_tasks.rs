@@ -9,9 +9,9 @@ use datafusion::{
     },
     physical_plan::repartition::RepartitionExec,
 };
+use unskew_core::error::Result;
 
 use super::{Engine, plan::Plan};
-use crate::error::Result;
 
 const TASK_BYTES: u64 = 32 << 20;
 const MIN_TASKS: usize = 4;

@@ -14,13 +14,13 @@ use datafusion::{
 use futures::{SinkExt, StreamExt, channel::mpsc};
 use itertools::Itertools;
 use tokio_util::task::AbortOnDropHandle;
-
-use super::{Engine, operators::write::Write, table::Table};
-use crate::{
-    data::{storage::Location, types, written_file::WrittenFile},
+use unskew_core::{
     error::{Code, Result},
     words::{quoted, unused_name},
 };
+
+use super::{Engine, operators::write::Write, table::Table};
+use crate::data::{storage::Location, types, written_file::WrittenFile};
 
 struct Writing {
     schema: SchemaRef,

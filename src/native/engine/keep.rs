@@ -8,6 +8,7 @@ use datafusion::{
     execution::memory_pool::{MemoryConsumer, MemoryReservation},
     physical_plan::execute_stream_partitioned,
 };
+use unskew_core::error::Result;
 
 use super::{
     Engine,
@@ -18,10 +19,7 @@ use super::{
     table::Table,
     workarounds,
 };
-use crate::{
-    data::{size::Extent, written_file::WrittenFile},
-    error::Result,
-};
+use crate::data::{size::Extent, written_file::WrittenFile};
 
 pub struct Kept {
     /// Reads the rows back, any number of times.

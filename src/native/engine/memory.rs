@@ -15,8 +15,9 @@ use datafusion::{
     physical_plan::stream::RecordBatchStreamAdapter,
 };
 use futures::{StreamExt, TryStreamExt, stream};
+use unskew_core::words;
 
-use crate::{data::size::decoded_bytes, words};
+use crate::data::size::decoded_bytes;
 
 const COLUMN_OVERHEAD: usize = 256;
 

@@ -46,6 +46,7 @@ use datafusion::{
     physical_plan::{self, ExecutionPlanProperties},
     prelude::SessionConfig,
 };
+use unskew_core::error::Result;
 
 use self::{
     batches::Width,
@@ -57,10 +58,7 @@ use self::{
     table::Table,
 };
 pub use self::{keep::Kept, waves::Pace, workarounds::push_projections_down};
-use crate::{
-    data::storage::{Location, Stores},
-    error::Result,
-};
+use crate::data::storage::{Location, Stores};
 
 const READING_INTERVAL: Duration = Duration::from_millis(200);
 /// Every scan of a profile sends a sketch back, so their number bounds the service's memory.

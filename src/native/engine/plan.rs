@@ -22,8 +22,7 @@ use datafusion::{
         union::UnionExec,
     },
 };
-
-use crate::error::Result;
+use unskew_core::error::Result;
 
 pub type Plan = Arc<dyn ExecutionPlan>;
 

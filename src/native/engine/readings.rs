@@ -9,13 +9,13 @@ use std::{
 };
 
 use datafusion::physical_plan::metrics::MetricValue;
+use unskew_core::skew::trace::ProgressSource;
 
 use super::{
     local::{begun::Resumed, lookup::LookupExec},
     operators::OperatorExec,
     plan::Plan,
 };
-use crate::skew::trace::ProgressSource;
 
 const PREFIX: &str = "unskew/";
 

@@ -20,9 +20,9 @@ use datafusion::{
         DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties,
     },
 };
+use unskew_core::error::Result;
 
 use super::plan::{self, Plan};
-use crate::error::Result;
 
 #[derive(Clone, Debug)]
 pub struct Sealed {

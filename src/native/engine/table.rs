@@ -22,6 +22,7 @@ use datafusion::{
     physical_plan::empty::EmptyExec,
 };
 use serde::{Deserialize, Serialize};
+use unskew_core::error::Result;
 
 use super::{batches::Width, operators::in_place::InPlace, plan::Plan};
 use crate::{
@@ -30,7 +31,6 @@ use crate::{
         storage::Location,
         written_file::WrittenFile,
     },
-    error::Result,
     ingest::{Shape, options::Format},
 };
 

@@ -5,12 +5,13 @@ use datafusion::{
     common::{Column, DFSchema, ScalarValue},
     logical_expr::{BinaryExpr, Cast, Expr, ExprSchemable, Operator, SortExpr, TryCast},
 };
+use unskew_core::error::Result;
 
 use super::{
     unsayable,
     values::{cast, compared_literal, literal},
 };
-use crate::{error::Result, native::engine::functions::unguarded};
+use crate::native::engine::functions::unguarded;
 
 /// Writes the expressions of one plan node.
 pub struct Writer<'a> {
@@ -125,7 +126,7 @@ impl Writer<'_> {
             Expr::WindowFunction(call) => self.window(call)?,
             _ => match self.subqueries.iter().find(|(subquery, _)| subquery == expr) {
                 Some((_, sql)) => sql.clone(),
-                None => return Err(unsayable(crate::words::quoted(&expr.human_display().to_string()))),
+                None => return Err(unsayable(unskew_core::words::quoted(&expr.human_display().to_string()))),
             },
         })
     }

@@ -9,9 +9,10 @@ use datafusion::{
     },
 };
 use itertools::Itertools;
+use unskew_core::error::Result;
+use unskew_spark::types::quoted;
 
 use super::{expr::Writer, unsayable, values::cast};
-use crate::{error::Result, spark::types::quoted};
 
 /// DataFusion's name and Spark's.
 const FUNCTIONS: &[(&str, &str)] = &[

@@ -10,13 +10,13 @@ mod walk;
 use std::collections::HashMap;
 
 use datafusion::arrow::datatypes::SchemaRef;
-
-pub use self::{steps::typed_keys, values::type_of, walk::plain_sql};
-use crate::{
+use unskew_core::{
     error::{Code, Error},
     skew::report::keys::Key,
-    spark::{conf::Settings, types::Column},
 };
+use unskew_spark::{conf::Settings, types::Column};
+
+pub use self::{steps::typed_keys, values::type_of, walk::plain_sql};
 
 #[derive(Default)]
 pub struct PlainSql {

@@ -15,24 +15,24 @@ use datafusion::{
     },
 };
 use itertools::Itertools;
+use unskew_core::{
+    error::{Error, Result},
+    skew::{join::Kind, report::keys::Key},
+    words::unused_name,
+};
+use unskew_spark::{
+    patch::keywords,
+    types::{Column, quoted},
+};
 
 use super::{
     PlainStep, unsayable,
     values::{compared_literal, type_of},
     walk::{Relation, Walk, items, names_for},
 };
-use crate::{
-    error::{Error, Result},
-    native::{
-        mitigation::drop_keys::parse_key,
-        pipeline::{join_kind, kind_of, partition_keys},
-    },
-    skew::{join::Kind, report::keys::Key},
-    spark::{
-        patch::keywords,
-        types::{Column, quoted},
-    },
-    words::unused_name,
+use crate::native::{
+    mitigation::drop_keys::parse_key,
+    pipeline::{join_kind, kind_of, partition_keys},
 };
 
 fn key_schema(keys: &[Expr], schema: &DFSchema) -> Result<SchemaRef> {

@@ -4,13 +4,11 @@ use datafusion::{
     arrow::{datatypes::DataType, util::display::array_value_to_string},
     common::ScalarValue,
 };
+use unskew_core::error::Result;
+use unskew_spark::types::{Type, string};
 
 use super::unsayable;
-use crate::{
-    data::{hash::spark_type_of, types::type_name},
-    error::Result,
-    spark::types::{Type, string},
-};
+use crate::data::{hash::spark_type_of, types::type_name};
 
 pub fn type_of(data_type: &DataType) -> Type {
     match data_type {

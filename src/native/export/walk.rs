@@ -9,20 +9,22 @@ use datafusion::{
     logical_expr::{Expr, FetchType, LogicalPlan, SkipType},
 };
 use itertools::Itertools;
+use unskew_core::{
+    error::{Error, Result},
+    words::unused_name,
+};
+use unskew_spark::{
+    conf,
+    types::{Column, quoted},
+};
 
 use super::{Dropped, PlainSql, expr::Writer, unsayable, values::type_of};
 use crate::{
-    error::{Error, Result},
     native::{
         pipeline::kind_of,
         query::{Input, Query},
     },
-    spark::{
-        conf,
-        types::{Column, quoted},
-    },
     spec::JobSpec,
-    words::unused_name,
 };
 
 /// A plan node's rows in the SQL.

@@ -2,11 +2,9 @@
 
 use datafusion::arrow::array::RecordBatch;
 use itertools::Itertools;
+use unskew_core::error::Result;
 
-use crate::{
-    error::Result,
-    native::engine::{operators::cut::Ranges, order::Order},
-};
+use crate::native::engine::{operators::cut::Ranges, order::Order};
 
 pub struct Cuts {
     pub ranges: Ranges,

@@ -10,10 +10,14 @@ use datafusion::{
 };
 use itertools::Itertools;
 use serde_json::Value;
+use unskew_core::{
+    error::{Code, Result},
+    skew::drop_keys::DropKeys,
+    words,
+};
 
 use crate::{
     data::hash::shuffle_hashes,
-    error::{Code, Result},
     native::{
         engine::{
             key_set::KeySet,
@@ -21,8 +25,6 @@ use crate::{
         },
         profile::{Profiled, Source},
     },
-    skew::drop_keys::DropKeys,
-    words,
 };
 
 /// One key as a row of `schema`, or why it cannot be one.
@@ -60,27 +62,25 @@ fn parse_part(part: &Value, data_type: &DataType) -> Option<ArrayRef> {
     cast(&canonical, data_type).ok()
 }
 
-impl DropKeys {
-    /// The keys to drop by value: those named, then the hottest of the others.
-    pub fn resolve(&self, profile: &Profiled) -> Result<RecordBatch> {
-        let schema = profile.values.schema();
-        let named: Vec<RecordBatch> = self
-            .values
-            .iter()
-            .map(|key| parse_key(key, &schema))
-            .try_collect()
-            .map_err(|cause| Code::InvalidSpec.because(cause))?;
-        let named = concat_batches(&schema, &named)?;
-        let known = profile.values.columns();
-        let positions = KeySet::new(named.clone()).positions(known, &shuffle_hashes(known)?)?;
-        let hottest = self.hottest(profile, |key| positions[key] != KeySet::ABSENT);
-        Ok(concat_batches(&schema, [&named, &profile.select(hottest)?])?)
-    }
+/// The keys to drop by value: those named, then the hottest of the others.
+pub fn resolve(drop_keys: &DropKeys, profile: &Profiled) -> Result<RecordBatch> {
+    let schema = profile.values.schema();
+    let named: Vec<RecordBatch> = drop_keys
+        .values
+        .iter()
+        .map(|key| parse_key(key, &schema))
+        .try_collect()
+        .map_err(|cause| Code::InvalidSpec.because(cause))?;
+    let named = concat_batches(&schema, &named)?;
+    let known = profile.values.columns();
+    let positions = KeySet::new(named.clone()).positions(known, &shuffle_hashes(known)?)?;
+    let hottest = drop_keys.hottest(profile, |key| positions[key] != KeySet::ABSENT);
+    Ok(concat_batches(&schema, [&named, &profile.select(hottest)?])?)
+}
 
-    pub fn apply(&self, source: &Source, listed: &RecordBatch) -> Source {
-        source.filtered(Pick {
-            keys: source.keys.clone(),
-            rule: Rule::Except { listed: KeySet::new(listed.clone()), nulls: self.nulls },
-        })
-    }
+pub fn apply(drop_keys: &DropKeys, source: &Source, listed: &RecordBatch) -> Source {
+    source.filtered(Pick {
+        keys: source.keys.clone(),
+        rule: Rule::Except { listed: KeySet::new(listed.clone()), nulls: drop_keys.nulls },
+    })
 }

@@ -13,13 +13,13 @@ pub mod window;
 pub mod wiring;
 
 use futures::{FutureExt, future::BoxFuture};
-
-use self::wiring::Wiring;
-use crate::{
+use unskew_core::{
     error::Result,
-    native::engine::{Engine, plan::Plan},
     skew::{self, Forecast, StepLimits},
 };
+
+use self::wiring::Wiring;
+use crate::native::engine::{Engine, plan::Plan};
 
 pub type Assemble<'a> = Box<dyn FnOnce(&mut Wiring) -> Result<Plan> + Send + 'a>;
 /// Gathers what the plan needs from the data, which for most strategies is nothing.

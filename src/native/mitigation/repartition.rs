@@ -1,11 +1,12 @@
 //! `none` and `repartition`: the plain shuffle, over the job's partitions or over more of them.
 
-use super::{Offer, propose, wiring::Wiring};
-use crate::{
+use unskew_core::{
     error::Result,
-    native::engine::plan::Plan,
     skew::{Forecast, StepLimits, cost::native as cost, more_partitions, report::Strategy},
 };
+
+use super::{Offer, propose, wiring::Wiring};
+use crate::native::engine::plan::Plan;
 
 /// Both offers, given a forecast and a plan for any partition count.
 pub fn offers<'a>(

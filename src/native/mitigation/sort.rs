@@ -9,31 +9,8 @@
 use std::sync::Arc;
 
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
-
-use super::{
-    Chosen, Offer,
-    cuts::Cuts,
-    propose,
-    wiring::{Wiring, landing_salts},
-};
-use crate::{
+use unskew_core::{
     error::Result,
-    native::{
-        engine::{
-            Engine,
-            operators::{
-                Operator,
-                cut::{Cut, RANGE},
-                tie::TIE,
-            },
-            order::Order,
-            plan::{self, Plan},
-        },
-        profile::{
-            Profiled, Source,
-            sample::{rows_for_ranges, tied},
-        },
-    },
     skew::{
         Forecast, Situation, StepLimits, choose,
         cost::native as cost,
@@ -41,6 +18,29 @@ use crate::{
         window,
     },
     words::counted,
+};
+
+use super::{
+    Chosen, Offer,
+    cuts::Cuts,
+    propose,
+    wiring::{Wiring, landing_salts},
+};
+use crate::native::{
+    engine::{
+        Engine,
+        operators::{
+            Operator,
+            cut::{Cut, RANGE},
+            tie::TIE,
+        },
+        order::Order,
+        plan::{self, Plan},
+    },
+    profile::{
+        Profiled, Source,
+        sample::{rows_for_ranges, tied},
+    },
 };
 
 /// Its output is the source's columns.

@@ -6,10 +6,17 @@ use datafusion::{
     arrow::array::{ArrayRef, RecordBatch, UInt32Array},
     physical_plan::{ExecutionPlanProperties, Partitioning, coalesce_partitions::CoalescePartitionsExec},
 };
+use unskew_core::{
+    error::Result,
+    skew::{
+        Side,
+        placement::{Cell, Layout, share_of},
+        trace::StageInfo,
+    },
+};
 
 use crate::{
     data::hash::shuffle_hashes,
-    error::Result,
     native::engine::{
         Engine, Pace,
         key_set::{KeySet, bucket},
@@ -22,11 +29,6 @@ use crate::{
             sketch::Partitioner,
         },
         plan::{self, Plan},
-    },
-    skew::{
-        Side,
-        placement::{Cell, Layout, share_of},
-        trace::StageInfo,
     },
 };
 

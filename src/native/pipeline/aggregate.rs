@@ -6,25 +6,25 @@ use datafusion::{
     logical_expr::{self as logical, Expr, GroupingSet, LogicalPlan, utils::grouping_set_to_exprlist},
 };
 use itertools::Itertools;
-
-use super::{Pipeline, Resolved, Settings, steps::unnamed};
-use crate::{
+use unskew_core::{
     error::Result,
-    native::{
-        engine::{
-            plan::{self, Measure},
-            sealed::seal,
-        },
-        mitigation::{
-            aggregate::{Aggregate, Model, State, grouping_sets},
-            at_once,
-        },
-        profile::{Profiled, Source},
-    },
     skew::{
         report::{StepKind, Strategy, keys::MAX_EXPORTED_KEYS},
         trace::Phase,
     },
+};
+
+use super::{Pipeline, Resolved, Settings, steps::unnamed};
+use crate::native::{
+    engine::{
+        plan::{self, Measure},
+        sealed::seal,
+    },
+    mitigation::{
+        aggregate::{Aggregate, Model, State, grouping_sets},
+        at_once,
+    },
+    profile::{Profiled, Source},
 };
 
 impl Pipeline<'_> {

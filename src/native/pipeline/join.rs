@@ -5,24 +5,24 @@ use datafusion::{
     logical_expr::{self as logical, Expr, LogicalPlan},
 };
 use itertools::Itertools;
-
-use super::{Pipeline, Place, Resolved};
-use crate::{
+use unskew_core::{
     error::Result,
-    native::{
-        engine::{
-            functions::{as_written, without_stop},
-            plan,
-        },
-        mitigation::join::{Join, MARK, Model, not_in, or_union, ranges::RangeJoin},
-        profile::{Profiled, Source, condition::try_pairs, source::replace_columns},
-    },
     skew::{
         Side, choose,
         join::Kind,
         report::{StepKind, StepName, Strategy, keys::MAX_EXPORTED_KEYS},
     },
     words,
+};
+
+use super::{Pipeline, Place, Resolved};
+use crate::native::{
+    engine::{
+        functions::{as_written, without_stop},
+        plan,
+    },
+    mitigation::join::{Join, MARK, Model, not_in, or_union, ranges::RangeJoin},
+    profile::{Profiled, Source, condition::try_pairs, source::replace_columns},
 };
 
 /// With fewer pairs for each row than this, a hash join compares them sooner than ranges are found.

@@ -2,17 +2,16 @@
 
 use std::time::Duration;
 
-use crate::{
-    native::engine::readings::{Readings, StageReading},
-    skew::{
-        report::{
-            Basis, StepName, Strategy,
-            partitions::{Partition, Quartiles, Run, Stage},
-            rounded,
-        },
-        trace::{StageInfo, Trace},
+use unskew_core::skew::{
+    report::{
+        Basis, StepName, Strategy,
+        partitions::{Partition, Quartiles, Run, Stage},
+        rounded,
     },
+    trace::{StageInfo, Trace},
 };
+
+use crate::native::engine::readings::{Readings, StageReading};
 
 /// `elapsed` covers the whole run, profiling included.
 pub fn measure(trace: &Trace, readings: &Readings, name: String, elapsed: Duration, workers: usize) -> Run {

@@ -31,6 +31,14 @@ use datafusion::{
 };
 use futures::{FutureExt, future::BoxFuture};
 use itertools::Itertools;
+use unskew_core::{
+    error::Result,
+    skew::{
+        StepLimits, StrategyRequest,
+        report::{StepKind, StepName},
+        trace::{Phase, Trace},
+    },
+};
 
 pub use self::{
     join::join_kind,
@@ -39,19 +47,14 @@ pub use self::{
     steps::{count_steps, kind_of},
     window::partition_keys,
 };
+use super::mitigation::drop_keys;
 use crate::{
     data::keys::keys_of,
-    error::Result,
     native::{
         engine::{Engine, Pace, plan::Plan, sealed::seal},
         mitigation::{Chosen, wiring::Wiring},
         profile::{Cache, Profiled, Profiler, Source},
         query::spark::landmarks::line_of,
-    },
-    skew::{
-        StepLimits, StrategyRequest,
-        report::{StepKind, StepName},
-        trace::{Phase, Trace},
     },
 };
 
@@ -216,8 +219,8 @@ impl Pipeline<'_> {
         before: &Profiled,
     ) -> Result<Option<Profiled>> {
         let Some(drop_keys) = &request.drop_keys else { return Ok(None) };
-        let listed = drop_keys.resolve(before)?;
-        sources.iter_mut().for_each(|source| *source = drop_keys.apply(source, &listed));
+        let listed = drop_keys::resolve(drop_keys, before)?;
+        sources.iter_mut().for_each(|source| *source = drop_keys::apply(drop_keys, source, &listed));
         let after = self.profile(sources).await?;
         let (dropped, names) = (keys_of(listed.columns()), sources.iter().map(|source| &*source.name).collect_vec());
         self.trace.warn(drop_keys.warning(&dropped, &names, before, &after));

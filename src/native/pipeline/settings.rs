@@ -1,10 +1,9 @@
-use crate::{
-    native::{
-        engine::Engine,
-        profile::{Cache, Profiler},
-        query::spark::landmarks::Landmark,
-    },
-    skew::{StepLimits, StrategyRequest, report::Strategy},
+use unskew_core::skew::{StepLimits, StrategyRequest, report::Strategy};
+
+use crate::native::{
+    engine::Engine,
+    profile::{Cache, Profiler},
+    query::spark::landmarks::Landmark,
 };
 
 #[derive(Clone, Debug)]

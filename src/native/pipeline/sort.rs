@@ -1,15 +1,12 @@
 use datafusion::logical_expr as logical;
 use itertools::Itertools;
+use unskew_core::{error::Result, skew::report::StepKind};
 
 use super::{Pipeline, Resolved};
-use crate::{
-    error::Result,
-    native::{
-        engine::order::{Order, SortKey},
-        mitigation::sort::Sort,
-        profile::Source,
-    },
-    skew::report::StepKind,
+use crate::native::{
+    engine::order::{Order, SortKey},
+    mitigation::sort::Sort,
+    profile::Source,
 };
 
 impl Pipeline<'_> {

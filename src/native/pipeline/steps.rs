@@ -4,13 +4,10 @@ use datafusion::{
     common::tree_node::TreeNodeRecursion,
     logical_expr::{Expr, LogicalPlan},
 };
+use unskew_core::{error::Result, skew::report::StepKind};
 
 use super::partition_keys;
-use crate::{
-    error::Result,
-    native::{engine::plan::Measure, mitigation::aggregate::State},
-    skew::report::StepKind,
-};
+use crate::native::{engine::plan::Measure, mitigation::aggregate::State};
 
 /// To ask what kind of measure an aggregate's expression is.
 pub(super) fn unnamed(measure: &Expr) -> Measure {

@@ -6,27 +6,27 @@ use std::sync::{Arc, MutexGuard, PoisonError};
 
 use datafusion::common::{Column, runtime::SpawnedTask};
 use futures::future::try_join_all;
-
-use super::{Pipeline, Place, Resolved, Settings};
-use crate::{
+use unskew_core::{
     error::Result,
-    native::{
-        engine::{
-            Engine,
-            local::{
-                begun::{Begun, Seen},
-                census::Census,
-                lookup::{Loaded, Small},
-            },
-        },
-        mitigation::join::{Join, Model, broadcast},
-        profile::{Cache, Source},
-    },
     skew::{
         Side, choose,
         report::{StepName, Strategy, keys::MAX_EXPORTED_KEYS},
         trace::Trace,
     },
+};
+
+use super::{Pipeline, Place, Resolved, Settings};
+use crate::native::{
+    engine::{
+        Engine,
+        local::{
+            begun::{Begun, Seen},
+            census::Census,
+            lookup::{Loaded, Small},
+        },
+    },
+    mitigation::join::{Join, Model, broadcast},
+    profile::{Cache, Source},
 };
 
 /// Fewer rows cost little to keep, and their keys are then reported before they are joined.

@@ -9,12 +9,10 @@ use datafusion::{
     physical_plan::limit::LocalLimitExec,
 };
 use itertools::Itertools;
+use unskew_core::error::{Code, Result};
 
 use super::{Pipeline, Place};
-use crate::{
-    error::{Code, Result},
-    native::query::keeping_names,
-};
+use crate::native::query::keeping_names;
 
 impl Pipeline<'_> {
     /// Runs each uncorrelated scalar subquery of a node, steps and all, and puts its value in.

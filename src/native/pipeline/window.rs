@@ -5,16 +5,16 @@ use datafusion::{
     },
 };
 use itertools::Itertools;
+use unskew_core::{
+    error::{Code, Result},
+    skew::report::StepKind,
+};
 
 use super::{Pipeline, Resolved};
-use crate::{
-    error::{Code, Result},
-    native::{
-        engine::plan,
-        mitigation::{aggregate::Model, window::Window},
-        profile::Source,
-    },
-    skew::report::StepKind,
+use crate::native::{
+    engine::plan,
+    mitigation::{aggregate::Model, window::Window},
+    profile::Source,
 };
 
 fn function_of(expr: &Expr) -> Option<&WindowFunction> {

@@ -7,8 +7,7 @@ use std::{
 
 use datafusion::arrow::array::RecordBatch;
 use lru::LruCache;
-
-use crate::{error::Result, skew::profile::Survey};
+use unskew_core::{error::Result, skew::profile::Survey};
 
 #[derive(Clone)]
 pub struct Cache {

@@ -9,17 +9,14 @@ use datafusion::{
     logical_expr::Expr,
 };
 use itertools::Itertools;
+use unskew_core::{error::Result, skew::Side};
 
 use super::Source;
-use crate::{
-    error::Result,
-    native::engine::{
-        Engine,
-        key_set::{columns_of, key_nulls, mix},
-        order::Order,
-        plan,
-    },
-    skew::Side,
+use crate::native::engine::{
+    Engine,
+    key_set::{columns_of, key_nulls, mix},
+    order::Order,
+    plan,
 };
 
 const SAMPLED_ROWS: u64 = 1 << 16;

@@ -24,12 +24,15 @@ use datafusion::{
 };
 use futures::future::try_join_all;
 use itertools::Itertools;
+use unskew_core::{
+    error::Result,
+    skew::profile::{BUCKETS_PER_PARTITION, Counts, IdCounts, KnownKeys, Profile, Survey, surely_drawn_above},
+};
 
 use self::source::Known;
 pub use self::{cache::Cache, source::Source};
 use crate::{
     data::{hash::shuffle_hashes, keys::key_at},
-    error::Result,
     native::engine::{
         Engine,
         hash_index::passing,
@@ -41,7 +44,6 @@ use crate::{
         },
         plan::{self, Measure},
     },
-    skew::profile::{BUCKETS_PER_PARTITION, Counts, IdCounts, KnownKeys, Profile, Survey, surely_drawn_above},
 };
 
 /// Below this, the second pass costs too little to do without its list of keys.

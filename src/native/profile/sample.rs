@@ -4,18 +4,16 @@ use datafusion::{
     arrow::{array::RecordBatch, compute::concat_batches},
     logical_expr::lit,
 };
+use unskew_core::error::Result;
 
 use super::Source;
-use crate::{
-    error::Result,
-    native::engine::{
-        Engine,
-        operators::{
-            Operator,
-            tie::{TIE, Tie},
-        },
-        plan::{self, Plan, column},
+use crate::native::engine::{
+    Engine,
+    operators::{
+        Operator,
+        tie::{TIE, Tie},
     },
+    plan::{self, Plan, column},
 };
 
 /// A range then gets its share of the rows to within about 5%.

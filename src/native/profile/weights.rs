@@ -3,16 +3,18 @@
 use datafusion::arrow::{array::AsArray, datatypes::UInt64Type};
 use hashbrown::HashMap;
 use itertools::Itertools;
+use unskew_core::{
+    error::Result,
+    skew::profile::{BUCKETS_PER_PARTITION, Weights},
+};
 
 use super::{Profiler, Source};
 use crate::{
     data::hash::shuffle_hashes,
-    error::Result,
     native::engine::{
         key_set::key_ids,
         operators::{Operator, weigh::Weigh},
     },
-    skew::profile::{BUCKETS_PER_PARTITION, Weights},
 };
 
 const DRAWS_PER_PARTITION: u64 = 512;

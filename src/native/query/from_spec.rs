@@ -14,6 +14,11 @@ use datafusion::{
         Expr, ExprFunctionExt, ExprSchemable, LogicalPlan, LogicalPlanBuilder, expr::NullTreatment, lit, when,
     },
 };
+use unskew_core::{
+    error::{Error, Result},
+    skew::drop_keys::DropKeys,
+    words::{self, quoted},
+};
 
 use super::{
     Input, Query,
@@ -22,14 +27,11 @@ use super::{
 };
 use crate::{
     data::types::type_name,
-    error::{Error, Result},
     native::{
         engine::{functions::as_key, plan::column},
         mitigation::drop_keys::parse_key,
     },
-    skew::drop_keys::DropKeys,
     spec::{AggregateSpec, Faults, Function, JobSpec, JoinColumn, JoinSpec, JoinType, MeasureSpec},
-    words::{self, quoted},
 };
 
 /// A column that the spec can name.

@@ -21,14 +21,14 @@ use datafusion::{
     logical_expr::LogicalPlan,
 };
 use serde::{Deserialize, Serialize};
+use unskew_core::error::Result;
+use unskew_spark::text::Script;
 use utoipa::ToSchema;
 
 pub use self::{column_names::keeping_names, runnable::rewrite as runnable, width::row_width};
 use crate::{
     data::types::type_name,
-    error::Result,
     native::engine::{session_config, table::Table},
-    spark::text::Script,
     spec::JobSpec,
 };
 

@@ -5,8 +5,9 @@ use datafusion::{
     functions::core::expr_fn::get_field,
     logical_expr::{Case, Expr},
 };
+use unskew_core::words::quoted;
 
-use crate::{data::types::type_name, words::quoted};
+use crate::data::types::type_name;
 
 /// The value at `path` in the column `name`, and its type. Names may hold dots themselves.
 pub fn field_at(path: &str, name: &str, value: &Expr, data_type: &DataType) -> Option<(Expr, DataType)> {

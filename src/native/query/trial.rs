@@ -28,15 +28,14 @@ use tokio::{
     io::{AsyncBufReadExt, AsyncWriteExt, BufReader},
     process::{Child, ChildStdin, ChildStdout, Command},
 };
-
-use super::{Input, spark, sql};
-use crate::{
-    allocator,
+use unskew_core::{
     error::{Error, Result},
-    spark::{conf::Conf, text::Script},
-    spec::JobSpec,
     words,
 };
+use unskew_spark::{conf::Conf, text::Script};
+
+use super::{Input, spark, sql};
+use crate::{allocator, spec::JobSpec};
 
 pub const SUBCOMMAND: &str = "plan-sql";
 const OUT_OF_MEMORY: i32 = 3;

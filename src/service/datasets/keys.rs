@@ -9,21 +9,23 @@ use datafusion::{
 };
 use itertools::Itertools;
 use serde::Deserialize;
+use unskew_core::{
+    error::{Code, Error, Result},
+    skew::{Side, report::keys::KeyDistribution},
+    words::{self, quoted},
+};
+use unskew_spark::types::Type;
 use utoipa::{IntoParams, ToSchema};
 
 use crate::{
     data::hash::spark_type_of,
-    error::{Code, Error, Result},
     native::{
         engine::{Engine, operators::sketch::Partitioner},
         profile::{Profiler, Source},
         query::nested,
     },
     service::{Service, store::DatasetRecord},
-    skew::{Side, report::keys::KeyDistribution},
-    spark::types::Type,
     spec::default_partitions,
-    words::{self, quoted},
 };
 
 pub const MAX_TOP: usize = 1000;

@@ -5,15 +5,17 @@ use std::collections::HashMap;
 use futures::{StreamExt, TryStreamExt};
 use itertools::Itertools;
 use object_store::ObjectStoreExt;
+use unskew_core::{
+    error::{Code, Result},
+    files::is_marker_file,
+    words::{self, counted, quoted},
+};
 
 use crate::{
     data::storage::Location,
-    error::{Code, Result},
-    files::is_marker_file,
     ingest::folder,
     native::engine::table::File,
     service::{Service, store::DatasetRecord},
-    words::{self, counted, quoted},
 };
 
 pub const MAX_FILES: usize = 100_000;

@@ -6,8 +6,12 @@ mod registered;
 
 use std::sync::Arc;
 
-use crate::{
+use unskew_core::{
     error::{Code, Result},
+    words::{self, quoted},
+};
+
+use crate::{
     ingest::{self, Part, Provenance, options::Options},
     native::engine::table::Table,
     service::{
@@ -15,7 +19,6 @@ use crate::{
         store::{self, DatasetRecord, Scratch},
         uninterrupted,
     },
-    words::{self, quoted},
 };
 
 const MAX_NAME_CHARS: usize = 128;

@@ -5,11 +5,15 @@ use std::sync::Arc;
 use futures::{StreamExt, TryStreamExt};
 use itertools::Itertools;
 use object_store::ObjectStore;
+use unskew_core::{
+    error::{Code, Error, Result},
+    limits::Limits,
+    words::quoted,
+};
 
 use super::{ID_PREFIX, listing::MAX_FILES};
 use crate::{
     data::{size, storage::Location, written_file::WrittenFile},
-    error::{Code, Error, Result},
     ingest::{
         self, Blob, ColumnarFile, Opening, Provenance, Schemas, Shape, Share,
         folder::{Layout, Listing},
@@ -17,14 +21,12 @@ use crate::{
         options::{Format, Options},
         sniff, unreadable,
     },
-    limits::Limits,
     native::engine::table::{File, Reading, Table},
     service::{
         Service,
         store::{self, DatasetRecord},
         uninterrupted,
     },
-    words::quoted,
 };
 
 const PARALLEL_READS: usize = 16;

@@ -4,24 +4,25 @@ use std::{cmp::Reverse, sync::Arc};
 
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
+use unskew_core::{
+    error::{Code, Error, Result},
+    skew::{Side, profile::Profile, report::keys::KeyDistribution},
+    words::{self, percent},
+};
+use unskew_eventlog::{
+    layout::{Likeness, Match, StageKeyLookup},
+    report::{Kind, MAX_STAGES_LISTED, NamedKey, Stage},
+};
 use utoipa::{IntoParams, ToSchema};
 
 use super::on_dataset;
 use crate::{
-    error::{Code, Error, Result},
     service::{
         Service,
         datasets::keys::MAX_TOP,
         store::{DatasetRecord, EventLogRecord, StageRecord},
     },
-    skew::{Side, profile::Profile, report::keys::KeyDistribution},
-    spark::log::{
-        self,
-        layout::{Likeness, Match, StageKeyLookup},
-        report::{Kind, MAX_STAGES_LISTED, NamedKey, Stage},
-    },
     spec::EngineName,
-    words::{self, percent},
 };
 
 /// A key with less of its task's rows than this is not the cause.
@@ -83,7 +84,7 @@ pub struct Counted {
 }
 
 impl Wanted<'_> {
-    pub fn source(&self) -> &log::Source {
+    pub fn source(&self) -> &unskew_eventlog::Source {
         &self.key_lookup.inputs[self.input].source
     }
 
@@ -236,7 +237,10 @@ impl Service {
             (Some(NamedKey { key: hot.key.clone(), rows: hot.rows, share, counted_in }), None);
         self.store.update_stage(&log.id, &stage).await?;
         self.store
-            .update_diagnosis(&log.id, &log::headline(&self.store.worst_stages(&log.id, MAX_STAGES_LISTED).await?))
+            .update_diagnosis(
+                &log.id,
+                &unskew_eventlog::headline(&self.store.worst_stages(&log.id, MAX_STAGES_LISTED).await?),
+            )
             .await
     }
 

@@ -6,16 +6,17 @@ mod on_spark;
 
 use std::sync::Arc;
 
-use crate::{
+use unskew_core::{
     error::{Code, Result},
     files::InputFile,
-    service::{
-        Service,
-        store::{self, EventLogRecord, StageRecord},
-        uninterrupted,
-    },
-    spark::log::{self, report::Diagnosis},
     words::{self, quoted},
+};
+use unskew_eventlog::report::Diagnosis;
+
+use crate::service::{
+    Service,
+    store::{self, EventLogRecord, StageRecord},
+    uninterrupted,
 };
 
 impl Service {
@@ -29,7 +30,8 @@ impl Service {
     ) -> Result<EventLogRecord> {
         uninterrupted(async move {
             let (limits, _turn) = (self.ingest_limits(), self.conversions.acquire().await);
-            let diagnosis = self.work.spawn_blocking(move || log::read(&parts, limits, &progress)).await??;
+            let diagnosis =
+                self.work.spawn_blocking(move || unskew_eventlog::read(&parts, limits, &progress)).await??;
             drop(files);
             let worst = diagnosis.worst_stages();
             let Diagnosis { overview, stages } = diagnosis;
@@ -38,7 +40,7 @@ impl Service {
                 seq: 0,
                 id,
                 name,
-                diagnosis: log::headline(&worst),
+                diagnosis: unskew_eventlog::headline(&worst),
                 overview,
                 created_at: store::now(),
             };

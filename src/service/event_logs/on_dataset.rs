@@ -2,23 +2,23 @@
 
 use datafusion::logical_expr::Expr;
 use itertools::Itertools;
+use unskew_core::{
+    error::Result,
+    words::{self, quoted},
+};
+use unskew_eventlog::{Local, layout::StageKeyLookup};
+use unskew_spark::types::Type;
 
 use super::keys::{Counted, Wanted, not_traced};
 use crate::{
     data::hash::spark_type_of,
-    error::Result,
     native::{
         engine::{Engine, operators::sketch::Partitioner},
         profile::{Profiler, Source},
         query,
     },
     service::{Service, store::DatasetRecord},
-    spark::{
-        log::{self, Local, layout::StageKeyLookup},
-        types::Type,
-    },
     spec::JobSpec,
-    words::{self, quoted},
 };
 
 /// Spark compares names without regard to case.
@@ -37,12 +37,12 @@ fn fit_of(local: &Local, dataset: &DatasetRecord) -> (bool, bool) {
     (has_keys, last(&local.table) == last(&dataset.name))
 }
 
-fn best_table<'a>(source: &'a log::Source, dataset: &DatasetRecord) -> Option<&'a Local> {
+fn best_table<'a>(source: &'a unskew_eventlog::Source, dataset: &DatasetRecord) -> Option<&'a Local> {
     source.branches.iter().rev().filter_map(|branch| branch.local.as_ref()).max_by_key(|local| fit_of(local, dataset))
 }
 
 /// Better fits are greater.
-pub fn fit(source: &log::Source, dataset: &DatasetRecord) -> (bool, bool) {
+pub fn fit(source: &unskew_eventlog::Source, dataset: &DatasetRecord) -> (bool, bool) {
     best_table(source, dataset).map_or((false, false), |local| fit_of(local, dataset))
 }
 

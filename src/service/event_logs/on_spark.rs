@@ -1,16 +1,13 @@
 //! Counts a stage's keys on the user's Spark, in the tables that the log names.
 
 use itertools::Itertools;
+use unskew_core::error::{Code, Result};
+use unskew_eventlog::probe;
+use unskew_spark::{declined::catch_declined, probes::Probes, session::SqlSession, stats::InputSql};
 use uuid::Uuid;
 
 use super::keys::{Counted, Wanted, not_traced};
-use crate::{
-    error::{Code, Result},
-    service::Service,
-    spark::{
-        connect::Session, declined::catch_declined, log::probe, probes::Probes, session::SqlSession, stats::InputSql,
-    },
-};
+use crate::{service::Service, spark_client::connect::Session};
 
 /// Stops the session's queries when the request ends, however it does.
 struct Ending(Session);

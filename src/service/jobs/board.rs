@@ -8,11 +8,8 @@ use std::{
 
 use tokio::sync::{Notify, broadcast};
 use tokio_util::sync::CancellationToken;
-
-use crate::{
+use unskew_core::{
     error::Result,
-    native::query::Input,
-    service::store::Reports,
     skew::{
         report::{
             Strategy,
@@ -21,8 +18,9 @@ use crate::{
         },
         trace::{Phase, Trace},
     },
-    spec::JobSpec,
 };
+
+use crate::{native::query::Input, service::store::Reports, spec::JobSpec};
 
 pub struct Board {
     pub(super) work_arrived: Notify,

@@ -12,17 +12,17 @@ use std::{sync::Arc, time::Duration};
 
 use itertools::Itertools;
 use tokio::{runtime::Handle, sync::broadcast::error::RecvError};
+use unskew_core::error::{Code, Result};
+use unskew_spark::conf::Conf;
 
 pub use self::{board::Board, on_spark::end_spark_session};
 use crate::{
-    error::{Code, Result},
     native::query::{self, Input, spark, sql},
     service::{
         Service,
         store::{DatasetRecord, JobRecord, NewJob, Reports},
         uninterrupted,
     },
-    spark::conf::Conf,
     spec::{Faults, JobSpec},
 };
 

@@ -5,6 +5,22 @@ use std::{
     time::{Duration, Instant},
 };
 
+use unskew_core::{
+    error::{Error, Result},
+    skew::{
+        report::{Strategy, partitions::Run},
+        trace::{Phase, TasksDone, Trace},
+    },
+};
+use unskew_spark::{
+    AdviceRequest, Planned, advise,
+    conf::{self, Settings},
+    fingerprint,
+    live::{LiveSpark, apply_spark_conf, in_query},
+    partitions,
+    session::Row,
+    text::Script,
+};
 use uuid::Uuid;
 
 use super::{
@@ -12,23 +28,9 @@ use super::{
     spark_spec::{self, Written},
 };
 use crate::{
-    error::{Error, Result},
     native::engine::{Engine, batches::Width, table::Table},
     service::{Service, store::JobRecord},
-    skew::{
-        report::{Strategy, partitions::Run},
-        trace::{Phase, TasksDone, Trace},
-    },
-    spark::{
-        AdviceRequest, Planned, advise,
-        conf::{self, Settings},
-        connect::{Server, Session, plain_rows},
-        fingerprint,
-        live::{LiveSpark, apply_spark_conf, in_query},
-        partitions,
-        session::Row,
-        text::Script,
-    },
+    spark_client::connect::{Server, Session, plain_rows},
     spec::JobSpec,
 };
 

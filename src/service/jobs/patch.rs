@@ -1,22 +1,25 @@
 //! The advice for a job that ran here in Spark's dialect: a patch on its own text, probed over its datasets.
 
-use crate::{
+use unskew_core::{
     error::Result,
+    skew::{
+        StepLimits, StrategyRequest,
+        report::{StepKind, Strategy, advice::Advice},
+        trace::Trace,
+    },
+};
+use unskew_spark::{
+    PlannedStep, advise,
+    text::{Draft, Script},
+};
+
+use crate::{
     native::{
         dataset_stats::DatasetStats,
         pipeline,
         query::{Input, spark::Text},
     },
     service::{Service, advice::assumed_conf, store::Scratch},
-    skew::{
-        StepLimits, StrategyRequest,
-        report::{StepKind, Strategy, advice::Advice},
-        trace::Trace,
-    },
-    spark::{
-        PlannedStep, advise,
-        text::{Draft, Script},
-    },
     spec::JobSpec,
 };
 

@@ -4,11 +4,18 @@ use std::{sync::Arc, time::Instant};
 
 use futures::{TryFutureExt, future::OptionFuture};
 use itertools::Itertools;
+use unskew_core::{
+    error::Result,
+    skew::{
+        StepLimits,
+        report::{Strategy, partitions::Run},
+        trace::{Phase, Trace},
+    },
+};
 
 use super::{board::Live, same_rows::same_rows};
 use crate::{
     data::storage::Location,
-    error::Result,
     native::{
         engine::{Engine, batches::Width, operators::sketch::Partitioner, plan, table::Table},
         pipeline::{Pipeline, Settings, count_steps, measure},
@@ -17,11 +24,6 @@ use crate::{
     service::{
         Service,
         store::{DatasetRecord, JobRecord, Scratch},
-    },
-    skew::{
-        StepLimits,
-        report::{Strategy, partitions::Run},
-        trace::{Phase, Trace},
     },
     spec::JobSpec,
 };

@@ -12,18 +12,16 @@ use datafusion::{
 };
 use futures::TryStreamExt;
 use itertools::Itertools;
+use unskew_core::error::Result;
 
-use crate::{
-    error::Result,
-    native::engine::{Engine, functions::canonical, key_set::mix, table::Table},
-};
+use crate::native::engine::{Engine, functions::canonical, key_set::mix, table::Table};
 
 pub async fn same_rows(engine: &Engine, first: &Table, second: &Table) -> Result<bool> {
     if first.rows != second.rows {
         return Ok(false);
     }
     let fingerprint = |table: &Table| {
-        Ok::<_, crate::error::Error>(tokio_util::task::AbortOnDropHandle::new(tokio::spawn(fingerprint(
+        Ok::<_, unskew_core::error::Error>(tokio_util::task::AbortOnDropHandle::new(tokio::spawn(fingerprint(
             engine.stream_here(table.scan_all(1)?)?,
         ))))
     };

@@ -3,10 +3,19 @@
 use std::sync::Arc;
 
 use itertools::Itertools;
+use unskew_core::{
+    error::{Code, Result},
+    skew::{
+        report::{Strategy, keys::StepKeys},
+        trace::Trace,
+    },
+};
+use unskew_spark::{
+    AdviceRequest, advise, conf::Settings, live::LiveSpark, session::at_users_line, text::Script, types::quoted,
+};
 
 use crate::{
     data::keys::keys_of,
-    error::{Code, Result},
     native::{
         engine::table::Table,
         export::{self, Dropped},
@@ -14,14 +23,7 @@ use crate::{
         query::{self, Input},
     },
     service::Service,
-    skew::{
-        report::{Strategy, keys::StepKeys},
-        trace::Trace,
-    },
-    spark::{
-        AdviceRequest, advise, conf::Settings, connect::Session, live::LiveSpark, session::at_users_line, text::Script,
-        types::quoted,
-    },
+    spark_client::connect::Session,
     spec::JobSpec,
 };
 

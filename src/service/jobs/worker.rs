@@ -6,16 +6,18 @@ use std::{
 };
 
 use tracing::Instrument;
+use unskew_core::{
+    error::{Code, Result},
+    skew::report::summary::Summary,
+};
 
 use super::{board::Live, end_spark_session};
 use crate::{
-    error::{Code, Result},
     native::engine::table::Table,
     service::{
         Service,
         store::{self, Ending, JobRecord, Reports, Status},
     },
-    skew::report::summary::Summary,
 };
 
 /// The pause before the database is tried again, as when the disk is full.

@@ -2,13 +2,15 @@ use std::sync::Arc;
 
 use chrono::{DateTime, Utc};
 use sqlx::{FromRow, Row, sqlite::SqliteRow, types::Json};
+use unskew_core::{
+    error::{Code, Error, Result},
+    words::quoted,
+};
 
 use super::{Page, Store, lenient::Lenient};
 use crate::{
-    error::{Code, Error, Result},
     ingest::Provenance,
     native::{engine::table::Table, query::Input},
-    words::quoted,
 };
 
 #[derive(Clone)]

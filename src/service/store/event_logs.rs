@@ -1,14 +1,12 @@
 use chrono::{DateTime, Utc};
 use sqlx::{FromRow, QueryBuilder, Row, sqlite::SqliteRow, types::Json};
+use unskew_core::error::{Code, Result};
+use unskew_eventlog::{
+    layout::StageKeyLookup,
+    report::{DiagnosedStage, Overview, Stage},
+};
 
 use super::{Page, Store, lenient::Lenient};
-use crate::{
-    error::{Code, Result},
-    spark::log::{
-        layout::StageKeyLookup,
-        report::{DiagnosedStage, Overview, Stage},
-    },
-};
 
 const STAGES_AT_ONCE: usize = 100;
 

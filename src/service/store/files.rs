@@ -12,11 +12,11 @@ use std::{
 use anyhow::{Context, bail};
 use object_store::{ObjectStoreExt, buffered::BufWriter};
 use tokio::io::AsyncWriteExt;
+use unskew_core::error::Result;
 
 use super::{is_id, new_id};
 use crate::{
     data::storage::{Location, Stores},
-    error::Result,
     native::engine::table::Table,
 };
 

@@ -4,12 +4,8 @@ use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use sqlx::{FromRow, Row, SqliteExecutor, sqlite::SqliteRow, types::Json};
-use utoipa::ToSchema;
-
-use super::{Page, Store, lenient::Lenient, new_id, now};
-use crate::{
+use unskew_core::{
     error::{Code, Error, Result},
-    native::{engine::table::Table, query::Input},
     skew::report::{
         advice::Advice,
         keys::{HeavyKeys, KeysReport},
@@ -17,6 +13,12 @@ use crate::{
         plan::PlanReport,
         summary::Summary,
     },
+};
+use utoipa::ToSchema;
+
+use super::{Page, Store, lenient::Lenient, new_id, now};
+use crate::{
+    native::{engine::table::Table, query::Input},
     spec::JobSpec,
 };
 
@@ -33,7 +35,7 @@ pub enum Status {
     Canceled,
 }
 
-crate::skew::report::display_as_json!(Status);
+unskew_core::skew::report::display_as_json!(Status);
 
 impl Status {
     pub fn has_ended(self) -> bool {
@@ -182,7 +184,8 @@ impl Store {
     pub async fn job(&self, id: &str) -> Result<JobRecord> {
         let found = sqlx::query_as("SELECT * FROM jobs WHERE id = ?").bind(id).fetch_optional(&self.reader).await?;
         let missing = || {
-            Code::JobNotFound.because(format!("There is no job {}. GET /v1/jobs lists them.", crate::words::quoted(id)))
+            Code::JobNotFound
+                .because(format!("There is no job {}. GET /v1/jobs lists them.", unskew_core::words::quoted(id)))
         };
         Ok(self.unpack_job(found.ok_or_else(missing)?))
     }

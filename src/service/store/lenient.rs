@@ -2,8 +2,7 @@
 
 use serde::de::DeserializeOwned;
 use sqlx::{Row, sqlite::SqliteRow};
-
-use crate::words;
+use unskew_core::words;
 
 pub struct Lenient<'a> {
     row: &'a SqliteRow,

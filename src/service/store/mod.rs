@@ -18,6 +18,7 @@ use sqlx::{
     migrate::MigrateError,
     sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous},
 };
+use unskew_core::error::Result;
 
 pub use self::{
     datasets::DatasetRecord,
@@ -25,7 +26,7 @@ pub use self::{
     files::{Files, Scratch},
     jobs::{Ending, JobRecord, NewJob, Reports, Status},
 };
-use crate::{data::storage::Location, error::Result, native::engine::table::Table};
+use crate::{data::storage::Location, native::engine::table::Table};
 
 const READERS: u32 = 4;
 

@@ -19,6 +19,11 @@ use datafusion::arrow::{
     datatypes::{DataType, SchemaRef},
 };
 use prost::encoding::encode_varint;
+use unskew_core::{
+    error::{Error, Result},
+    snappy,
+    words::quoted,
+};
 
 use self::outline::Outline;
 use super::{
@@ -29,12 +34,7 @@ use super::{
     merge::plain_type,
     thrift::{malformed, zigzag},
 };
-use crate::{
-    error::{Error, Result},
-    ingest::{Blob, blob::Blocks, codecs::Codec, options::Format, unreadable},
-    snappy,
-    words::quoted,
-};
+use crate::ingest::{Blob, blob::Blocks, codecs::Codec, options::Format, unreadable};
 
 const MAGIC: &[u8] = b"Obj\x01";
 const SCHEMA: &str = "avro.schema";

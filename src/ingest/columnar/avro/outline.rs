@@ -3,10 +3,10 @@
 use std::{collections::HashMap, io};
 
 use serde_json::Value;
+use unskew_core::{error::Result, words::quoted};
 
 use crate::{
     data::types::MAX_DEPTH,
-    error::Result,
     ingest::{
         columnar::{
             Opening, VALUE_OVERHEAD,
@@ -15,7 +15,6 @@ use crate::{
         },
         too_deep, unreadable,
     },
-    words::quoted,
 };
 
 #[derive(Clone)]

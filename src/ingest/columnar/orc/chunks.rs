@@ -3,11 +3,9 @@
 use std::io::{self, Read};
 
 use orc_rust::proto::{CompressionKind, PostScript};
+use unskew_core::snappy;
 
-use crate::{
-    ingest::columnar::{runs::take, thrift::malformed},
-    snappy,
-};
+use crate::ingest::columnar::{runs::take, thrift::malformed};
 
 const USUAL_BLOCK_BYTES: u64 = 256 << 10;
 /// A chunk's header has 23 bits for its length.

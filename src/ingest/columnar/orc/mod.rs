@@ -20,6 +20,7 @@ use orc_rust::{
     reader::metadata::{FileMetadata, read_metadata},
     schema::RootDataType,
 };
+use unskew_core::error::{Error, Result};
 
 use self::{
     chunks::Chunks,
@@ -33,7 +34,6 @@ use super::{
 };
 use crate::{
     data::{types::MAX_DEPTH, zone::Zone},
-    error::{Error, Result},
     ingest::{Blob, options::Format, too_deep, unreadable},
 };
 

@@ -10,15 +10,13 @@ use orc_rust::{
     schema::RootDataType,
     stripe::StripeMetadata,
 };
+use unskew_core::error::Result;
 
 use super::{OrcFile, runs::Lengths};
-use crate::{
-    error::Result,
-    ingest::{
-        Blob,
-        blob::Blocks,
-        columnar::{BATCH_BYTES, MAX_BATCH_ROWS, VALUE_OVERHEAD},
-    },
+use crate::ingest::{
+    Blob,
+    blob::Blocks,
+    columnar::{BATCH_BYTES, MAX_BATCH_ROWS, VALUE_OVERHEAD},
 };
 
 /// A file, some of whose ranges are at hand.

@@ -8,10 +8,10 @@ use datafusion::arrow::{
     datatypes::{DataType, Decimal128Type, Int64Type, TimeUnit},
 };
 use orc_rust::proto::{CalendarKind, Footer, Type, r#type::Kind};
+use unskew_core::error::Result;
 
 use crate::{
     data::zone::Zone,
-    error::Result,
     ingest::{
         columnar::calendar::{Legacy, SPARK_VERSION},
         options::timestamp_type,

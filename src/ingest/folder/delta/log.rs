@@ -12,18 +12,18 @@ use datafusion::arrow::{
 };
 use itertools::Itertools;
 use serde::{Deserialize, de::IgnoredAny};
+use unskew_core::{
+    error::{Code, Error, Result},
+    words::quoted,
+};
 
 use super::unsupported;
-use crate::{
-    error::{Code, Error, Result},
-    ingest::{
-        ColumnarFile, Opening, Share,
-        folder::{DELTA_LOG, Listing, unescaped},
-        options::Format,
-        shape::conform,
-        unreadable,
-    },
-    words::quoted,
+use crate::ingest::{
+    ColumnarFile, Opening, Share,
+    folder::{DELTA_LOG, Listing, unescaped},
+    options::Format,
+    shape::conform,
+    unreadable,
 };
 
 /// What a checkpoint is read for. Its statistics can be most of it, and have the table's own types.

@@ -9,14 +9,14 @@ use std::collections::HashMap;
 
 use datafusion::{arrow::datatypes::SchemaRef, common::ScalarValue};
 use itertools::Itertools;
+use unskew_core::{
+    error::{Error, Result},
+    words::quoted,
+};
 
 use self::log::{Add, Protocol};
 use super::{Layout, Listing, unescaped};
-use crate::{
-    error::{Error, Result},
-    ingest::unreadable,
-    words::quoted,
-};
+use crate::ingest::unreadable;
 
 /// Those that change nothing unless they are used, which is checked where it shows.
 const KNOWN_FEATURES: [&str; 11] = [

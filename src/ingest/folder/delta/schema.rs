@@ -4,15 +4,15 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, Field, Fields, Schema, SchemaRef};
 use serde_json::Value;
-
-use super::unsupported;
-use crate::{
+use unskew_core::{
     error::{Error, Result},
-    ingest::{columnar::check_schema, options::timestamp_type, unreadable},
     limits::Limits,
-    spark::types::Type,
     words::quoted,
 };
+use unskew_spark::types::Type;
+
+use super::unsupported;
+use crate::ingest::{columnar::check_schema, options::timestamp_type, unreadable};
 
 fn damaged() -> Error {
     unreadable("The Delta log is damaged: its schema does not parse.")

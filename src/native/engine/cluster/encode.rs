@@ -10,13 +10,13 @@ use datafusion::{
 };
 use datafusion_proto::{physical_plan::AsExecutionPlan, protobuf::PhysicalPlanNode};
 use itertools::Itertools;
-
-use super::Codec;
-use crate::{
+use unskew_core::{
     error::{Code, Error, Result},
-    native::engine::plan::Plan,
     words,
 };
+
+use super::Codec;
+use crate::native::engine::plan::Plan;
 
 /// What a window function's debug text shows of the clauses that its display leaves out.
 const HIDDEN_CLAUSES: [(&str, &str); 3] =

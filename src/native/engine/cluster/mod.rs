@@ -19,11 +19,11 @@ use ballista_core::{
 use datafusion::{arrow::array::RecordBatch, execution::TaskContext};
 use serde_json::Value;
 use tonic::transport::Endpoint;
+use unskew_core::error::{Code, Error, Result};
 
 pub use self::codec::Codec;
 use self::submission::{Failure, Submission};
 use super::{plan::Plan, readings::Readings};
-use crate::error::{Code, Error, Result};
 
 /// A plan carries its hot keys, and a sketch comes back as one batch.
 pub const MAX_MESSAGE_BYTES: usize = 256 << 20;

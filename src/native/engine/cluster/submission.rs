@@ -16,17 +16,17 @@ use ballista_core::{
 use datafusion::{arrow::array::RecordBatch, common::DataFusionError};
 use futures::{StreamExt, TryStreamExt};
 use tonic::transport::Channel;
+use unskew_core::{
+    error::{Code, Error},
+    words,
+};
 
 use super::{
     ANSWER_TIMEOUT, Cluster, MAX_MESSAGE_BYTES,
     cause::in_words,
     stall::{self, Tasks, Watch},
 };
-use crate::{
-    error::{Code, Error},
-    native::engine::readings::Readings,
-    words,
-};
+use crate::native::engine::readings::Readings;
 
 const STATUS_INTERVAL: Duration = Duration::from_millis(10);
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(500);

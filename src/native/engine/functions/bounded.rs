@@ -17,8 +17,9 @@ use datafusion::{
     execution::SessionStateDefaults,
     logical_expr::{ColumnarValue, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature},
 };
+use unskew_core::words;
 
-use crate::{data::size::expanded_bytes, words};
+use crate::data::size::expanded_bytes;
 
 const PREFIX: &str = "bounded_";
 const DAY_NANOSECONDS: f64 = 86_400e9;

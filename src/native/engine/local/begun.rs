@@ -19,11 +19,11 @@ use datafusion::{
     },
 };
 use futures::{StreamExt, TryStreamExt, stream};
+use unskew_core::error::Result;
 
 use super::run_all;
 use crate::{
     data::size::Extent,
-    error::Result,
     native::engine::{
         Engine,
         memory::{KEPT_ROWS, held_bytes},

@@ -19,18 +19,16 @@ use futures::{StreamExt, TryStreamExt, stream::BoxStream};
 use itertools::Itertools;
 use object_store::ObjectStore;
 use serde::{Deserialize, Serialize};
+use unskew_core::{error::Result, limits::Limits, words::quoted};
 
 use super::{Operator, Task, slices};
 use crate::{
     data::storage::Location,
-    error::Result,
     ingest::{self, Blob, ColumnarFile, Opening, Share, options::Format},
-    limits::Limits,
     native::engine::{
         plan::Plan,
         table::{File, Reading, Table},
     },
-    words::quoted,
 };
 
 #[derive(Debug, Serialize, Deserialize)]

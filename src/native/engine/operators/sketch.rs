@@ -18,6 +18,8 @@ use datafusion::{
 use futures::TryStreamExt;
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
 use serde::{Deserialize, Serialize};
+use unskew_core::skew::profile::IdCounts;
+use unskew_spark::types::Type;
 
 use super::tally::keys_and_weights;
 use crate::{
@@ -26,8 +28,6 @@ use crate::{
         hash_index::passing,
         key_set::{bucket, key_ids, key_nulls},
     },
-    skew::profile::IdCounts,
-    spark::types::Type,
 };
 
 /// Up to this many distinct keys, the sketch counts them all.

@@ -15,25 +15,23 @@ use datafusion::{
     logical_expr::{Expr, when},
 };
 use itertools::Itertools;
+use unskew_core::error::Result;
 
 use super::{Aggregate, State};
-use crate::{
-    error::Result,
-    native::{
-        engine::{
-            Engine,
-            functions::{
-                exact::{BRACKETED, Fraction},
-                with_one_nan,
-            },
-            key_set::KeySet,
-            operators::{Operator, cut::Cut},
-            order::Order,
-            plan::{self, Measure, Plan, column},
+use crate::native::{
+    engine::{
+        Engine,
+        functions::{
+            exact::{BRACKETED, Fraction},
+            with_one_nan,
         },
-        mitigation::wiring::pick,
-        profile::sample::MAX_ROWS,
+        key_set::KeySet,
+        operators::{Operator, cut::Cut},
+        order::Order,
+        plan::{self, Measure, Plan, column},
     },
+    mitigation::wiring::pick,
+    profile::sample::MAX_ROWS,
 };
 
 /// With the margin, the answer lies outside less than once in a billion times.

@@ -12,19 +12,17 @@ use datafusion::physical_plan::{
     ExecutionPlan,
     aggregates::{AggregateExec, AggregateMode},
 };
+use unskew_core::error::Result;
 
 use super::{Aggregate, State};
-use crate::{
-    error::Result,
-    native::{
-        engine::{
-            Engine, Kept,
-            local::combine::{Combine, Combined, MAX_TABLE_BYTES},
-            operators::tally::WEIGHT,
-            plan::{self, Measure, Plan},
-        },
-        mitigation::wiring::Wiring,
+use crate::native::{
+    engine::{
+        Engine, Kept,
+        local::combine::{Combine, Combined, MAX_TABLE_BYTES},
+        operators::tally::WEIGHT,
+        plan::{self, Measure, Plan},
     },
+    mitigation::wiring::Wiring,
 };
 
 /// What a group takes in a table beside its state, at most.

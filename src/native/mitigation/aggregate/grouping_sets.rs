@@ -22,19 +22,19 @@ use datafusion::{
     },
 };
 use itertools::Itertools;
+use unskew_core::{
+    error::Result,
+    skew::{self, StepLimits, cost::native as cost, report::Strategy},
+};
 
 use super::{Aggregate, Model, State, two_phase};
-use crate::{
-    error::Result,
-    native::{
-        engine::{
-            operators::sketch::Partitioner,
-            plan::{self, Plan, column},
-            sealed::unseal,
-        },
-        mitigation::{Chosen, propose, wiring::Wiring},
+use crate::native::{
+    engine::{
+        operators::sketch::Partitioner,
+        plan::{self, Plan, column},
+        sealed::unseal,
     },
-    skew::{self, StepLimits, cost::native as cost, report::Strategy},
+    mitigation::{Chosen, propose, wiring::Wiring},
 };
 
 const SET: &str = "grouping_set";

@@ -11,16 +11,16 @@ mod two_phase;
 use std::sync::Arc;
 
 use datafusion::physical_plan::{aggregates::AggregateMode, coalesce_partitions::CoalescePartitionsExec};
+use unskew_core::{
+    error::Result,
+    skew::{Forecast, StepLimits, choose, report::Strategy},
+};
 
 pub use self::{measure::State, model::Model};
 use super::{Chosen, repartition, wiring::Wiring};
-use crate::{
-    error::Result,
-    native::{
-        engine::plan::{self, Measure, Plan},
-        profile::Source,
-    },
-    skew::{Forecast, StepLimits, choose, report::Strategy},
+use crate::native::{
+    engine::plan::{self, Measure, Plan},
+    profile::Source,
 };
 
 /// Its output is the source's keys, then the measures.

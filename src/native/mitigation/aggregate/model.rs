@@ -2,11 +2,10 @@
 
 use std::ops::Deref;
 
+use unskew_core::skew::aggregate::{self, Shape};
+
 use super::{Aggregate, State};
-use crate::{
-    native::profile::Profiled,
-    skew::aggregate::{self, Shape},
-};
+use crate::native::profile::Profiled;
 
 pub struct Model<'a> {
     loads: aggregate::Model<'a>,

@@ -6,17 +6,15 @@ use datafusion::{
     logical_expr::{Expr, ExprSchemable, cast, expr::AggregateFunction},
     physical_plan::aggregates::AggregateMode,
 };
+use unskew_core::error::Result;
 
 use super::{Aggregate, State};
-use crate::{
-    error::Result,
-    native::{
-        engine::{
-            functions::exact,
-            plan::{self, Measure, Plan, column},
-        },
-        mitigation::wiring::Wiring,
+use crate::native::{
+    engine::{
+        functions::exact,
+        plan::{self, Measure, Plan, column},
     },
+    mitigation::wiring::Wiring,
 };
 
 const VALUE: &str = "distinct_value";

@@ -12,26 +12,26 @@
 
 use datafusion::logical_expr::Expr;
 use itertools::Itertools;
-
-use super::{Aggregate, Model, State, brackets::Brackets};
-use crate::{
+use unskew_core::{
     error::Result,
-    native::{
-        engine::{
-            key_set::KeySet,
-            plan::{self, Measure, Plan},
-        },
-        mitigation::{
-            Offer, Proposal, after,
-            wiring::{Salting, Wiring, pick},
-        },
-    },
     skew::{
         Load, Side, StepLimits,
         cost::native as cost,
         placement::{Layout, SplitRule, place},
     },
     words::counted,
+};
+
+use super::{Aggregate, Model, State, brackets::Brackets};
+use crate::native::{
+    engine::{
+        key_set::KeySet,
+        plan::{self, Measure, Plan},
+    },
+    mitigation::{
+        Offer, Proposal, after,
+        wiring::{Salting, Wiring, pick},
+    },
 };
 
 const SMALLEST_HOT: f64 = 1.0 / 50.0;
@@ -119,7 +119,7 @@ pub fn offer<'a>(aggregate: &'a Aggregate, model: &'a Model, terms: &StepLimits)
         counted(salts as u64, "piece"),
         if is_bracketed { ", which hold only the values near each percentile" } else { "" }
     );
-    let forecast = crate::skew::Forecast { copied_rows, ..model.forecast(rows, values) };
+    let forecast = unskew_core::skew::Forecast { copied_rows, ..model.forecast(rows, values) };
     let build = after(move |engine| async move {
         let set = model.profile.key_set(hot.iter().copied())?;
         let brackets = Brackets::find(engine, aggregate, &set).await?;

@@ -11,9 +11,10 @@ use datafusion::{
     logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator, cast, lit},
 };
 use itertools::Itertools;
+use unskew_core::skew::Side;
 
 use super::Join;
-use crate::{native::engine::functions::unguarded, skew::Side};
+use crate::native::engine::functions::unguarded;
 
 /// A value of one side that is at most a value of the other.
 struct AtMost {

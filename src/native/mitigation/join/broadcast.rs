@@ -8,27 +8,27 @@
 //! that did match are collected, and the small side is tested against those.
 
 use datafusion::physical_plan::{aggregates::AggregateMode, coalesce_partitions::CoalescePartitionsExec};
-
-use super::{
-    Join, Model,
-    operator::{Joining, thinned},
-};
-use crate::{
+use unskew_core::{
     error::{Code, Result},
-    native::{
-        engine::{
-            Pace,
-            local::lookup::{Loaded, run_rows},
-            plan::{self, Plan},
-        },
-        mitigation::{Offer, Proposal, propose, wiring::Wiring},
-    },
     skew::{
         Forecast, Load, Side, StepLimits,
         cost::native as cost,
         join::{Kind, KnownKey},
     },
     words,
+};
+
+use super::{
+    Join, Model,
+    operator::{Joining, thinned},
+};
+use crate::native::{
+    engine::{
+        Pace,
+        local::lookup::{Loaded, run_rows},
+        plan::{self, Plan},
+    },
+    mitigation::{Offer, Proposal, propose, wiring::Wiring},
 };
 
 const JOIN_STAGE: &str = "broadcast join";

@@ -7,22 +7,8 @@
 //! The salt names the partition. Cold keys get the one that their hash would have chosen. Nulls,
 //! keys without a match, and the keys of semi and anti joins are scattered without copies.
 
-use super::{
-    Join, Model, SALTS,
-    operator::{FLAGS, Joining, Meeting},
-};
-use crate::{
+use unskew_core::{
     error::Result,
-    native::{
-        engine::{
-            operators::route::{Others, Spread},
-            plan::Plan,
-        },
-        mitigation::{
-            Offer, Proposal, propose,
-            wiring::{Salting, Wiring, draws, landing_salts},
-        },
-    },
     skew::{
         Forecast, Side, StepLimits,
         cost::native as cost,
@@ -30,6 +16,21 @@ use crate::{
         placement::{Layout, place},
     },
     words::counted,
+};
+
+use super::{
+    Join, Model, SALTS,
+    operator::{FLAGS, Joining, Meeting},
+};
+use crate::native::{
+    engine::{
+        operators::route::{Others, Spread},
+        plan::Plan,
+    },
+    mitigation::{
+        Offer, Proposal, propose,
+        wiring::{Salting, Wiring, draws, landing_salts},
+    },
 };
 
 /// Keys down to this fraction of an even share are placed. The small ones are never cut, but they

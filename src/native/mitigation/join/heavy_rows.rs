@@ -1,11 +1,12 @@
 //! For `grid`: deals out the rows of keys that are heavy in bytes, however few those rows are.
 
-use super::Model;
-use crate::skew::{
+use unskew_core::skew::{
     Side,
     join::KnownKey,
     placement::{Layout, SplitRule, most_cells},
 };
+
+use super::Model;
 
 /// Small cells leave little over when they are dealt out in turn.
 const CELLS_PER_EVEN_SHARE: f64 = 16.0;

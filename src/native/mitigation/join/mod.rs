@@ -14,21 +14,21 @@ mod salt_replicate;
 mod split_union;
 
 use datafusion::logical_expr::{Expr, utils::split_conjunction};
-
-pub use self::model::Model;
-use self::operator::{Joining, Meeting};
-use super::{Offer, repartition, wiring::Wiring};
-use crate::{
+use unskew_core::{
     error::Result,
-    native::{
-        engine::{functions::without_stop, plan::Plan},
-        profile::Source,
-    },
     skew::{
         Side, Situation, StepLimits,
         join::Kind,
         report::{StepName, Strategy, keys::StepKeys},
     },
+};
+
+pub use self::model::Model;
+use self::operator::{Joining, Meeting};
+use super::{Offer, repartition, wiring::Wiring};
+use crate::native::{
+    engine::{functions::without_stop, plan::Plan},
+    profile::Source,
 };
 
 /// The column in which a [`Kind::Mark`] join says whether a row matched.

@@ -3,13 +3,15 @@
 use std::{ops::Deref, sync::Arc};
 
 use datafusion::arrow::array::UInt32Array;
+use unskew_core::{
+    error::Result,
+    skew::join::{self, KnownKey, Shape},
+};
 
 use super::Join;
 use crate::{
     data::hash::shuffle_hashes,
-    error::Result,
     native::profile::{Profiled, Source},
-    skew::join::{self, KnownKey, Shape},
 };
 
 pub struct Model<'a> {

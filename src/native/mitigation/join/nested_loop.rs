@@ -1,13 +1,14 @@
 //! `none` for a join without an equality: each scan of the larger side meets every row of the smaller.
 
-use super::{Join, Model};
-use crate::{
-    native::{
-        engine::Pace,
-        mitigation::{Proposal, propose},
-    },
+use unskew_core::{
     skew::{Forecast, Load, Side, StepLimits, cost::native as cost},
     words::counted,
+};
+
+use super::{Join, Model};
+use crate::native::{
+    engine::Pace,
+    mitigation::{Proposal, propose},
 };
 
 pub fn plain<'a>(join: &'a Join, model: &Model, terms: &StepLimits) -> Proposal<'a> {

@@ -9,17 +9,17 @@
 use std::sync::Arc;
 
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
-
-use super::{Join, Model};
-use crate::{
+use unskew_core::{
     error::Result,
-    native::{
-        engine::operators::pick::{Pick, Rule},
-        mitigation::{Chosen, propose},
-        profile::Profiled,
-    },
     skew::{self, Forecast, Side, Situation, StepLimits, cost::native as cost, report::Strategy},
     words::counted,
+};
+
+use super::{Join, Model};
+use crate::native::{
+    engine::operators::pick::{Pick, Rule},
+    mitigation::{Chosen, propose},
+    profile::Profiled,
 };
 
 /// The anti join that gives the same rows, and whether it leaves out some of the left side's.

@@ -14,19 +14,19 @@ use datafusion::{
         },
     },
 };
+use unskew_core::{
+    error::Result,
+    skew::{Load, Side, join::Kind},
+};
 
 use super::{Join, MARK, SALTS};
-use crate::{
-    error::Result,
-    native::{
-        engine::{
-            Pace,
-            local::lookup::{Design, Gives, Loaded},
-            plan::{self, Plan, column},
-        },
-        mitigation::wiring::Wiring,
+use crate::native::{
+    engine::{
+        Pace,
+        local::lookup::{Design, Gives, Loaded},
+        plan::{self, Plan, column},
     },
-    skew::{Load, Side, join::Kind},
+    mitigation::wiring::Wiring,
 };
 
 /// Set on rows whose key is known to match, where a cell may lack the rows that they match.

@@ -13,16 +13,16 @@ use datafusion::logical_expr::{
     utils::{split_binary, split_conjunction},
 };
 use itertools::Itertools;
-
-use super::{Join, Model};
-use crate::{
+use unskew_core::{
     error::Result,
-    native::{
-        engine::{functions::STOPPABLE, plan},
-        mitigation::{Offer, Proposal, after, wiring::Wiring},
-    },
     skew::{Forecast, Side, StepLimits, choose, cost::native as cost, join::Kind, report::Strategy},
     words::counted,
+};
+
+use super::{Join, Model};
+use crate::native::{
+    engine::{functions::STOPPABLE, plan},
+    mitigation::{Offer, Proposal, after, wiring::Wiring},
 };
 
 const MAX_BRANCHES: usize = 8;

@@ -12,34 +12,34 @@ use std::sync::Arc;
 
 use datafusion::logical_expr::{Expr, lit, when};
 use itertools::Itertools;
-
-use super::{Join, MARK, Model};
-use crate::{
+use unskew_core::{
     error::Result,
-    native::{
-        engine::{
-            Engine,
-            key_set::{columns_of, key_nulls},
-            operators::{
-                Operator,
-                cut::{Cut, IS_LENT, Lending, RANGE, Ranges},
-                edges::Edges,
-                overlap::{IS_LAST, Overlap},
-                settle::{HOLDS, Settle},
-                tie::TIE,
-            },
-            order::{Bytes, Order},
-            plan::{self, Plan, column},
-        },
-        mitigation::{
-            Offer, Proposal, after,
-            cuts::Cuts,
-            wiring::{Wiring, landing_salts},
-        },
-        profile::sample::{Sample, rows_for_ranges, tied},
-    },
     skew::{Forecast, Side, StepLimits, cost::native as cost, join::Kind},
     words::{self, counted},
+};
+
+use super::{Join, MARK, Model};
+use crate::native::{
+    engine::{
+        Engine,
+        key_set::{columns_of, key_nulls},
+        operators::{
+            Operator,
+            cut::{Cut, IS_LENT, Lending, RANGE, Ranges},
+            edges::Edges,
+            overlap::{IS_LAST, Overlap},
+            settle::{HOLDS, Settle},
+            tie::TIE,
+        },
+        order::{Bytes, Order},
+        plan::{self, Plan, column},
+    },
+    mitigation::{
+        Offer, Proposal, after,
+        cuts::Cuts,
+        wiring::{Wiring, landing_salts},
+    },
+    profile::sample::{Sample, rows_for_ranges, tied},
 };
 
 const ENDS: [[&str; 2]; 2] = [["l_low", "l_high"], ["r_low", "r_high"]];

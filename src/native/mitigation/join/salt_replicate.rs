@@ -7,24 +7,25 @@
 //! Each copy of a preserved row would come out unmatched, so the copied side's unmatched rows are
 //! found by an anti join of their own. Semi and anti joins copy the right side's thinned keys.
 
+use unskew_core::{
+    error::Result,
+    skew::{Forecast, Load, Side, StepLimits, cost::native as cost, join::Kind},
+    words::counted,
+};
+
 use super::{
     Join, Model, SALTS,
     operator::{Joining, Meeting, thinned},
 };
-use crate::{
-    error::Result,
-    native::{
-        engine::{
-            operators::route::{Draw, Others},
-            plan::{self, Plan},
-        },
-        mitigation::{
-            Offer, Proposal, propose,
-            wiring::{Salting, Wiring},
-        },
+use crate::native::{
+    engine::{
+        operators::route::{Draw, Others},
+        plan::{self, Plan},
     },
-    skew::{Forecast, Load, Side, StepLimits, cost::native as cost, join::Kind},
-    words::counted,
+    mitigation::{
+        Offer, Proposal, propose,
+        wiring::{Salting, Wiring},
+    },
 };
 
 /// Lighter keys are taken to spread evenly, without hashing each of their salts.

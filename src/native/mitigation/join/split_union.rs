@@ -8,16 +8,8 @@
 //!
 //! Each hot key is salted on the side where it is larger. Its cells go where their hash sends them.
 
-use super::{Join, Model, grid::Cells, operator::Meeting};
-use crate::{
+use unskew_core::{
     error::Result,
-    native::{
-        engine::plan,
-        mitigation::{
-            Offer, Proposal, propose,
-            wiring::{Wiring, pick},
-        },
-    },
     skew::{
         Load, Side, StepLimits,
         cost::native as cost,
@@ -25,6 +17,15 @@ use crate::{
         placement::{Layout, SplitRule, most_cells},
     },
     words::counted,
+};
+
+use super::{Join, Model, grid::Cells, operator::Meeting};
+use crate::native::{
+    engine::plan,
+    mitigation::{
+        Offer, Proposal, propose,
+        wiring::{Wiring, pick},
+    },
 };
 
 const SMALLEST_HOT: f64 = 0.25;
@@ -67,7 +68,7 @@ pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &StepLimits) -> Offer<
         loads.iter_mut().zip(&branch.loads).for_each(|(load, hot)| *load += *hot);
         options.push((model.forecast(&loads), branch));
     }
-    let longest = |option: &(crate::skew::Forecast, Branch)| option.0.longest(terms.partitions);
+    let longest = |option: &(unskew_core::skew::Forecast, Branch)| option.0.longest(terms.partitions);
     let (forecast, hot_branch) =
         options.into_iter().min_by(|a, b| longest(a).total_cmp(&longest(b))).ok_or("no salt count was tried")?;
 

@@ -15,18 +15,16 @@ use datafusion::{
     physical_plan::{ExecutionPlan, Partitioning, aggregates::AggregateMode},
 };
 use itertools::Itertools;
+use unskew_core::error::Result;
 
 use super::{as_measure, copies::Copies, needs::Need, ranges::Ranged};
-use crate::{
-    error::Result,
-    native::engine::{
-        Engine, Pace,
-        operators::{
-            Operator,
-            cut::{Cut, IS_LENT, RANGE, Ranges},
-        },
-        plan::{self, Measure, Plan, column},
+use crate::native::engine::{
+    Engine, Pace,
+    operators::{
+        Operator,
+        cut::{Cut, IS_LENT, RANGE, Ranges},
     },
+    plan::{self, Measure, Plan, column},
 };
 
 pub const PIECE: &str = "piece";

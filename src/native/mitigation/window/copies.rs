@@ -2,19 +2,17 @@
 
 use datafusion::arrow::array::{Array, RecordBatch};
 use itertools::Itertools;
+use unskew_core::error::Result;
 
 use super::{
     carry::{PIECE, in_pieces},
     ranges::Ranged,
 };
-use crate::{
-    error::Result,
-    native::engine::{
-        Engine,
-        key_set::columns_of,
-        operators::{Operator, cut::Ranges, edges::Edges, tie::TIE},
-        order::Order,
-    },
+use crate::native::engine::{
+    Engine,
+    key_set::columns_of,
+    operators::{Operator, cut::Ranges, edges::Edges, tie::TIE},
+    order::Order,
 };
 
 pub struct Copied {

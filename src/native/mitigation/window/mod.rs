@@ -27,6 +27,10 @@ use datafusion::{
     physical_planner::create_window_expr_with_name,
 };
 use itertools::Itertools;
+use unskew_core::{
+    error::Result,
+    skew::{Forecast, Situation, StepLimits, choose, cost::native as cost, report::Strategy, window},
+};
 
 use super::{
     Chosen,
@@ -34,16 +38,12 @@ use super::{
     propose,
     wiring::Wiring,
 };
-use crate::{
-    error::Result,
-    native::{
-        engine::{
-            Engine,
-            plan::{self, Measure, Plan},
-        },
-        profile::{Profiled, Source},
+use crate::native::{
+    engine::{
+        Engine,
+        plan::{self, Measure, Plan},
     },
-    skew::{Forecast, Situation, StepLimits, choose, cost::native as cost, report::Strategy, window},
+    profile::{Profiled, Source},
 };
 
 /// Its output is the source's columns, then the functions.

@@ -1,16 +1,17 @@
 //! Spreads a window's largest keys over the partitions, for the fixes whose rows need not meet.
 
-use crate::{
+use unskew_core::{
     error::Result,
-    native::{
-        engine::plan::Plan,
-        mitigation::wiring::{Salting, Wiring},
-        profile::Profiled,
-    },
     skew::{
         Load, Side, StepLimits,
         placement::{Layout, SplitRule, place},
     },
+};
+
+use crate::native::{
+    engine::plan::Plan,
+    mitigation::wiring::{Salting, Wiring},
+    profile::Profiled,
 };
 
 const SMALLEST_PLACED: f64 = 1.0 / 200.0;

@@ -18,6 +18,11 @@ use datafusion::{
     },
 };
 use itertools::Itertools;
+use unskew_core::{
+    error::Result,
+    skew::{Forecast, StepLimits, cost::native as cost},
+    words::counted,
+};
 
 use super::{
     Window,
@@ -26,33 +31,28 @@ use super::{
     needs::{Need, Needs},
     reach,
 };
-use crate::{
-    error::Result,
-    native::{
-        engine::{
-            Engine,
-            functions::Seeded,
-            operators::{
-                Operator,
-                cut::{Cut, IS_LENT, Lending, RANGE},
-                tie::TIE,
-            },
-            order::{Order, SortKey, is_up_to},
-            plan::{self, Plan, column},
+use crate::native::{
+    engine::{
+        Engine,
+        functions::Seeded,
+        operators::{
+            Operator,
+            cut::{Cut, IS_LENT, Lending, RANGE},
+            tie::TIE,
         },
-        mitigation::{
-            Offer, Proposal, after,
-            cuts::Cuts,
-            propose,
-            wiring::{Wiring, landing_salts},
-        },
-        profile::{
-            Source,
-            sample::{rows_for_ranges, tied},
-        },
+        order::{Order, SortKey, is_up_to},
+        plan::{self, Plan, column},
     },
-    skew::{Forecast, StepLimits, cost::native as cost},
-    words::counted,
+    mitigation::{
+        Offer, Proposal, after,
+        cuts::Cuts,
+        propose,
+        wiring::{Wiring, landing_salts},
+    },
+    profile::{
+        Source,
+        sample::{rows_for_ranges, tied},
+    },
 };
 
 /// Of the rows that the service gathers to copy them across the cuts.

@@ -5,12 +5,10 @@ use datafusion::{
     common::ScalarValue,
     logical_expr::WindowFrameBound,
 };
+use unskew_core::error::Result;
 
 use super::ranges::Ranged;
-use crate::{
-    error::Result,
-    native::engine::{operators::cut::Ranges, order::Bytes},
-};
+use crate::native::engine::{operators::cut::Ranges, order::Bytes};
 
 /// A later time can have an earlier edge: a month before 31 March at 01:00 is before that of 30 March at 23:00.
 fn keeps_order(values: &DataType, offset: &ScalarValue) -> bool {

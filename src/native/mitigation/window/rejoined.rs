@@ -5,20 +5,20 @@
 //! ```
 
 use datafusion::logical_expr::expr::WindowFunction;
-
-use super::{Window, as_measure, placed::Placed};
-use crate::{
-    native::{
-        engine::plan::{self, Measure},
-        mitigation::{
-            Offer, Proposal, after,
-            aggregate::{Aggregate, Model, State},
-            wiring::Wiring,
-        },
-        profile::Profiled,
-    },
+use unskew_core::{
     skew::{Forecast, Load, Side, StepLimits, cost::native as cost, placement::SplitRule, report::Strategy},
     words::counted,
+};
+
+use super::{Window, as_measure, placed::Placed};
+use crate::native::{
+    engine::plan::{self, Measure},
+    mitigation::{
+        Offer, Proposal, after,
+        aggregate::{Aggregate, Model, State},
+        wiring::Wiring,
+    },
+    profile::Profiled,
 };
 
 impl Window {

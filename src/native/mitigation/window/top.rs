@@ -6,15 +6,13 @@
 //! ```
 
 use datafusion::logical_expr::{expr::WindowFunction, lit};
+use unskew_core::skew::{Forecast, Load, Side, StepLimits, cost::native as cost, placement::SplitRule};
 
 use super::{Window, evaluate, placed::Placed};
-use crate::{
-    native::{
-        engine::plan::{self, column},
-        mitigation::{Offer, propose},
-        profile::Profiled,
-    },
-    skew::{Forecast, Load, Side, StepLimits, cost::native as cost, placement::SplitRule},
+use crate::native::{
+    engine::plan::{self, column},
+    mitigation::{Offer, propose},
+    profile::Profiled,
 };
 
 pub fn offer<'a>(window: &'a Window, profile: &'a Profiled, terms: &StepLimits) -> Offer<'a> {

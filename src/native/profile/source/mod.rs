@@ -16,18 +16,15 @@ use datafusion::{
     physical_plan::ExecutionPlanProperties,
 };
 use itertools::Itertools;
+use unskew_core::{error::Result, skew::profile::Survey};
 
-use crate::{
-    error::Result,
-    native::engine::{
-        Engine, Kept,
-        functions::{EXACT_TEXT, as_key, as_written},
-        operators::{Operator, pick::Pick, tally::WEIGHT},
-        plan::{self, Plan},
-        push_projections_down,
-        table::Table,
-    },
-    skew::profile::Survey,
+use crate::native::engine::{
+    Engine, Kept,
+    functions::{EXACT_TEXT, as_key, as_written},
+    operators::{Operator, pick::Pick, tally::WEIGHT},
+    plan::{self, Plan},
+    push_projections_down,
+    table::Table,
 };
 
 const MAX_HELD_NUMBER_BYTES: u64 = 32 << 20;

@@ -1,11 +1,11 @@
 //! Inputs that pass by once, and the small side that a join loads for them to pass.
 
 use datafusion::{arrow::array::RecordBatch, datasource::memory::MemorySourceConfig};
+use unskew_core::error::Result;
 
 use super::{Known, Source};
 use crate::{
     data::size::Extent,
-    error::Result,
     native::engine::{
         Engine,
         local::{

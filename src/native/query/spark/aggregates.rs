@@ -1,7 +1,7 @@
 //! Spark's aggregate and window functions, made of DataFusion's.
 
 use datafusion::{
-    arrow::datatypes::{DataType, DataType::*},
+    arrow::datatypes::DataType::{self, *},
     functions::expr_fn::coalesce,
     functions_aggregate::all_default_aggregate_functions,
     functions_window::all_default_window_functions,
@@ -11,16 +11,14 @@ use datafusion::{
     },
 };
 use itertools::Itertools;
+use unskew_core::words::quoted;
 
 use super::{
     fault::{Outcome, invalid, unsupported},
     signatures::unknown,
     value::{Builder, Value, decimal, empty},
 };
-use crate::{
-    native::{engine::functions::spark::types, query::compare::WIDE_INTEGER},
-    words::quoted,
-};
+use crate::native::{engine::functions::spark::types, query::compare::WIDE_INTEGER};
 
 pub const AGGREGATES: [&str; 41] = [
     "any",

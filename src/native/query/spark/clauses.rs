@@ -1,11 +1,12 @@
 //! The clauses of an aggregate or a window function: `FILTER`, `WITHIN GROUP` and `OVER`.
 
 use datafusion::{
-    arrow::datatypes::{DataType, DataType::*},
+    arrow::datatypes::DataType::{self, *},
     common::ScalarValue,
     logical_expr::{Expr, SortExpr, WindowFrame, WindowFrameBound, WindowFrameUnits},
 };
 use itertools::Itertools;
+use unskew_core::{skew::report::StepKind, words::quoted};
 
 use super::{
     Binder,
@@ -16,11 +17,7 @@ use super::{
     syntax::{Bound, Call, Form, Node, Order, Window},
     value::Value,
 };
-use crate::{
-    native::engine::functions::spark::types::{DAYS, MONTHS, is_interval, is_time},
-    skew::report::StepKind,
-    words::quoted,
-};
+use crate::native::engine::functions::spark::types::{DAYS, MONTHS, is_interval, is_time};
 
 impl Binder<'_> {
     pub fn sort_key(&self, value: Value, order: &Order) -> Outcome<SortExpr> {

@@ -1,7 +1,9 @@
 //! The functions of arrays, maps and structs whose types no signature can list.
 
-use datafusion::arrow::datatypes::{DataType, DataType::*};
+use datafusion::arrow::datatypes::DataType::{self, *};
 use itertools::Itertools;
+use unskew_core::words::quoted;
+use unskew_spark::text::{Span, Text};
 
 use super::{
     fault::{Outcome, invalid, unsupported},
@@ -9,11 +11,7 @@ use super::{
     syntax::Parser,
     value::{Builder, Value, empty},
 };
-use crate::{
-    native::engine::functions::spark::types::{self, DAYS, MICROS, MONTHS, is_interval, is_time, parts},
-    spark::text::{Span, Text},
-    words::quoted,
-};
+use crate::native::engine::functions::spark::types::{self, DAYS, MICROS, MONTHS, is_interval, is_time, parts};
 
 /// A schema such as `a int, b string` or `array<int>`.
 fn schema(written: String) -> Outcome<DataType> {

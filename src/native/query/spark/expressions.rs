@@ -3,11 +3,15 @@
 use std::sync::Arc;
 
 use datafusion::{
-    arrow::datatypes::{DataType, DataType::*, Field},
+    arrow::datatypes::{
+        DataType::{self, *},
+        Field,
+    },
     common::tree_node::TreeNode,
     logical_expr::{Aggregate, Expr, cast},
 };
 use itertools::Itertools;
+use unskew_core::words::{self, quoted};
 
 use super::{
     Binder,
@@ -18,10 +22,7 @@ use super::{
     syntax::{Call, Form, Node, Window},
     value::Value,
 };
-use crate::{
-    native::engine::functions::spark::types,
-    words::{self, quoted},
-};
+use crate::native::engine::functions::spark::types;
 
 /// What names mean where an expression stands.
 #[derive(Clone, Copy, Default)]

@@ -1,13 +1,10 @@
 //! Why a query is refused, and where.
 
 use datafusion::{arrow::error::ArrowError, common::DataFusionError};
+use unskew_core::{error::Error, words};
+use unskew_spark::text::Script;
 
-use crate::{
-    error::Error,
-    native::{engine::functions::spark as kernels, query::correlated},
-    spark::text::Script,
-    words,
-};
+use crate::native::{engine::functions::spark as kernels, query::correlated};
 
 #[derive(Debug)]
 pub struct Fault {

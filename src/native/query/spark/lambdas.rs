@@ -12,6 +12,7 @@ use datafusion::{
     },
 };
 use itertools::Itertools;
+use unskew_core::words::quoted;
 
 use super::{
     Binder,
@@ -21,7 +22,7 @@ use super::{
     syntax::{Form, Node},
     value::{Value, wider},
 };
-use crate::{native::engine::functions::spark::types, words::quoted};
+use crate::native::engine::functions::spark::types;
 
 fn is_variable(node: &Node, name: &str) -> bool {
     matches!(&node.form, Form::Path(path) if path.len() == 1 && same(&path[0], name))

@@ -4,8 +4,7 @@ use datafusion::{
     common::{Column, tree_node::TreeNodeRecursion},
     logical_expr::{Expr, LogicalPlan},
 };
-
-use crate::skew::report::StepKind;
+use unskew_core::skew::report::StepKind;
 
 /// A clause that may become a step, with the columns of each of its sides.
 #[derive(Clone, Debug)]

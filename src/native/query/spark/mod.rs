@@ -38,6 +38,12 @@ use datafusion::{
     logical_expr::{Expr, LogicalPlanBuilder},
 };
 use itertools::Itertools;
+use unskew_core::{
+    error::Result,
+    skew::report::StepKind,
+    words::{self, quoted},
+};
+use unskew_spark::{conf::Settings, text::Script};
 
 use self::{
     fault::{Outcome, unsupported},
@@ -49,11 +55,7 @@ use self::{
 use super::{Input, Query, planning_state, sql};
 use crate::{
     data::zone::Zone,
-    error::Result,
     native::engine::functions::{NUMBERED, spark::types},
-    skew::report::StepKind,
-    spark::{conf::Settings, text::Script},
-    words::{self, quoted},
 };
 
 struct Binder<'a> {

@@ -2,6 +2,7 @@
 
 use datafusion::logical_expr::LogicalPlanBuilder;
 use itertools::Itertools;
+use unskew_core::skew::report::StepKind;
 
 use super::{
     Binder,
@@ -12,7 +13,6 @@ use super::{
     syntax::{Body, Node, Query, SetOperator},
     value::{Value, widest},
 };
-use crate::skew::report::StepKind;
 
 impl Binder<'_> {
     /// `outer` has the columns that a correlated subquery may read.

@@ -5,6 +5,10 @@ use datafusion::{
     logical_expr::{Expr, JoinType, LogicalPlanBuilder, cast, lit},
 };
 use itertools::Itertools;
+use unskew_core::{
+    skew::report::StepKind,
+    words::{self, quoted},
+};
 
 use super::{
     Binder, Zone,
@@ -16,11 +20,7 @@ use super::{
     syntax::{Alias, Constraint, Node, Relation, Source},
     value::Value,
 };
-use crate::{
-    native::engine::functions::spark::types::{self, TIMESTAMP_NTZ},
-    skew::report::StepKind,
-    words::{self, quoted},
-};
+use crate::native::engine::functions::spark::types::{self, TIMESTAMP_NTZ};
 
 /// With each CTE and view written out wherever it is read.
 const MAX_TABLES: usize = 512;

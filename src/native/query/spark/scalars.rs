@@ -1,22 +1,20 @@
 //! The operators and functions whose types no signature can list.
 
 use datafusion::{
-    arrow::datatypes::{DataType, DataType::*},
+    arrow::datatypes::DataType::{self, *},
     common::ScalarValue,
     functions::expr_fn::{coalesce, random, uuid},
     logical_expr::{Operator, binary_expr, cast, lit},
 };
 use itertools::Itertools;
+use unskew_core::words::quoted;
 
 use super::{
     fault::{Outcome, invalid},
     signatures::unknown,
     value::{Builder, Value, decimal},
 };
-use crate::{
-    native::engine::functions::spark::types::{self, is_interval, is_time},
-    words::quoted,
-};
+use crate::native::engine::functions::spark::types::{self, is_interval, is_time};
 
 fn comparison(name: &str) -> Option<Operator> {
     Some(match name {

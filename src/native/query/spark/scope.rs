@@ -5,13 +5,13 @@ use datafusion::{
     logical_expr::{Expr, LogicalPlan},
 };
 use itertools::Itertools;
+use unskew_core::words::{self, quoted};
 
 use super::{
     fault::{Outcome, invalid},
     syntax::Alias,
     value::Value,
 };
-use crate::words::{self, quoted};
 
 #[derive(Clone, Debug)]
 pub struct Entry {

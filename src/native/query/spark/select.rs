@@ -12,6 +12,7 @@ use datafusion::{
     logical_expr::{Aggregate, Expr, ExprSchemable, GroupingSet, LogicalPlanBuilder, SortExpr, lit},
 };
 use itertools::Itertools;
+use unskew_core::{skew::report::StepKind, words::quoted};
 
 use super::{
     Binder,
@@ -23,11 +24,7 @@ use super::{
     syntax::{Alias, Form, Groups, Node, Order, Query, Select},
     value::Value,
 };
-use crate::{
-    native::engine::functions::{as_written, spark::types, unnumbered},
-    skew::report::StepKind,
-    words::quoted,
-};
+use crate::native::engine::functions::{as_written, spark::types, unnumbered};
 
 /// Of a select's items, the one that makes rows.
 struct Generated {
@@ -280,7 +277,7 @@ impl Binder<'_> {
 
     /// Under a name of its own, which reports show.
     fn titled(&mut self, expr: Expr) -> Expr {
-        let title = crate::words::shorten(&as_written(&expr).human_display().to_string(), 60);
+        let title = unskew_core::words::shorten(&as_written(&expr).human_display().to_string(), 60);
         self.named(expr, &title)
     }
 

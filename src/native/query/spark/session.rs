@@ -1,20 +1,18 @@
 //! What a script's statements before its query set up: settings, a database and views.
 
 use itertools::Itertools;
+use unskew_core::words::quoted;
+use unskew_spark::{
+    conf::{self, Settings},
+    text::Script,
+};
 
 use super::{
     fault::{Outcome, invalid, unsupported},
     scope::same,
     syntax::{Alias, Parser, Query},
 };
-use crate::{
-    data::zone::Zone,
-    spark::{
-        conf::{self, Settings},
-        text::Script,
-    },
-    words::quoted,
-};
+use crate::data::zone::Zone;
 
 /// The settings under `spark.sql.` that change how a query runs or is written, and never its rows.
 const HARMLESS: [&str; 20] = [

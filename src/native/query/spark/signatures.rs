@@ -1,21 +1,19 @@
 //! Calls the functions whose signatures are listed with them.
 
 use datafusion::{
-    arrow::datatypes::{DataType, DataType::*},
+    arrow::datatypes::DataType::{self, *},
     logical_expr::cast,
 };
 use itertools::Itertools;
+use unskew_core::words::{self, quoted};
 
 use super::{
     fault::{Outcome, unsupported},
     value::{Builder, Value, is_implicit, wider},
 };
-use crate::{
-    native::engine::functions::spark::{
-        Body, Function, Shape, callable_names, overloads,
-        types::{self, parts},
-    },
-    words::{self, quoted},
+use crate::native::engine::functions::spark::{
+    Body, Function, Shape, callable_names, overloads,
+    types::{self, parts},
 };
 
 /// Unlike other values, an array's items and a map's keys are never compared with text.

@@ -22,6 +22,7 @@ use datafusion::{
     },
 };
 use itertools::Itertools;
+use unskew_core::skew::report::StepKind;
 
 use super::{
     Binder,
@@ -33,7 +34,6 @@ use super::{
     syntax::{Node, Query},
     value::Value,
 };
-use crate::skew::report::StepKind;
 
 fn subquery(plan: LogicalPlan) -> Subquery {
     Subquery { outer_ref_columns: plan.all_out_ref_exprs(), subquery: Arc::new(plan), spans: Spans::new() }

@@ -8,12 +8,10 @@ use datafusion::{
 };
 use itertools::Itertools;
 use rand::RngExt;
+use unskew_fuzz::{mutate, pick};
 
 use super::*;
-use crate::{
-    fuzz::{self, mutate, pick},
-    native::engine::table::Table,
-};
+use crate::native::engine::table::Table;
 
 fn table(name: &str, columns: &[&str]) -> Input {
     let fields = columns.iter().map(|&column| Field::new(column, DataType::Int64, true)).collect_vec();
@@ -35,7 +33,7 @@ fn any_text_is_planned_or_refused_in_plain_words() {
     let keywords = ALL_KEYWORDS.iter().map(ToString::to_string).collect_vec();
     let inputs =
         [table("a", &["x"]), table("b", &["x"]), table("x", &["id"]), table("y", &["lo"]), table("w", &["id", "v"])];
-    fuzz::run(1500, |random| {
+    unskew_fuzz::run(1500, |random| {
         let mut query = words(pick(random, &queries));
         let alphabet = if random.random_bool(0.8) { &common } else { &keywords };
         mutate(random, &mut query, alphabet);

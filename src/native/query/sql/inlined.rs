@@ -6,13 +6,11 @@ use datafusion::{
     common::{Result, plan_err},
     logical_expr::{Expr, LogicalPlan},
 };
+use unskew_core::words;
 
-use crate::{
-    native::{
-        engine::table::Table,
-        query::lineage::{self, Measurer},
-    },
-    words,
+use crate::native::{
+    engine::table::Table,
+    query::lineage::{self, Measurer},
 };
 
 const MAX_TERMS: u64 = 100_000;

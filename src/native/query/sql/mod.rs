@@ -30,15 +30,15 @@ use datafusion::{
     prelude::{SQLOptions, SessionContext},
     sql::{parser::Statement, resolve::resolve_table_references},
 };
+use unskew_core::{
+    error::{Error, Result},
+    words::{self, quoted},
+};
 
 pub use self::unlike_spark::CURE;
 use self::{names::Names, parse::Text};
 use super::{Input, Query, optimize, planning_state};
-use crate::{
-    error::{Error, Result},
-    spec::JobSpec,
-    words::{self, quoted},
-};
+use crate::spec::JobSpec;
 
 /// These would show where the service keeps its files.
 const CLOSED_FUNCTIONS: [&str; 2] = ["input_file_name", "file_row_index"];

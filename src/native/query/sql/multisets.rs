@@ -14,8 +14,9 @@ use datafusion::{
     functions_window::expr_fn::row_number,
     logical_expr::{Expr, ExprFunctionExt, Join, LogicalPlan, LogicalPlanBuilder},
 };
+use unskew_core::words::unused_name;
 
-use crate::{native::engine::plan::column, words::unused_name};
+use crate::native::engine::plan::column;
 
 /// For a plan that is not yet optimized, where only set operations match nulls.
 pub fn rewrite(plan: LogicalPlan) -> Result<LogicalPlan> {

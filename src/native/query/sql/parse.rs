@@ -9,6 +9,7 @@ use datafusion::sql::sqlparser::{
     parser::{Parser, ParserError},
     tokenizer::{Token, TokenWithSpan, Tokenizer, Whitespace, Word},
 };
+use unskew_core::{error::Result, words};
 
 use super::{
     honoured::{Honoured, Refusal},
@@ -16,7 +17,6 @@ use super::{
     names::Names,
     precedence, standard,
 };
-use crate::{error::Result, words};
 
 const MAX_BYTES: usize = 64 << 10;
 /// Parentheses and subqueries.
@@ -105,7 +105,7 @@ impl Text {
     }
 
     /// The tree keeps no place for most clauses, so this looks for the longest run of their first tokens.
-    fn refusal(&self, Refusal { clause, instead }: Refusal) -> crate::error::Error {
+    fn refusal(&self, Refusal { clause, instead }: Refusal) -> unskew_core::error::Error {
         let significant = |tokens: &[TokenWithSpan]| {
             let tokens = tokens.iter().filter(|token| !matches!(token.token, Token::Whitespace(_)));
             tokens.map(|token| (token.token.to_string().to_lowercase(), token.span.start)).collect::<Vec<_>>()
@@ -118,7 +118,7 @@ impl Text {
         invalid(format!("{}{place} is not supported. {instead}", words::quoted(&clause)).trim_end())
     }
 
-    fn syntax_error(&self, error: ParserError) -> crate::error::Error {
+    fn syntax_error(&self, error: ParserError) -> unskew_core::error::Error {
         let (ParserError::ParserError(cause) | ParserError::TokenizerError(cause)) = error else {
             return invalid(format!("The query nests more than {MAX_NESTING} levels deep, which is the limit."));
         };

@@ -10,9 +10,9 @@
 use std::{convert::Infallible, ops::ControlFlow};
 
 use datafusion::sql::sqlparser::ast::{Expr, Ident, Select, SelectItem, Statement, VisitMut, VisitorMut};
+use unskew_core::words::unused_name;
 
 use super::{names::Names, parse::Text};
-use crate::words::unused_name;
 
 pub fn rename(statement: &mut Statement, names: &Names, text: &Text) {
     let ControlFlow::Continue(()) = statement.visit(&mut Renamer { names, text });

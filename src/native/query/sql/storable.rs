@@ -4,11 +4,9 @@ use datafusion::{
     common::{Result, plan_err, tree_node::TreeNodeRecursion},
     logical_expr::LogicalPlan,
 };
+use unskew_core::words::quoted;
 
-use crate::{
-    data::types::{flaw, holds_fine_intervals},
-    words::quoted,
-};
+use crate::data::types::{flaw, holds_fine_intervals};
 
 pub fn check(plan: &LogicalPlan) -> Result<()> {
     // Any node's rows may be kept as Parquet between two steps.

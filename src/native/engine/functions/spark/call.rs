@@ -3,12 +3,10 @@
 use std::{any::Any, cell::RefCell, ops::Index, rc::Rc};
 
 use datafusion::arrow::datatypes::DataType;
+use unskew_core::words;
 
 use super::Datum;
-use crate::{
-    data::{fault::Fault, zone::Zone},
-    words,
-};
+use crate::data::{fault::Fault, zone::Zone};
 
 pub type Outcome<T = Datum> = Result<T, Fault>;
 

@@ -3,6 +3,7 @@
 use chrono::{NaiveDate, NaiveDateTime, NaiveTime};
 use datafusion::arrow::datatypes::DataType::{self, *};
 use itertools::Itertools;
+use unskew_core::words::quoted;
 
 use super::{
     Datum, Fault, Function, Outcome,
@@ -10,10 +11,7 @@ use super::{
     ok, planned, scale_of,
     types::{self, DAY_MICROS, DAYS, MICROS, is_interval, is_time, parts},
 };
-use crate::{
-    data::zone::{self, Zone, days, midnight},
-    words::quoted,
-};
+use crate::data::zone::{self, Zone, days, midnight};
 
 pub(super) const ALL: &[Function] = &[planned("cast try_cast", |a| cast(&a[0], a.types[0], a.gives, a.zone))];
 

@@ -2,6 +2,7 @@
 
 use chrono::{Datelike, Days, Months, NaiveDate, NaiveDateTime, NaiveTime, TimeDelta, Timelike, Weekday};
 use datafusion::arrow::datatypes::DataType;
+use unskew_core::words::quoted;
 
 use super::{
     Call, Datum, Fault, Function, Outcome,
@@ -10,10 +11,7 @@ use super::{
     function, ok, planned,
     types::{self, DAY_MICROS},
 };
-use crate::{
-    data::zone::{Zone, date, days, midnight, out_of_range},
-    words::quoted,
-};
+use crate::data::zone::{Zone, date, days, midnight, out_of_range};
 
 pub(super) const ALL: &[Function] = &[
     function("year", &[Date], Int, |a| ok(day(a)?.year())),

@@ -7,6 +7,7 @@ use datafusion::arrow::datatypes::DataType;
 use itertools::Itertools;
 use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
+use unskew_core::words::quoted;
 
 use super::{
     Datum, Fault, Function, Outcome,
@@ -15,7 +16,7 @@ use super::{
     function, ok, patterns, planned,
     types::{self, parts},
 };
-use crate::{data::zone::Zone, words::quoted};
+use crate::data::zone::Zone;
 
 const MAX_DEPTH: usize = 100;
 

@@ -3,16 +3,14 @@
 use std::rc::Rc;
 
 use chrono::{Datelike, Month, NaiveDate, NaiveDateTime, Timelike};
+use unskew_core::words::quoted;
 
 use super::{
     Call, Datum, Fault, Function, Outcome,
     Shape::{self, *},
     function, ok,
 };
-use crate::{
-    data::zone::{Zone, days},
-    words::quoted,
-};
+use crate::data::zone::{Zone, days};
 
 const PATTERN: Shape = Shape::Pattern;
 const USUAL: &str = "yyyy-MM-dd HH:mm:ss";

@@ -3,9 +3,13 @@
 use std::rc::Rc;
 
 use fancy_regex::{Captures, Regex};
+use unskew_core::words::quoted;
 
-use super::{Call, Datum, Fault, Function, Outcome, Shape, Shape::*, collections, function, ok, planned};
-use crate::words::quoted;
+use super::{
+    Call, Datum, Fault, Function, Outcome,
+    Shape::{self, *},
+    collections, function, ok, planned,
+};
 
 const PATTERN: Shape = Shape::Regex;
 const LINE_ENDS: [char; 5] = ['\n', '\r', '\u{85}', '\u{2028}', '\u{2029}'];

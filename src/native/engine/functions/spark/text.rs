@@ -1,6 +1,7 @@
 //! Functions of text. Positions count characters, from 1.
 
 use itertools::Itertools;
+use unskew_core::words::quoted;
 
 use super::{
     Call, Datum, Fault, Function, Outcome,
@@ -9,7 +10,6 @@ use super::{
     exact::{Exact, Rounding},
     function, ok, planned,
 };
-use crate::words::quoted;
 
 pub(super) const ALL: &[Function] = &[
     function("length len char_length character_length", &[Text], Int, |a| ok(a[0].text().chars().count())),

@@ -1,6 +1,7 @@
 //! Numbers, text, intervals and the names of types.
 
 use datafusion::{arrow::datatypes::DataType, common::ScalarValue};
+use unskew_core::words::quoted;
 
 use super::{Form, Node, Outcome, Parser, invalid, unsupported};
 use crate::{
@@ -10,7 +11,6 @@ use crate::{
         casts::cast,
         types::{self, DAY_MICROS, DAYS, MICROS, MONTHS},
     },
-    words::quoted,
 };
 
 fn number(written: &str) -> Outcome<ScalarValue> {

@@ -8,12 +8,10 @@ mod literals;
 mod queries;
 
 use datafusion::{arrow::datatypes::DataType, common::ScalarValue, logical_expr::JoinType};
+use unskew_core::words::quoted;
+use unskew_spark::text::{Span, Text};
 
 use super::fault::{Fault, Outcome, invalid, unsupported};
-use crate::{
-    spark::text::{Span, Text},
-    words::quoted,
-};
 
 /// Of operators, calls, parentheses and subqueries together.
 const MAX_DEPTH: usize = 256;

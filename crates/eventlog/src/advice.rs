@@ -1,0 +1,210 @@
+//! The next step for a stage: a setting or a hint where one is enough, and else the job to submit.
+
+use itertools::Itertools;
+use serde_json::{Value, json};
+use unskew_core::{
+    skew::join,
+    words::{quoted, size},
+};
+use unskew_spark::conf::{self, Settings};
+
+use super::{link::Partitioning, report::Kind, run::Renumbering, verdict::StageFacts};
+
+/// In memory. Spark's own limit is 8 GB, but every executor must hold a copy.
+const MAX_BROADCAST_BYTES: u64 = 200 << 20;
+/// A split is enough if its pieces are at most this many times a usual task.
+const PIECE_RATIO: f64 = 4.0;
+
+#[derive(Default)]
+pub struct Recommendation {
+    pub adaptive: Option<String>,
+    pub advice: Option<String>,
+    pub settings: Settings,
+    pub job: Option<Value>,
+}
+
+/// Why no setting would make adaptive execution split it.
+fn obstacle(facts: &StageFacts) -> Option<String> {
+    let focus = &facts.focus;
+    let Some(kind) = focus.join else {
+        return Some(
+            if focus.is_write { "it splits for a write only under a REBALANCE hint" } else { "it splits only joins" }
+                .into(),
+        );
+    };
+    let mappers = facts.shuffle_of(focus.heavy).and_then(|shuffle| shuffle.written).map(|written| written.tasks);
+    Some(match kind {
+        _ if focus.spread == Partitioning::Unkeyed => "this join reads no shuffle by its keys".into(),
+        _ if facts.kind == Kind::Output => {
+            "it goes by a partition's input bytes, and here it is the output that is large".into()
+        }
+        join::Kind::Full => "it does not split a full join".into(),
+        _ if kind.preserves(focus.side().other()) => "it splits only the side that this kind of join preserves".into(),
+        _ if focus.inputs.iter().any(|input| input.shuffle.is_none()) => {
+            "the other side has no shuffle of its own".into()
+        }
+        _ if mappers == Some(1) => "it splits only between map tasks, and one wrote all these rows".into(),
+        _ => return None,
+    })
+}
+
+/// The settings that it lacks to split the partition, each with the reason.
+fn lacking(facts: &StageFacts) -> Vec<(&'static str, String, String)> {
+    let conf = facts.conf;
+    let mut lacks = Vec::new();
+    let bytes = facts.task().map_or(0.0, |task| task.bytes as f64);
+    let partitions = f64::from(facts.focus.partitions.unwrap_or(1));
+    let total =
+        facts.shuffle_of(facts.focus.heavy).and_then(|shuffle| shuffle.written).map(|written| written.bytes as f64);
+    let usual = total.map_or(facts.finding.usual.bytes, |total| (total - bytes).max(0.0) / partitions);
+    let mean = usual + bytes / partitions;
+    for (name, why) in [(conf::ADAPTIVE, "it was off"), (conf::SKEW_JOIN, "its skew join was off")] {
+        lacks.extend((!conf.is_on(name)).then(|| (name, "true".into(), why.into())));
+    }
+    let threshold = conf.amount(conf::SKEW_BYTES);
+    let factor = conf.amount(conf::SKEW_FACTOR);
+    // The task's bytes hold the other side's too.
+    if bytes < threshold * 1.5 {
+        let why =
+            format!("the task's {} is not well over its threshold of {}", size(bytes as u64), size(threshold as u64));
+        lacks.push((conf::SKEW_BYTES, conf::size_below(mean.min(bytes / 4.0)), why));
+    }
+    if bytes < usual * factor * 1.5 && factor > 2.0 {
+        lacks.push((
+            conf::SKEW_FACTOR,
+            "2".into(),
+            format!("the partition is not well over {factor} times the median"),
+        ));
+    }
+    if conf.amount(conf::ADVISORY_BYTES) > (bytes / 4.0).min(2.0 * mean.max(bytes / 16.0)) {
+        lacks.push((
+            conf::ADVISORY_BYTES,
+            conf::size_below(mean.min(bytes / 4.0)),
+            "its pieces would be about as large".into(),
+        ));
+    }
+    if let Some(next) = facts.focus.reused_by.as_ref().filter(|_| !conf.is_on(conf::FORCE_SKEW_JOIN)) {
+        lacks.push((
+            conf::FORCE_SKEW_JOIN,
+            "true".into(),
+            format!("the {next} after the join relies on its partitioning"),
+        ));
+    }
+    lacks
+}
+
+fn adaptive(facts: &StageFacts) -> String {
+    let reason = obstacle(facts).or_else(|| lacking(facts).into_iter().next().map(|(.., why)| why));
+    match reason {
+        _ if facts.focus.is_split && facts.kind == Kind::None => {
+            "AQE split a skewed partition, and that was enough.".into()
+        }
+        _ if facts.focus.is_split => {
+            "AQE split a skewed partition, but it cuts only between map tasks, and by input bytes.".into()
+        }
+        _ if !facts.conf.is_on(conf::ADAPTIVE) => "AQE did not split it: it was off.".into(),
+        Some(reason) => format!("AQE did not split it: {reason}."),
+        None => "AQE did not split it, and the log does not show why.".into(),
+    }
+}
+
+fn setting(facts: &StageFacts) -> Option<Settings> {
+    let mappers = facts.shuffle_of(facts.focus.heavy)?.written?.tasks;
+    let task = facts.task()?;
+    let usual = facts.finding.usual;
+    let mean = usual.records + task.records as f64 / f64::from(facts.run.planned_tasks.max(1));
+    let is_enough = obstacle(facts).is_none()
+        && !facts.focus.is_split
+        && task.records as f64 / f64::from(mappers) <= mean * PIECE_RATIO;
+    // After a forced split, the hot key would only move on to the next operator's shuffle.
+    let is_enough = is_enough && facts.focus.reused_by.is_none();
+    let settings: Settings = lacking(facts).into_iter().map(|(name, value, _)| (name.into(), value)).collect();
+    (is_enough && !settings.is_empty()).then_some(settings)
+}
+
+fn broadcast(facts: &StageFacts) -> Option<String> {
+    let focus = &facts.focus;
+    let other = 1 - facts.focus.heavy.min(1);
+    let bytes = facts.shuffle_of(other)?.written?.memory_bytes;
+    let is_allowed = !focus.join?.preserves(focus.side().other()) && facts.kind != Kind::Output;
+    let table = match focus.inputs[other].source.tables.as_slice() {
+        [table] => quoted(table),
+        _ => "the other side".into(),
+    };
+    (is_allowed && (1..=MAX_BROADCAST_BYTES).contains(&bytes)).then(|| {
+        format!("Broadcast {table}, which is {} in memory: add the hint /*+ BROADCAST(its alias) */, or call broadcast() on it. The hot key is then not shuffled.", size(bytes))
+    })
+}
+
+fn job(facts: &StageFacts) -> Recommendation {
+    let advice = match &facts.query.sql {
+        Some(_) => {
+            "No setting or hint is enough. Send this stage's `job` to POST /v1/jobs, and its /advice is your SQL with the patch."
+        }
+        None => {
+            "No setting or hint is enough. Put the query into the `sql` of this stage's `job`, as the log does not have it, and send that to POST /v1/jobs. Its /advice is your SQL with the patch."
+        }
+    };
+    Recommendation { advice: Some(advice.into()), ..Recommendation::default() }
+}
+
+fn recommendation(facts: &StageFacts) -> Recommendation {
+    let say = |advice: String| Recommendation { advice: Some(advice), ..Recommendation::default() };
+    // Other labels are Catalyst's text, and no SQL.
+    let is_plain = |label: &String| label.chars().all(|letter| letter.is_alphanumeric() || letter == '_');
+    let labels = facts.focus.input().map(|input| &input.source.labels).filter(|labels| labels.iter().all(is_plain));
+    let keys = labels.map_or("the repartition's columns".into(), |labels| labels.join(", "));
+    match facts.kind {
+        Kind::None => Recommendation::default(),
+        Kind::Straggler => say("Salting would not help. Go by the evidence. Against a slow host, spark.speculation=true runs a second copy of a late task.".into()),
+        Kind::Write => say(format!(
+            "Use the hint /*+ REBALANCE({keys}) */, or hint(\"rebalance\", …), in place of the repartition. With {} on, Spark then splits the large partitions and merges the small ones, so the files stay few.",
+            conf::ADAPTIVE
+        )),
+        Kind::SingleTask if facts.finding.is_about_output(facts.run) => say(
+            "Spark sizes tasks by their input, and here it is the join's output that is large. Run `probe_sql`. If one key makes most of it, look for duplicates on both sides, or send the query to POST /v1/jobs for a patch.".into(),
+        ),
+        Kind::Input | Kind::SingleTask if facts.run.renumbering == Some(Renumbering::Coalesce) => {
+            say("A coalesce() leaves all the work before it to so few tasks. Drop it, or use repartition() in its place.".into())
+        }
+        Kind::Input if facts.run.renumbering == Some(Renumbering::Union) => say(format!(
+            "Under a union each task reads one branch, so a large branch has larger tasks than a small one. Add /*+ REBALANCE */ after the union, or lower {}.", conf::SCAN_BYTES
+        )),
+        Kind::Input | Kind::SingleTask if !facts.run.reads_a_shuffle => say(format!(
+            "A gzip file or a single row group goes to one task. Write the input as smaller or splittable files, or add /*+ REPARTITION({}) */ right after the read. If it can be split, lower {}.",
+            facts.run.cores.max(facts.run.planned_tasks).max(2) * 2,
+            conf::SCAN_BYTES
+        )),
+        Kind::Input => say("The tasks are as uneven as those before them. Add /*+ REBALANCE */ in front of this work.".into()),
+        Kind::SingleTask if facts.focus.spread == Partitioning::Single => {
+            say("Give a window a PARTITION BY, and drop any repartition(1), so that the rows need not meet in one task.".into())
+        }
+        Kind::SingleTask if facts.focus.is_merged => {
+            say(format!("AQE merged all partitions into one, by their bytes. Lower {} and {}.", conf::MIN_PARTITION_BYTES, conf::ADVISORY_BYTES))
+        }
+        Kind::SingleTask => say(format!("Raise {}, or the count in a repartition().", conf::PARTITIONS)),
+        _ if facts.query.id.is_none() => say("Salt the key by hand, or combine before the shuffle, as reduceByKey does. Spark's own means are for SQL and DataFrames.".into()),
+        Kind::Keys | Kind::Bytes | Kind::Output => match (setting(facts), broadcast(facts)) {
+            (Some(settings), _) => {
+                let listed = settings.iter().map(|(name, value)| format!("{name}={value}")).join(", ");
+                let mappers = facts.shuffle_of(facts.focus.heavy).and_then(|shuffle| shuffle.written).map_or(0, |written| written.tasks);
+                let advice = format!("Set {listed}. Spark then splits the partition by itself, between the {mappers} tasks that wrote it.");
+                Recommendation { settings, ..say(advice) }
+            }
+            (None, Some(hint)) => say(hint),
+            (None, None) => job(facts),
+        },
+    }
+}
+
+pub fn of(facts: &StageFacts) -> Recommendation {
+    let is_sql = facts.kind.has_a_key() && facts.query.id.is_some();
+    let settings: Settings =
+        facts.conf.0.clone().into_iter().filter(|(name, _)| name != conf::ANSI || facts.query.sql.is_some()).collect();
+    Recommendation {
+        adaptive: (is_sql && facts.focus.operator.is_some() || facts.focus.is_split).then(|| adaptive(facts)),
+        job: is_sql
+            .then(|| json!({"engine": "spark", "sql": facts.query.sql, "dry_run": true, "spark_conf": settings})),
+        ..recommendation(facts)
+    }
+}

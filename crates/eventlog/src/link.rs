@@ -1,0 +1,248 @@
+//! Ties a stage to the nodes of its plan, by the ids of their metrics.
+
+use itertools::Itertools;
+use unskew_core::skew::{Side, join::Kind};
+
+use super::{
+    plan::{
+        OUTPUT_ROWS, Plan, RECORDS_READ, RECORDS_WRITTEN,
+        lineage::JoinText,
+        source::Source,
+        text::{inside, is_ellipsis, split},
+    },
+    run::{StageRun, Written},
+};
+
+const MAX_SHUFFLES: usize = 32;
+const WRITERS: [&str; 7] = ["Write", "Insert", "Append", "Overwrite", "AsSelect", "SaveInto", "ReplaceData"];
+
+/// A shuffle that the stage reads.
+pub struct Shuffle {
+    node: usize,
+    /// How often: a self-join reads one shuffle twice.
+    pub reads: u64,
+    pub written: Option<Written>,
+    /// What each task read of it, once.
+    pub records: Vec<u64>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Partitioning {
+    Hash,
+    Range,
+    Single,
+    /// Round robin, by the map task, or no shuffle at all.
+    #[default]
+    Unkeyed,
+}
+
+pub struct Input {
+    pub source: Source,
+    /// Among the stage's shuffles.
+    pub shuffle: Option<usize>,
+}
+
+/// The operator that the slow task's trouble is in.
+#[derive(Default)]
+pub struct Focus {
+    pub operator: Option<String>,
+    pub join: Option<Kind>,
+    pub inputs: Vec<Input>,
+    /// Among the inputs.
+    pub heavy: usize,
+    pub spread: Partitioning,
+    pub partitions: Option<u32>,
+    pub is_merged: bool,
+    pub is_split: bool,
+    pub is_write: bool,
+    /// The operator after a join that relies on its partitioning.
+    pub reused_by: Option<String>,
+}
+
+impl Focus {
+    pub fn input(&self) -> Option<&Input> {
+        self.inputs.get(self.heavy)
+    }
+
+    pub fn side(&self) -> Side {
+        Side::right_if(self.heavy == 1)
+    }
+}
+
+pub struct PlanLink<'a> {
+    plan: &'a Plan,
+    pub shuffles: Vec<Shuffle>,
+    /// The join that gave some task the most rows, and the id of its metric for them.
+    pub join: Option<(usize, u64)>,
+    /// The scan that gave some task the most rows.
+    scan: Option<usize>,
+}
+
+/// An exchange's way to spread rows, its keys, and its partitions.
+fn partitioning(text: &str) -> (Partitioning, Vec<&str>, Option<u32>) {
+    let first = split(text, ", ").into_iter().next().unwrap_or_default();
+    let (name, arguments) = first.split_at(first.find('(').unwrap_or(first.len()));
+    let mut keys = inside(arguments).map_or(Vec::new(), |arguments| split(arguments, ", "));
+    let partitions = keys.pop().and_then(|count| count.parse().ok()).filter(|&count| count > 0);
+    keys.truncate(if keys.iter().any(|key| is_ellipsis(key)) { 0 } else { 32 });
+    let unordered = |key: &&'_ str| [" ASC ", " DESC "].iter().find_map(|order| key.rfind(order)).unwrap_or(key.len());
+    match name {
+        "hashpartitioning" => (Partitioning::Hash, keys, partitions),
+        "rangepartitioning" => {
+            (Partitioning::Range, keys.iter().map(|key| &key[..unordered(key)]).collect(), partitions)
+        }
+        "SinglePartition" => (Partitioning::Single, Vec::new(), Some(1)),
+        // Newer kinds spread by their keys too, but not by the plain hash.
+        _ if !keys.is_empty() => (Partitioning::Range, keys, partitions),
+        _ => (Partitioning::Unkeyed, keys, partitions),
+    }
+}
+
+impl<'a> PlanLink<'a> {
+    /// How many of the stage's metrics the plan knows.
+    pub fn fit(plan: &Plan, run: &StageRun) -> usize {
+        let written = run.inputs.iter().flatten().filter_map(|input| input.metric);
+        run.metrics.keys().copied().chain(written).filter(|&id| !plan.with_metric(id).is_empty()).count()
+    }
+
+    pub fn new(plan: &'a Plan, run: &StageRun) -> Self {
+        let written = run.inputs.iter().flatten();
+        let ids = run.metrics.keys().copied().sorted().chain(written.clone().filter_map(|input| input.metric));
+        let nodes = ids.filter_map(|id| plan.with_metric(id).first().copied()).unique().collect_vec();
+        let shuffle = |&node: &usize| {
+            let read = plan.nodes[node].metric(RECORDS_READ)?;
+            let wrote = plan.nodes[node].metric(RECORDS_WRITTEN);
+            let written = written.clone().find(|input| input.metric.is_some() && input.metric == wrote).copied();
+            // A reused exchange stands in several places, of which this stage holds those below its other metrics.
+            let copies = plan.with_metric(read).iter().copied().take(MAX_SHUFFLES);
+            let is_near = |&copy: &usize| {
+                plan.above(copy).take_while(|&node| !plan.nodes[node].ends_a_stage()).any(|node| nodes.contains(&node))
+            };
+            let node = copies.clone().find(is_near).unwrap_or(node);
+            let top = |copy: usize| plan.above(copy).find(|&node| plan.nodes[node].ends_a_stage());
+            let reads = copies.filter(|&copy| top(copy) == top(node)).count().max(1) as u64;
+            let records = run.metric(read).into_iter().map(|records| records / reads).collect();
+            Some(Shuffle { node, reads, written, records })
+        };
+        let counting = |is_wanted: &dyn Fn(usize) -> bool| {
+            let counted = nodes
+                .iter()
+                .filter(|&&node| is_wanted(node))
+                .filter_map(|&node| Some((node, plan.nodes[node].metric(OUTPUT_ROWS)?)));
+            counted.max_by_key(|(_, id)| run.metrics.get(id).into_iter().flatten().map(|(_, rows)| *rows).max())
+        };
+        Self {
+            plan,
+            shuffles: nodes
+                .iter()
+                .filter(|&&node| plan.nodes[node].is_shuffle())
+                .filter_map(shuffle)
+                .take(MAX_SHUFFLES)
+                .collect(),
+            join: counting(&|node| plan.nodes[node].is_join()),
+            scan: counting(&|node| plan.inputs(node).is_empty()).map(|(node, _)| node),
+        }
+    }
+
+    /// What adaptive execution says of its read of an exchange.
+    fn adaptive_read(&self, exchange: usize) -> &str {
+        let mut wrappers =
+            self.plan.above(exchange).map(|node| &self.plan.nodes[node]).take_while(|node| node.is_wrapper());
+        wrappers.find(|node| node.operator().contains("ShuffleRead")).map_or("", |node| node.arguments())
+    }
+
+    pub fn is_split(&self) -> bool {
+        self.shuffles.iter().any(|shuffle| self.adaptive_read(shuffle.node).contains("skewed"))
+    }
+
+    /// The first node above that does more than pass rows on or narrow them, and its child on the way there.
+    fn consumer(&self, node: usize) -> Option<(usize, usize)> {
+        let passes = ["Project", "Filter", "WindowGroupLimit", "DeserializeToObject"];
+        let steps = std::iter::once(node).chain(self.plan.above(node)).tuple_windows();
+        steps.map(|(child, parent)| (parent, child)).find(|&(parent, _)| {
+            let parent = &self.plan.nodes[parent];
+            !parent.is_wrapper() && !passes.contains(&parent.operator())
+        })
+    }
+
+    fn input(&self, exchange: usize) -> Input {
+        let metric = |node: usize| self.plan.nodes[node].metric(RECORDS_READ);
+        Input {
+            source: Source::of(self.plan, exchange, &partitioning(self.plan.nodes[exchange].arguments()).1),
+            shuffle: self.shuffles.iter().position(|shuffle| metric(shuffle.node) == metric(exchange)),
+        }
+    }
+
+    fn spread_by(&self, exchange: usize, focus: Focus) -> Focus {
+        let (spread, _, partitions) = partitioning(self.plan.nodes[exchange].arguments());
+        let read = self.adaptive_read(exchange);
+        let spread = if read.contains("local") { Partitioning::Unkeyed } else { spread };
+        Focus { spread, partitions, is_merged: read.contains("coalesced"), is_split: self.is_split(), ..focus }
+    }
+
+    /// `heavy` chooses between the sides, given the shuffle that each reads.
+    pub fn on_join(&self, join: usize, heavy: impl Fn([Option<usize>; 2]) -> usize) -> Focus {
+        let node = &self.plan.nodes[join];
+        let plan = self.plan;
+        let Some(children) = plan.inputs(join).into_iter().collect_array::<2>() else { return Focus::default() };
+        let passes =
+            |node: usize| plan.nodes[node].is_wrapper() || ["Project", "Filter"].contains(&plan.nodes[node].operator());
+        let exchanges = children
+            .map(|child| plan.chain(child).find(|&node| !passes(node)).filter(|&node| plan.nodes[node].is_shuffle()));
+        // Under a broadcast, a side's shuffle is by other keys, or is not read by key.
+        let exchanges = exchanges.map(|exchange| exchange.filter(|_| !node.operator().starts_with("Broadcast")));
+        let text = JoinText::of(node);
+        let inputs = [0, 1].map(|side| match exchanges[side] {
+            Some(exchange) => self.input(exchange),
+            None => Input { source: Source::of(plan, children[side], &text.keys[side]), shuffle: None },
+        });
+        let next = self.consumer(join).map(|(next, _)| &plan.nodes[next]);
+        let relies = |name: &str, text: &str| match name {
+            "Window" | "SortMergeJoin" | "ShuffledHashJoin" => true,
+            _ => name.ends_with("Aggregate") && !text.contains("partial_"),
+        };
+        // A partial aggregate may stand between the join and the final one.
+        let after_partial =
+            self.consumer(join).and_then(|(next, _)| self.consumer(next)).map(|(next, _)| &plan.nodes[next]);
+        let after_partial = after_partial.filter(|_| next.is_some_and(|next| next.operator().ends_with("Aggregate")));
+        let reused_by = after_partial.or(next).filter(|next| relies(next.operator(), &next.text));
+        let focus = Focus {
+            operator: Some(node.operator().into()),
+            join: text.kind.or(Some(Kind::Mark)),
+            heavy: heavy(inputs.each_ref().map(|input| input.shuffle)),
+            inputs: inputs.into(),
+            reused_by: reused_by.map(|next| next.operator().into()),
+            ..Focus::default()
+        };
+        match exchanges[focus.heavy] {
+            Some(exchange) => self.spread_by(exchange, focus),
+            None => focus,
+        }
+    }
+
+    pub fn on_shuffle(&self, shuffle: usize, run: &StageRun) -> Focus {
+        let exchange = self.shuffles[shuffle].node;
+        let consumer = self.consumer(exchange);
+        let name = consumer.map_or("Exchange", |(node, _)| self.plan.nodes[node].operator());
+        if let Some((join, child)) =
+            consumer.filter(|&(node, _)| self.plan.nodes[node].is_join() && !name.starts_with("Broadcast"))
+        {
+            return self.on_join(join, |_| usize::from(self.plan.inputs(join).first() != Some(&child)));
+        }
+        let gathers = name.contains("Aggregate") || name.contains("Window") || name.contains("Group");
+        let is_write = WRITERS.iter().any(|writer| name.contains(writer)) || run.writes_files && !gathers;
+        let focus =
+            Focus { operator: Some(name.into()), inputs: vec![self.input(exchange)], is_write, ..Focus::default() };
+        let focus = self.spread_by(exchange, focus);
+        match self.plan.nodes[exchange].arguments().starts_with("range") && !gathers {
+            true => Focus { operator: Some("Sort".into()), is_write: false, ..focus },
+            false => focus,
+        }
+    }
+
+    pub fn on_scan(&self) -> Focus {
+        let Some(scan) = self.scan else { return Focus::default() };
+        let input = Input { source: Source::of(self.plan, scan, &[]), shuffle: None };
+        Focus { operator: Some(self.plan.nodes[scan].operator().into()), inputs: vec![input], ..Focus::default() }
+    }
+}

@@ -1,0 +1,60 @@
+//! A log's diagnosis as text for a terminal.
+
+use comfy_table::{CellAlignment, Table, presets};
+use itertools::Itertools;
+use unskew_core::words;
+
+use super::{
+    headline,
+    report::{Kind, Overview, Stage, to_explain},
+};
+
+const MAX_IN_THE_TABLE: usize = 20;
+const MAX_EXPLAINED: usize = 3;
+
+fn table(stages: &[&Stage]) -> Table {
+    let mut table = Table::new();
+    table
+        .load_preset(presets::NOTHING)
+        .set_header(["stage", "kind", "lost", "slowest", "median", "its rows", "median", "where", "hot key"]);
+    for stage in stages.iter().take(MAX_IN_THE_TABLE) {
+        let slowest = stage.slowest.clone().unwrap_or_default();
+        table.add_row([
+            stage.title(),
+            stage.kind.to_string(),
+            stage.lost(),
+            words::duration(slowest.ms.into()),
+            words::duration(stage.median.ms),
+            words::count(slowest.records),
+            words::count(stage.median.records as u64),
+            words::shorten(&stage.place(), 50),
+            stage.hot_key.as_ref().map(|hot| hot.key.to_string()).unwrap_or_default(),
+        ]);
+    }
+    table.column_iter_mut().skip(2).take(5).for_each(|column| column.set_cell_alignment(CellAlignment::Right));
+    table
+}
+
+/// `stages` come worst first. `name_the_key` is the sentence that leads to a stage's `probe_sql`.
+pub fn terminal_report(title: &str, overview: &Overview, stages: &[Stage], name_the_key: &str) -> String {
+    let version = overview.spark_version.as_ref().map(|version| format!(", Spark {version}")).unwrap_or_default();
+    let time = words::duration(overview.seconds * 1000.0);
+    let stage_count = words::counted(overview.stage_count as u64, "stage");
+    let mut blocks = vec![format!("{title}{version}: {time}, {stage_count}"), headline(stages)];
+    blocks.extend(overview.warnings.iter().map(|warning| format!("Warning: {warning}")));
+    let uneven = stages.iter().filter(|stage| stage.kind != Kind::None).collect_vec();
+    blocks.extend((!uneven.is_empty()).then(|| table(&uneven).trim_fmt()));
+    for stage in to_explain(stages).take(MAX_EXPLAINED) {
+        let query = stage.description.as_ref().unwrap_or(&stage.name);
+        let facts = [&stage.diagnosis]
+            .into_iter()
+            .chain(&stage.evidence)
+            .chain(&stage.aqe)
+            .chain(&stage.suspicion)
+            .chain(&stage.advice);
+        blocks.push(format!("Stage {} ({query})\n  {}", stage.title(), facts.format("\n  ")));
+        let probe = stage.probe_sql.as_ref().filter(|_| stage.hot_key.is_none());
+        blocks.extend(probe.map(|sql| format!("{name_the_key}\n\n{sql};")));
+    }
+    words::for_terminal(&blocks.join("\n\n"))
+}

@@ -1,0 +1,102 @@
+//! Moves the first tables of a `FROM` into a subquery, and keeps their names for the rest of the select.
+//!
+//! ```sql
+//! FROM orders o JOIN customers c ON …
+//! -- becomes
+//! FROM (SELECT o.id AS _o_id, c.region AS _c_region FROM orders o JOIN customers c ON …) AS _rows1
+//!   CROSS JOIN LATERAL (SELECT _o_id AS id) AS o
+//!   CROSS JOIN LATERAL (SELECT _c_region AS region) AS c
+//! ```
+//!
+//! Spark's optimizer turns each of those lateral joins into a projection.
+
+use itertools::Itertools;
+
+use super::Editor;
+use crate::{
+    stats::{InputSql, hinted, where_all},
+    text::{ColumnRef, Factors},
+    types,
+};
+
+/// A column that the rest of the select may name.
+pub struct Exposed {
+    pub column: ColumnRef,
+    /// Inside the subquery.
+    pub sql: String,
+    pub inner_name: String,
+    is_merged: bool,
+}
+
+/// A select list that gives the columns their inner names.
+pub fn named(exposed: &[Exposed], sql: impl Fn(&Exposed) -> String) -> String {
+    exposed.iter().map(|one| format!("{} AS {}", sql(one), one.inner_name)).join(", ")
+}
+
+impl Editor<'_> {
+    pub(super) fn can_enclose(&self, factors: usize) -> Result<(), String> {
+        self.can_add_columns()?;
+        let columns = (0..factors).flat_map(|factor| self.names.columns_of(self.select, factor));
+        let mut merged = columns.filter(|&column| self.names.is_merged(column, factors));
+        if !self.names.hints(self.select).is_empty() {
+            Err("the select has hints of its own".into())
+        } else if merged.any(|column| self.names.is_qualified_outside(column, self.prefix(factors))) {
+            Err("the select names a column of USING by its table".into())
+        } else {
+            Ok(())
+        }
+    }
+
+    pub(super) fn exposed(&self, factors: usize) -> Vec<Exposed> {
+        let visible = self.names.visible(self.select, factors);
+        let mut exposed: Vec<Exposed> = Vec::new();
+        let is_needed = |&column: &ColumnRef| self.names.may_name(column);
+        let needed =
+            if visible.iter().any(is_needed) { visible.into_iter().filter(is_needed).collect() } else { visible };
+        for column in needed {
+            let wanted = format!("_{}_{}", self.aliases[column.factor], self.names.column(column).name).to_lowercase();
+            let wanted = self.names.unused(&wanted.replace(|letter: char| !letter.is_ascii_alphanumeric(), "_"));
+            let inner_name =
+                unskew_core::words::unused_name(&wanted, |name| exposed.iter().any(|one| one.inner_name == name));
+            let is_merged = self.names.is_merged(column, factors);
+            exposed.push(Exposed { column, sql: self.column(column, factors), inner_name, is_merged });
+        }
+        exposed
+    }
+
+    /// What follows a subquery of `exposed` columns. `gap` goes in front of each lateral join.
+    pub(super) fn restore_names(&self, exposed: &[Exposed], alias: &str, gap: &str) -> String {
+        let owner = |one: &&Exposed| (!one.is_merged).then_some(one.column.factor);
+        let by_owner = exposed.iter().into_group_map_by(owner).into_iter().sorted_by_key(|(owner, _)| *owner);
+        let laterals = by_owner.map(|(owner, mut columns)| {
+            columns.sort_by_key(|one| one.column.column);
+            let item =
+                |one: &&Exposed| format!("{} AS {}", one.inner_name, types::name(&self.names.column(one.column).name));
+            let own_alias = owner.map_or_else(|| format!("{alias}_using"), |factor| self.aliases[factor].clone());
+            format!("{gap}CROSS JOIN LATERAL (SELECT {}) AS {own_alias}", columns.iter().map(item).join(", "))
+        });
+        format!(" AS {alias}{}", laterals.format(""))
+    }
+
+    /// The first so many factors as one subquery, and the name by which a hint finds it.
+    pub(super) fn as_subquery(&self, factors: Factors, more: &InputSql, tail: &str, alias: &str) -> (String, String) {
+        let rows = self.joined(factors);
+        let hints = [rows.hints, more.hints.clone()].concat();
+        let filters = [rows.filters, more.filters.clone()].concat();
+        let query =
+            |items: &str| format!("({} {items} FROM {}{}{tail})", hinted(&hints), rows.from, where_all(&filters));
+        if let Some(factor) = self.single_table(factors) {
+            return (format!("{} AS {}", query("*"), self.aliases[factor]), self.aliases[factor].clone());
+        }
+        let exposed = self.exposed(factors.leading());
+        (query(&named(&exposed, |one| one.sql.clone())) + &self.restore_names(&exposed, alias, " "), alias.into())
+    }
+
+    /// Puts text that holds the first so many factors, with their hints and conditions, in their place.
+    pub(super) fn replace_prefix(&mut self, factors: usize, text: String) {
+        self.draft.replace(self.prefix(factors), text);
+        self.hints.retain(|(covered, _)| !covered.within(Factors::first(factors)));
+        self.conditions.retain(|(covered, _)| !covered.within(Factors::first(factors)));
+        self.enclosed = factors;
+    }
+}

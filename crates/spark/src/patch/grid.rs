@@ -1,0 +1,111 @@
+//! `grid`: salts the hot keys alone, each on the side where it is large, or on both.
+//!
+//! ```sql
+//! FROM orders o JOIN customers c ON o.customer = c.id
+//! -- becomes
+//! FROM orders o JOIN (customers c
+//!   CROSS JOIN LATERAL explode(IF(c.id = 42, sequence(0, 255), array(0))) AS _salts1(_salt1)) ON o.customer = c.id
+//!   AND IF(o.customer = 42, pmod(hash(o.id), 256), 0) = _salt1
+//! ```
+//!
+//! Placing cells would take a table of salts for each key. Many small cells level out nearly as well,
+//! and Spark's own hash shows which size does best.
+
+use itertools::Itertools;
+use unskew_core::{
+    skew::{
+        Load, Side,
+        join::KnownKey,
+        placement::{SplitRule, best_bands},
+    },
+    words::counted,
+};
+
+use super::{
+    JoinSite, Offer, Proposal,
+    hot::{MAX_LISTED, check_listable},
+    salting::{self, Salts, can_salt, can_split},
+};
+
+const SMALLEST_LISTED: f64 = 0.2;
+const CELLS_PER_EVEN_SHARE: [f64; 4] = [2.0, 8.0, 32.0, 128.0];
+const MAX_CELLS: usize = 16_384;
+
+/// The salts of each side. They are powers of four, so that keys of about one size share a list.
+fn salts_of(
+    site: &JoinSite,
+    key: &KnownKey,
+    cells_per_share: f64,
+    [saltable, splittable]: [[bool; 2]; 2],
+) -> [usize; 2] {
+    let load = key.load;
+    let given = site.context.limits.salts;
+    let cells = given
+        .unwrap_or(((load.total() / site.model.even_share() * cells_per_share).ceil() as usize).clamp(2, MAX_CELLS));
+    let wanted = match splittable {
+        _ if site.is_null(key) => {
+            Side::BOTH.map(|side| if saltable[side] && load.input(side) > 1.0 { cells } else { 1 })
+        }
+        [true, true] => [best_bands(load, SplitRule::Both, cells), cells / best_bands(load, SplitRule::Both, cells)],
+        one => one.map(|is_split| if is_split { cells } else { 1 }),
+    };
+    if given.is_some() {
+        return wanted;
+    }
+    let step = if wanted.contains(&1) { 2 } else { 1 };
+    Side::BOTH.map(|side| {
+        let useful = wanted[side].min(load.input(side) as usize).max(1);
+        1 << useful.next_power_of_two().ilog2().next_multiple_of(step)
+    })
+}
+
+fn design(site: &JoinSite, hot: &[KnownKey], pieces: &[[usize; 2]]) -> Option<Proposal> {
+    let null_salts =
+        |side: Side| hot.iter().zip(pieces).filter(|(key, _)| site.is_null(key)).map(|(_, salts)| salts[side]).max();
+    // All keys with a null in them share one test.
+    let salts_at = |index: usize, side: Side| {
+        null_salts(side).filter(|_| site.is_null(&hot[index])).unwrap_or(pieces[index][side])
+    };
+    let salts = Side::BOTH.map(|side| {
+        let by_salts = (0..hot.len())
+            .into_group_map_by(|&index| salts_at(index, side))
+            .into_iter()
+            .filter(|(salts, _)| *salts > 1);
+        let list =
+            |(salts, keys): (usize, Vec<usize>)| (site.hot_keys(keys.into_iter().map(|index| &hot[index])), salts);
+        let lists = by_salts.sorted().rev().map(list).collect_vec();
+        (!lists.is_empty()).then_some(Salts::Listed(lists))
+    });
+    let is_salted = salts.each_ref().map(Option::is_some);
+    let unknown = Load::sum(&site.model.plain(1, site.model.keys.len()));
+    let mut tasks = vec![unknown * (1.0 / site.partitions() as f64); site.partitions()];
+    for (index, key) in site.model.keys.iter().enumerate() {
+        let salts_on = |side: Side| is_salted[side].then(|| if index < hot.len() { salts_at(index, side) } else { 1 });
+        salting::add_cells(site, &mut tasks, key, Side::BOTH.map(salts_on));
+    }
+    let cut = pieces.iter().map(|[left, right]| left * right).filter(|&cells| cells > 1).collect_vec();
+    let most = *cut.iter().max()?;
+    let copied = site.model.forecast(&tasks).copied_rows as u64;
+    let method = format!(
+        "salts {} into up to {} and copies {}",
+        counted(cut.len() as u64, "key"),
+        counted(most as u64, "cell"),
+        counted(copied, "row")
+    );
+    Some(Proposal { salts: Some(most), ..salting::propose(site, salts, tasks, method) })
+}
+
+pub fn offer(site: &JoinSite) -> Offer {
+    site.can_rewrite()?;
+    check_listable(site.types)?;
+    // With no hot key, the heaviest stands in, so that asking for the strategy still runs it.
+    let keys = &site.model.keys;
+    let hot = &keys[..site.model.heavier_than(SMALLEST_LISTED).len().clamp(1, MAX_LISTED).min(keys.len())];
+    let allowed = [can_salt, can_split].map(|can| Side::BOTH.map(|side| can(site, side).is_ok()));
+    let options =
+        CELLS_PER_EVEN_SHARE.map(|cells| hot.iter().map(|key| salts_of(site, key, cells, allowed)).collect_vec());
+    let designs = options.iter().dedup().filter_map(|pieces| design(site, hot, pieces));
+    let larger = Side::right_if(hot.first().is_some_and(|key| key.load.right > key.load.left));
+    let best = designs.min_by(|a, b| a.cost.total_cmp(&b.cost));
+    site.shuffling(best.ok_or_else(|| can_split(site, larger).err().unwrap_or("no key has two rows to part".into()))?)
+}

@@ -1,0 +1,60 @@
+//! The test for some hot keys, as SQL.
+
+use itertools::Itertools;
+use unskew_core::skew::report::keys::Key;
+
+use crate::types::Type;
+
+/// More keys than this would not make a short patch.
+pub const MAX_LISTED: usize = 200;
+
+#[derive(Clone, Debug, Default)]
+pub struct HotKeys {
+    pub listed: Vec<Key>,
+    /// Any key with a null in it.
+    pub nulls: bool,
+}
+
+pub fn check_listable(types: &[Type]) -> Result<(), String> {
+    if types.iter().all(Type::is_listable) {
+        Ok(())
+    } else {
+        Err("a key of this type cannot be written into SQL".into())
+    }
+}
+
+fn one_of(key: &str, kind: &Type, values: &[&serde_json::Value]) -> String {
+    let literals = values.iter().map(|value| kind.literal(value));
+    match kind {
+        // Spark's longer lists tell -0.0 from 0.0, which its joins do not.
+        _ if kind.is_floating() => literals.map(|literal| format!("{key} = {literal}")).join(" OR "),
+        // One literal is the instant, and the other what the session makes of that local time.
+        Type::EitherTimestamp => format!("CAST({key} AS TIMESTAMP) IN ({})", literals.format(", ")),
+        _ if values.len() == 1 => format!("{key} = {}", literals.format("")),
+        _ => format!("{key} IN ({})", literals.format(", ")),
+    }
+}
+
+impl HotKeys {
+    pub fn is_empty(&self) -> bool {
+        self.listed.is_empty() && !self.nulls
+    }
+
+    /// It may be null where it is not true.
+    pub fn test(&self, keys: &[String], types: &[Type]) -> String {
+        let mut tests = keys.iter().filter(|_| self.nulls).map(|key| format!("{key} IS NULL")).collect_vec();
+        let is_value = |key: &&Key| matches!(&key.0[..], [value] if !value.is_null());
+        let (single, others): (Vec<&Key>, Vec<&Key>) = self.listed.iter().partition(is_value);
+        if !single.is_empty() {
+            tests.push(one_of(&keys[0], &types[0], &single.iter().map(|key| &key.0[0]).collect_vec()));
+        }
+        for key in others {
+            let parts = keys.iter().zip(types).zip(&key.0).map(|((key, kind), value)| match value.is_null() {
+                true => format!("{key} IS NULL"),
+                false => one_of(key, kind, &[value]),
+            });
+            tests.push(parts.format(" AND ").to_string());
+        }
+        if tests.is_empty() { "false".into() } else { tests.join(" OR ") }
+    }
+}

@@ -1,0 +1,99 @@
+//! The fixes as patches on the user's text. Each file offers one, with what it would cost on Spark.
+//!
+//! A list of hot keys only ever decides where rows go, and both sides test for it alike. So a patch
+//! gives the same rows whatever tomorrow's keys are.
+
+mod adaptive;
+mod broadcast;
+mod editor;
+mod enclose;
+mod grid;
+mod hot;
+mod inputs;
+mod join;
+mod not_in;
+mod pairs;
+mod percentiles;
+mod plain;
+mod salt_replicate;
+mod salting;
+mod site;
+mod sort;
+mod split_union;
+mod two_phase;
+mod window;
+mod write;
+
+use unskew_core::skew::{self, Load, cost::spark as cost, report::advice::Action};
+
+pub use self::{
+    editor::Editor,
+    join::{JoinSite, StepContext, keywords},
+    pairs::Pairs,
+    site::{Prober, Site},
+    two_phase::GroupSite,
+};
+use super::conf::Settings;
+
+#[derive(Clone)]
+enum Edit {
+    Hint(String),
+    Salt(salting::Design),
+    Split(split_union::Design),
+    /// What to spread a group-by's rows by. With nothing, they are dealt out over so many partitions.
+    Distribute(Option<String>, usize),
+    /// What is joined to each side of a join, a condition that it gains, and an `OR` to put in parentheses.
+    Pairs([String; 2], String, Option<super::text::Span>),
+    Text(site::TextEdit),
+}
+
+/// How a step's partitions are known when Spark's UI does not tell.
+#[derive(Clone, Default)]
+pub enum Counting {
+    /// The profile has counted them.
+    Profiled,
+    /// For each side that has rows in them, a query that gives a partition number for each row.
+    Probes(Vec<String>),
+    #[default]
+    Predicted,
+}
+
+/// What a strategy comes to on Spark.
+#[derive(Clone, Default)]
+pub struct Fix {
+    pub settings: Settings,
+    edit: Option<Edit>,
+    /// Of each task.
+    pub loads: Vec<Load>,
+    pub counting: Counting,
+    /// The rows that its stage reads from shuffles, by which it is found among Spark's.
+    pub shuffled_rows: Option<std::ops::RangeInclusive<f64>>,
+}
+
+impl Fix {
+    /// `None` if it changes nothing.
+    pub fn action(&self) -> Option<Action> {
+        match self.edit {
+            Some(Edit::Hint(_) | Edit::Text(site::TextEdit { is_hint: true, .. })) => Some(Action::Hint),
+            Some(_) => Some(Action::Rewrite),
+            None => (!self.settings.is_empty()).then_some(Action::Setting),
+        }
+    }
+
+    fn required_speedup(&self) -> f64 {
+        match self.action() {
+            Some(Action::Setting) => cost::MIN_SPEEDUP_FOR_SETTING,
+            Some(Action::Hint) => cost::MIN_SPEEDUP_FOR_HINT,
+            Some(_) => cost::MIN_SPEEDUP_FOR_REWRITE,
+            None => 1.0,
+        }
+    }
+
+    pub fn edits(&self) -> bool {
+        self.edit.is_some()
+    }
+}
+
+pub type Proposal = skew::Proposal<Fix>;
+pub type Offer = skew::Offer<Fix>;
+pub type Offers = Vec<(skew::report::Strategy, Offer)>;

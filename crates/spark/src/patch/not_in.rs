@@ -1,0 +1,54 @@
+//! `not_exists`: `NOT IN` over a list that is too large to give to every task, which is Spark's only way to run it.
+//!
+//! ```sql
+//! x NOT IN (q)
+//! -- becomes
+//! NOT EXISTS (SELECT 1 FROM (q) AS t(y) WHERE y = x) AND <q is empty, or neither x nor any y is null>
+//! ```
+
+use unskew_core::{skew::Side, words};
+
+use super::{Edit, Fix, JoinSite, Offer, join::Work, plain, site::TextEdit};
+use crate::conf;
+
+/// A clause on the list's size, if it is over the job's limit.
+pub fn waste(site: &JoinSite) -> Option<String> {
+    let rows = site.model.total.right;
+    let bytes = (rows * site.stats.sides[Side::Right].row_bytes) as u64;
+    (bytes > site.context.limits.broadcast_limit.max(1 << 20)).then(|| {
+        format!(
+            "NOT IN makes Spark collect all {} of {} ({}) and give them to every task",
+            words::counted(rows as u64, "value"),
+            site.sides[Side::Right].title,
+            words::size(bytes)
+        )
+    })
+}
+
+pub fn offer(site: &JoinSite) -> Offer {
+    let subquery = site.join.subquery.as_ref().ok_or("it has no subquery")?;
+    let right = &site.sides[Side::Right];
+    let ([tested], [listed]) = (&site.sides[Side::Left].keys[..], &right.keys[..]) else {
+        return Err("it tests several values".into());
+    };
+    site.can_reread()?;
+    if [tested, listed]
+        .iter()
+        .any(|key| key.starts_with("try_cast(") || key.starts_with("CAST(") && !site.context.conf.is_on(conf::ANSI))
+    {
+        return Err("it compares values of two types, by other rules than a join's".into());
+    }
+    let gap = site.editor.line_break(subquery.test.start, 1);
+    let list = &right.from;
+    let test = format!(
+        "NOT EXISTS (SELECT 1 FROM {list} WHERE {listed} = {tested}){gap}AND (SELECT coalesce(max(IF({listed} IS NULL, 2, 1)), 0) FROM {list}) < IF({tested} IS NULL, 1, 2)"
+    );
+    let (tasks, counting) = plain::tasks(site, site.context.conf, site.partitions());
+    let edit = Some(Edit::Text(TextEdit { replaced: vec![(subquery.test, test)], ..TextEdit::default() }));
+    let work = Work { tasks, rescanned_rows: site.rescan(Side::Right), ..Work::default() };
+    Ok(site.propose(
+        &work,
+        "looks for nulls apart, which leaves an anti join that Spark can shuffle".into(),
+        Fix { edit, counting, ..Fix::default() },
+    ))
+}

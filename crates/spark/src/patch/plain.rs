@@ -1,0 +1,120 @@
+//! The join with its text as it is: under the user's settings, over more partitions, or with a hint.
+//!
+//! ```sql
+//! SELECT /*+ SHUFFLE_HASH(c) */ … FROM orders o JOIN customers c ON …
+//! ```
+//!
+//! That hint spares the sort of both sides. It levels nothing, but adaptive execution still splits.
+
+use unskew_core::{
+    skew::{Baseline, Load, Side, Situation, more_partitions},
+    words::{self, times},
+};
+
+use super::{Counting, Edit, Fix, JoinSite, Offer, Proposal, adaptive, broadcast, join::Work};
+use crate::conf::{self, Conf};
+
+/// The side that Spark broadcasts: by the user's hint, by its statistics, or once it has seen the size.
+pub fn broadcast_side(site: &JoinSite) -> Option<Side> {
+    let hints = site.editor.names.hints(site.step.select);
+    let is_hinted = |side: Side| {
+        let Some(factor) = site.factors_of(side).only() else { return false };
+        let alias = site.editor.aliases[factor].trim_matches('`').to_lowercase();
+        let calls = hints.split(')').filter_map(|call| call.split_once('('));
+        let mut listed = calls.filter(|(name, _)| name.contains("broadcast") || name.contains("mapjoin"));
+        listed.any(|(_, names)| names.split(',').any(|name| name.trim().trim_matches('`') == alias))
+    };
+    let bytes = |side: Side| site.model.total.input(side) * site.stats.sides[side].row_bytes;
+    let is_small = |side: Side| bytes(side) <= site.context.conf.runtime_broadcast_bytes();
+    let possible = || [Side::Right, Side::Left].into_iter().filter(|&side| !site.join.kind.preserves(side));
+    let unhinted = site.stats.broadcast.or_else(|| possible().find(|&side| is_small(side)));
+    possible().find(|&side| is_hinted(side)).or(unhinted.filter(|_| !site.editor.has_join_hints()))
+}
+
+/// A shuffle join's tasks under these settings, and how they can be known.
+pub fn tasks(site: &JoinSite, conf: &Conf, partitions: usize) -> (Vec<Load>, Counting) {
+    let by_key = site.model.plain(partitions, 0);
+    match adaptive::tasks(site, conf, &by_key) {
+        Some(tasks) => (tasks, Counting::Predicted),
+        None => (by_key, Counting::Profiled),
+    }
+}
+
+pub fn as_written(site: &JoinSite) -> (Proposal, Situation) {
+    let conf = site.context.conf;
+    let partitions = site.partitions();
+    let mut situation = Situation { baseline: Baseline::SPARK, ..site.model.situation() };
+    let method = "leaves the text and the settings as they are".to_owned();
+    let small = if site.join.is_not_in { Some(Side::Right) } else { broadcast_side(site) };
+    if let Some(small) = small {
+        let proposal = site.propose(&broadcast::work(site, small), method, broadcast::counted(site, small));
+        if site.join.is_not_in {
+            situation.leave_alone = Some("One null among the values of NOT IN decides every row, so Spark gives them all to every task (NOT EXISTS can be shuffled)".into());
+        } else if proposal.forecast.imbalance(partitions) <= Baseline::SPARK.even {
+            situation.leave_alone =
+                Some(format!("Spark broadcasts {}, so nothing is shuffled by key", site.sides[small].title));
+        }
+        return (Proposal { copied_input: Some(small), ..proposal }, situation);
+    }
+
+    let (tasks, counting) = tasks(site, conf, partitions);
+    let is_split = matches!(counting, Counting::Predicted);
+    let row_bytes = site.stats.sides.iter().map(|side| side.shuffled_bytes(1.0)).fold(0.0, f64::max);
+    let largest_bytes = tasks.iter().map(|load| load.total() * row_bytes).fold(0.0, f64::max);
+    let mut proposal = site.propose(&Work { tasks, ..Work::default() }, method, Fix { counting, ..Fix::default() });
+    proposal.forecast.bytes = adaptive::task_bytes(site, conf);
+    let imbalance = proposal.forecast.imbalance(partitions);
+    situation.leave_alone = match &situation.heaviest {
+        Some((_, culprit)) if is_split && imbalance <= Baseline::SPARK.even => Some(format!(
+            "{culprit}, but Spark's adaptive execution spreads it as configured, to a predicted {}",
+            times(imbalance)
+        )),
+        _ => coalesced_anyway(conf, largest_bytes).filter(|_| imbalance > Baseline::SPARK.even),
+    };
+    (proposal, situation)
+}
+
+/// A join without an equality, in which each task of the larger side meets all of the smaller.
+pub fn nested_loop(site: &JoinSite) -> (Proposal, Situation) {
+    let total = site.model.total;
+    let mut unshuffled = vec![Load::default(); site.partitions()];
+    let small = Side::right_if(total.right <= total.left);
+    let tasks = site.stats.sides[small.other()].scans.clamp(1, site.partitions());
+    unshuffled[..tasks].fill(total.with_input(small, 0.0) * (1.0 / tasks as f64));
+    let work = Work { unshuffled, broadcast_rows: total.input(small), ..Work::default() };
+    let proposal = site.propose(&work, "leaves the text as it is".into(), Fix::default());
+    (proposal, Situation { baseline: Baseline::SPARK, ..site.model.situation() })
+}
+
+/// Why no fix can show, if adaptive execution gives every task more than the busiest partition has.
+pub fn coalesced_anyway(conf: &Conf, largest_bytes: f64) -> Option<String> {
+    let least = conf.amount(conf::MIN_PARTITION_BYTES);
+    (conf.is_on(conf::ADAPTIVE) && conf.is_on(conf::COALESCE) && largest_bytes < least).then(|| {
+        format!(
+            "The input is too small for skew to matter: the busiest partition is about {}, and Spark merges partitions up to {}",
+            words::size(largest_bytes as u64),
+            words::size(least as u64)
+        )
+    })
+}
+
+pub fn repartitioned(site: &JoinSite) -> Offer {
+    let (best, method) =
+        more_partitions(&site.context.limits, |count| site.model.forecast(&site.model.plain(count, 0)))?;
+    let (tasks, counting) = tasks(site, site.context.conf, best.rows.len());
+    let settings = [(conf::PARTITIONS.into(), best.rows.len().to_string())].into();
+    site.shuffling(site.propose(
+        &Work { tasks, ..Work::default() },
+        method,
+        Fix { settings, counting, ..Fix::default() },
+    ))
+}
+
+pub fn hashed(site: &JoinSite) -> Offer {
+    let (tasks, counting) = tasks(site, site.context.conf, site.partitions());
+    let side = site.hash_side(&tasks, |side| site.hint_name(side).is_ok())?;
+    let edit = Some(Edit::Hint(format!("SHUFFLE_HASH({})", site.hint_name(side)?)));
+    let method = format!("builds hash tables of {} in place of sorting both sides", site.sides[side].title);
+    let work = Work { tasks, hashed: Some(side), ..Work::default() };
+    site.shuffling(site.propose(&work, method, Fix { edit, counting, ..Fix::default() }))
+}

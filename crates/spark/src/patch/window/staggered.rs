@@ -1,0 +1,79 @@
+//! `ranges` for frames such as `RANGE 7 PRECEDING`. The order is cut twice, the second time half a range later.
+//! Each row lies in the middle half of one of its two ranges, which therefore holds its whole frame.
+//!
+//! ```sql
+//! sum(x) OVER (PARTITION BY k ORDER BY t RANGE 7 PRECEDING)
+//! -- becomes
+//! IF(pmod(t, 100) BETWEEN 25 AND 75,
+//!    sum(x) OVER (PARTITION BY k, floor(t / 100) ORDER BY t RANGE 7 PRECEDING),
+//!    sum(x) OVER (PARTITION BY k, floor(t / 100 + 0.5) ORDER BY t RANGE 7 PRECEDING))
+//! ```
+
+use itertools::Itertools;
+
+use super::ranges::{forecast, hot_keys, measure_width};
+use crate::{
+    declined::StepResult,
+    patch::{
+        Edit, Fix, Prober, Proposal, Site,
+        site::{TextEdit, as_number},
+    },
+    text::{Frame, Span, WindowCall},
+    types::Type,
+};
+
+/// A frame then fills half of its margin, which leaves room for rounding and for days of 25 hours.
+const OFFSETS_PER_RANGE: f64 = 8.0;
+const WITHOUT_FRAME: [&str; 8] =
+    ["cume_dist", "dense_rank", "lag", "lead", "ntile", "percent_rank", "rank", "row_number"];
+
+pub async fn offer(site: &Site<'_>, prober: &mut Prober<'_, '_>, calls: &[WindowCall]) -> StepResult<Proposal> {
+    let hot = hot_keys(site)?;
+    let text = |span: Span| site.editor.draft.render(span);
+    let orders = calls.iter().map(|call| call.order.iter().map(|key| text(key.value)).exactly_one().ok());
+    let value = orders.dedup().exactly_one().ok().flatten().ok_or("its functions have different orders")?;
+    if calls.iter().any(|call| WITHOUT_FRAME.contains(&call.function.as_str()))
+        || site.step.draws_random_values(site.editor.names)
+    {
+        return Err("a function looks beyond its frame, or its input has random values".into());
+    }
+    let kind = prober.types(site.rows, std::slice::from_ref(&value)).await?.remove(0);
+    // A double could not tell large integers apart.
+    let (exact, seconds) = match kind {
+        Type::Integer(_) | Type::Decimal(..=22, _) | Type::Timestamp => {
+            (format!("CAST({value} AS DECIMAL(28, 6))"), 1.0)
+        }
+        Type::Date => (format!("CAST(unix_date({value}) AS DECIMAL(28, 6))"), 86_400.0),
+        _ => return Err("its RANGE frame is over values of a type that cannot be cut exactly".into()),
+    };
+    let offset = |call: &WindowCall| match call.frame {
+        Frame::Reach { most, is_interval } => most / if is_interval { seconds } else { 1.0 },
+        _ => 0.0,
+    };
+    let least = OFFSETS_PER_RANGE * calls.iter().map(offset).fold(0.5, f64::max);
+    let (width, largest) = measure_width(site, prober, &as_number(&value, &kind)?, &hot, least).await?;
+    let quarter = Some((width / 4.0).ceil()).filter(|quarter| *quarter < 1e15).ok_or("its frame is too wide")?;
+    let width = 4.0 * quarter;
+    let inner = site.editor.line_break(calls[0].span.start, 1);
+    let rewritten = |call: &WindowCall| {
+        let order = text(Span::new(call.order[0].value.start, call.order[0].direction.end));
+        let [first, second] = ["", " + 0.5"].map(|shift| {
+            let keys = site.rows.keys.iter().cloned().chain([format!("floor({exact} / {width}{shift})")]).join(", ");
+            format!(
+                "{} OVER (PARTITION BY {keys} ORDER BY {order} {})",
+                text(call.span.until(call.over)),
+                text(call.frame_text)
+            )
+        });
+        (
+            call.span,
+            format!(
+                "IF(pmod({exact}, {width}) BETWEEN {quarter} AND {},{inner}{first},{inner}{second})",
+                3.0 * quarter
+            ),
+        )
+    };
+    let edit = Some(Edit::Text(TextEdit { replaced: calls.iter().map(rewritten).collect(), ..TextEdit::default() }));
+    let method = "cuts the order into ranges twice, so that one range of each row holds its whole frame".into();
+    Ok(site.propose(forecast(site, &hot, largest), method, Fix { edit, ..Fix::default() }))
+}

@@ -1,0 +1,191 @@
+//! What advice is based on, and who tells it: a Spark, datasets, or the reports of a job that ran here.
+
+use std::{collections::HashMap, hash::Hash, sync::Arc};
+
+use async_trait::async_trait;
+use itertools::Itertools;
+use unskew_core::{
+    error::Result,
+    skew::{Side, join::Kind, profile::Profile},
+};
+
+use super::{
+    conf::{self, Conf},
+    declined::StepResult,
+    text::{Draft, Step, TableQuery},
+    types::{Column, Type},
+};
+
+/// A shuffled row's bytes over its bytes in memory.
+pub const COMPRESSION: f64 = 0.5;
+/// Text or a nested value that has not been measured.
+const USUAL_VALUE_BYTES: f64 = 24.0;
+const KEYS_INSPECTED: usize = 20;
+pub const ROWS_INSPECTED: usize = 40_000;
+
+/// The rows that reach one side of a step, as SQL.
+#[derive(Clone, Debug, Default)]
+pub struct InputSql {
+    pub title: String,
+    /// The keys as the user wrote them.
+    pub labels: Vec<String>,
+    pub hints: Vec<String>,
+    pub from: String,
+    pub filters: Vec<String>,
+    pub keys: Vec<String>,
+    /// Each key's type, where its text tells it.
+    pub key_types: Vec<Option<Type>>,
+    /// The other columns that the query reads.
+    pub other_columns: Vec<(String, Type)>,
+    /// Those of them that are the same whenever a task is run again.
+    pub deterministic_columns: Vec<String>,
+}
+
+pub fn hinted(hints: &[String]) -> String {
+    if hints.is_empty() { "SELECT".into() } else { format!("SELECT /*+ {} */", hints.join(", ")) }
+}
+
+pub fn where_all(filters: &[String]) -> String {
+    match filters {
+        [] => String::new(),
+        [only] => format!(" WHERE {only}"),
+        _ => format!(" WHERE {}", filters.iter().map(|filter| format!("({filter})")).join(" AND ")),
+    }
+}
+
+impl InputSql {
+    pub fn select(&self, items: &str, filter: Option<String>) -> String {
+        let filters = self.filters.iter().cloned().chain(filter).collect_vec();
+        format!("{} {items} FROM {}{}", hinted(&self.hints), self.from, where_all(&filters))
+    }
+
+    /// The bytes of its values of varying size, if it has any.
+    pub fn varying_bytes(&self, key_types: &[Type]) -> Option<String> {
+        let all = self.keys.iter().zip(key_types).chain(self.other_columns.iter().map(|(sql, kind)| (sql, kind)));
+        let sizes = all.filter(|(_, kind)| kind.varies_in_size());
+        let sizes = sizes.map(|(sql, _)| format!("coalesce(octet_length(CAST({sql} AS STRING)), 0)")).join(" + ");
+        (!sizes.is_empty()).then(|| format!("0L + {sizes}"))
+    }
+
+    /// A function of the row alone, so that a retried task routes each row as before.
+    pub fn salt(&self, salts: usize) -> String {
+        let columns = if self.deterministic_columns.is_empty() { &self.keys } else { &self.deterministic_columns };
+        format!("pmod(hash({}), {salts})", columns.join(", "))
+    }
+
+    /// In Spark's memory, given the mean bytes of its values of varying size, if those are measured.
+    pub fn row_bytes(&self, varying: Option<f64>) -> f64 {
+        let kinds = self.other_columns.iter().map(|(_, kind)| kind).chain(self.key_types.iter().flatten());
+        let guess = kinds.filter(|kind| kind.varies_in_size()).count() as f64 * USUAL_VALUE_BYTES;
+        8.0 * (1 + self.keys.len() + self.other_columns.len()) as f64 + varying.unwrap_or(guess)
+    }
+}
+
+/// How far a hot key's rows differ in the columns that a salt is made of.
+#[derive(Clone, Copy, Debug)]
+pub struct SaltSpread {
+    /// The share of its rows that are alike.
+    pub duplicate_share: f64,
+    /// Its different rows, if they are few.
+    pub few: Option<usize>,
+}
+
+impl SaltSpread {
+    /// From the hashes of those columns, for some of its rows.
+    pub fn of(salts: &[impl Eq + Hash]) -> Self {
+        let repeats = salts.iter().counts();
+        let duplicate_share = (repeats.values().max().unwrap_or(&1) - 1) as f64 / salts.len() as f64;
+        Self { duplicate_share, few: (repeats.len() * 8 < salts.len()).then_some(repeats.len()) }
+    }
+}
+
+/// The hottest keys, whose rows are looked at for their [`SaltSpread`].
+pub fn keys_to_inspect(profile: &Profile) -> Vec<usize> {
+    let load = |key: usize| profile.sides.iter().map(|side| side.counts[key].max(1) as f64).product::<f64>();
+    let share = profile.sides.iter().map(|side| side.survey.rows()).sum::<u64>() as f64 / profile.partitions as f64;
+    let hot = (0..profile.keys.len()).filter(|&key| load(key) > (share / 2.0).max(200.0));
+    hot.sorted_by(|a, b| load(*b).total_cmp(&load(*a))).take(KEYS_INSPECTED).collect()
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct SideStats {
+    /// The tasks that give its rows.
+    pub scans: usize,
+    /// Those of them that have each known key.
+    pub key_scans: Vec<usize>,
+    pub row_bytes: f64,
+    /// By a key's place in the profile. Other keys are taken to vary.
+    pub salt_spread: HashMap<usize, SaltSpread>,
+}
+
+impl SideStats {
+    /// Without a Spark to ask: its files are cut as the settings say, and each piece has every known key.
+    pub fn assumed(rows: u64, row_bytes: f64, known_keys: usize, conf: &Conf) -> Self {
+        let facts = Self { row_bytes, ..Self::default() };
+        let scans =
+            ((facts.shuffled_bytes(rows as f64) / conf.amount(conf::SCAN_BYTES).max(1.0)).ceil() as usize).max(1);
+        Self { scans, key_scans: vec![scans; known_keys], ..facts }
+    }
+
+    pub fn shuffled_bytes(&self, rows: f64) -> f64 {
+        rows * self.row_bytes * COMPRESSION
+    }
+}
+
+pub struct StepStats {
+    pub profile: Profile,
+    /// Spark's hash of each known key.
+    pub hashes: Vec<i32>,
+    pub sides: Vec<SideStats>,
+    /// The side that Spark plans to broadcast.
+    pub broadcast: Option<Side>,
+    /// Whether a side comes partitioned by the key already, and so has no shuffle to split.
+    pub has_unshuffled_side: bool,
+}
+
+/// A step, with keys that are all of known types.
+pub struct StatsRequest<'a> {
+    /// Among the script's steps.
+    pub index: usize,
+    pub step: &'a Step,
+    /// The CTE or view that the step's select is the body of.
+    pub cte_name: Option<&'a str>,
+    pub draft: &'a Draft<'a>,
+    pub sides: &'a [InputSql],
+    pub types: &'a [Type],
+    /// For a join: its kind, and for each key whether nulls match.
+    pub join: Option<(Kind, &'a [bool])>,
+    /// Makes a query over the step's tables stand alone.
+    pub standalone: &'a (dyn Fn(String) -> String + Sync),
+}
+
+/// Tells the planner about a script's tables and keys.
+#[async_trait]
+pub trait StatsSource: Send {
+    /// The settings of the Spark that the advice is for.
+    fn conf(&self) -> &Conf;
+
+    /// Steps that a source does not cover are left out without a warning.
+    fn covers(&self, _step: &Step) -> bool {
+        true
+    }
+
+    /// The columns of each table, or `None` for one that cannot be described.
+    async fn table_columns(&mut self, draft: &Draft<'_>, tables: &[TableQuery]) -> Result<Vec<Option<Vec<Column>>>>;
+
+    /// The types of a query's columns.
+    async fn types(&mut self, draft: &Draft<'_>, query: String) -> StepResult<Vec<Type>>;
+
+    async fn stats(&mut self, request: StatsRequest<'_>) -> StepResult<Arc<StepStats>>;
+
+    /// The values in the one column of a query, with NaN for null.
+    async fn numbers(&mut self, draft: &Draft<'_>, query: String) -> StepResult<Vec<f64>>;
+
+    /// Declines a patched script that does not compile, or whose result has other columns than the original.
+    async fn check_patch(&mut self, draft: &Draft<'_>) -> StepResult<()>;
+}
+
+/// The part of [`StatsSource::check_patch`] that all sources share.
+pub fn check_same_columns(original: &[Column], patched: &[Column]) -> StepResult<()> {
+    if original == patched { Ok(()) } else { Err("the patch would change the name or type of a column".into()) }
+}

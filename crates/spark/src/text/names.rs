@@ -1,0 +1,316 @@
+//! Ties the names in a script to the columns of its tables, and finds which columns are read.
+
+use std::collections::{HashMap, HashSet};
+
+use itertools::Itertools;
+
+use super::{
+    Constraint, Draft, Factors, Outline, Script, Span,
+    outline::{Block, Select},
+    relations::Source,
+    tokens::{Kind, Text},
+};
+use crate::types::{Column, Type};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ColumnRef {
+    pub select: usize,
+    pub factor: usize,
+    pub column: usize,
+}
+
+/// A table whose columns Spark or the caller has to tell.
+pub struct TableQuery {
+    pub title: String,
+    /// Selects all of it.
+    pub query: String,
+}
+
+pub struct Names<'a> {
+    pub script: &'a Script,
+    pub outline: &'a Outline,
+    /// For each select, the columns of each factor. Empty if any is unknown.
+    pub columns: Vec<Vec<Vec<Column>>>,
+    /// The innermost select of each token.
+    owners: Vec<Option<usize>>,
+    /// The column that is named from each token on, and the token after the name.
+    named: HashMap<usize, (ColumnRef, usize)>,
+    read: HashSet<ColumnRef>,
+}
+
+fn same_name(first: &str, second: &str) -> bool {
+    first.to_lowercase() == second.to_lowercase()
+}
+
+impl<'a> Names<'a> {
+    /// What [`Self::new`] has to be told, in order.
+    pub fn table_queries(script: &Script, outline: &Outline) -> Vec<TableQuery> {
+        let draft = Draft::new(script);
+        let mut wanted = Vec::new();
+        for select in &outline.selects {
+            for factor in select.from.iter().filter(|factor| !matches!(factor.source, Source::LateralView(_))) {
+                let query = select.standalone(&draft, format!("SELECT * FROM {}", draft.render(factor.span)));
+                wanted.push(TableQuery { title: factor.title.clone(), query: super::expanded(&query) });
+            }
+        }
+        wanted
+    }
+
+    pub fn new(script: &'a Script, outline: &'a Outline, table_columns: Vec<Option<Vec<Column>>>) -> Self {
+        let text = &script.text;
+        let mut table_columns = table_columns.into_iter();
+        let mut owners = vec![None; text.tokens.len()];
+        let mut columns = Vec::new();
+        for (index, select) in outline.selects.iter().enumerate() {
+            owners[select.span.tokens()].iter_mut().for_each(|owner| *owner = owner.or(Some(index)));
+            let of_factors = select.from.iter().map(|factor| match &factor.source {
+                Source::LateralView(names) => Some(
+                    names.iter().map(|name| Column { name: name.clone(), kind: Type::Other(String::new()) }).collect(),
+                ),
+                _ => table_columns.next().flatten(),
+            });
+            columns.push(of_factors.collect_vec().into_iter().collect::<Option<_>>().unwrap_or_default());
+        }
+        let mut names = Self { script, outline, columns, owners, named: HashMap::new(), read: HashSet::new() };
+        names.named = (0..text.tokens.len()).filter_map(|token| Some((token, names.resolve(token)?))).collect();
+        names.find_read();
+        names
+    }
+
+    pub(super) fn text(&self) -> &'a Text {
+        &self.script.text
+    }
+
+    /// The token that qualifies a factor's columns, as written.
+    pub fn alias(&self, select: usize, factor: usize) -> Option<&'a str> {
+        self.select(select).from[factor].alias.map(|token| self.text().at(token))
+    }
+
+    /// The hints that the user gave a select, in lower case.
+    pub fn hints(&self, select: usize) -> String {
+        let gap = &self.text().source[self.text().gap(self.select(select).span.start + 1)];
+        let mut hints = gap.split("/*+").skip(1).filter_map(|hint| hint.split("*/").next());
+        hints.join(" ").to_lowercase()
+    }
+
+    /// A part of the text on one line, for reports.
+    pub fn label(&self, span: Span) -> String {
+        unskew_core::words::shorten(&self.text().slice(span).split_whitespace().join(" "), 80)
+    }
+
+    /// What the bracket that opens here holds, with the brackets.
+    pub fn bracketed(&self, bracket: usize) -> Span {
+        Span::new(bracket, self.text().past(bracket))
+    }
+
+    pub fn select(&self, select: usize) -> &'a Select {
+        &self.outline.selects[select]
+    }
+
+    pub fn column(&self, column: ColumnRef) -> &Column {
+        &self.columns[column.select][column.factor][column.column]
+    }
+
+    pub fn columns_of(&self, select: usize, factor: usize) -> impl Iterator<Item = ColumnRef> + use<> {
+        (0..self.columns[select][factor].len()).map(move |column| ColumnRef { select, factor, column })
+    }
+
+    fn find(&self, select: usize, factor: usize, name: &str) -> Option<ColumnRef> {
+        self.columns_of(select, factor).find(|&column| same_name(&self.column(column).name, name))
+    }
+
+    fn has_alias(&self, select: usize, factor: usize, name: &str) -> bool {
+        self.select(select).from[factor]
+            .alias
+            .and_then(|alias| self.text().name(alias))
+            .is_some_and(|written| same_name(&written, name))
+    }
+
+    fn resolve(&self, token: usize) -> Option<(ColumnRef, usize)> {
+        let text = self.text();
+        let owner = self.owners[token]?;
+        let is_relation = |factor: &super::relations::Factor| {
+            factor.span.tokens().contains(&token) && !matches!(factor.source, Source::LateralView(_))
+        };
+        let is_other_word = text.before(token) == "."
+            || text.follows_value(token)
+                && text.before(token) != "*"
+                && !text.is_any(token - 1, &["rlike", "regexp", "all"])
+            || text.is(token.wrapping_sub(1), "as")
+            || text.at(token + 1) == "("
+            || text.kind(token + 1) == Some(Kind::Literal)
+            || self.select(owner).from.iter().any(is_relation);
+        let dotted = (token..).step_by(2).take_while(|&part| part == token || text.before(part) == ".");
+        let parts = dotted.map_while(|part| text.name(part)).collect_vec();
+        let first = parts.first().filter(|_| !is_other_word)?;
+        std::iter::successors(Some(owner), |&select| self.select(select).outer).find_map(|select| {
+            // The right side of a semi or anti join is seen only by its own condition.
+            let factors = (0..self.columns[select].len()).filter(|&factor| {
+                let factor = &self.select(select).from[factor];
+                !factor.kind.is_existence_join() || (factor.span.end..factor.end).contains(&token)
+            });
+            let qualified = factors.clone().cartesian_product(1..parts.len().min(4)).find_map(|(factor, part)| {
+                let column =
+                    self.has_alias(select, factor, &parts[part - 1]).then(|| self.find(select, factor, &parts[part]));
+                Some((column??, token + 2 * part + 1))
+            });
+            qualified
+                .or_else(|| factors.clone().find_map(|factor| Some((self.find(select, factor, first)?, token + 1))))
+        })
+    }
+
+    pub fn named_in(&self, span: Span) -> impl Iterator<Item = ColumnRef> {
+        span.tokens().filter_map(|token| Some(self.named.get(&token)?.0))
+    }
+
+    /// The column, if the span is nothing but its name.
+    pub fn only_column(&self, span: Span) -> Option<ColumnRef> {
+        let span = self.text().bare(span);
+        self.named.get(&span.start).filter(|(_, end)| *end == span.end).map(|(column, _)| *column)
+    }
+
+    pub fn factors_in(&self, select: usize, span: Span) -> Factors {
+        let columns = self.named_in(span).filter(|column| column.select == select);
+        columns.fold(Factors::default(), |factors, column| factors.and(Factors::one(column.factor)))
+    }
+
+    /// Whether it names a column of a select around this one, all of which come later.
+    pub fn is_correlated(&self, select: usize, span: Span) -> bool {
+        self.named_in(span).any(|column| column.select > select)
+    }
+
+    pub(super) fn own_tokens(&self, select: usize) -> impl Iterator<Item = usize> {
+        self.select(select).span.tokens().filter(move |&token| self.owners[token] == Some(select))
+    }
+
+    /// The stars that stand for all of a select's columns.
+    pub fn stars(&self, select: usize) -> Vec<usize> {
+        let text = self.text();
+        let is_star = |&token: &usize| {
+            let is_counted = text.before(token) == "(" && text.is(token.wrapping_sub(2), "count");
+            text.at(token) == "*" && text.is_any(token - 1, &["select", "distinct", "all", ",", "("]) && !is_counted
+        };
+        self.own_tokens(select).filter(is_star).collect()
+    }
+
+    pub fn has_star_except(&self, select: usize) -> bool {
+        self.stars(select).iter().any(|&star| self.text().is(star + 1, "except"))
+    }
+
+    /// The pairs of columns that `USING` makes one of, at this factor.
+    pub fn merged_at(&self, select: usize, factor: usize) -> Vec<[ColumnRef; 2]> {
+        self.merged(select, factor, &self.visible(select, factor))
+    }
+
+    fn merged(&self, select: usize, factor: usize, before: &[ColumnRef]) -> Vec<[ColumnRef; 2]> {
+        let Constraint::Using(list) = &self.select(select).from[factor].constraint else { return Vec::new() };
+        let names = match list {
+            Some(list) => list.tokens().filter_map(|token| self.text().name(token)).collect_vec(),
+            None => before.iter().map(|&column| self.column(column).name.clone()).collect(),
+        };
+        let pair = |name: &String| {
+            let left = before.iter().find(|&&column| same_name(&self.column(column).name, name))?;
+            Some([*left, self.find(select, factor, name)?])
+        };
+        names.iter().filter_map(pair).collect()
+    }
+
+    /// What `*` stands for after so many factors. A merged column goes by its left one.
+    pub fn visible(&self, select: usize, factors: usize) -> Vec<ColumnRef> {
+        (0..factors).fold(Vec::new(), |before, factor| {
+            let merged = self.merged(select, factor, &before);
+            let is_shown = !self.select(select).from[factor].kind.is_existence_join();
+            let others = before.into_iter().chain(self.columns_of(select, factor).filter(|_| is_shown));
+            let others = others.filter(|column| !merged.iter().flatten().contains(column));
+            merged.iter().map(|pair| pair[0]).chain(others).collect()
+        })
+    }
+
+    /// Whether `USING` merges it within the first so many factors.
+    pub fn is_merged(&self, column: ColumnRef, factors: usize) -> bool {
+        let is_using =
+            |&factor: &usize| matches!(self.select(column.select).from[factor].constraint, Constraint::Using(_));
+        (0..factors)
+            .filter(is_using)
+            .any(|factor| self.merged_at(column.select, factor).iter().flatten().contains(&column))
+    }
+
+    /// Whether the select has `alias.*` for this factor.
+    pub fn has_own_star(&self, select: usize, factor: usize) -> bool {
+        self.select(select).span.tokens().any(|token| self.starred(select, token) == Some(factor))
+    }
+
+    fn starred(&self, select: usize, star: usize) -> Option<usize> {
+        let text = self.text();
+        let alias = (text.at(star) == "*" && text.before(star) == ".").then(|| text.name(star.checked_sub(2)?))??;
+        (0..self.columns[select].len()).find(|&factor| self.has_alias(select, factor, &alias))
+    }
+
+    /// Whether the select might name it. This errs towards yes.
+    pub fn may_name(&self, column: ColumnRef) -> bool {
+        let select = self.select(column.select);
+        let name = self.column(column).name.to_lowercase();
+        select.span.tokens().any(|token| self.text().folded(token).as_ref() == Some(&name))
+            || select.from.iter().any(|factor| factor.constraint == Constraint::Using(None))
+            || !self.stars(column.select).is_empty()
+            || self.has_own_star(column.select, column.factor)
+    }
+
+    /// Whether it is named with its table outside `span`.
+    pub fn is_qualified_outside(&self, column: ColumnRef, span: Span) -> bool {
+        let is_use = |(start, (named, end)): (&usize, &(ColumnRef, usize))| {
+            *named == column && end - start > 1 && !span.tokens().contains(start)
+        };
+        self.named.iter().any(is_use) || self.has_own_star(column.select, column.factor)
+    }
+
+    /// Whether the query's answer depends on it. This errs towards no.
+    pub fn is_read(&self, column: ColumnRef) -> bool {
+        self.read.contains(&column)
+    }
+
+    /// A name for something that a patch adds.
+    pub fn unused(&self, wanted: &str) -> String {
+        let source = self.text().source.to_lowercase();
+        let is_column =
+            |name: &str| self.columns.iter().flatten().flatten().any(|column| same_name(&column.name, name));
+        unskew_core::words::unused_name(wanted, |name| source.contains(name) || is_column(name))
+    }
+
+    /// Spark reads a column of a subquery only if the query around it does, so this goes from the outside in.
+    fn find_read(&mut self) {
+        let text = self.text();
+        let mut wanted: HashMap<Block, HashSet<usize>> = HashMap::new();
+        for (index, select) in self.outline.selects.iter().enumerate().rev() {
+            let factors = self.columns[index].len();
+            let outputs = select.items.iter().flat_map(|&item| {
+                let all = match self.starred(index, item.last()) {
+                    Some(factor) => self.columns_of(index, factor).collect(),
+                    None if text.slice(item) == "*" => self.visible(index, factors),
+                    None => return vec![self.named_in(item).collect_vec()],
+                };
+                all.into_iter().map(|column| vec![column]).collect()
+            });
+            let is_only_tested = text.is(select.block.wrapping_sub(2), "exists");
+            let is_wanted = |position: &usize| {
+                !is_only_tested
+                    && (select.needs_all_items
+                        || wanted.get(&select.block).is_none_or(|positions| positions.contains(position)))
+            };
+            let shown =
+                outputs.enumerate().filter(|(position, _)| is_wanted(position)).flat_map(|(_, columns)| columns);
+            let clauses = select.span.from(select.items.last().map_or(select.span.start, |item| item.end));
+            let own_clauses = clauses.tokens().filter(|&token| self.owners[token] == Some(index));
+            let tested = own_clauses.filter_map(|token| Some(self.named.get(&token)?.0));
+            let merged = (0..factors).flat_map(|factor| self.merged_at(index, factor)).flatten();
+            let read = shown.chain(tested).chain(merged).collect_vec();
+            self.read.extend(read);
+            for (position, factor) in select.from.iter().enumerate().take(factors) {
+                let read = self.columns_of(index, position).filter(|column| self.read.contains(column));
+                if let Some(block) = select.block_of(factor) {
+                    wanted.entry(block).or_default().extend(read.map(|column| column.column));
+                }
+            }
+        }
+    }
+}

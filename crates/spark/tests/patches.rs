@@ -1,0 +1,172 @@
+//! Patches as snapshots, from made-up counts. Each case in `tests/patches.txt` is a strategy, a query and
+//! its advice. `UNSKEW_BLESS=1` writes the advice anew, for `git diff` to show.
+
+use std::{path::Path, sync::Arc};
+
+use async_trait::async_trait;
+use itertools::Itertools;
+use serde_json::json;
+use unskew_core::{
+    error::Result,
+    skew::{
+        StrategyRequest,
+        profile::Profile,
+        report::{
+            StepKind, StepName, Strategy,
+            advice::Advice,
+            keys::{JoinKey, Key, StepKeys},
+        },
+        trace::Trace,
+    },
+};
+use unskew_fuzz::{mutate, pick};
+use unskew_spark::{
+    AdviceRequest,
+    conf::{self, Conf},
+    declined::StepResult,
+    recorded::RecordedStep,
+    stats::{SideStats, StatsRequest, StatsSource, StepStats},
+    text::{Draft, Outline, Script, Step, TableQuery},
+    types::{Column, Type},
+};
+
+const CASES: &str = include_str!("patches.txt");
+
+const PARTITIONS: usize = 16;
+
+fn columns(table: &str) -> Vec<Column> {
+    let names = if table.starts_with('c') { ["customer", "region", "unread"] } else { ["customer", "id", "unread"] };
+    names.map(|name| Column { name: name.into(), kind: Type::Integer(8) }).into()
+}
+
+/// A million rows on the left, with key 42 in half of them.
+fn keys_of(step: &Step) -> StepKeys {
+    let input = |rows: u64| {
+        let labels = vec![""; step.inputs[0].keys.len()];
+        let distribution = json!({
+            "dataset": "", "columns": labels, "rows": rows, "null_rows": 0, "distinct": 100_000, "distinct_error": 0,
+            "hot_keys": [], "hot_keys_complete_above": 0, "partition_rows": [], "even_share": 0.0, "histogram": [],
+            "rank_frequency": [], "findings": [],
+        });
+        serde_json::from_value(distribution).unwrap()
+    };
+    let name = StepName { step: step.kind(), number: 0, label: String::new(), line: None };
+    StepKeys { name, inputs: [1_000_000, 100_000].map(input)[..step.inputs.len()].into(), join: None, write: None }
+}
+
+/// A Spark whose every column is a `bigint`, and whose every step has the keys of [`keys_of`].
+struct MadeUpStats(Conf);
+
+#[async_trait]
+impl StatsSource for MadeUpStats {
+    fn conf(&self) -> &Conf {
+        &self.0
+    }
+
+    async fn table_columns(&mut self, _: &Draft<'_>, tables: &[TableQuery]) -> Result<Vec<Option<Vec<Column>>>> {
+        Ok(tables.iter().map(|table| Some(columns(&table.title))).collect())
+    }
+
+    async fn types(&mut self, _: &Draft<'_>, query: String) -> StepResult<Vec<Type>> {
+        let script = Script::parse(&query, &Default::default())?;
+        let items = Outline::of(&script)
+            .selects
+            .iter()
+            .rfind(|select| !query.starts_with("SELECT * FROM (") || select.items.len() > 1)
+            .map(|select| select.items.len());
+        Ok(vec![Type::Integer(8); items.unwrap_or(1)])
+    }
+
+    /// Values are spread evenly up to a million, and spans are 100 long.
+    async fn numbers(&mut self, _: &Draft<'_>, query: String) -> StepResult<Vec<f64>> {
+        Ok(match query.matches("approx_count_distinct").count() {
+            0 if query.contains("array_append") => (0..20).map(|place| f64::from(place) * 5e4).chain([1.0]).collect(),
+            0 if query.contains("percentile_approx") => vec![0.0, 25e4, 75e4, 1e6],
+            0 => vec![100.0],
+            count => vec![1e5; count],
+        })
+    }
+
+    async fn stats(&mut self, request: StatsRequest<'_>) -> StepResult<Arc<StepStats>> {
+        if request.types.is_empty() {
+            let profile = Profile::without_keys(&[1_000_000, 100_000][..request.sides.len()], PARTITIONS, 0);
+            let side = SideStats { scans: 16, key_scans: vec![16], row_bytes: 24.0, ..SideStats::default() };
+            let sides = vec![side; request.sides.len()];
+            return Ok(Arc::new(StepStats {
+                profile,
+                hashes: vec![0],
+                sides,
+                broadcast: None,
+                has_unshuffled_side: false,
+            }));
+        }
+        let key = Key(vec![json!(42); request.types.len()]);
+        let heavy = &[JoinKey { key, left_rows: 500_000, right_rows: 1, output_rows: 500_000, partition: 0 }];
+        let recorded = RecordedStep { keys: &keys_of(request.step), heavy, hashes: None };
+        let mut stats = recorded.stats(request.sides, &self.0, PARTITIONS);
+        if request.step.kind() == StepKind::Write {
+            stats.sides[0].key_scans.fill(100);
+        }
+        Ok(Arc::new(stats))
+    }
+
+    async fn check_patch(&mut self, _: &Draft<'_>) -> StepResult<()> {
+        Ok(())
+    }
+}
+
+fn advise(sql: &str, strategy: Strategy) -> Result<Advice> {
+    let script = Script::parse(sql, &[("table".into(), "orders".into())].into())?;
+    let mut source = MadeUpStats(Conf([(conf::BROADCAST.into(), "-1".into())].into()));
+    let asked = StrategyRequest { strategy, salts: Some(8), drop_keys: None };
+    let request =
+        AdviceRequest { join: asked.clone(), aggregate: asked, ..AdviceRequest::new(PARTITIONS, 100, 1 << 30) };
+    let trace = Trace::default();
+    let planned = futures::executor::block_on(unskew_spark::advise(&script, &mut source, &request, &trace))?;
+    Ok(planned.advice(trace.warnings()))
+}
+
+/// Each case's strategy and query.
+fn cases() -> Vec<(&'static str, &'static str)> {
+    let case = |case: &'static str| case.split("\n----\n").next().unwrap().split_once('\n').unwrap();
+    CASES.split("==== ").skip(1).map(case).collect()
+}
+
+#[test]
+fn patches_are_as_recorded() {
+    let case = |(strategy, sql): (&str, &str)| {
+        let outcome = match advise(sql, serde_json::from_value(strategy.into()).unwrap()) {
+            Ok(advice) => {
+                let steps = advice.steps.iter().map(|step| format!("line {}: {}", step.line.unwrap(), step.action));
+                let notes = steps.chain(advice.warnings).map(|note| format!("# {note}\n")).join("");
+                notes + if advice.sql == sql { "# unchanged" } else { &advice.sql }
+            }
+            Err(error) => format!("# {error}"),
+        };
+        format!("==== {strategy}\n{sql}\n----\n{outcome}\n")
+    };
+    let now = cases().into_iter().map(case).join("\n");
+    if std::env::var_os("UNSKEW_BLESS").is_some() {
+        return std::fs::write(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/patches.txt"), now).unwrap();
+    }
+    assert!(now == CASES, "{}", similar::TextDiff::from_lines(CASES, &now).unified_diff());
+}
+
+#[test]
+fn fuzzed_text_is_patched_or_left_byte_for_byte() {
+    let words = |sql: &str| sql.replace('(', " ( ").replace(')', " ) ").split(' ').map(String::from).collect_vec();
+    let queries = cases().into_iter().map(|(_, sql)| words(sql)).collect_vec();
+    let alphabet =
+        [queries.concat(), words("' ` /* -- \n . * , ; ${table} 北 \\ natural not case end over values [ ]")].concat();
+    unskew_fuzz::run(1000, |random| {
+        let mut query = pick(random, &queries);
+        mutate(random, &mut query, &alphabet);
+        let sql = query.join(" ");
+        let strategy = pick(random, &[Strategy::FOR_JOINS, &[Strategy::TwoPhase]].concat());
+        match advise(&sql, strategy) {
+            Ok(advice) if strategy == Strategy::None => assert_eq!(advice.sql, sql),
+            Ok(advice) => assert!(!advice.sql.contains(['\u{fdd0}', '\u{fdd1}', '\u{fdd2}']), "{sql}"),
+            Err(error) => assert_eq!(error.status, 422, "{sql}"),
+        }
+    });
+}
