@@ -15,6 +15,7 @@ use unskew_core::{
 
 use super::{
     conf::{self, Conf, Settings},
+    diff,
     patch::Fix,
     planner::Planner,
     stats::StatsSource,
@@ -123,16 +124,34 @@ impl Planned<'_> {
         self.steps.iter().any(|step| step.fix.edits())
     }
 
+    /// Leads with a step that stays skewed, or else with the costliest step that has a fix.
+    fn diagnosis(&self) -> String {
+        let weight = |step: &&PlannedStep| {
+            let cost = step.decision.candidate(Strategy::None).and_then(|plain| plain.cost);
+            (step.action == Action::Unfixable, step.action != Action::None, cost)
+        };
+        let Some(step) = self.steps.iter().max_by_key(weight) else {
+            return "No keyed join, group-by or window was checked. The warnings name any that could not be.".into();
+        };
+        let finding = match step.action {
+            Action::None => "No step that was checked needs a fix. The largest is",
+            Action::Setting => "A setting is enough for",
+            Action::Hint => "A hint helps",
+            Action::Rewrite => "A patch levels",
+            Action::Unfixable => "unskew has no fix for",
+        };
+        let line = step.name.line.map(|line| format!(" at line {line}")).unwrap_or_default();
+        format!("{finding} the {}{line}. {}", step.name.step, step.reason())
+    }
+
     pub fn advice(&self, mut warnings: Vec<String>) -> Advice {
         let written = &self.draft.script.written;
         let (sql, cuts_a_variable) = self.draft.advised();
-        let diff = similar::TextDiff::from_lines(written, &sql)
-            .unified_diff()
-            .header("original.sql", "advised.sql")
-            .to_string();
+        let diff = diff::unified(written, &sql, ["original.sql", "advised.sql"]);
         let step = |step: &PlannedStep| StepAdvice {
             number: step.name.number,
             line: step.name.line,
+            label: step.name.label.clone(),
             action: step.action,
             reason: step.reason(),
         };
@@ -146,6 +165,14 @@ impl Planned<'_> {
                 "The script sets {name} itself, which would undo the advice's setting. Change it there."
             ));
         }
-        Advice { sql, settings: self.settings.clone(), diff, steps: self.steps.iter().map(step).collect(), warnings }
+        Advice {
+            diagnosis: self.diagnosis(),
+            sql,
+            settings: self.settings.clone(),
+            diff,
+            steps: self.steps.iter().map(step).collect(),
+            warnings,
+            proof: None,
+        }
     }
 }

@@ -8,6 +8,7 @@ mod advise;
 pub mod code;
 pub mod conf;
 pub mod declined;
+mod diff;
 pub mod fingerprint;
 pub mod hash;
 pub mod live;

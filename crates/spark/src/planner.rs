@@ -57,6 +57,9 @@ impl<'a> Planner<'a> {
         for steps in self.steps.chunk_by(|first, second| first.select == second.select) {
             let mut editor = Editor::new(self.names, steps[0].select, planned.draft);
             for step in steps {
+                let line = self.names.script.line(step.token);
+                let place = format!("step {} of {}", index + 1, self.steps.len());
+                self.trace.set_activity(format!("Counting the keys of the {} at line {line}, {place}", step.kind()));
                 match catch_declined(self.examine(source, &editor, index).await)? {
                     Ok(examined) => {
                         let (patched, planned_step) = self.decide(source, &editor, index, &examined).await?;
@@ -65,7 +68,6 @@ impl<'a> Planner<'a> {
                         planned.steps.push(planned_step);
                     }
                     Err(reason) => {
-                        let line = self.names.script.line(step.token);
                         self.trace.warn(format!("The {} at line {line} was not checked: {reason}", step.kind()));
                     }
                 }

@@ -94,6 +94,11 @@ impl Live {
         }
     }
 
+    /// What the job is doing, for a progress line.
+    pub fn activity(&self) -> String {
+        self.state().traces.last().map(|trace| trace.activity()).unwrap_or_default()
+    }
+
     /// Never goes back, and leaves 1 for a job that has ended.
     pub fn progress(&self) -> f64 {
         let mut state = self.state();
@@ -113,6 +118,15 @@ impl Live {
         let mut state = self.state();
         state.warnings.extend(warning);
         state.measured.push(run);
+    }
+
+    /// For a job on Spark, whose own run is that of its advice.
+    pub(super) fn add_proof_to_advice(&self) {
+        let mut state = self.state();
+        let proof = PartitionsReport { runs: state.measured.clone() }.proof();
+        if let Some((advice, proof)) = state.advice.as_mut().zip(proof) {
+            advice.add_proof(proof);
+        }
     }
 
     pub(super) fn warnings(&self) -> Vec<String> {

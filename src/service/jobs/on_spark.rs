@@ -142,6 +142,7 @@ impl<'a> Attempt<'a> {
             let compared = compared.await;
             self.live.add_compared(strategy, compared);
         }
+        self.live.add_proof_to_advice();
         if !spec.keeps_result() {
             return Ok(None);
         }
@@ -151,6 +152,8 @@ impl<'a> Attempt<'a> {
 
     async fn run(&mut self, way: &Way<'a>, name: String, fetches: bool) -> Result<(Run, Outcome)> {
         way.trace.set_phase(Phase::Executing);
+        way.trace
+            .set_activity(format!("Running the query {}", if name == "none" { "as written" } else { "as advised" }));
         let (tag, start) = (format!("unskew-{}-{}-{name}", self.job.id, self.job.attempts), Instant::now());
         let outcome = self.execute(way, &tag, fetches).await?;
         let mut run = Run { rows: Some(outcome.rows()), ..Run::new(name, start.elapsed(), way.profiling) };

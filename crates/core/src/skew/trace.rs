@@ -95,6 +95,7 @@ pub struct State {
     pub profile_time: Duration,
     total_steps: usize,
     phase: Phase,
+    activity: String,
     warnings: Vec<String>,
 }
 
@@ -129,6 +130,15 @@ impl Trace {
 
     pub fn set_phase(&self, phase: Phase) {
         self.state().phase = phase;
+    }
+
+    /// Says what is being done, for a progress line. It must hold none of the user's text.
+    pub fn set_activity(&self, activity: String) {
+        self.state().activity = activity;
+    }
+
+    pub fn activity(&self) -> String {
+        self.state().activity.clone()
     }
 
     pub fn add_profile_time(&self, time: Duration) {

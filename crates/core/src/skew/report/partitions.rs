@@ -3,7 +3,11 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Basis, StepName, Strategy, imbalance, rounded};
+use super::{
+    Basis, StepName, Strategy,
+    advice::{Proof, ProofRun},
+    imbalance, rounded,
+};
 use crate::error::Error;
 
 /// Everything here is measured, unless a stage on Spark has another `basis`.
@@ -163,6 +167,21 @@ impl Run {
 }
 
 impl PartitionsReport {
+    /// The job's own run against that of `none`, if both ran.
+    pub fn proof(&self) -> Option<Proof> {
+        let unmitigated = self.runs.iter().find(|run| run.run == "none" && run.error.is_none())?;
+        let figures = |run: &Run| ProofRun {
+            rows: run.rows.unwrap_or(0),
+            wall_ms: run.wall_ms,
+            slowest_tasks_ms: run.slowest_tasks_ms,
+        };
+        Some(Proof {
+            same_rows: unmitigated.same_result,
+            original: figures(unmitigated),
+            advised: figures(self.runs.first()?),
+        })
+    }
+
     /// A run in which the step ran without mitigation.
     pub fn unmitigated(&self, number: usize) -> Option<&Run> {
         self.runs.iter().find(|run| run.step(number).is_some_and(|step| step.strategy == Strategy::None))

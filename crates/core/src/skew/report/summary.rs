@@ -76,30 +76,8 @@ impl Summary {
             StepSummary { verdict: Some(verdict), advice, ..summary }
         };
         let steps: Vec<StepSummary> = plan.steps.iter().zip(&advice.steps).map(of_step).collect();
-        let weight = |(step, advised): &(&StepPlan, &StepAdvice)| {
-            (
-                advised.action == Action::Unfixable,
-                advised.action != Action::None,
-                step.decision.candidate(Strategy::None).and_then(|plain| plain.cost),
-            )
-        };
-        let diagnosis = match plan.steps.iter().zip(&advice.steps).max_by_key(weight) {
-            Some((step, advised)) => {
-                let verdict = match advised.action {
-                    Action::None => "No step that was checked needs a fix. The largest is",
-                    Action::Setting => "A setting is enough for",
-                    Action::Hint => "A hint helps",
-                    Action::Rewrite => "A patch levels",
-                    Action::Unfixable => "unskew has no fix for",
-                };
-                let kind = step.name.step;
-                let line = step.name.line.map(|line| format!(" at line {line}")).unwrap_or_default();
-                format!("{verdict} the {kind}{line}. {}{}", advised.reason, proof(partitions).unwrap_or_default())
-            }
-            None => "No keyed join, group-by or window was checked. The warnings name any that could not be.".into(),
-        };
         Self {
-            diagnosis,
+            diagnosis: advice.diagnosis.clone(),
             verdict: Some(Verdict::of_all(steps.iter().filter_map(|step| step.verdict))),
             steps,
             note: None,
@@ -262,26 +240,4 @@ fn culprit(keys: &StepKeys) -> Option<String> {
     }
     let (input, hot) = heaviest.filter(|(input, hot)| hot.rows as f64 > input.even_share && hot.rows > 1)?;
     Some(format!("Key {} holds {} of {}", hot.key, words::percent(hot.share), input.dataset))
-}
-
-/// What a comparison with the unpatched text has shown, as a sentence.
-fn proof(partitions: &PartitionsReport) -> Option<String> {
-    let main = partitions.runs.first()?;
-    let plain = partitions.runs.iter().find(|run| run.run == "none" && run.error.is_none())?;
-    if !plain.same_result {
-        return Some(" The text as it was gave other rows.".into());
-    }
-    if main.steps.iter().all(|step| step.strategy == Strategy::None) {
-        return None;
-    }
-    let seconds = |ms: f64| format!("{:.2} s", ms / 1e3);
-    let tasks = main.slowest_tasks_ms.zip(plain.slowest_tasks_ms).map(|(after, before)| {
-        format!(", and its stages' slowest tasks took {} against {}", seconds(after), seconds(before))
-    });
-    Some(format!(
-        " It gave the same rows in {} against {}{}.",
-        seconds(main.wall_ms),
-        seconds(plain.wall_ms),
-        tasks.unwrap_or_default()
-    ))
 }
