@@ -77,13 +77,15 @@ impl Script {
         let mut values = given.clone();
         let mut source = String::new();
         let mut uses = Vec::new();
+        let mut line = 1;
         for statement in pieces(sql) {
             let start = source.len();
             let longest_value = values.values().map(String::len).max().unwrap_or(0);
             if start > MAX_BYTES || longest_value * statement.matches("${").count() > 64 * MAX_BYTES {
                 return Err(too_long());
             }
-            variables::expand(statement, &values, &mut source, &mut uses).map_err(invalid)?;
+            variables::expand((statement, line), &values, &mut source, &mut uses).map_err(invalid)?;
+            line += statement.matches('\n').count();
             values.extend(assignment(&source[start..]));
         }
         if source.len() > MAX_BYTES {
@@ -223,7 +225,8 @@ mod tests {
             ("insert into t select 1; select 1", "cannot come before"),
             ("from t insert into u select 1", "is no query"),
             ("create table t (a int)", "is no query"),
-            ("select '${env:HOME}'", "`${env:HOME}` has no value"),
+            ("select '${env:HOME}'", "`${env:HOME}` has no value, at line 1"),
+            ("set a=1;\nselect ${a},\n${b}", "`${b}` has no value, at line 3"),
             ("set a=$; select '${a}{env:HOME}'", "may not hold"),
             ("-- nothing", "no query"),
         ] {

@@ -28,17 +28,21 @@ pub fn bare_name(name: &str) -> &str {
 
 /// Appends `text` with its variables' values. Spark itself would fill in its own environment.
 pub fn expand(
-    text: &str,
+    (text, first_line): (&str, usize),
     values: &BTreeMap<String, String>,
     out: &mut String,
     uses: &mut Vec<Use>,
 ) -> Result<(), String> {
     let mut rest = text;
     while let Some((before, after)) = rest.split_once("${") {
-        let (name, after) = after.split_once('}').ok_or("A `${` does not close.")?;
+        let line = || first_line + text[..text.len() - after.len()].matches('\n').count();
+        let (name, after) =
+            after.split_once('}').ok_or_else(|| format!("The `${{` at line {} does not close.", line()))?;
         let written = format!("${{{name}}}");
         let value = values.get(name).or(values.get(bare_name(name)));
-        let value = value.ok_or_else(|| format!("{} has no value. Give one in `variables`.", quoted(&written)))?;
+        let value = value.ok_or_else(|| {
+            format!("{} has no value, at line {}. Give one in `variables`.", quoted(&written), line())
+        })?;
         out.push_str(before);
         uses.push(Use { written, bytes: out.len()..out.len() + value.len() });
         out.push_str(value);
