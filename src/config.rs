@@ -7,7 +7,7 @@ use std::{
 };
 
 use clap::{Args, builder::BoolishValueParser};
-use unskew_core::limits;
+use unskew_core::{fields::DEFAULT_MAX_PARTITIONS, limits};
 
 const CACHED_PROFILES: usize = 24;
 const MIN_MEMORY: u64 = 64 << 20;
@@ -97,7 +97,7 @@ pub struct Limits {
     #[arg(long, env = "UNSKEW_MAX_OUTPUT_ROWS", default_value_t = 2_000_000_000)]
     pub max_output_rows: u64,
     /// The most partitions in a job
-    #[arg(long, env = "UNSKEW_MAX_PARTITIONS", default_value_t = 10_000, value_parser = positive)]
+    #[arg(long, env = "UNSKEW_MAX_PARTITIONS", default_value_t = DEFAULT_MAX_PARTITIONS, value_parser = positive)]
     pub max_partitions: usize,
     /// The most salts that a spec may ask for
     #[arg(long, env = "UNSKEW_MAX_SALTS", default_value_t = 10_000, value_parser = positive)]

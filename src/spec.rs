@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Deserializer, Serialize, de};
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use unskew_core::{
     error::{Code, Error, FieldError, Result},
+    fields::{DEFAULT_BROADCAST_LIMIT, texts},
     skew::{
         StrategyRequest,
         drop_keys::{DropKeys, MAX_HOTTEST},
@@ -91,22 +92,12 @@ pub enum Dialect {
     Spark,
 }
 
-/// Numbers and booleans are taken as their text.
-fn texts<'de, D: Deserializer<'de>>(deserializer: D) -> Result<BTreeMap<String, String>, D::Error> {
-    let text = |(name, value): (String, Value)| match value {
-        Value::String(text) => Ok((name, text)),
-        Value::Number(_) | Value::Bool(_) => Ok((name, value.to_string())),
-        _ => Err(de::Error::custom(format_args!("{} must be a text, a number or a boolean", words::quoted(&name)))),
-    };
-    BTreeMap::deserialize(deserializer)?.into_iter().map(text).collect()
-}
-
 pub fn default_partitions() -> usize {
     64
 }
 
 fn default_broadcast_limit() -> u64 {
-    128 << 20
+    DEFAULT_BROADCAST_LIMIT
 }
 
 fn yes() -> bool {

@@ -3,6 +3,7 @@
 //! This crate knows no engine. It is not published, and its interface may change at any time.
 
 pub mod error;
+pub mod fields;
 pub mod files;
 pub mod limits;
 pub mod skew;

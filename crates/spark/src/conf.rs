@@ -7,6 +7,7 @@ pub type Settings = BTreeMap<String, String>;
 pub const PARTITIONS: &str = "spark.sql.shuffle.partitions";
 pub const ANSI: &str = "spark.sql.ansi.enabled";
 pub const TIME_ZONE: &str = "spark.sql.session.timeZone";
+pub const CASE_SENSITIVE: &str = "spark.sql.caseSensitive";
 pub const BROADCAST: &str = "spark.sql.autoBroadcastJoinThreshold";
 pub const ADAPTIVE_BROADCAST: &str = "spark.sql.adaptive.autoBroadcastJoinThreshold";
 pub const ADAPTIVE: &str = "spark.sql.adaptive.enabled";
@@ -59,6 +60,19 @@ pub fn size_below(bytes: f64) -> String {
         kilobytes @ ..1024 => format!("{kilobytes}k"),
         kilobytes => format!("{}m", kilobytes >> 10),
     }
+}
+
+/// The settings that `SET name = …` can change. Spark takes some names as aliases of others.
+pub fn changed_by_set(name: &str) -> Vec<&str> {
+    match name {
+        "mapred.reduce.tasks" | "mapreduce.job.reduces" => vec![PARTITIONS],
+        _ => std::iter::once(name).chain(name.strip_prefix("hivevar:")).collect(),
+    }
+}
+
+/// A job's `partitions` as a setting, if it gives one.
+pub fn partitions_setting(partitions: Option<usize>) -> Settings {
+    Settings::from_iter(partitions.map(|count| (PARTITIONS.into(), count.to_string())))
 }
 
 fn default_of(name: &str) -> Option<&'static str> {

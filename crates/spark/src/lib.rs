@@ -12,6 +12,7 @@ mod diff;
 pub mod fingerprint;
 pub mod hash;
 pub mod live;
+pub mod on_session;
 pub mod partitions;
 pub mod patch;
 mod physical;

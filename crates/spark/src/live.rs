@@ -79,13 +79,12 @@ impl<'a> LiveSpark<'a> {
         Ok(live)
     }
 
-    pub fn check_partitions(&self, limit: usize) -> Result<()> {
+    pub fn check_partitions(&self, limit: usize, next_step: &str) -> Result<()> {
         if self.partitions <= limit {
             return Ok(());
         }
         let name = conf::PARTITIONS;
-        Err(Code::LimitExceeded
-            .because(format!("{name} is {}; the limit is {limit} (--max-partitions).", self.partitions)))
+        Err(Code::LimitExceeded.because(format!("{name} is {}; the limit is {limit}. {next_step}", self.partitions)))
     }
 
     /// Makes the session ready to run a draft under some settings.

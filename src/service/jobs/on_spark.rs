@@ -13,9 +13,7 @@ use unskew_core::{
     },
 };
 use unskew_spark::{
-    AdviceRequest, Planned, advise,
-    conf::{self, Settings},
-    fingerprint,
+    AdviceRequest, Planned, advise, conf, fingerprint,
     live::{LiveSpark, apply_spark_conf, in_query},
     partitions,
     session::Row,
@@ -86,7 +84,7 @@ impl Service {
         let spec = &job.spec;
         let session = &self.spark_server()?.session(session_id(job));
         let mut warnings = apply_spark_conf(session, &spec.spark_conf).await?;
-        let overrides = Settings::from_iter(spec.partitions.map(|count| (conf::PARTITIONS.into(), count.to_string())));
+        let overrides = conf::partitions_setting(spec.partitions);
         let written = match &spec.sql {
             Some(sql) => Written { sql: sql.clone(), ..Written::default() },
             None => spark_spec::write(self, spec, session, &overrides).await?,
@@ -94,7 +92,7 @@ impl Service {
         warnings.extend(written.warnings);
         let script = &Script::parse(&written.sql, &spec.variables)?;
         let spark = LiveSpark::open(session, script, &overrides, spec.seed.unwrap_or_default()).await?;
-        spark.check_partitions(self.config.limits.max_partitions)?;
+        spark.check_partitions(self.config.limits.max_partitions, "Raise it with --max-partitions.")?;
 
         let mut attempt = Attempt { service: self, job, live, script, session, spark };
         let mut main = attempt.plan(None, warnings).await?;

@@ -1,13 +1,19 @@
 //! How unskew talks to Spark. The service does so over Spark Connect, and the Python package through PySpark.
 
+mod borrowed;
 mod errors;
+mod schema;
 
 use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use unskew_core::error::Result;
 
-pub use self::errors::{at_users_line, query_failed};
+pub use self::{
+    borrowed::BorrowedSession,
+    errors::{at_users_line, query_failed},
+    schema::columns_of_schema,
+};
 use super::types::Column;
 
 /// A Spark session. An error with the code `query_failed` means that Spark refused or failed that one statement.

@@ -102,7 +102,7 @@ impl<'a> Draft<'a> {
 
     /// The statements before the query, for Spark, each with its first token.
     pub fn setup(&self) -> Vec<(usize, String)> {
-        let statement = |setup: &super::script::Setup| match &setup.view {
+        let statement = |setup: &super::Setup| match setup.view() {
             // A patched view takes the place of the one that was.
             Some(view) => {
                 (view.definition.start, format!("CREATE OR REPLACE TEMPORARY {}", self.render(view.definition)))

@@ -14,6 +14,7 @@ mod outputs;
 mod pairing;
 mod relations;
 mod script;
+mod setup;
 mod steps;
 mod tokens;
 mod variables;
@@ -28,6 +29,7 @@ pub use self::{
     pairing::Pairing,
     relations::{Constraint, Factors},
     script::{Script, statements},
+    setup::{Setup, SetupKind, View},
     steps::{Anchor, Detail, Input, Join, KeyText, Step, Subquery, find_steps},
     tokens::{Span, Text},
     variables::expanded,

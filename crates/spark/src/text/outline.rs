@@ -136,11 +136,11 @@ impl Outline {
         let mut outline = Self::default();
         let mut place = Place { scope: vec![Vec::new()], outer: None, depth: 0 };
         for (index, setup) in script.setup.iter().enumerate() {
-            let Some((name, body)) = setup.view.as_ref().and_then(|view| Some((&view.name, view.query?))) else {
+            let Some((name, body)) = setup.view().and_then(|view| Some((&view.name, view.query?))) else {
                 continue;
             };
             // A patched view is defined again at the end, which must come to the same.
-            let is_final = |later: &super::script::Setup| later.view.as_ref().is_some_and(|view| view.name != *name);
+            let is_final = |later: &super::Setup| later.view().is_some_and(|view| view.name != *name);
             let is_read = (setup.span.end..script.query.end).any(|token| text.folded(token).as_ref() == Some(name));
             if is_read && script.setup[index + 1..].iter().all(is_final) {
                 outline.query(text, body, body.start, false, place.clone());

@@ -8,26 +8,13 @@ use unskew_core::{
 };
 
 use super::{
+    Setup,
     tokens::{Span, Text, lex},
     variables::{self, Use},
 };
 
 const MAX_BYTES: usize = 256 << 10;
 const SHAPE: &str = "A script may have SET, USE and temporary views, and then one query, INSERT or CREATE TABLE … AS.";
-
-/// A statement before the query.
-pub struct Setup {
-    pub span: Span,
-    pub view: Option<View>,
-}
-
-pub struct View {
-    pub name: String,
-    /// From `VIEW` on.
-    pub definition: Span,
-    /// A view over files has none.
-    pub query: Option<Span>,
-}
 
 pub struct Script {
     pub written: String,
@@ -107,7 +94,8 @@ impl Script {
         };
         let last = spans.pop().ok_or_else(|| invalid(format!("There is no query. {SHAPE}")))?;
         for span in spans {
-            let setup = script.setup_of(span).ok_or_else(|| script.refusal(span, "cannot come before the query"))?;
+            let setup =
+                Setup::read(&script.text, span).ok_or_else(|| script.refusal(span, "cannot come before the query"))?;
             script.setup.push(setup);
         }
         script.last_start = last.start;
@@ -121,20 +109,6 @@ impl Script {
             "{start} at line {} {fault}. unskew changes nothing on Spark. {SHAPE}",
             self.line(statement.start)
         ))
-    }
-
-    fn setup_of(&self, span: Span) -> Option<Setup> {
-        let text = &self.text;
-        if text.is_any(span.start, &["set", "use"]) {
-            return Some(Setup { span, view: None });
-        }
-        let temporary = span.start + if text.reads(span.start, "create or replace") { 3 } else { 1 };
-        let is_view = text.is(span.start, "create")
-            && text.is_any(temporary, &["temp", "temporary"])
-            && text.is(temporary + 1, "view");
-        let name = text.folded(temporary + 2).filter(|_| is_view)?;
-        let query = text.top(span.from(temporary + 3)).find(|&token| text.is(token, "as")).map(|at| span.from(at + 1));
-        Some(Setup { span, view: Some(View { name, definition: span.from(temporary + 1), query }) })
     }
 
     fn query_of(&self, span: Span) -> Option<(Span, Span)> {

@@ -65,7 +65,7 @@ impl Session {
         let (mut parser, mut database, mut views) = (Parser::new(text), Vec::new(), Vec::<(Alias, Query)>::new());
         for setup in &script.setup {
             let (span, start) = (setup.span, setup.span.start);
-            if let Some(view) = &setup.view {
+            if let Some(view) = setup.view() {
                 let query = view.query.ok_or_else(|| unsupported("A view over files").at(start))?;
                 let alias = parser.whole(
                     view.definition.from(view.definition.start + 1).until(query.start - 1),

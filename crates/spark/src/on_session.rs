@@ -1,0 +1,119 @@
+//! Advice on a Spark session from start to end, with no service: the job's fields in, the advice and its proof out.
+
+use std::time::Instant;
+
+use itertools::Itertools;
+use serde::Deserialize;
+use unskew_core::{
+    error::{Error, Result},
+    fields::{DEFAULT_BROADCAST_LIMIT, texts},
+    skew::{
+        report::{
+            Strategy,
+            advice::{Advice, Proof, ProofRun},
+            rounded,
+        },
+        trace::Trace,
+    },
+    words,
+};
+
+use crate::{
+    AdviceRequest,
+    conf::{self, Settings},
+    fingerprint,
+    live::{LiveSpark, apply_spark_conf, in_query},
+    session::{Row, SqlSession},
+    text::{Draft, Script},
+};
+
+/// A probe returns several rows for each partition, and must stay well within its own limit on rows.
+const MAX_PARTITIONS: usize = 40_000;
+
+/// The fields of a job that bear on advice.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Options {
+    #[serde(deserialize_with = "texts")]
+    pub variables: Settings,
+    #[serde(deserialize_with = "texts")]
+    pub spark_conf: Settings,
+    pub strategy: Option<Strategy>,
+    pub partitions: Option<usize>,
+    pub broadcast_limit: Option<u64>,
+    pub seed: Option<u64>,
+    pub prove: bool,
+}
+
+impl Options {
+    pub fn parse(json: &str) -> Result<Self> {
+        let invalid = |field: &str, cause: String| {
+            Error::at(format!("/{field}"), format!("{} is not valid: {cause}.", words::quoted(field)))
+        };
+        let fields: serde_json::Value = serde_json::from_str(json)
+            .map_err(|_| Error::at("", "A job field holds NaN, an infinity or text that is not valid Unicode."))?;
+        let options: Self = serde_path_to_error::deserialize(fields)
+            .map_err(|error| invalid(&error.path().to_string(), words::shorten(&error.inner().to_string(), 400)))?;
+        let known = [Strategy::FOR_JOINS, Strategy::FOR_JOINS_ON_SPARK, &[Strategy::TwoPhase]].concat();
+        if options.strategy.is_some_and(|strategy| !known.contains(&strategy)) {
+            return Err(invalid("strategy", format!("only these can be forced: {}", known.iter().join(", "))));
+        }
+        if options.partitions.is_some_and(|count| !(1..=MAX_PARTITIONS).contains(&count)) {
+            return Err(invalid("partitions", format!("it must be from 1 to {}", words::count(MAX_PARTITIONS as u64))));
+        }
+        Ok(options)
+    }
+
+    /// A forced strategy applies to the steps that know it.
+    fn request(&self, partitions: usize) -> AdviceRequest {
+        let max_partitions = partitions.max(unskew_core::fields::DEFAULT_MAX_PARTITIONS);
+        let mut request =
+            AdviceRequest::new(partitions, max_partitions, self.broadcast_limit.unwrap_or(DEFAULT_BROADCAST_LIMIT));
+        let known_by =
+            |known: &[Strategy]| self.strategy.filter(|strategy| known.contains(strategy)).unwrap_or_default();
+        request.join.strategy = known_by(&[Strategy::FOR_JOINS, Strategy::FOR_JOINS_ON_SPARK].concat());
+        request.aggregate.strategy = known_by(Strategy::FOR_AGGREGATES);
+        request
+    }
+}
+
+/// This changes the session's settings and views. To have them put back, pass a [`crate::session::BorrowedSession`].
+pub async fn advise(session: &dyn SqlSession, sql: &str, options: &Options, trace: &Trace) -> Result<Advice> {
+    let script = Script::parse(sql, &options.variables)?;
+    trace.set_activity("Analyzing the query".into());
+    for warning in apply_spark_conf(session, &options.spark_conf).await? {
+        trace.warn(warning);
+    }
+    let overrides = conf::partitions_setting(options.partitions);
+    let mut spark = LiveSpark::open(session, &script, &overrides, options.seed.unwrap_or_default()).await?;
+    spark.check_partitions(MAX_PARTITIONS, "Plan for fewer with `partitions`.")?;
+    let request = options.request(spark.partitions);
+    let mut planned = crate::advise(&script, &mut spark, &request, trace).await?;
+    planned.add_base_settings(overrides);
+    let mut advice = planned.advice(trace.warnings());
+    if options.prove && advice.has_fix() {
+        trace.set_activity("Running the query as advised".into());
+        let (advised_rows, advised) = run(&mut spark, &planned.draft, &planned.settings, planned.is_patched()).await?;
+        trace.set_activity("Running the query as written".into());
+        let (original_rows, original) = run(&mut spark, &Draft::new(&script), &Settings::new(), false).await?;
+        advice.add_proof(Proof { same_rows: advised_rows == original_rows, original, advised });
+    }
+    Ok(advice)
+}
+
+/// Runs a draft's query for the fingerprint of its rows.
+async fn run(
+    spark: &mut LiveSpark<'_>,
+    draft: &Draft<'_>,
+    settings: &Settings,
+    is_patched: bool,
+) -> Result<(Vec<Row>, ProofRun)> {
+    let previous = spark.prepare(draft, settings).await?;
+    let start = Instant::now();
+    let fingerprint = spark.session.rows(&fingerprint::query(draft, &spark.columns)).await;
+    let wall_ms = rounded(start.elapsed().as_secs_f64() * 1e3);
+    let fingerprint = fingerprint.map_err(|error| in_query((!is_patched).then_some(draft.script), error))?;
+    spark.restore(previous).await?;
+    let rows = fingerprint::row_count(&fingerprint);
+    Ok((fingerprint, ProofRun { rows, wall_ms, slowest_tasks_ms: None }))
+}

@@ -1,0 +1,72 @@
+//! The statements that may come before a script's query. Each changes nothing but its session.
+
+use super::tokens::{Span, Text};
+
+pub struct Setup {
+    pub span: Span,
+    pub kind: SetupKind,
+}
+
+pub enum SetupKind {
+    /// `SET name = value` or `SET TIME ZONE`, with the setting's name.
+    Setting(String),
+    /// `SET VARIABLE`, with the name of each variable as it is written.
+    Variables(Vec<String>),
+    /// `USE` or `SET CATALOG`.
+    Namespace,
+    View(View),
+}
+
+pub struct View {
+    /// In lower case.
+    pub name: String,
+    /// The statement from the word `VIEW` on.
+    pub definition: Span,
+    /// A view over files has none.
+    pub query: Option<Span>,
+}
+
+impl Setup {
+    /// `None` for any other statement.
+    pub fn read(text: &Text, span: Span) -> Option<Self> {
+        let kind =
+            if text.is(span.start, "use") || text.reads(span.start, "set catalog") && text.at(span.start + 2) != "=" {
+                SetupKind::Namespace
+            } else if text.is(span.start, "set") {
+                set_statement(text, span.from(span.start + 1))?
+            } else {
+                SetupKind::View(temporary_view(text, span)?)
+            };
+        Some(Self { span, kind })
+    }
+
+    pub fn view(&self) -> Option<&View> {
+        if let SetupKind::View(view) = &self.kind { Some(view) } else { None }
+    }
+}
+
+/// `rest` is what follows the word `SET`.
+fn set_statement(text: &Text, rest: Span) -> Option<SetupKind> {
+    if text.reads(rest.start, "time zone") {
+        return Some(SetupKind::Setting(crate::conf::TIME_ZONE.into()));
+    }
+    if text.is_any(rest.start, &["var", "variable"]) && text.at(rest.start + 1) != "=" {
+        let targets = text.list(rest.from(rest.start + 1)).into_iter().flat_map(|assignment| {
+            let equals = text.top(assignment).find(|&token| text.at(token) == "=");
+            text.list(text.bare(assignment.until(equals.unwrap_or(assignment.end))))
+        });
+        return Some(SetupKind::Variables(targets.map(|target| text.slice(target).into()).collect()));
+    }
+    let name = text.slice(rest).split('=').next().unwrap_or_default().trim();
+    Some(SetupKind::Setting(name.trim_matches('`').into()))
+}
+
+fn temporary_view(text: &Text, span: Span) -> Option<View> {
+    let temporary = span.start + if text.reads(span.start, "create or replace") { 3 } else { 1 };
+    let is_view = text.is(span.start, "create")
+        && text.is_any(temporary, &["temp", "temporary"])
+        && text.is(temporary + 1, "view");
+    let name = text.folded(temporary + 2).filter(|_| is_view)?;
+    let query = text.top(span.from(temporary + 3)).find(|&token| text.is(token, "as")).map(|at| span.from(at + 1));
+    Some(View { name, definition: span.from(temporary + 1), query })
+}
