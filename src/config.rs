@@ -148,7 +148,7 @@ pub fn address(text: &str) -> Result<SocketAddr, String> {
     found.first().copied().ok_or_else(|| "the host has no address".into())
 }
 
-fn size(text: &str) -> Result<u64, String> {
+pub fn size(text: &str) -> Result<u64, String> {
     text.parse::<bytesize::ByteSize>()
         .map(|size| size.as_u64())
         .map_err(|_| "give a size such as 512MiB or 4GiB".into())

@@ -1,11 +1,14 @@
 //! The command line.
 
+mod local;
 mod log;
+mod sql;
 
 use std::{io::IsTerminal, process::ExitCode};
 
 use clap::{Parser, Subcommand, ValueEnum};
 use tracing_subscriber::EnvFilter;
+use unskew_core::words;
 
 use crate::{
     allocator,
@@ -48,6 +51,8 @@ enum Command {
         #[command(flatten)]
         config: Config,
     },
+    /// Find the skew in a Spark SQL file, and print the fix as a diff, with no service running
+    Sql(sql::Flags),
     /// Diagnose a Spark event log, with no service running
     Log(log::Flags),
     /// Run a Ballista scheduler
@@ -66,15 +71,38 @@ impl Command {
         match self {
             Self::Serve(config) | Self::Demo { config, .. } => config.memory_limit,
             Self::Executor(flags) => flags.memory_limit,
-            Self::Log(flags) => flags.memory_limit,
+            Self::Log(flags) => flags.resources.memory_limit,
+            Self::Sql(flags) => flags.resources.memory_limit,
             Self::Scheduler(_) | Self::Openapi | Self::PlanSql { .. } => None,
         }
     }
 }
 
+/// The user has stopped the command.
+#[derive(Debug)]
+struct Interrupted;
+
+impl Interrupted {
+    /// What shells give a command that Ctrl-C has ended.
+    const EXIT_STATUS: u8 = 130;
+}
+
+impl std::fmt::Display for Interrupted {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str("interrupted")
+    }
+}
+
+impl std::error::Error for Interrupted {}
+
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
-    let level = if matches!(cli.command, Command::Serve(_)) { "warn,unskew=info" } else { "warn" };
+    let level = match cli.command {
+        Command::Serve(_) => "warn,unskew=info",
+        // A job that fails is this command's own error, and is told once.
+        Command::Sql(_) => "error",
+        _ => "warn",
+    };
     let logs = tracing_subscriber::fmt()
         .with_env_filter(EnvFilter::try_from_default_env().unwrap_or_else(|_| level.into()))
         .with_writer(std::io::stderr)
@@ -86,8 +114,9 @@ pub fn main() -> ExitCode {
     }
     match run(cli.command) {
         Ok(()) => ExitCode::SUCCESS,
+        Err(error) if error.is::<Interrupted>() => ExitCode::from(Interrupted::EXIT_STATUS),
         Err(error) => {
-            eprintln!("unskew: {error:#}");
+            eprintln!("unskew: {}", words::for_terminal(&format!("{error:#}")));
             ExitCode::FAILURE
         }
     }
@@ -111,6 +140,7 @@ fn run(command: Command) -> anyhow::Result<()> {
             }
             Command::Demo { exit, config } => demo::run(config, exit, work.handle()).await,
             Command::Log(flags) => flags.run(work.handle()).await,
+            Command::Sql(flags) => flags.run(work.handle()).await,
             Command::Scheduler(flags) => flags.run().await,
             Command::Executor(flags) => flags.run().await,
             Command::PlanSql { .. } => Ok(()),

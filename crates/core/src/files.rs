@@ -37,6 +37,10 @@ pub fn cannot_read(path: &Path, cause: &io::Error) -> Error {
     Code::UnreadableFile.because(format!("cannot read {}: {cause}", path.display()))
 }
 
+pub fn total_bytes(files: &[InputFile]) -> Result<u64> {
+    files.iter().map(|file| Ok(file.path.metadata()?.len())).sum()
+}
+
 /// The file at `root`, or the files in that folder and below it, in the order of their names.
 pub fn list(root: &Path) -> Result<Vec<InputFile>> {
     let mut pending = vec![root.to_owned()];

@@ -34,6 +34,16 @@ fn exceeded(detail: String) -> Error {
 }
 
 impl Limits {
+    /// For a user's own files, read in the user's own process. These are the service's defaults on a 16 GiB machine.
+    pub const WITHOUT_A_SERVICE: Self = Self {
+        decompressed_bytes: 256 << 30,
+        expansion: 10_000,
+        columns: 10_000,
+        field_bytes: 16 << 20,
+        json_depth: 100,
+        held_bytes: 2 << 30,
+    };
+
     pub fn held_under(memory_limit: u64) -> u64 {
         (memory_limit / 4).max(MIN_HELD_BYTES)
     }

@@ -18,9 +18,11 @@ pub mod patch;
 mod physical;
 mod planner;
 pub mod probes;
+pub mod query_file;
 pub mod recorded;
 pub mod session;
 pub mod stats;
+pub mod terminal;
 pub mod text;
 pub mod types;
 

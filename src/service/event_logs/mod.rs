@@ -30,6 +30,10 @@ impl Service {
     ) -> Result<EventLogRecord> {
         uninterrupted(async move {
             let (limits, _turn) = (self.ingest_limits(), self.conversions.acquire().await);
+            let progress = move |bytes| {
+                progress(bytes);
+                Ok(())
+            };
             let diagnosis =
                 self.work.spawn_blocking(move || unskew_eventlog::read(&parts, limits, &progress)).await??;
             drop(files);

@@ -21,12 +21,14 @@ const BUFFER_BYTES: usize = 256 << 10;
 /// Tells how many bytes each read of a file gave.
 struct Watched<'a> {
     file: File,
-    progress: &'a dyn Fn(u64),
+    progress: &'a dyn Fn(u64) -> Result<()>,
 }
 
 impl Read for Watched<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.file.read(buffer).inspect(|&bytes| (self.progress)(bytes as u64))
+        let bytes = self.file.read(buffer)?;
+        (self.progress)(bytes as u64).map_err(io::Error::other)?;
+        Ok(bytes)
     }
 }
 
@@ -69,7 +71,7 @@ fn in_order<T>(files: impl Iterator<Item = (String, T)>, warnings: &mut Vec<Stri
 /// Gives `read` each file's title and stored bytes, and gives back warnings.
 pub fn each(
     parts: &[InputFile],
-    progress: &dyn Fn(u64),
+    progress: &dyn Fn(u64) -> Result<()>,
     mut read: impl FnMut(&str, Stream) -> Result<()>,
 ) -> Result<Vec<String>> {
     let mut warnings = Vec::new();

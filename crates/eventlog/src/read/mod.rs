@@ -9,7 +9,7 @@ use std::io::ErrorKind;
 
 use unskew_core::{
     error::{Code, Error, Result},
-    files::InputFile,
+    files::{InputFile, total_bytes},
     limits::{Budget, Limits},
     words::{self, counted},
 };
@@ -32,9 +32,9 @@ pub struct Reader {
     warnings: Vec<String>,
 }
 
-/// `progress` is told how many stored bytes each read took.
-pub fn read(parts: &[InputFile], limits: Limits, progress: &dyn Fn(u64)) -> Result<Diagnosis> {
-    let sent_bytes = parts.iter().map(|part| Ok(part.path.metadata()?.len())).sum::<Result<u64>>()?;
+/// `progress` is told how many stored bytes each read took. An error from it stops the reading.
+pub fn read(parts: &[InputFile], limits: Limits, progress: &dyn Fn(u64) -> Result<()>) -> Result<Diagnosis> {
+    let sent_bytes = total_bytes(parts)?;
     let mut reader = Reader::new(limits, sent_bytes);
     let warnings = files::each(parts, progress, |title, stream| reader.read(title, stream))?;
     reader.warnings.extend(warnings);

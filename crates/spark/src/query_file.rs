@@ -1,0 +1,87 @@
+//! The file that a `sql` command is given, and what the command prints for it.
+
+use std::path::{Path, PathBuf};
+
+use itertools::Itertools;
+use unskew_core::{
+    error::{Code, Result},
+    files::cannot_read,
+    skew::report::advice::Advice,
+    words,
+};
+
+use crate::{diff, terminal};
+
+const BYTE_ORDER_MARK: &str = "\u{feff}";
+/// Far more than a script may have. It keeps a data file that is named by mistake from being read whole.
+const MAX_FILE_BYTES: u64 = 16 << 20;
+
+pub struct QueryFile {
+    path: PathBuf,
+    content: String,
+}
+
+pub struct Output {
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl QueryFile {
+    pub fn read(path: &Path) -> Result<Self> {
+        let unreadable = |fault: &str| Code::UnreadableFile.because(format!("{} {fault}", path.display()));
+        if path.metadata().map_err(|cause| cannot_read(path, &cause))?.len() > MAX_FILE_BYTES {
+            return Err(unreadable("is too large to be a query. Name the file that holds the SQL."));
+        }
+        let bytes = std::fs::read(path).map_err(|cause| cannot_read(path, &cause))?;
+        let content = String::from_utf8(bytes).map_err(|error| {
+            let valid = &error.as_bytes()[..error.utf8_error().valid_up_to()];
+            let line = 1 + memchr::memchr_iter(b'\n', valid).count();
+            unreadable(&format!("is not UTF-8 text, at line {line}. Save it as UTF-8."))
+        })?;
+        Ok(Self { path: path.into(), content })
+    }
+
+    pub fn sql(&self) -> &str {
+        self.content.strip_prefix(BYTE_ORDER_MARK).unwrap_or(&self.content)
+    }
+
+    /// The folder in which to run `git apply`, unless that is the current one, and the file's path from there.
+    /// Git takes neither an absolute path nor one that goes up, and it does not follow links.
+    fn place(&self) -> (Option<PathBuf>, PathBuf) {
+        let file = self.path.canonicalize().unwrap_or_else(|_| self.path.clone());
+        let current = std::env::current_dir().and_then(|folder| folder.canonicalize()).unwrap_or_default();
+        if let Ok(relative) = file.strip_prefix(&current) {
+            return (None, relative.into());
+        }
+        let repository = file.ancestors().skip(1).find(|folder| folder.join(".git").exists());
+        let folder = repository.or(file.parent()).unwrap_or(Path::new(""));
+        (Some(folder.into()), file.strip_prefix(folder).unwrap_or(&file).into())
+    }
+
+    /// The diff or the JSON for standard output, and the report for standard error.
+    pub fn output(&self, advice: &Advice, as_json: bool, is_terminal: bool) -> Result<Output> {
+        let (folder, relative) = self.place();
+        let parts = relative.iter().map(|part| part.as_encoded_bytes()).collect_vec();
+        let [old, new] = [b"a", b"b"].map(|side| diff::header_name(&[&[&side[..]], &parts[..]].concat().join(&b'/')));
+        let mark = &self.content[..self.content.len() - self.sql().len()];
+        let diff = diff::unified(&self.content, &format!("{mark}{}", advice.sql), [&old, &new]);
+
+        let next_step = match folder {
+            _ if diff.is_empty() => format!("There is nothing to change in {}.", self.path.display()),
+            _ if as_json => "Without --json, this prints a diff for `git apply`.".into(),
+            Some(folder) => format!("To apply the diff, save it, and run `git apply` on it in {}.", folder.display()),
+            None => "To apply the diff, pipe it to `git apply`.".into(),
+        };
+        let report = terminal::with_flag_names(&terminal::report(advice));
+        let stdout =
+            if as_json { serde_json::to_string_pretty(&Advice { diff, ..advice.clone() })? + "\n" } else { diff };
+        Ok(Output {
+            stdout: if is_terminal {
+                words::for_terminal(&stdout.replace("\r\n", "\n").replace('\t', "    "))
+            } else {
+                stdout
+            },
+            stderr: format!("{report}\n\n{}", words::for_terminal(&next_step)),
+        })
+    }
+}
