@@ -1,0 +1,93 @@
+//! Advice on a PySpark session, and the query files of `python -m unskew sql`.
+
+use std::{panic::AssertUnwindSafe, path::PathBuf};
+
+use futures::{FutureExt, executor::block_on};
+use pyo3::prelude::*;
+use serde_json::json;
+use unskew_core::{
+    error::Result,
+    skew::{report::advice::Advice, trace::Trace},
+};
+use unskew_spark::{
+    on_session::{self, Options},
+    query_file::QueryFile,
+    session::BorrowedSession,
+    terminal,
+};
+
+use crate::{
+    errors::{panicked, to_python},
+    session::PySession,
+};
+
+/// One call of `unskew.advise`. Another thread can ask what it is doing.
+#[pyclass(frozen)]
+#[derive(Default)]
+pub struct Advisor(Trace);
+
+impl Advisor {
+    async fn advise_and_restore(&self, session: &PySession, sql: &str, options: &str) -> Result<Advice> {
+        let options = Options::parse(options)?;
+        let borrowed = BorrowedSession::new(session);
+        let advice = AssertUnwindSafe(on_session::advise(&borrowed, sql, &options, &self.0)).catch_unwind().await;
+        session.call::<()>("ignore_interrupts", json!([]))?;
+        let restored = borrowed.restore().await;
+        let advice = advice.unwrap_or_else(|_| Err(panicked()))?;
+        restored.map(|()| advice)
+    }
+}
+
+#[pymethods]
+impl Advisor {
+    #[new]
+    fn new() -> Self {
+        Self::default()
+    }
+
+    fn activity(&self) -> String {
+        self.0.activity()
+    }
+
+    fn advise(&self, py: Python<'_>, session: Py<PyAny>, sql: &str, options: &str) -> PyResult<String> {
+        let session = PySession(session);
+        let advice = py.detach(|| block_on(self.advise_and_restore(&session, sql, options))).map_err(to_python)?;
+        serde_json::to_string(&advice).map_err(to_python)
+    }
+}
+
+fn parsed(advice: &str) -> PyResult<Advice> {
+    serde_json::from_str(advice).map_err(to_python)
+}
+
+#[pyfunction]
+pub fn advice_text(advice: &str) -> PyResult<String> {
+    Ok(terminal::report(&parsed(advice)?))
+}
+
+#[pyfunction]
+pub fn command_line_terms(message: &str) -> String {
+    terminal::with_flag_names(message)
+}
+
+#[pyclass(frozen)]
+pub struct SqlFile(QueryFile);
+
+#[pymethods]
+impl SqlFile {
+    #[new]
+    fn new(path: PathBuf) -> PyResult<Self> {
+        QueryFile::read(&path).map(Self).map_err(to_python)
+    }
+
+    #[getter]
+    fn sql(&self) -> &str {
+        self.0.sql()
+    }
+
+    /// What to write to standard output, and to standard error.
+    fn output(&self, advice: &str, as_json: bool, is_terminal: bool) -> PyResult<(String, String)> {
+        let output = self.0.output(&parsed(advice)?, as_json, is_terminal).map_err(to_python)?;
+        Ok((output.stdout, output.stderr))
+    }
+}

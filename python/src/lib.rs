@@ -1,0 +1,29 @@
+//! `unskew._native`: the planner and the event log reader, for the Python package.
+//!
+//! Results cross the boundary as the JSON that the service would send, so both have the same fields.
+
+mod advice;
+mod errors;
+mod log;
+mod session;
+
+use pyo3::prelude::*;
+
+#[pymodule]
+mod _native {
+    #[pymodule_export]
+    use super::{
+        advice::{Advisor, SqlFile, advice_text, command_line_terms},
+        for_terminal,
+        log::{log_text, read_log},
+    };
+
+    #[pymodule_export]
+    const VERSION: &str = env!("CARGO_PKG_VERSION");
+}
+
+/// Makes users' text safe to print on a terminal.
+#[pyfunction]
+fn for_terminal(text: &str) -> String {
+    unskew_core::words::for_terminal(text)
+}

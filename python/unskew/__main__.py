@@ -1,0 +1,133 @@
+"""`python -m unskew sql` and `python -m unskew log`."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import unskew
+from unskew import _native
+from unskew._session import message_of
+
+INTERRUPTED = 130
+JOB_FIELDS = ["strategy", "partitions", "broadcast_limit", "seed"]
+# For a Spark that this command starts. Its errors are reported once, by us.
+QUIET = {"spark.log.level": "OFF", "spark.ui.showConsoleProgress": "false", "spark.ui.enabled": "false"}
+
+
+def _pair(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not (name and equals):
+        raise argparse.ArgumentTypeError("give a name and a value, as in NAME=VALUE")
+    return name, value
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="python -m unskew", description="Finds skew in Spark jobs, and the fix.")
+    parser.add_argument("--version", action="version", version=f"unskew {_native.VERSION}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    about = "Count a query's keys on your Spark. The diff goes to standard output, and the report to standard error"
+    sql = commands.add_parser("sql", help=about, description=about)
+    sql.set_defaults(run=_sql)
+    sql.add_argument("file", metavar="FILE", help="a query, INSERT or CREATE TABLE ... AS, which is never written")
+    sql.add_argument("--spark", metavar="sc://HOST:PORT", help="a Spark Connect server, in place of PySpark's default")
+    pairs: dict[str, Any] = {"action": "append", "type": _pair, "default": [], "metavar": "NAME=VALUE"}
+    sql.add_argument("--var", help="the value of ${NAME} in the file; repeatable", **pairs)
+    sql.add_argument("--conf", help="a Spark setting that the job runs under; repeatable", **pairs)
+    sql.add_argument("--prove", action="store_true", help="run the query with and without the fix, and compare")
+    sql.add_argument("--json", action="store_true", help="print the advice as JSON, in place of the diff")
+    sql.add_argument("--strategy", help="force a strategy, such as grid, in the steps that know it")
+    sql.add_argument("--partitions", type=int, metavar="N", help="plan for this spark.sql.shuffle.partitions")
+    sql.add_argument("--broadcast-limit", type=int, metavar="BYTES", help="the largest table to advise broadcasting")
+    sql.add_argument("--seed", type=int, help="makes the probes' samples repeatable")
+
+    about = "Diagnose a Spark event log"
+    log = commands.add_parser("log", help=about, description=about)
+    log.set_defaults(run=_log)
+    log.add_argument("path", metavar="PATH", help="a file, a rolled folder, or the History Server's zip")
+    log.add_argument("--json", action="store_true", help="print the diagnosis as JSON")
+    return parser
+
+
+@contextmanager
+def _stdout_to_stderr() -> Iterator[None]:
+    """A JVM that starts meanwhile keeps this for good, so nothing that it prints can end up in the diff."""
+    original = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        sys.stdout.flush()
+        os.dup2(original, 1)
+        os.close(original)
+
+
+def _start_spark(remote: str | None, conf: dict[str, str]) -> Any:
+    try:
+        from pyspark.sql import SparkSession
+    except ImportError:
+        missing = "This command needs PySpark. Run it where your Spark jobs run, or run `pip install pyspark`."
+        raise unskew.Error("spark_unavailable", missing) from None
+    try:
+        builder = SparkSession.builder.appName("unskew")
+        if remote:
+            builder = builder.remote(remote)
+        is_connect = remote or "SPARK_REMOTE" in os.environ
+        with _stdout_to_stderr():
+            return builder.config(map={} if is_connect else {**QUIET, **conf}).getOrCreate()
+    except Exception as error:
+        cause = (message_of(error).splitlines() or [type(error).__name__])[0]
+        raise unskew.Error("spark_unavailable", f"PySpark could not start a session: {cause}") from None
+
+
+def _write(text: str) -> None:
+    """As bytes, since a diff must keep the file's encoding and line ends whatever the locale is."""
+    sys.stdout.buffer.write(text.encode())
+    sys.stdout.buffer.flush()
+
+
+def _sql(arguments: argparse.Namespace) -> None:
+    file = _native.SqlFile(arguments.file)
+    conf = dict(arguments.conf)
+    spark = _start_spark(arguments.spark, conf)
+    fields = {name: getattr(arguments, name) for name in JOB_FIELDS if getattr(arguments, name) is not None}
+    unapplied = {name: value for name, value in conf.items() if spark.conf.get(name, None) != value}
+    try:
+        advice = unskew.advise(
+            spark, file.sql, variables=dict(arguments.var), prove=arguments.prove, spark_conf=unapplied, **fields
+        )
+    except unskew.Error as error:
+        raise unskew.Error(error.code, f"{arguments.file}: {error}") from None
+    stdout, stderr = file.output(json.dumps(advice.to_dict()), arguments.json, sys.stdout.isatty())
+    print(stderr, file=sys.stderr)
+    _write(stdout)
+
+
+def _log(arguments: argparse.Namespace) -> None:
+    log = unskew.read_log(arguments.path)
+    _write(f"{json.dumps(log.to_dict(), indent=2) if arguments.json else log}\n")
+
+
+def main() -> int:
+    arguments = _parser().parse_args()
+    try:
+        arguments.run(arguments)
+    except unskew.Error as error:
+        print(f"unskew: {_native.for_terminal(_native.command_line_terms(str(error)))}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except BrokenPipeError:
+        # A reader such as `head` has left. Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,75 @@
+"""`unskew.advise`."""
+
+from __future__ import annotations
+
+import json
+import threading
+from collections.abc import Mapping
+from concurrent.futures import Future, wait
+from typing import TYPE_CHECKING, Any
+
+from unskew import _native
+from unskew._errors import Error
+from unskew._progress import Progress
+from unskew._results import Advice
+from unskew._session import Session
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+POLL_SECONDS = 0.1
+
+
+def advise(
+    spark: SparkSession,
+    sql: str,
+    *,
+    variables: Mapping[str, object] | None = None,
+    prove: bool = False,
+    **job_fields: Any,
+) -> Advice:
+    """Counts the keys of each shuffle in `sql` on `spark`, and returns the fix for those that are skewed.
+
+    `sql` is a query, an INSERT or a CREATE TABLE ... AS, after any SET, USE and temporary views. Nothing is
+    written, and the session is left as it was. Ctrl-C cancels the query that is running.
+
+    `variables` gives the values of `${name}`. With `prove`, the query runs with and without the fix, and the rows
+    are compared. The job fields are `strategy`, `partitions`, `broadcast_limit`, `spark_conf` and `seed`.
+    """
+    if not isinstance(sql, str):
+        raise Error("invalid_spec", f"`sql` must be the query's text, but is of type {type(sql).__name__}.")
+    try:
+        sql.encode()
+    except UnicodeEncodeError as error:
+        line = sql.count("\n", 0, error.start) + 1
+        raise Error("invalid_spec", f"Line {line} of the SQL holds a character that is not valid Unicode.") from None
+    # Dates and the like are given as their text.
+    options = json.dumps({**job_fields, "variables": dict(variables or {}), "prove": prove}, default=str)
+    session = Session(spark)
+    advisor = _native.Advisor()
+    outcome: Future[str] = Future()
+
+    def work() -> None:
+        try:
+            with session.on_this_thread():
+                advice = advisor.advise(session, sql, options)
+            outcome.set_result(advice)
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    # Python delivers Ctrl-C only to the main thread, so the work goes to another, which lives to restore the session.
+    worker = threading.Thread(target=work, name="unskew", daemon=True)
+    with Progress() as progress:
+        worker.start()
+        try:
+            while not wait([outcome], POLL_SECONDS).done:
+                progress.show(advisor.activity())
+        finally:
+            # A cancel can fall between two of a query's Spark jobs, so it is repeated until the worker has stopped.
+            while not outcome.done():
+                session.interrupt()
+                wait([outcome], POLL_SECONDS)
+    try:
+        return Advice(json.loads(outcome.result()))
+    except Error as error:
+        raise error.with_traceback(None) from None

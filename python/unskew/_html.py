@@ -1,0 +1,61 @@
+"""Results as HTML for a notebook. All of their text is escaped here."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from html import escape
+from typing import Any
+
+MAX_STAGES = 20
+# Translucent, so that they suit light and dark themes.
+DIFF_COLOURS = {"+": "rgba(46,160,67,.18)", "-": "rgba(248,81,73,.18)"}
+CELL = "text-align:left;vertical-align:top;padding:4px 8px"
+
+
+def _text(value: object) -> str:
+    """Notebooks would typeset whatever lies between two dollar signs as mathematics."""
+    return escape("" if value is None else str(value)).replace("$", "<span>$</span>")
+
+
+def _paragraphs(texts: Iterable[str]) -> str:
+    return "".join(f"<p>{_text(text)}</p>" for text in texts)
+
+
+def _table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    def line(tag: str, cells: Sequence[object]) -> str:
+        return "<tr>" + "".join(f'<{tag} style="{CELL}">{_text(cell)}</{tag}>' for cell in cells) + "</tr>"
+
+    body = "".join(line("td", row) for row in rows)
+    return f'<table style="table-layout:auto">{line("th", header)}{body}</table>' if rows else ""
+
+
+def _diff(diff: str) -> str:
+    def line(text: str) -> str:
+        return f'<span style="display:block;background:{DIFF_COLOURS.get(text[:1], "none")}">{_text(text)}</span>'
+
+    lines = diff.splitlines()[2:]
+    return f'<pre style="white-space:pre-wrap">{"".join(map(line, lines))}</pre>' if lines else ""
+
+
+def advice(fields: dict[str, Any]) -> str:
+    steps = [[step["line"], step["label"], step["action"], step["reason"]] for step in fields["steps"]]
+    return (
+        f"<div><p><b>{_text(fields['diagnosis'])}</b></p>"
+        + _table(["Line", "Step", "Action", "Why"], steps)
+        + _table(["Setting", "Value"], list(fields["settings"].items()))
+        + _paragraphs(f"Warning: {warning}" for warning in fields["warnings"])
+        + f"{_diff(fields['diff'])}</div>"
+    )
+
+
+def event_log(fields: dict[str, Any]) -> str:
+    def row(stage: dict[str, Any]) -> list[object]:
+        return [stage["stage"], stage["kind"], f"{stage['seconds_lost']:.1f} s", stage["diagnosis"], stage["advice"]]
+
+    uneven = [row(stage) for stage in fields["stages"] if stage["kind"] != "none"]
+    return (
+        f"<div><p><b>{_text(fields['application'])}</b></p>"
+        + _paragraphs([fields["diagnosis"], *(f"Warning: {warning}" for warning in fields["warnings"])])
+        + _table(["Stage", "Kind", "Time lost", "What happened", "What to do"], uneven[:MAX_STAGES])
+        + "</div>"
+    )
