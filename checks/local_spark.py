@@ -1,6 +1,7 @@
 """A Spark on loopback: a session in this process, and a Spark Connect server in the same JVM."""
 
 import os
+import signal
 import sys
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -27,6 +28,7 @@ def start(folder: Path, partitions: int, memory: str = "2g", more: Mapping[str, 
     settings = {
         "spark.master": "local[*]",
         "spark.driver.memory": memory,
+        "spark.driver.bindAddress": "127.0.0.1",
         "spark.local.dir": str(folder / "spark-local"),
         "spark.sql.warehouse.dir": str(folder / "spark-warehouse"),
         "spark.sql.session.timeZone": "UTC",
@@ -47,8 +49,18 @@ class ConnectServer:
     def ui(self) -> str:
         return str(self.session.sparkContext.uiWebUrl)
 
+    @property
+    def address(self) -> str:
+        return f"sc://127.0.0.1:{self.port}/;token={TOKEN}"
+
+    def connect(self) -> Any:
+        """A new session over Spark Connect. The builder would turn this whole process into a Connect client."""
+        from pyspark.sql.connect.session import SparkSession as ConnectSession
+
+        return ConnectSession(self.address.replace("127.0.0.1", "localhost"))
+
     def flags(self, with_ui: bool = False) -> list[str]:
-        return ["--spark", f"sc://127.0.0.1:{self.port}/;token={TOKEN}", *(["--spark-ui", self.ui] if with_ui else [])]
+        return ["--spark", self.address, *(["--spark-ui", self.ui] if with_ui else [])]
 
     def add_table(self, name: str, path: Path) -> None:
         """For every session."""
@@ -85,6 +97,15 @@ def under(spark: SparkSession, settings: Mapping[str, str]) -> Iterator[SparkSes
     finally:
         for name, old in before.items():
             spark.conf.unset(name) if old is None else spark.conf.set(name, old)
+
+
+@contextmanager
+def default_interrupt_handler() -> Iterator[None]:
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
 
 
 def answer(spark: SparkSession, sql: str) -> tuple[str, Counter[str]]:

@@ -31,6 +31,7 @@ pub fn with_flag_names(message: &str) -> String {
     [
         ("in `variables`", "with --var NAME=VALUE"),
         ("in `spark_conf`", "from --conf"),
+        ("Tables are datasets by name, never paths or URLs.", "Give each table with --data NAME=PATH."),
         ("`partitions`", "--partitions"),
         ("`strategy`", "--strategy"),
         ("`broadcast_limit`", "--broadcast-limit"),

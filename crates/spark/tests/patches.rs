@@ -1,7 +1,12 @@
-//! Patches as snapshots, from made-up counts. Each case in `tests/patches.txt` is a strategy, a query and
-//! its advice. `UNSKEW_BLESS=1` writes the advice anew, for `git diff` to show.
+//! Patches as snapshots, from made-up counts. `patches/` has a file for each strategy.
+//!
+//! A case is the strategy to ask for, a query, and its advice. `UNSKEW_BLESS=1` writes the advice anew, for `git diff` to show.
 
-use std::{path::Path, sync::Arc};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
 use async_trait::async_trait;
 use itertools::Itertools;
@@ -13,7 +18,7 @@ use unskew_core::{
         profile::Profile,
         report::{
             StepKind, StepName, Strategy,
-            advice::Advice,
+            advice::{Action, Advice},
             keys::{JoinKey, Key, StepKeys},
         },
         trace::Trace,
@@ -29,8 +34,6 @@ use unskew_spark::{
     text::{Draft, Outline, Script, Step, TableQuery},
     types::{Column, Type},
 };
-
-const CASES: &str = include_str!("patches.txt");
 
 const PARTITIONS: usize = 16;
 
@@ -104,6 +107,9 @@ impl StatsSource for MadeUpStats {
         let heavy = &[JoinKey { key, left_rows: 500_000, right_rows: 1, output_rows: 500_000, partition: 0 }];
         let recorded = RecordedStep { keys: &keys_of(request.step), heavy, hashes: None };
         let mut stats = recorded.stats(request.sides, &self.0, PARTITIONS);
+        if request.sides.iter().any(|side| side.title == "customers_wide") {
+            stats.sides[1].row_bytes = 1000.0;
+        }
         if request.step.kind() == StepKind::Write {
             stats.sides[0].key_scans.fill(100);
         }
@@ -117,45 +123,68 @@ impl StatsSource for MadeUpStats {
 
 fn advise(sql: &str, strategy: Strategy) -> Result<Advice> {
     let script = Script::parse(sql, &[("table".into(), "orders".into())].into())?;
-    let mut source = MadeUpStats(Conf([(conf::BROADCAST.into(), "-1".into())].into()));
+    // Spark's skew join can split only what several tasks have read.
+    let small_scans = (strategy == Strategy::Adaptive).then_some((conf::SCAN_BYTES, "256k"));
+    let settings = [(conf::BROADCAST, "-1")].into_iter().chain(small_scans);
+    let mut source = MadeUpStats(Conf(settings.map(|(name, value)| (name.into(), value.into())).collect()));
+    let broadcast_limit = if strategy == Strategy::Broadcast { 1 << 30 } else { 0 };
     let asked = StrategyRequest { strategy, salts: Some(8), drop_keys: None };
     let request =
-        AdviceRequest { join: asked.clone(), aggregate: asked, ..AdviceRequest::new(PARTITIONS, 100, 1 << 30) };
+        AdviceRequest { join: asked.clone(), aggregate: asked, ..AdviceRequest::new(PARTITIONS, 100, broadcast_limit) };
     let trace = Trace::default();
     let planned = futures::executor::block_on(unskew_spark::advise(&script, &mut source, &request, &trace))?;
     Ok(planned.advice(trace.warnings()))
 }
 
+/// Each file's path and text.
+fn snapshots() -> Vec<(PathBuf, String)> {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/patches");
+    let paths = folder.read_dir().unwrap().map(|entry| entry.unwrap().path()).sorted();
+    paths.map(|path| (path.clone(), fs::read_to_string(path).unwrap())).collect()
+}
+
 /// Each case's strategy and query.
-fn cases() -> Vec<(&'static str, &'static str)> {
-    let case = |case: &'static str| case.split("\n----\n").next().unwrap().split_once('\n').unwrap();
-    CASES.split("==== ").skip(1).map(case).collect()
+fn cases(snapshot: &str) -> impl Iterator<Item = (&str, &str)> {
+    snapshot.split("==== ").skip(1).map(|case| case.split("\n----\n").next().unwrap().split_once('\n').unwrap())
+}
+
+fn rendered((strategy, sql): (&str, &str)) -> String {
+    let outcome = match advise(sql, serde_json::from_value(strategy.into()).unwrap()) {
+        Ok(advice) => {
+            let steps = advice.steps.iter().map(|step| match step.action {
+                Action::Unfixable => format!("line {}: unfixable. {}", step.line.unwrap(), step.reason),
+                action => format!("line {}: {action}", step.line.unwrap()),
+            });
+            let settings = advice.settings.iter().map(|(name, value)| format!("SET {name}={value}"));
+            let notes = steps.chain(settings).chain(advice.warnings).map(|note| format!("# {note}\n")).join("");
+            notes + if advice.sql == sql { "# unchanged" } else { &advice.sql }
+        }
+        Err(error) => format!("# {error}"),
+    };
+    format!("==== {strategy}\n{sql}\n----\n{outcome}\n")
 }
 
 #[test]
 fn patches_are_as_recorded() {
-    let case = |(strategy, sql): (&str, &str)| {
-        let outcome = match advise(sql, serde_json::from_value(strategy.into()).unwrap()) {
-            Ok(advice) => {
-                let steps = advice.steps.iter().map(|step| format!("line {}: {}", step.line.unwrap(), step.action));
-                let notes = steps.chain(advice.warnings).map(|note| format!("# {note}\n")).join("");
-                notes + if advice.sql == sql { "# unchanged" } else { &advice.sql }
-            }
-            Err(error) => format!("# {error}"),
-        };
-        format!("==== {strategy}\n{sql}\n----\n{outcome}\n")
-    };
-    let now = cases().into_iter().map(case).join("\n");
-    if std::env::var_os("UNSKEW_BLESS").is_some() {
-        return std::fs::write(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/patches.txt"), now).unwrap();
+    let mut differences = String::new();
+    for (path, recorded) in snapshots() {
+        let now = cases(&recorded).map(rendered).join("\n");
+        if std::env::var_os("UNSKEW_BLESS").is_some() {
+            fs::write(path, now).unwrap();
+        } else {
+            let name = path.to_string_lossy();
+            differences +=
+                &similar::TextDiff::from_lines(&recorded, &now).unified_diff().header(&name, "now").to_string();
+        }
     }
-    assert!(now == CASES, "{}", similar::TextDiff::from_lines(CASES, &now).unified_diff());
+    assert!(differences.is_empty(), "{differences}");
 }
 
 #[test]
 fn fuzzed_text_is_patched_or_left_byte_for_byte() {
     let words = |sql: &str| sql.replace('(', " ( ").replace(')', " ) ").split(' ').map(String::from).collect_vec();
-    let queries = cases().into_iter().map(|(_, sql)| words(sql)).collect_vec();
+    let snapshots = snapshots();
+    let queries = snapshots.iter().flat_map(|(_, snapshot)| cases(snapshot)).map(|(_, sql)| words(sql)).collect_vec();
     let alphabet =
         [queries.concat(), words("' ` /* -- \n . * , ; ${table} 北 \\ natural not case end over values [ ]")].concat();
     unskew_fuzz::run(1000, |random| {

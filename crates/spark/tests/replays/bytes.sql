@@ -1,0 +1,3 @@
+select n.body, c.region
+from notes n
+join customers c on n.customer = c.id

@@ -1,0 +1,3 @@
+select count(*)
+from orders
+group by 1 / (customer - 42)

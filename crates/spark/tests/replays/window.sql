@@ -1,0 +1,2 @@
+select id, sum(amount) over (partition by hour order by id) as running
+from orders
