@@ -66,7 +66,8 @@ impl Limits {
         Err(exceeded(format!("The file has more than {} columns, which is the limit (--max-columns).", self.columns)))
     }
 
-    /// `what` is the subject of a sentence, and `cure` a sentence.
+    /// Fails if `bytes` is more than a reader may hold. The message starts with `what`, and ends with the sentence
+    /// `cure`.
     pub fn check_held(&self, bytes: u64, what: impl FnOnce() -> String, cure: &str) -> Result<()> {
         if bytes <= self.held_bytes {
             return Ok(());
@@ -78,7 +79,7 @@ impl Limits {
         )))
     }
 
-    /// `row` is the subject of a sentence.
+    /// The error for a field that is too large. Its message starts with `row`.
     pub fn field_too_large(&self, row: &str, hint: &str) -> Error {
         let limit = words::size(self.field_bytes as u64);
         exceeded(format!("{row} has a field over {limit}, or is four times that in all (--max-field-size).{hint}"))

@@ -10,7 +10,7 @@ use unskew_spark::conf::{self, Settings};
 
 use super::{link::Partitioning, report::Kind, run::Renumbering, verdict::StageFacts};
 
-/// In memory. Spark's own limit is 8 GB, but every executor must hold a copy.
+/// The largest side, in memory, that we advise broadcasting. Spark allows 8 GB, but every executor must hold a copy.
 const MAX_BROADCAST_BYTES: u64 = 200 << 20;
 /// A split is enough if its pieces are at most this many times a usual task.
 const PIECE_RATIO: f64 = 4.0;
@@ -48,7 +48,7 @@ fn obstacle(facts: &StageFacts) -> Option<String> {
     })
 }
 
-/// The settings that it lacks to split the partition, each with the reason.
+/// The settings that adaptive execution would need to split the partition, each with its value and the reason.
 fn lacking(facts: &StageFacts) -> Vec<(&'static str, String, String)> {
     let conf = facts.conf;
     let mut lacks = Vec::new();
@@ -63,7 +63,7 @@ fn lacking(facts: &StageFacts) -> Vec<(&'static str, String, String)> {
     }
     let threshold = conf.amount(conf::SKEW_BYTES);
     let factor = conf.amount(conf::SKEW_FACTOR);
-    // The task's bytes hold the other side's too.
+    // The task's bytes include the other side's, so they must be well over the threshold.
     if bytes < threshold * 1.5 {
         let why =
             format!("the task's {} is not well over its threshold of {}", size(bytes as u64), size(threshold as u64));
@@ -150,7 +150,7 @@ fn job(facts: &StageFacts) -> Recommendation {
 
 fn recommendation(facts: &StageFacts) -> Recommendation {
     let say = |advice: String| Recommendation { advice: Some(advice), ..Recommendation::default() };
-    // Other labels are Catalyst's text, and no SQL.
+    // Any label but a plain column name is Catalyst's text, which is not valid SQL.
     let is_plain = |label: &String| label.chars().all(|letter| letter.is_alphanumeric() || letter == '_');
     let labels = facts.focus.input().map(|input| &input.source.labels).filter(|labels| labels.iter().all(is_plain));
     let keys = labels.map_or("the repartition's columns".into(), |labels| labels.join(", "));

@@ -28,7 +28,7 @@ use super::{
 const MAX_TASKS: usize = 2_000_000;
 const MAX_STAGES: usize = 100_000;
 const MAX_WARNINGS: usize = 20;
-/// Generous sizes in memory, for the limit on it.
+/// Generous estimates of sizes in memory, which count towards the memory limit.
 const ENTRY_BYTES: usize = 128;
 const RUN_BYTES: usize = 1024;
 const METRIC_BYTES: usize = 24;
@@ -59,11 +59,11 @@ struct State {
     owners: HashMap<u32, Owner>,
     groups: BTreeMap<Owner, Group>,
     shuffles: HashMap<u64, Option<Written>>,
-    /// By the tag of a Spark Connect operation.
+    /// The SQL of each open Spark Connect operation, by its job tag.
     statements: HashMap<String, String>,
     names: HashSet<Arc<str>>,
     judged: Vec<DiagnosedStage>,
-    /// Late events of these stages are left out.
+    /// The stages that have been diagnosed. Their late events are ignored.
     closed: HashSet<(u32, u32)>,
     time_budget: TimeBudget,
     held_bytes: usize,
@@ -76,7 +76,7 @@ pub struct Application {
 }
 
 fn parsed<'a, T: Deserialize<'a>>(line: &'a [u8], take: impl FnOnce(T) -> Result<()>) -> Result<bool> {
-    // Checked once, the text needs no check string by string.
+    // Checking the whole line as UTF-8 once is quicker than checking each string in it.
     let event = simdutf8::basic::from_utf8(line).ok().and_then(|line| serde_json::from_str(line).ok());
     event.map_or(Ok(false), |event| take(event).map(|()| true))
 }
@@ -97,7 +97,7 @@ impl Application {
         Self { state: State::default(), limits, earlier_runs: 0 }
     }
 
-    /// Gives whether the event could be read. Unknown ones can.
+    /// Takes in one event, and returns whether it could be read. An event of an unknown kind counts as read.
     pub fn take(&mut self, name: &str, line: &[u8]) -> Result<bool> {
         let name = name.strip_prefix("SparkListener").unwrap_or(name);
         // The History Server zips all attempts of an application together.
@@ -250,7 +250,7 @@ impl State {
         group.is_some_and(|group| group.runs.range((stage, 0)..=(stage, u32::MAX)).next().is_some())
     }
 
-    /// Makes sure that the stage has a run, unless it has been judged.
+    /// Makes sure that the stage has a run, and returns its owner. It returns `None` if the stage is diagnosed already.
     fn open(&mut self, id: (u32, u32), hint: Option<Owner>) -> Option<Owner> {
         if self.closed.contains(&id) {
             return None;
@@ -339,7 +339,7 @@ impl State {
         };
         let runs = runs.into_values().collect();
         let judge = |deadline| verdict::of_query(&query, &conf, runs, self.now, deadline, hold);
-        // Only plans can take long.
+        // Only following a plan can take long, so only that draws on the time budget.
         self.judged.extend(if query.plan.is_some() { self.time_budget.spend(judge) } else { judge(Instant::now()) }?);
         Ok(())
     }

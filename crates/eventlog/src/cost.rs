@@ -13,7 +13,7 @@ use super::{
     task::Task,
 };
 
-/// The most of its tasks that ran at once.
+/// The largest number of tasks that ran at once.
 fn slots(tasks: &[Task]) -> usize {
     let changes = tasks.iter().flat_map(|task| [(task.start_ms, 1), (task.end_ms(), -1)]).sorted_unstable();
     changes
@@ -23,7 +23,7 @@ fn slots(tasks: &[Task]) -> usize {
         .max(1) as usize
 }
 
-/// When the last would end, if each is started in turn as soon as a slot is free.
+/// When the last task would end, if each is started in turn as soon as a slot is free.
 fn replay(durations: impl Iterator<Item = u64>, slots: usize) -> u64 {
     let mut free = BinaryHeap::from(vec![Reverse(0); slots]);
     for duration in durations {
@@ -32,9 +32,10 @@ fn replay(durations: impl Iterator<Item = u64>, slots: usize) -> u64 {
     free.into_iter().map(|slot| slot.0).max().unwrap_or(0)
 }
 
-/// The tasks are replayed as they were, and levelled. So waiting for executors counts in neither.
+/// The time lost is the difference between replaying the tasks as they were and as if they were even. Waiting for
+/// executors counts in neither.
 pub fn lost_ms(run: &StageRun, cause: Cause) -> f64 {
-    // From a partition's first launch to its success, and how long the attempt took that counts.
+    // For each partition: its first launch, its end, the duration of the attempt that counts, and whether it succeeded.
     let mut spans: BTreeMap<u32, (u32, u32, u32, bool)> = BTreeMap::new();
     for task in &run.tasks {
         let (start, end, work, is_done) = spans.entry(task.index).or_insert((task.start_ms, 0, 0, false));
@@ -53,7 +54,7 @@ pub fn lost_ms(run: &StageRun, cause: Cause) -> f64 {
     let slots = slots(&run.tasks);
     let durations = || spans.iter().map(|&(span, ..)| u64::from(span));
     let usual = median(spans.iter().filter(|(.., is_done)| *is_done).map(|&(_, work, _)| work.into()).collect());
-    // What an unfinished task has done so far may be for nothing.
+    // An unfinished task counts as a typical one, since its work so far may be wasted.
     let work: f64 = spans.iter().map(|&(_, work, is_done)| if is_done { work.into() } else { usual }).sum();
     let level = match cause {
         Cause::Even => return 0.0,
@@ -64,7 +65,7 @@ pub fn lost_ms(run: &StageRun, cause: Cause) -> f64 {
     (replay(durations(), slots) as f64 - level).max(0.0)
 }
 
-/// Takes off each stage's loss the time for which its query would have waited anyway, for the stages beside it.
+/// Reduces each stage's loss by the time that its query would have waited anyway for stages that ran beside it.
 pub fn beside_others(runs: &[StageRun], lost: &[f64]) -> Vec<f64> {
     let level_end = |stage: usize| runs[stage].end as f64 - lost[stage];
     let by_start = (0..runs.len()).sorted_by_key(|&stage| runs[stage].start).collect_vec();

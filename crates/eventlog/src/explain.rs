@@ -13,7 +13,7 @@ use super::{
     verdict::StageFacts,
 };
 
-/// Of a task's time, from which a wait is worth naming.
+/// A wait is worth naming once it takes this share of a task's time.
 const NOTABLE_SHARE: f64 = 0.25;
 
 fn place(facts: &StageFacts) -> String {

@@ -7,15 +7,15 @@ use super::{
     task::Task,
 };
 
-/// Times the median of the other tasks.
+/// A task is heavy, slow or a straggler at these multiples of the other tasks' median.
 const HEAVY_RATIO: f64 = 2.5;
 const SLOW_RATIO: f64 = 1.25;
 const STRAGGLER_RATIO: f64 = 3.0;
-/// Less than these is noise, whatever the ratio.
+/// A task with less than these amounts is noise, whatever its ratio to the median.
 const MIN_RECORDS: u64 = 10_000;
 const MIN_BYTES: u64 = 4 << 20;
 const MIN_MS: f64 = 1000.0;
-/// A heavy task is the cause if it is late by at least this share of the slowest task's lateness.
+/// A heavy task is blamed only if its delay is at least this share of the slowest task's delay.
 const MIN_SHARE_OF_DELAY: f64 = 0.25;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -30,7 +30,7 @@ pub enum Cause {
 
 pub struct Finding {
     pub cause: Cause,
-    /// The task that it is about, by its place in the run.
+    /// The position in the run of the task that the finding is about.
     pub task: Option<usize>,
     /// The medians that the task is measured against.
     pub usual: Medians,
@@ -64,7 +64,7 @@ impl Medians {
         if self.is_of_others { "the others" } else { "the median" }
     }
 
-    /// Without the largest, which would hide itself among two or three tasks.
+    /// Among two to four tasks the largest is left out, since it would raise the median and so hide itself.
     fn of(run: &StageRun) -> Self {
         let is_of_others = (2..=4).contains(&run.tasks.len()) && run.tasks.iter().all(Task::has_succeeded);
         let of = |figure: fn(&Task) -> u64| {

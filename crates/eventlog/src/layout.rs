@@ -14,7 +14,7 @@ use utoipa::ToSchema;
 use super::{link::Partitioning, plan::source::Source, run::median, verdict::StageFacts};
 
 const MAX_PARTITIONS: u32 = 100_000;
-/// The share of the rows that must lie alike, for the data to pass as like the job's.
+/// At least this share of the rows must fall into the same tasks, for a dataset to count as similar to the job's input.
 const MIN_AGREEMENT: f64 = 0.9;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -30,9 +30,9 @@ pub enum Layout {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Input {
     pub source: Source,
-    /// By task index. Tasks that did not finish have none.
+    /// The rows that each task read, by its index. A task that did not finish has none.
     pub records: Vec<Option<u64>>,
-    /// The slowest task's, even if that is an estimate.
+    /// The rows that the slowest task read, which may be an estimate.
     pub slowest: u64,
     pub total: Option<u64>,
 }
@@ -53,7 +53,7 @@ pub struct StageKeyLookup {
 pub enum Likeness {
     /// Every finished task read just the rows that the data gives it.
     Exact,
-    /// As a sample of the data, or another day's, would be.
+    /// The data is spread like the job's, as a sample of it or another day's data would be.
     Similar,
     Different,
     /// The log has no counts by partition to compare with.
@@ -132,7 +132,7 @@ impl StageKeyLookup {
         }
     }
 
-    /// With the slowest task's estimate, and the usual figure for other tasks that did not finish.
+    /// The rows of every task. The slowest has its estimate, and other tasks that did not finish have the median.
     fn filled(&self, input: usize) -> Vec<f64> {
         let input = &self.inputs[input];
         let usual = median(input.records.iter().flatten().copied().collect());
@@ -205,7 +205,7 @@ impl StageKeyLookup {
         tasks.iter().tuple_windows().map(range).collect()
     }
 
-    /// `rows` are the data's in each partition.
+    /// Compares a dataset with the log. `rows` is the dataset's row count in each partition.
     pub fn compare(&self, index: usize, rows: &[u64]) -> Match {
         let input = &self.inputs[index];
         let data_rows = rows.iter().sum::<u64>();

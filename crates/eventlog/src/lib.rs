@@ -1,9 +1,10 @@
-//! Spark's event logs: from a slow stage to its operator, its keys and the fix.
+//! Reads Spark's event logs, and goes from a slow stage to its operator, its keys and the fix.
 //!
-//! `read` folds the events into an `application`, which keeps a `run` of each stage. When a query ends,
-//! its stages are `link`ed to its `plan`, `unfinished` tasks get estimates, `judge` tells the kind of
-//! skew and `cost` its price. `explain`, `advice` and `probe` then write the `report`. A log holds no
-//! key values, so `layout` keeps what is needed to find the slow task's rows in the data later.
+//! `read` feeds the events to an `application`, which keeps a `run` for each stage. When a query ends, `verdict`
+//! diagnoses its stages: `link` ties each to the `plan`, `unfinished` estimates the tasks that never ended, `judge`
+//! tells the kind of skew, and `cost` the time lost. `explain`, `advice` and `probe` then write the `report`.
+//!
+//! A log holds no key values, so `layout` keeps what is needed to find the slow task's rows in the data later.
 
 mod advice;
 mod application;

@@ -19,10 +19,10 @@ const WRITERS: [&str; 7] = ["Write", "Insert", "Append", "Overwrite", "AsSelect"
 /// A shuffle that the stage reads.
 pub struct Shuffle {
     node: usize,
-    /// How often: a self-join reads one shuffle twice.
+    /// How often the stage reads it. A self-join reads one shuffle twice.
     pub reads: u64,
     pub written: Option<Written>,
-    /// What each task read of it, once.
+    /// The rows that each task read from it, counting one read.
     pub records: Vec<u64>,
 }
 
@@ -38,17 +38,17 @@ pub enum Partitioning {
 
 pub struct Input {
     pub source: Source,
-    /// Among the stage's shuffles.
+    /// Its position among the stage's shuffles, if it reads one.
     pub shuffle: Option<usize>,
 }
 
-/// The operator that the slow task's trouble is in.
+/// The operator in which the slow task lost its time.
 #[derive(Default)]
 pub struct Focus {
     pub operator: Option<String>,
     pub join: Option<Kind>,
     pub inputs: Vec<Input>,
-    /// Among the inputs.
+    /// The position of the input that has too much data.
     pub heavy: usize,
     pub spread: Partitioning,
     pub partitions: Option<u32>,
@@ -78,7 +78,7 @@ pub struct PlanLink<'a> {
     scan: Option<usize>,
 }
 
-/// An exchange's way to spread rows, its keys, and its partitions.
+/// Reads an exchange's kind of partitioning, its keys, and its number of partitions.
 fn partitioning(text: &str) -> (Partitioning, Vec<&str>, Option<u32>) {
     let first = split(text, ", ").into_iter().next().unwrap_or_default();
     let (name, arguments) = first.split_at(first.find('(').unwrap_or(first.len()));

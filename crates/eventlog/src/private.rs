@@ -16,7 +16,7 @@ const SIGNS: [&str; 12] = [
     "api_key",
 ];
 
-/// A key and its secret can stand before the host.
+/// Removes the key and secret that can stand before a URL's host. It returns `None` if there are none.
 pub fn without_login(url: &str) -> Option<String> {
     let (scheme, rest) = url.split_once("://")?;
     let (_, host) = rest.rsplit_once('@').filter(|(user, _)| user.contains(':'))?;

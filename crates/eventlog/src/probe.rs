@@ -50,7 +50,7 @@ fn counts(key_lookup: &StageKeyLookup, input: usize, is_weighed: bool) -> Option
     ))
 }
 
-/// Less whatever could end a comment, or that Spark's shell acts on even there.
+/// Replaces whatever could end a comment, or that Spark's shell acts on even inside one.
 fn inert(text: &str) -> String {
     text.replace(|letter: char| !letter.is_alphanumeric() && !" _`.,()=<>^+-…".contains(letter), "?")
 }

@@ -10,7 +10,7 @@ use super::{
     task::{Status, Task},
 };
 
-/// A shuffle, as the stage that wrote it tells.
+/// A shuffle, as described by the stage that wrote it.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Written {
     pub records: u64,
@@ -37,30 +37,30 @@ pub struct StageRun {
     pub status: Status,
     pub start: i64,
     pub end: i64,
-    /// The most that the application had while it ran.
+    /// The most cores that the application had while the stage ran.
     pub cores: u32,
     pub tasks: Vec<Task>,
-    /// By Spark's id, each task that has started and not ended.
+    /// The position of each task that has started and not ended, by Spark's id for it.
     pub running: HashMap<u64, usize>,
     /// By a SQL metric's id, the tasks that have it and their values.
     pub metrics: HashMap<u64, Vec<(u32, u64)>>,
     /// The query's plan when the stage began.
     pub plan: Option<Arc<str>>,
     pub last_rdd: Option<u64>,
-    /// The shuffles that it reads. One that several attempts wrote is `None`.
+    /// The shuffles that it reads. A shuffle that several attempts wrote is `None`, since its size is not known.
     pub inputs: Vec<Option<Written>>,
     pub reads_a_shuffle: bool,
     /// The call that shuffled, in a job on RDDs.
     pub call: Option<String>,
     /// Whether it has a task for each of its partitions, unlike a retry or the first try at a `LIMIT`.
     pub is_whole: bool,
-    /// What numbers its tasks anew, if anything does.
+    /// What makes its task indexes differ from its shuffle's partition numbers, if anything does.
     pub renumbering: Option<Renumbering>,
     pub written: Written,
     pub writes_files: bool,
 }
 
-/// No real figure is larger, and sums of such figures cannot overflow.
+/// Clamps a figure from the log. No real one is larger, and sums of clamped figures cannot overflow.
 fn amount(number: i64) -> u64 {
     number.clamp(0, 1 << 41) as u64
 }
@@ -91,7 +91,7 @@ impl StageRun {
         self.last_rdd = last.map(|rdd| rdd.id);
     }
 
-    /// Gives how many values of metrics it kept.
+    /// Records a task's start or end, and returns how many metric values it kept.
     pub fn record(&mut self, event: TaskChange, is_end: bool, mut shared: impl FnMut(&str) -> Arc<str>) -> usize {
         let TaskChange { info, reason, metrics, .. } = event;
         if self.start == 0 {
@@ -177,7 +177,7 @@ impl StageRun {
         values
     }
 
-    /// Of `values`, one for each task, over those that succeeded.
+    /// The median of `values`, which has one for each task, over the tasks that succeeded.
     pub fn median(&self, values: impl IntoIterator<Item = u64>) -> f64 {
         let values = values.into_iter().zip(&self.tasks).filter(|(_, task)| task.has_succeeded());
         median(values.map(|(value, _)| value).collect())

@@ -19,7 +19,7 @@ use super::{
     unfinished,
 };
 
-/// Earlier forms of a plan that are tried for the stages that the last one lacks.
+/// At most this many versions of a plan are parsed. Earlier versions are tried for stages that the last one lacks.
 const MAX_PLANS: usize = 8;
 
 #[derive(Default)]
@@ -28,7 +28,7 @@ pub struct Query {
     pub description: Option<String>,
     pub sql: Option<String>,
     pub settings: Settings,
-    /// As JSON.
+    /// The latest version of its plan, as JSON.
     pub plan: Option<Arc<str>>,
 }
 
@@ -92,7 +92,7 @@ fn focus(link: &PlanLink, run: &StageRun, finding: &Finding) -> Focus {
             Cause::Alone | Cause::Slow | Cause::Even => read,
         }
     };
-    // The first of equals, so that a self-join shows its left side.
+    // Among equals the first wins, so that a self-join shows its left side.
     let heaviest = (0..link.shuffles.len()).rev().max_by(|a, b| excess(*a).total_cmp(&excess(*b)));
     let shuffled: u64 =
         link.shuffles.iter().filter_map(|shuffle| Some(shuffle.records[finding.task?] * shuffle.reads)).sum();
@@ -195,7 +195,7 @@ fn describe(facts: &StageFacts, key_lookup: Option<&StageKeyLookup>) -> Stage {
     }
 }
 
-/// `hold` is told of each stage as it is judged, and may refuse it.
+/// Diagnoses the stages of one query. `hold` is called with each, and fails if the memory limit is reached.
 pub fn of_query(
     query: &Query,
     conf: &Conf,

@@ -22,7 +22,7 @@ fn python(text: &str) -> String {
     serde_json::Value::from(text).to_string()
 }
 
-/// Comments hold no text of the user's, and the settings are unskew's own.
+/// The advice as a file. Its comments hold none of the user's text, and the settings are unskew's own.
 pub fn write(advice: &Advice, variables: &BTreeMap<String, String>, format: Format) -> String {
     let steps = advice.steps.iter().map(|step| format!("Step {}: {}.", step.number, step.action));
     let mut notes = std::iter::once("Written by unskew. The job's /advice has the reasons.".to_owned()).chain(steps);

@@ -23,7 +23,8 @@ pub const COMBINE_ADJACENT: &str = "spark.sql.execution.combineAdjacentAggregati
 pub const TOP_RANKS: &str = "spark.sql.optimizer.windowGroupLimitThreshold";
 pub const SCAN_BYTES: &str = "spark.sql.files.maxPartitionBytes";
 
-/// With Spark's defaults. Those without one are unset, or unknown to some version from 3.5 on.
+/// The settings that the advice depends on, with Spark's defaults. Those without a default are unset, or missing from
+/// some version since 3.5.
 pub const KNOWN: [(&str, Option<&str>); 16] = [
     (PARTITIONS, Some("200")),
     (ANSI, Some("true")),
@@ -96,7 +97,7 @@ impl Conf {
             .is_some_and(|value| value.trim().eq_ignore_ascii_case("true"))
     }
 
-    /// Some platforms take words such as `auto`, for which the default stands in.
+    /// A setting as a number. Some platforms accept words such as `auto`, for which the default is used.
     pub fn amount(&self, name: &str) -> f64 {
         self.0.get(name).and_then(|value| amount(value)).or_else(|| amount(default_of(name)?)).unwrap_or(0.0)
     }

@@ -27,7 +27,7 @@ const ROUNDING: [&str; 15] = [
 ];
 const LISTING: [&str; 3] = ["array_agg", "collect_list", "collect_set"];
 
-/// What Spark itself leaves to the order of the rows.
+/// The parts of a result that Spark itself leaves to the order of the rows, and that a comparison must ignore.
 #[derive(Clone, Copy)]
 struct Leeway {
     last_digits: bool,
@@ -39,7 +39,7 @@ impl Leeway {
         Self { last_digits: script.mentions(&ROUNDING), list_order: script.mentions(&LISTING) }
     }
 
-    /// A value that Spark can hash, and that tells where its nulls are, which Spark's hash skips.
+    /// The SQL to hash for a value. It also tells where the nulls are, since Spark's hash skips them.
     fn hashed(self, value: &str, kind: &Type, depth: usize) -> String {
         let item = format!("_item{depth}");
         let each = |list: String, inner: String, is_sorted: bool| {
@@ -67,8 +67,7 @@ impl Leeway {
     }
 }
 
-/// It gives one row: the count, and sums of the parts of each row's hash. The draft's first
-/// line stays its second.
+/// A query for one row: the count, and sums of the parts of each row's hash. The draft's first line stays its second.
 pub fn query(draft: &Draft, columns: &[Column]) -> String {
     let leeway = Leeway::of(draft.script);
     let names = (0..columns.len()).map(|column| format!("c{column}")).collect_vec();

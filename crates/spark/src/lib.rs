@@ -1,8 +1,10 @@
-//! The Spark side: advice as a patch on the user's own SQL, and jobs that run on the user's Spark.
+//! Finds the skewed shuffles in the user's Spark SQL, and patches that text.
 //!
-//! `text` finds a script's steps. The `planner` goes through them: it has a witness tell the keys,
-//! `patch` make the offers, and `skew` choose. The witness is a `live` Spark, which is sent `probes`
-//! over `connect`, or what a job that ran here has `recorded`. `log` reads Spark's event logs.
+//! [`advise`] is the one entry point. `text` finds a script's steps, and the `planner` goes through them in order. For
+//! each, it asks a [`stats::StatsSource`] about the keys, has `patch` make the offers, and lets the chooser pick.
+//!
+//! [`live::LiveSpark`] is the source for a real Spark: it sends `probes` through a [`session::SqlSession`]. `recorded`
+//! answers from the reports of a job that ran in the service.
 
 mod advise;
 pub mod code;

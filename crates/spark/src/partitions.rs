@@ -34,7 +34,8 @@ fn take_stage(step: &PlannedStep, stages: &mut Vec<SparkStage>, later: &[Planned
     let is_free =
         |stage: &SparkStage| is_exact(step) || !later.iter().any(|other| is_exact(other) && fits(other, stage));
     let fitting = stages.iter().positions(|stage| fits(step, stage) && is_free(stage)).collect_vec();
-    // Steps and stages are in the same order, but a wide range may fit another step's stage first.
+    // Steps and stages come in the same order, but a step whose row count is vague may also fit an earlier step's
+    // stage.
     (fitting.len() == 1 || is_exact(step) && !fitting.is_empty()).then(|| stages.remove(fitting[0]))
 }
 
@@ -80,7 +81,7 @@ async fn counted(session: &dyn SqlSession, step: &PlannedStep) -> Result<Stage> 
     Ok(stage(step, "partitions".into(), basis, partitions))
 }
 
-/// `stages` are those that the UI has told of, if it has.
+/// Fills in a run's partitions. `stages` are the measured ones, if Spark's UI has given them.
 pub async fn fill(
     run: &mut Run,
     session: &dyn SqlSession,

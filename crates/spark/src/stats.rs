@@ -1,4 +1,4 @@
-//! What advice is based on, and who tells it: a Spark, datasets, or the reports of a job that ran here.
+//! What the planner needs to know about a step, and the trait through which it asks.
 
 use std::{collections::HashMap, hash::Hash, sync::Arc};
 
@@ -109,17 +109,18 @@ pub fn keys_to_inspect(profile: &Profile) -> Vec<usize> {
 
 #[derive(Clone, Debug, Default)]
 pub struct SideStats {
-    /// The tasks that give its rows.
+    /// The number of tasks that produce its rows.
     pub scans: usize,
-    /// Those of them that have each known key.
+    /// For each known key, how many of those tasks have it.
     pub key_scans: Vec<usize>,
     pub row_bytes: f64,
-    /// By a key's place in the profile. Other keys are taken to vary.
+    /// By a key's position in the profile. The rows of other keys are assumed to differ.
     pub salt_spread: HashMap<usize, SaltSpread>,
 }
 
 impl SideStats {
-    /// Without a Spark to ask: its files are cut as the settings say, and each piece has every known key.
+    /// For when there is no Spark to ask. The files are assumed to be split as the settings say, and each split to have
+    /// every known key.
     pub fn assumed(rows: u64, row_bytes: f64, known_keys: usize, conf: &Conf) -> Self {
         let facts = Self { row_bytes, ..Self::default() };
         let scans =
@@ -145,7 +146,7 @@ pub struct StepStats {
 
 /// A step, with keys that are all of known types.
 pub struct StatsRequest<'a> {
-    /// Among the script's steps.
+    /// The step's position among the script's steps.
     pub index: usize,
     pub step: &'a Step,
     /// The CTE or view that the step's select is the body of.

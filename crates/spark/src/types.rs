@@ -7,7 +7,7 @@ use serde_json::Value;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Type {
     Boolean,
-    /// Of so many bytes.
+    /// `TINYINT`, `SMALLINT`, `INT` or `BIGINT`, by its width in bytes.
     Integer(u8),
     Float,
     Double,
@@ -19,7 +19,8 @@ pub enum Type {
     Date,
     Timestamp,
     TimestampNtz,
-    /// Of a file that Spark has not seen: it reads INT96 as the one kind, and other times as the other.
+    /// A timestamp in a file that Spark has not seen. Spark reads INT96 as `TIMESTAMP`, and other local times as
+    /// `TIMESTAMP_NTZ`.
     EitherTimestamp,
     Array(Box<Type>),
     Map(Box<[Type; 2]>),
@@ -122,7 +123,8 @@ impl Type {
         if self == other { Some(self.clone()) } else { ordered(self, other).or_else(|| ordered(other, self)) }
     }
 
-    /// A part of a key that is not null. A timestamp's text has its offset, so no time zone changes it.
+    /// The SQL literal for one column of a key, which must not be null. A timestamp carries its offset, so no time zone
+    /// changes it.
     pub fn literal(&self, value: &Value) -> String {
         let text = value.as_str().map_or_else(|| value.to_string(), Into::into);
         let is_plain_number = text.bytes().all(|byte| byte.is_ascii_digit() || b"-.".contains(&byte));
@@ -155,7 +157,8 @@ impl Type {
 pub fn string(text: &str) -> String {
     let escaped = text.chars().map(|letter| match letter {
         '\\' | '\'' => format!("\\{letter}"),
-        // Spark would substitute ${…}, and its shell splits statements at a semicolon. The last mark variables.
+        // Spark would substitute ${…}, and its shell splits statements at a semicolon. U+FDD0–FDEF are our variable
+        // placeholders.
         '$' | ';' | '\u{fdd0}'..='\u{fdef}' => format!("\\u{:04x}", letter as u32),
         _ if letter.is_control() => format!("\\u{:04x}", letter as u32),
         _ => letter.to_string(),
@@ -167,7 +170,7 @@ pub fn quoted(name: &str) -> String {
     format!("`{}`", name.replace('`', "``"))
 }
 
-/// A name after a dot or `AS`, where keywords are names too.
+/// A name as SQL, for use after a dot or `AS`, where even a keyword needs no quotes.
 pub fn name(name: &str) -> String {
     let is_word = name.chars().all(|letter| letter.is_ascii_alphanumeric() || letter == '_');
     if is_word && name.starts_with(|letter: char| !letter.is_ascii_digit()) { name.into() } else { quoted(name) }

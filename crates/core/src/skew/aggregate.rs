@@ -13,7 +13,7 @@ pub struct Shape {
     pub scans: usize,
     /// Whether each task aggregates its own rows before the shuffle.
     pub combine: bool,
-    /// Whether the engine shuffles by key and distinct value of its own accord.
+    /// Whether the engine itself shuffles by key and distinct value, as it does for `count(DISTINCT …)`.
     pub spreads_by_value: bool,
     /// Whether a measure keeps values that all have to reach one task.
     pub has_list: bool,
@@ -48,7 +48,7 @@ impl<'a> Model<'a> {
         self.profile.sides[Side::Left].survey.rows() as f64 / self.profile.partitions as f64
     }
 
-    /// The values that a group of so many rows holds, or its rows if it is those that travel.
+    /// The work that a group of this many rows causes: the values that it holds, or else its rows.
     pub fn work_of(&self, rows: f64) -> f64 {
         rows.min(self.shape.most_values.unwrap_or(f64::INFINITY))
     }
@@ -80,7 +80,7 @@ impl<'a> Model<'a> {
         self.groups.iter().take(top).map(key).collect()
     }
 
-    /// The forecast of the ordinary plan, without the `lifted` largest groups.
+    /// The forecast of the ordinary plan. The `lifted` largest groups are left out, since a fix handles them.
     pub fn plain(&self, partitions: usize, lifted: usize) -> Forecast {
         let scans = if self.shape.combine { self.shape.scans as f64 } else { f64::INFINITY };
         let mut rows = vec![0.0; partitions];

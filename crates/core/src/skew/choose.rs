@@ -13,9 +13,9 @@ use crate::{
     words::{self, times},
 };
 
-/// So few rows above an even share take less time than any mitigation does.
+/// An excess of this many rows over an even share costs less time than any fix would.
 pub(super) const NEGLIGIBLE_ROWS: f64 = 200.0;
-/// Small inputs come out uneven by chance. With no key to blame, this many rows are let be.
+/// Small inputs are uneven by chance. If no key is to blame, an excess of this many rows is ignored.
 pub(super) const RANDOM_NOISE_ROWS: f64 = 4096.0;
 
 /// What the job and the service allow one step.
@@ -34,7 +34,7 @@ pub struct Proposal<Build> {
     pub forecast: Forecast,
     /// The busiest worker's work in rows, with what the strategy adds around it.
     pub cost: f64,
-    /// Completes a sentence whose subject is the strategy.
+    /// What the strategy does, worded to follow its name, as in "salts 2 keys".
     pub method: String,
     pub salts: Option<usize>,
     pub copied_input: Option<Side>,
@@ -59,10 +59,10 @@ pub struct Chosen<Build> {
     pub build: Build,
 }
 
-/// What `none` is on an engine.
+/// How an engine runs a step without a fix, which every fix is measured against.
 #[derive(Clone, Copy)]
 pub struct Baseline {
-    /// The subject of a sentence.
+    /// What messages call it, such as "a plain shuffle".
     pub name: &'static str,
     /// Up to this imbalance, data is even.
     pub even: f64,
@@ -78,7 +78,7 @@ impl Default for Baseline {
 
 impl Baseline {
     pub const NATIVE: Self = Self { name: "a plain shuffle", even: 1.08, may_broadcast: true };
-    /// A fix there is a change to the user's code, and tasks differ by this much anyway.
+    /// On Spark a fix is a change to the user's code, and real tasks differ by 1.5 times anyway.
     pub const SPARK: Self = Self { name: "Spark as configured", even: 1.5, may_broadcast: false };
 }
 
@@ -90,7 +90,7 @@ pub struct StrategyRequest {
     pub drop_keys: Option<DropKeys>,
 }
 
-/// What a step's profile says, beside the offers.
+/// What the chooser needs to know of a step, besides the offers. The clauses go into its reason.
 #[derive(Clone, Default)]
 pub struct Situation {
     /// The heaviest key's work, and a clause that names it.
@@ -107,7 +107,7 @@ pub struct Situation {
 }
 
 impl Situation {
-    /// Whether the plain shuffle's work is level, or too little to level. Bytes are left aside.
+    /// Whether the plain shuffle's rows are even, or too few to matter. This does not look at bytes.
     pub fn is_even(&self, plain: &Forecast, workers: usize) -> bool {
         let share = plain.mean_work(workers);
         let longest = plain.longest(workers);
@@ -117,7 +117,7 @@ impl Situation {
     }
 }
 
-/// Where bytes are skewed, the partition with the most of them may be the slowest.
+/// Raises a proposal's cost where bytes are skewed, since the partition with the most of them may be the slowest.
 fn with_bytes<Build>(mut proposal: Proposal<Build>, plain: &Forecast, workers: usize) -> Proposal<Build> {
     let forecast = &mut proposal.forecast;
     forecast.bytes = forecast.bytes.take().or_else(|| plain.bytes.clone());
@@ -127,7 +127,7 @@ fn with_bytes<Build>(mut proposal: Proposal<Build>, plain: &Forecast, workers: u
     proposal
 }
 
-/// The first offer must be `none`'s proposal.
+/// Picks the `wanted` strategy, or the cheapest if that is `auto`. The first offer must be the proposal of `none`.
 pub fn choose<Build>(
     wanted: Strategy,
     offers: Vec<(Strategy, Offer<Build>)>,
@@ -162,7 +162,7 @@ pub fn choose<Build>(
         Strategy::None => true,
         _ if situation.waste.is_some() => true,
         Strategy::Broadcast if baseline.may_broadcast => true,
-        // They save comparing pairs, however evenly those are spread.
+        // These two compare fewer pairs, which pays even if the pairs are spread evenly.
         Strategy::Ranges | Strategy::OrUnion if plain.pairs.is_some() => true,
         _ => !even && situation.leave_alone.is_none() && (strategy == Strategy::Adaptive || !is_setting_enough),
     };

@@ -35,10 +35,11 @@ pub mod spark {
     pub const FILE: f64 = 20_000.0;
     /// A row that the driver collects and sends to every executor, while all tasks wait.
     pub const BROADCAST: f64 = 0.5;
-    /// No time, but a preference: how much slower a fix may be that keeps a list over `broadcast_limit` off the driver.
+    /// This is a preference and not a time. A fix may be this much slower if it keeps a list over `broadcast_limit` off
+    /// the driver.
     pub const DRIVER_AT_RISK: f64 = 2.0;
 
-    /// How much quicker a fix must promise to be than the text as it is, by how much it changes.
+    /// The speed-up that a fix must promise over the query as written. A larger change must promise more.
     pub const MIN_SPEEDUP_FOR_SETTING: f64 = 1.1;
     pub const MIN_SPEEDUP_FOR_HINT: f64 = 1.15;
     pub const MIN_SPEEDUP_FOR_REWRITE: f64 = 1.3;

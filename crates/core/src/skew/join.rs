@@ -66,11 +66,11 @@ impl Kind {
 #[derive(Clone, Debug)]
 pub struct Shape {
     pub kind: Kind,
-    /// A condition beside the keys.
+    /// Whether the join has a condition besides the equalities of its keys.
     pub has_condition: bool,
-    /// The share of the pairs with equal keys that meet it.
+    /// The share of the pairs with equal keys that meet that condition.
     pub selectivity: f64,
-    /// `IS NOT DISTINCT FROM`.
+    /// Whether null keys match, as under `<=>` or `IS NOT DISTINCT FROM`.
     pub nulls_match: bool,
     /// Whether the engine filters out, before the shuffle, the null keys that can give no row.
     pub drops_nulls: bool,
@@ -81,7 +81,7 @@ pub struct Shape {
 /// A key that is known by value, with exact counts.
 #[derive(Clone, Copy, Debug)]
 pub struct KnownKey {
-    /// Its row in the profile.
+    /// Its position among the profile's keys.
     pub position: usize,
     pub load: Load,
     pub matched: bool,
@@ -100,7 +100,7 @@ pub struct Model<'a> {
 }
 
 impl Shape {
-    /// Loads count every pair that is compared as output. This gives the rows that come of them.
+    /// A load counts every compared pair as output. This returns the load with only the rows that the join gives.
     pub fn given(&self, load: Load) -> Load {
         let kept: f64 =
             Side::BOTH.into_iter().filter(|&side| self.kind.preserves(side)).map(|side| load.input(side)).sum();
@@ -176,7 +176,7 @@ impl<'a> Model<'a> {
         &self.keys[..self.keys.partition_point(|key| key.load.total() >= self.even_share() * fraction)]
     }
 
-    /// The loads of a plain shuffle, without the `lifted` heaviest keys.
+    /// The loads of a plain shuffle. The `lifted` heaviest keys are left out, since a fix handles them.
     pub fn plain(&self, partitions: usize, lifted: usize) -> Vec<Load> {
         let mut loads = vec![Load::default(); partitions];
         let known = self.keys[lifted..].iter().map(|key| (self.profile.buckets[key.position] as usize, key.load));
@@ -266,7 +266,7 @@ impl<'a> Model<'a> {
         StepKeys { name, inputs: inputs.into(), join: Some(self.report(TOP_KEYS)), write: None }
     }
 
-    /// A join without keys is taken to be meant.
+    /// Fails if the join would give more rows than `limit`. A join without keys is assumed to be intended.
     pub fn check_output(&self, limit: u64, compares_all_pairs: bool) -> Result<()> {
         let rows = self.output_rows() as u64;
         let pairs = self.total.output as u64;

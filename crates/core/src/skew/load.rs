@@ -53,11 +53,11 @@ impl Mul<f64> for Load {
 pub struct Forecast {
     /// Input plus output rows, copies included.
     pub rows: Vec<f64>,
-    /// The values that groups hold, where that and not rows is the work.
+    /// The values that each partition's groups hold, where those are the work and rows are not.
     pub state: Option<Vec<f64>>,
     /// The pairs that a join compares, with its input rows, where those are far more than it gives.
     pub pairs: Option<Vec<f64>>,
-    /// Input bytes, where rows differ widely in size. Left out, they are as under `none`.
+    /// Input bytes, where rows differ widely in size. If this is `None`, they are the same as without a fix.
     pub bytes: Option<Vec<f64>>,
     pub copied_rows: f64,
     pub copied_bytes: u64,

@@ -8,10 +8,10 @@ use std::{cmp::Reverse, collections::BinaryHeap};
 
 use super::{Load, Side};
 
-/// The level that is tried first, over a perfectly even one. The slack saves copies.
+/// The first level that is tried is this much above a perfectly even one. The slack saves copies.
 const FIRST_SLACK: f64 = 0.005;
 
-/// The load of one run of rows, as a share of a partition's. A cell is off by a run or two.
+/// Rows are routed in runs. This is a run's load as a share of a partition's, and a cell may be off by a run or two.
 const RUN_SHARE: f64 = 0.001;
 const LONGEST_RUN: f64 = 1024.0;
 
@@ -106,7 +106,7 @@ pub fn best_bands(load: Load, split_rule: SplitRule, cells: usize) -> usize {
     }
 }
 
-/// No cell can hold less than a row.
+/// The most cells that a key can be cut into, since no cell can hold less than a row.
 pub fn most_cells(load: Load, split_rule: SplitRule) -> usize {
     let most = match split_rule {
         SplitRule::Scatter => load.left.max(load.right),

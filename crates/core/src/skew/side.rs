@@ -1,3 +1,5 @@
+//! The two inputs of a step.
+
 use std::ops::{Index, IndexMut};
 
 /// An input of a step. A step with one input has only the left.

@@ -39,9 +39,9 @@ pub struct StageInfo {
     pub id: usize,
     pub name: String,
     pub partitions: usize,
-    /// Its input rows have been counted by another stage, so here they are copies.
+    /// Whether another stage has counted its input rows already, so that here they count as copies.
     pub rereads: bool,
-    /// Copies that are part of its plan, which no meter tells from other rows.
+    /// Copies that its plan makes itself, and that the meters cannot tell from other rows.
     pub added_copies: u64,
     pub broadcasts: bool,
 }
@@ -79,7 +79,7 @@ pub struct Step {
     pub decision: Option<Decision>,
     pub stages: Vec<StageInfo>,
     heavy: HeavyKeys,
-    /// Into and out of its stages.
+    /// The rows that are expected to go into and out of its stages.
     expected_rows: Option<u64>,
 }
 

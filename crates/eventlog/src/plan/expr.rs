@@ -9,13 +9,13 @@ use unskew_spark::types::Type;
 use super::text::{attribute, bracket, inside, split, split_once};
 
 const MAX_DEPTH: usize = 40;
-/// With its columns' own definitions written out.
+/// The largest expression that is followed, with the definitions of its columns written out.
 const MAX_SIZE: usize = 64 << 10;
 /// What a term adds to a size, besides its text.
 const TERM_BYTES: usize = 32;
 const COMPARISONS: [&str; 6] = [" <=> ", " <= ", " >= ", " = ", " < ", " > "];
 const ARITHMETIC: [&str; 5] = [" + ", " - ", " * ", " / ", " % "];
-/// They change no value that a shuffle can tell apart.
+/// These functions change no value that a shuffle could tell apart, so they are skipped.
 const TRANSPARENT: [&str; 6] = [
     "knownfloatingpointnormalized",
     "normalizenanandzero",
@@ -28,13 +28,13 @@ const TRANSPARENT: [&str; 6] = [
 /// A type by Spark's name.
 pub type Kind = Option<Rc<str>>;
 
-/// In a function's types: the one that all so marked share.
+/// In a function's signature, this marks the arguments and the result that share one type.
 const SAME: &str = "same";
 const TEXT: &str = "string";
 
 pub struct Function {
     pub name: &'static str,
-    /// The last stands for any more.
+    /// The types of its arguments. The last one repeats for any further arguments.
     takes: &'static [&'static str],
     gives: &'static str,
 }
@@ -43,7 +43,7 @@ const fn function(name: &'static str, takes: &'static [&'static str], gives: &'s
     Function { name, takes, gives }
 }
 
-/// Nothing else from a log is ever called.
+/// The only functions from a log that a probe may call.
 static FUNCTIONS: [Function; 33] = [
     function("isnull", &[SAME], "boolean"),
     function("isnotnull", &[SAME], "boolean"),
@@ -82,12 +82,12 @@ static FUNCTIONS: [Function; 33] = [
 
 #[derive(Clone)]
 pub enum Form {
-    /// Of the table with this number, and then the fields inside it.
+    /// The number of its table, and the path of the column and any fields inside it.
     Column(usize, Rc<[String]>),
     Literal(Rc<str>),
     Cast,
     Not,
-    /// With its spaces.
+    /// The operator includes the spaces around it.
     Infix(&'static str),
     In,
     /// Conditions and values in turn, then perhaps a last value.
@@ -100,7 +100,7 @@ pub struct Expr {
     pub form: Form,
     pub kind: Kind,
     pub terms: Rc<[Expr]>,
-    /// About the bytes of its SQL.
+    /// Roughly the length of its SQL in bytes.
     pub size: usize,
 }
 
@@ -134,7 +134,7 @@ impl Expr {
     fn infix(left: Self, operator: &'static str, right: Self) -> Option<Self> {
         let mut terms = vec![left, right];
         let shared = share_type(terms.iter_mut());
-        // Decimals change their digits as they are worked on.
+        // Arithmetic changes a decimal's precision, so only these types are known to stay as they are.
         let number = shared.filter(|kind| ["int", "bigint", "double"].contains(&&**kind));
         Self::new(
             Form::Infix(operator),
@@ -165,7 +165,7 @@ impl Expr {
         })
     }
 
-    /// Whether Spark may give the SQL for it another type than the plan had, and so another hash.
+    /// Whether Spark might type our SQL for it differently than the plan did, which would change its hash.
     pub fn has_doubtful_type(&self) -> bool {
         self.kind.is_none() && self.walk().iter().any(|expr| expr.is_literal() && expr.kind.is_none())
     }

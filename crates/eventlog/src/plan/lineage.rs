@@ -13,13 +13,13 @@ use super::{
 };
 
 const MAX_BRANCHES: usize = 16;
-/// The nodes, and the bytes of their text, that one side is followed through.
+/// Following one side stops after this many nodes, or this many bytes of their text.
 const MAX_NODES: usize = 600;
 const MAX_TEXT_BYTES: usize = 512 << 10;
-/// Of the filters and join conditions of one branch, with their columns' definitions written out.
+/// The limit on one branch's filters and join conditions, with the definitions of their columns written out.
 const MAX_CONDITION_BYTES: usize = 256 << 10;
 pub const MAX_GAPS: usize = 8;
-/// They keep every row, whatever columns they add.
+/// These operators keep every row, whatever columns they add.
 const ROW_KEEPERS: [&str; 7] =
     ["ArrowEvalPython", "BatchEvalPython", "BroadcastExchange", "Coalesce", "Exchange", "InMemoryTableScan", "Window"];
 
@@ -45,13 +45,13 @@ struct Attribute {
 pub struct Rows {
     pub from: Rc<From>,
     pub filters: Vec<Expr>,
-    /// What the job did to the rows that is not done here.
+    /// What the job did to the rows that a probe cannot repeat, in words.
     pub gaps: Vec<String>,
     condition_bytes: usize,
     attributes: Vec<Attribute>,
     /// Tables whose unlisted attributes can still be told by name.
     open: Vec<(usize, Rc<Table>)>,
-    /// Whether they are the tables' rows, one for one, so that a join to them gives what it gave.
+    /// Whether these are the tables' rows one for one, so that joining them again gives what the job's join gave.
     is_joinable: bool,
 }
 
@@ -211,7 +211,7 @@ impl<'a> Lineage<'a> {
         rows
     }
 
-    /// One for each branch of the unions below. None if there is too much to follow.
+    /// The rows of a node, for each branch of the unions below it. It is empty if there is too much to follow.
     pub fn rows(&mut self, index: usize) -> Vec<Rows> {
         let node = &self.plan.nodes[index];
         let inputs = self.plan.inputs(index);
@@ -258,7 +258,7 @@ fn pass(node: &Node, rows: &mut Rows) {
         operator => {
             rows.gaps.push(format!("the operator {operator}"));
             rows.is_joinable = false;
-            // It may give a new column the name of an old one.
+            // An unknown operator may give a new column the name of an old one.
             if !node.text.contains("partial_") {
                 rows.open.clear();
             }

@@ -26,7 +26,7 @@ pub const RECORDS_WRITTEN: &str = "shuffle records written";
 pub const OUTPUT_ROWS: &str = "number of output rows";
 pub const DATA_SIZE: &str = "data size";
 
-/// They give each row on unchanged, in the same task.
+/// These operators pass each row on unchanged, in the same task.
 const WRAPPERS: [&str; 10] = [
     "AdaptiveSparkPlan",
     "AQEShuffleRead",
@@ -67,7 +67,7 @@ pub struct Node {
 }
 
 impl Node {
-    /// The first word of its name, which holds no text of the user's but for a command's.
+    /// The first word of the node's name. Only a command's name can hold the user's text.
     pub fn operator(&self) -> &str {
         let name = self.name.strip_prefix("Execute ").unwrap_or(&self.name);
         name.split(|letter: char| !letter.is_ascii_alphanumeric()).next().unwrap_or_default()
@@ -129,7 +129,7 @@ impl Plan {
         self.by_metric.get(&id).map_or(&[], Vec::as_slice)
     }
 
-    /// Its children, less its subqueries.
+    /// The node's children, without its subqueries.
     pub fn inputs(&self, node: usize) -> Vec<usize> {
         let is_input = |&child: &usize| !self.nodes[child].operator().contains("Subquery");
         self.nodes[node].children.iter().copied().filter(is_input).collect()

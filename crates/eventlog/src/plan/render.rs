@@ -13,7 +13,8 @@ pub enum Dialect<'a> {
     DataFusion { columns: &'a [String] },
 }
 
-/// Spark would substitute `${…}`, and its shell splits at a semicolon, even in backticks.
+/// Quotes a name, unless Spark would substitute `${…}` in it or its shell would split at a semicolon. Both happen even
+/// in backticks.
 pub fn spark_name(name: &str) -> Option<String> {
     let is_safe = !name.contains("${") && !name.contains(|letter: char| letter == ';' || letter.is_control());
     is_safe.then(|| types::quoted(name))
@@ -32,7 +33,7 @@ impl Dialect<'_> {
         if self.is_spark() { types::string(text) } else { format!("'{}'", text.replace('\'', "''")) }
     }
 
-    /// As without ANSI, a value that does not fit is null. With it, the job would have failed.
+    /// A value that does not fit becomes null, as it does without ANSI mode. In ANSI mode the job would have failed.
     fn cast(self, value: &str, kind: &str) -> Option<String> {
         let name = match Type::parse(kind)? {
             _ if self.is_spark() => return Some(format!("CAST({value} AS {})", kind.to_uppercase())),
@@ -73,7 +74,7 @@ impl Dialect<'_> {
         }
     }
 
-    /// `None` unless it is known to give Spark's value.
+    /// The call in DataFusion's SQL, or `None` unless that is known to give Spark's value.
     fn call_here(expr: &Expr, name: &str, terms: &[String]) -> Option<String> {
         let is_from_start =
             || matches!(&expr.terms[1].form, Form::Literal(start) if start.parse::<i32>().is_ok_and(|start| start > 0));
@@ -95,7 +96,7 @@ impl Dialect<'_> {
 
     pub fn sql(self, expr: &Expr) -> Option<String> {
         let is_compared = expr.kind.as_deref() == Some("boolean");
-        // Spark would have folded a real null away there.
+        // The text `null` is a string here, since Spark would have folded a real null away.
         let takes_no_null = matches!(expr.form, Form::Infix(_) | Form::Call(Function { name: "coalesce", .. }));
         let term = |term: &Expr| match &term.form {
             Form::Literal(text) if takes_no_null && term.kind.as_deref() == Some("string") => Some(self.string(text)),

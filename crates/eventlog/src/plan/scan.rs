@@ -12,7 +12,7 @@ use super::{
 use crate::private::without_login;
 
 pub struct Table {
-    /// For people: its name in the catalog, or its folder's.
+    /// Its name for people to read: the one in the catalog, or that of its folder.
     pub name: String,
     /// How Spark SQL reads it, if the log tells enough.
     pub address: Option<String>,
@@ -33,7 +33,7 @@ fn fields(schema: &str) -> Vec<(String, Kind)> {
     fields.map(|(name, kind)| (name.into(), Some(kind.into()))).collect()
 }
 
-/// The one path in `InMemoryFileIndex(1 paths)[s3a://…]`, or the first and `false`.
+/// The first path in a location such as `InMemoryFileIndex(1 paths)[s3a://…]`, and whether it is the whole location.
 fn path(location: &str) -> Option<(String, bool)> {
     let (index, paths) = location.strip_suffix(']')?.split_once('[')?;
     let written = paths.split(", ").next()?;
@@ -59,7 +59,7 @@ fn range(node: &Node) -> Option<String> {
 }
 
 impl Table {
-    /// With the names and ids of its attributes.
+    /// The table that a leaf reads, and the name, id and type of each of its attributes.
     pub fn of(node: &Node) -> (Self, Vec<(&str, u64, Kind)>) {
         let items = list(&node.text, ",");
         let mut table = Self {

@@ -16,26 +16,26 @@ use super::{
     text::without_secrets,
 };
 
-/// Of one branch's keys together.
+/// The limit on the SQL of one branch's keys together.
 const MAX_KEY_BYTES: usize = 64 << 10;
 
 /// One side of a step.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Source {
-    /// As the plan has them.
+    /// The keys as the plan writes them.
     pub labels: Vec<String>,
-    /// Those that the keys come from, or else all that the side reads.
+    /// The tables that the keys come from, or else all that the side reads.
     pub tables: Vec<String>,
-    /// One for each branch of a union. None if the keys cannot be followed to their tables.
+    /// One for each branch of a union. It is empty if the keys cannot be followed to their tables.
     pub branches: Vec<Branch>,
-    /// By Spark's names, where the plan tells them.
+    /// The keys' types by Spark's names, where the plan tells them.
     pub types: Vec<Option<String>>,
     /// Whether the keys here are sure to hash as they did in the job.
     pub hashes_alike: bool,
     pub may_be_null: bool,
 }
 
-/// In Spark SQL.
+/// One branch of a side, in Spark SQL.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Branch {
     pub keys: Vec<String>,
@@ -45,7 +45,7 @@ pub struct Branch {
     pub sized: Vec<String>,
     /// Views that the user must make first, since the log does not tell how to read their tables.
     pub views: Vec<String>,
-    /// What the job did to the rows that this does not.
+    /// What the job did to the rows that this SQL does not, in words.
     pub gaps: Vec<String>,
     pub local: Option<Local>,
 }
@@ -54,11 +54,11 @@ pub struct Branch {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Local {
     pub table: String,
-    /// Those of the keys come first.
+    /// The columns that are read. Those of the keys come first.
     pub columns: Vec<String>,
     pub key_columns: usize,
     pub keys: Vec<String>,
-    /// Each with the columns that it reads.
+    /// Each filter, with the columns that it reads.
     pub filters: Vec<(String, Vec<String>)>,
     pub gaps: Vec<String>,
 }
@@ -81,7 +81,7 @@ impl From {
         }
     }
 
-    /// Less each join that cannot be done again, and the side of it that holds no key.
+    /// Removes each join that a probe cannot repeat, together with its side that holds no key.
     fn pruned(self: &Rc<Self>, needed: &Tables) -> Option<Rc<Self>> {
         let Self::Join { sides, kind, on } = &**self else { return Some(self.clone()) };
         let [left, right] = sides.each_ref().map(|side| side.pruned(needed));

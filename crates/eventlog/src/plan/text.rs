@@ -71,7 +71,7 @@ pub fn attribute(text: &str) -> Option<(&str, u64)> {
     Some((name, id.strip_suffix('L').unwrap_or(id).parse().ok()?))
 }
 
-/// For people to read.
+/// Removes the attribute ids, such as `#12L`, for people to read.
 pub fn without_ids(text: &str) -> String {
     let mut pieces = text.split('#');
     let first = pieces.next().unwrap_or_default().to_owned();
@@ -81,13 +81,13 @@ pub fn without_ids(text: &str) -> String {
     })
 }
 
-/// The same, or only its outermost function if it may hold a secret.
+/// Like [`without_ids`], but text that may hold a secret is cut down to its outermost function.
 pub fn without_secrets(text: &str) -> String {
     let name = text.split(|letter: char| !letter.is_alphanumeric() && letter != '_').next().unwrap_or_default();
     if holds_a_secret(text) { format!("{name}(…)") } else { without_ids(text) }
 }
 
-/// A column's name alone is none.
+/// A column that is merely called `password` is no secret.
 pub fn holds_a_secret(text: &str) -> bool {
     let is_a_name = |word: &str| attribute(word).is_some() && !word.contains(':');
     text.split(['(', ')', ',', ' ']).any(|word| !is_a_name(word) && is_private(word))

@@ -21,7 +21,7 @@ impl TimeBudget {
         self.left += FOR_EACH_BYTE * plan_bytes as u32;
     }
 
-    /// `work` is given its deadline.
+    /// Runs `work`, which is given its deadline, and takes the time that it took off the budget.
     pub fn spend<T>(&mut self, work: impl FnOnce(Instant) -> T) -> T {
         let deadline = Instant::now() + self.left;
         let outcome = work(deadline);

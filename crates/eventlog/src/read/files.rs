@@ -42,7 +42,7 @@ fn base(name: &str) -> &str {
     name.rsplit(['/', '\\']).next().unwrap_or(name)
 }
 
-/// Checksums, status markers, and what archivers add.
+/// Whether a file is a checksum, a status marker, or something that an archiver added.
 fn is_beside_the_log(name: &str) -> bool {
     name.ends_with('/')
         || name.contains("__MACOSX")
@@ -68,7 +68,7 @@ fn in_order<T>(files: impl Iterator<Item = (String, T)>, warnings: &mut Vec<Stri
     files
 }
 
-/// Gives `read` each file's title and stored bytes, and gives back warnings.
+/// Calls `read` with each file's title and stored bytes, and returns the warnings.
 pub fn each(
     parts: &[InputFile],
     progress: &dyn Fn(u64) -> Result<()>,

@@ -4,12 +4,13 @@ use std::io::{self, BufRead};
 
 pub enum Line<'a> {
     Whole(&'a [u8]),
-    /// The stream ends in it.
+    /// The stream ends before the line does.
     Last(&'a [u8]),
     TooLong,
 }
 
-/// `spend` is told of all bytes, held or not. What comes before a fault in the stream is still given.
+/// Calls `take` for each line, up to any fault in the stream. `spend` is told of all bytes, including those of lines
+/// that are too long.
 pub fn each(
     stream: &mut dyn BufRead,
     most_bytes: usize,

@@ -17,7 +17,7 @@ use unskew_core::{
 use self::{codecs::Stream, lines::Line};
 use super::{application::Application, report::Diagnosis};
 
-/// A file with so many lines and no event among them is no log, however it goes on.
+/// A file that starts with this many lines and no event is not a log, however it goes on.
 const MAX_LEADING_LINES: u64 = 100;
 /// Reading a line costs about as much as this many of its bytes, so that empty lines have a limit too.
 const LINE_COST: usize = 32;
@@ -48,7 +48,7 @@ impl Reader {
         Self { application, limits, budget, events: 0, unreadable: 0, too_long: 0, warnings: Vec::new() }
     }
 
-    /// Whether it was an event.
+    /// Takes in one line, and returns whether it was an event.
     fn take(&mut self, line: &[u8]) -> Result<bool> {
         let line = line.strip_prefix(b"\xef\xbb\xbf").unwrap_or(line).trim_ascii();
         let Some(name) = events::name_of(line) else { return Ok(false) };

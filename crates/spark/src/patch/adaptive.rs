@@ -1,7 +1,16 @@
-//! `adaptive`: settings under which Spark levels the join by itself.
+//! `adaptive`: settings under which Spark's own skew join splits the hot partition.
 //!
-//! Its skew join splits a partition by its input bytes, and only between the tasks that wrote it.
-//! It splits no side whose other side is preserved.
+//! ```sql
+//! -- Before
+//! SELECT … FROM orders o JOIN customers c ON o.customer = c.id
+//! -- After
+//! SET spark.sql.adaptive.skewJoin.skewedPartitionThresholdInBytes=16m;
+//! SET spark.sql.adaptive.advisoryPartitionSizeInBytes=8m;
+//! SELECT … FROM orders o JOIN customers c ON o.customer = c.id
+//! ```
+//!
+//! It is always safe, since the query does not change. It helps only where Spark can split: by input bytes, between the
+//! map tasks that wrote the partition, and never a side whose other side is preserved.
 
 use itertools::Itertools;
 use unskew_core::skew::{Load, Side, join::Kind};
@@ -12,7 +21,7 @@ use crate::{
     stats::COMPRESSION,
 };
 
-/// A partition's bytes are estimated, so it counts as split only well above the threshold.
+/// A partition's bytes are estimated, so it counts as split only when it is this many times the threshold.
 const MARGIN: f64 = 1.5;
 
 fn bytes(site: &JoinSite, loads: &[Load], side: Side) -> Vec<f64> {
@@ -65,14 +74,14 @@ fn pieces(site: &JoinSite, conf: &Conf, loads: &[Load], side: Side) -> Vec<usize
         let heaviest =
             keys.clone().find(|key| site.stats.profile.heavy_bytes(key.position, side).is_some()).or(keys.next());
         let scans = heaviest.map_or(facts.scans, |key| facts.key_scans[key.position]);
-        // Whole outputs of tasks are added up to the target.
+        // Spark adds up whole outputs of map tasks until a piece reaches the target size.
         let scans_in_a_piece = (target * scans as f64 / size).floor().max(1.0);
         ((scans as f64 / scans_in_a_piece).ceil() as usize).max(1)
     };
     sizes.iter().enumerate().map(of_partition).collect()
 }
 
-/// The tasks, if these settings make others of the partitions.
+/// The join's tasks under these settings, or `None` if they are just its partitions.
 pub fn tasks(site: &JoinSite, conf: &Conf, by_key: &[Load]) -> Option<Vec<Load>> {
     let mut loads = by_key.to_vec();
     let spreads_nulls =
@@ -85,7 +94,7 @@ pub fn tasks(site: &JoinSite, conf: &Conf, by_key: &[Load]) -> Option<Vec<Load>>
     if splits(site, conf) {
         let [left, right] = Side::BOTH.map(|side| pieces(site, conf, &loads, side));
         let cut = |(load, (left, right)): (Load, (usize, usize))| {
-            // Equal pieces past these would tell no more.
+            // Cap the modelled splits at the partition count.
             let left = left.min(by_key.len());
             let right = right.min(by_key.len());
             let piece = Load {
@@ -100,7 +109,7 @@ pub fn tasks(site: &JoinSite, conf: &Conf, by_key: &[Load]) -> Option<Vec<Load>>
     (loads.len() > by_key.len() || !nulls.is_empty()).then_some(loads)
 }
 
-/// The settings that would split the join as finely as pays, less those that it has.
+/// The settings under which Spark would split the join as finely as pays, without those that are set already.
 fn wanted(site: &JoinSite, by_key: &[Load]) -> Settings {
     let conf = site.context.conf;
     let mut settings = Settings::new();

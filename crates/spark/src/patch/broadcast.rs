@@ -1,11 +1,15 @@
-//! `broadcast`: gives the small side to every task.
+//! `broadcast`: gives the small side to every task, so that nothing is shuffled by key.
 //!
 //! ```sql
-//! SELECT /*+ BROADCAST(c) */ … FROM orders o JOIN customers c ON …
+//! -- Before
+//! SELECT … FROM orders o JOIN customers c ON o.customer = c.id
+//! -- After
+//! SELECT /*+ BROADCAST(c) */ … FROM orders o JOIN customers c ON o.customer = c.id
 //! ```
 //!
-//! Spark broadcasts no preserved side, and a hint cannot name every side. Such a join is rewritten
-//! as `split_union` rewrites its hot keys.
+//! The hint never changes the answer. It is offered while the side is within `broadcast_limit`. Spark broadcasts no
+//! preserved side, and a hint cannot name every side. Such a join is rewritten as `split_union` rewrites its hot keys,
+//! and is safe when that is.
 
 use unskew_core::{
     skew::{Load, Side},
@@ -14,7 +18,7 @@ use unskew_core::{
 
 use super::{Counting, Edit, Fix, JoinSite, Offer, Proposal, join::Work, split_union};
 
-/// The large side's tasks are taken to be even, but for the output of keys that explode.
+/// The large side's tasks are assumed to be even, except for the output of keys that explode.
 pub(super) fn work(site: &JoinSite, small: Side) -> Work {
     let model = site.model;
     let partitions = site.partitions();
@@ -29,7 +33,7 @@ pub(super) fn work(site: &JoinSite, small: Side) -> Work {
     Work { unshuffled, broadcast_rows: model.total.input(small), ..Work::default() }
 }
 
-/// No change, and the large side's rows by the task that reads them.
+/// A fix that changes nothing, and counts the large side's rows by the task that reads them.
 pub fn counted(site: &JoinSite, small: Side) -> Fix {
     let task = format!("pmod(spark_partition_id(), {})", site.partitions());
     Fix { counting: Counting::Probes(vec![site.sides[small.other()].select(&task, None)]), ..Fix::default() }

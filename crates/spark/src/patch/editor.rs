@@ -16,14 +16,15 @@ pub struct Editor<'a> {
     pub draft: Draft<'a>,
     unpatched: Option<Draft<'a>>,
     pub(super) aliases: Vec<String>,
-    /// Each factor as it was before this select's own patches.
+    /// The text of each factor before this select's patches.
     pub(super) factor_texts: Vec<String>,
-    /// For the select's hint and its `WHERE`, unless their factors move into a subquery first.
+    /// Hints and `WHERE` conditions to add at the end. Each names its factors, so that it can move into a subquery with
+    /// them.
     pub(super) hints: Vec<(Factors, String)>,
     pub(super) conditions: Vec<(Factors, String)>,
-    /// A patch has added columns, which `*` must not show.
+    /// Whether a patch has added columns, which `*` must not show.
     pub(super) has_helpers: bool,
-    /// The first so many factors have moved into a subquery.
+    /// How many of the first factors have moved into a subquery.
     pub(super) enclosed: usize,
 }
 
@@ -67,13 +68,13 @@ impl<'a> Editor<'a> {
         self.aliases.len()
     }
 
-    /// The first so many factors with their joins.
+    /// The first `factors` factors with their joins.
     pub(super) fn prefix(&self, factors: usize) -> Span {
         let from = &self.names.select(self.select).from;
         Span::new(from[0].span.start, from[factors - 1].end)
     }
 
-    /// The one factor, if nothing has been joined to it.
+    /// The only factor among `factors`, unless a patch has joined something to it.
     pub(super) fn single_table(&self, factors: Factors) -> Option<usize> {
         factors.only().filter(|_| self.factors() > 1 || self.unpatched.is_some())
     }
@@ -91,7 +92,7 @@ impl<'a> Editor<'a> {
         }
     }
 
-    /// A column as SQL, where the first so many factors are joined.
+    /// A column as SQL, at the point where the first `factors` factors have been joined.
     pub(super) fn column(&self, column: ColumnRef, factors: usize) -> String {
         let name = &self.names.column(column).name;
         if self.names.is_merged(column, factors) {
@@ -101,7 +102,7 @@ impl<'a> Editor<'a> {
         }
     }
 
-    /// A line break, and so many steps more indentation than the line of `token` has.
+    /// A line break, indented by `steps` more than the line of `token`.
     pub(super) fn line_break(&self, token: usize, steps: usize) -> String {
         self.draft.line_break(token) + &"  ".repeat(steps)
     }

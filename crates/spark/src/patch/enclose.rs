@@ -22,7 +22,7 @@ use crate::{
 /// A column that the rest of the select may name.
 pub struct Exposed {
     pub column: ColumnRef,
-    /// Inside the subquery.
+    /// How it is named inside the subquery.
     pub sql: String,
     pub inner_name: String,
     is_merged: bool,
@@ -64,7 +64,7 @@ impl Editor<'_> {
         exposed
     }
 
-    /// What follows a subquery of `exposed` columns. `gap` goes in front of each lateral join.
+    /// The lateral joins that give a subquery's `exposed` columns their old names back. `gap` goes in front of each.
     pub(super) fn restore_names(&self, exposed: &[Exposed], alias: &str, gap: &str) -> String {
         let owner = |one: &&Exposed| (!one.is_merged).then_some(one.column.factor);
         let by_owner = exposed.iter().into_group_map_by(owner).into_iter().sorted_by_key(|(owner, _)| *owner);
@@ -78,7 +78,7 @@ impl Editor<'_> {
         format!(" AS {alias}{}", laterals.format(""))
     }
 
-    /// The first so many factors as one subquery, and the name by which a hint finds it.
+    /// Some first factors as one subquery, and the name by which a hint finds it.
     pub(super) fn as_subquery(&self, factors: Factors, more: &InputSql, tail: &str, alias: &str) -> (String, String) {
         let rows = self.joined(factors);
         let hints = [rows.hints, more.hints.clone()].concat();
@@ -92,7 +92,7 @@ impl Editor<'_> {
         (query(&named(&exposed, |one| one.sql.clone())) + &self.restore_names(&exposed, alias, " "), alias.into())
     }
 
-    /// Puts text that holds the first so many factors, with their hints and conditions, in their place.
+    /// Replaces the first `factors` factors by `text`, which already holds their hints and conditions.
     pub(super) fn replace_prefix(&mut self, factors: usize, text: String) {
         self.draft.replace(self.prefix(factors), text);
         self.hints.retain(|(covered, _)| !covered.within(Factors::first(factors)));

@@ -1,15 +1,19 @@
-//! `grid`: salts the hot keys alone, each on the side where it is large, or on both.
+//! `grid`: salts only the hot keys, each on the side where it is large, or on both.
 //!
 //! ```sql
-//! FROM orders o JOIN customers c ON o.customer = c.id
-//! -- becomes
-//! FROM orders o JOIN (customers c
+//! -- Before
+//! SELECT … FROM orders o JOIN customers c ON o.customer = c.id
+//! -- After
+//! SELECT … FROM orders o JOIN (customers c
 //!   CROSS JOIN LATERAL explode(IF(c.id = 42, sequence(0, 255), array(0))) AS _salts1(_salt1)) ON o.customer = c.id
 //!   AND IF(o.customer = 42, pmod(hash(o.id), 256), 0) = _salt1
 //! ```
 //!
-//! Placing cells would take a table of salts for each key. Many small cells level out nearly as well,
-//! and Spark's own hash shows which size does best.
+//! It is safe when equal keys get the same answer from the test for hot keys, and the salt depends only on the row.
+//! Each pair of rows then still meets exactly once. `salting` tells how preserved rows are handled.
+//!
+//! Placing each piece on a chosen task would take a table of salts for each key. Many small pieces level out nearly as
+//! well, and hashing them as Spark does shows which size does best.
 
 use itertools::Itertools;
 use unskew_core::{
@@ -31,7 +35,7 @@ const SMALLEST_LISTED: f64 = 0.2;
 const CELLS_PER_EVEN_SHARE: [f64; 4] = [2.0, 8.0, 32.0, 128.0];
 const MAX_CELLS: usize = 16_384;
 
-/// The salts of each side. They are powers of four, so that keys of about one size share a list.
+/// The number of salts on each side. They are powers of four, so that keys of about one size share a list.
 fn salts_of(
     site: &JoinSite,
     key: &KnownKey,
@@ -98,7 +102,7 @@ fn design(site: &JoinSite, hot: &[KnownKey], pieces: &[[usize; 2]]) -> Option<Pr
 pub fn offer(site: &JoinSite) -> Offer {
     site.can_rewrite()?;
     check_listable(site.types)?;
-    // With no hot key, the heaviest stands in, so that asking for the strategy still runs it.
+    // If no key is hot, the heaviest is used, so that the strategy still runs when it is forced.
     let keys = &site.model.keys;
     let hot = &keys[..site.model.heavier_than(SMALLEST_LISTED).len().clamp(1, MAX_LISTED).min(keys.len())];
     let allowed = [can_salt, can_split].map(|can| Side::BOTH.map(|side| can(site, side).is_ok()));

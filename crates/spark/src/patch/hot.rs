@@ -11,7 +11,7 @@ pub const MAX_LISTED: usize = 200;
 #[derive(Clone, Debug, Default)]
 pub struct HotKeys {
     pub listed: Vec<Key>,
-    /// Any key with a null in it.
+    /// Whether every key with a null in it counts as hot.
     pub nulls: bool,
 }
 
@@ -26,9 +26,9 @@ pub fn check_listable(types: &[Type]) -> Result<(), String> {
 fn one_of(key: &str, kind: &Type, values: &[&serde_json::Value]) -> String {
     let literals = values.iter().map(|value| kind.literal(value));
     match kind {
-        // Spark's longer lists tell -0.0 from 0.0, which its joins do not.
+        // Spark's longer `IN` lists tell -0.0 from 0.0, which its joins do not, so floats are compared one by one.
         _ if kind.is_floating() => literals.map(|literal| format!("{key} = {literal}")).join(" OR "),
-        // One literal is the instant, and the other what the session makes of that local time.
+        // One literal is the instant in UTC, and the other is that local time in the session's zone.
         Type::EitherTimestamp => format!("CAST({key} AS TIMESTAMP) IN ({})", literals.format(", ")),
         _ if values.len() == 1 => format!("{key} = {}", literals.format("")),
         _ => format!("{key} IN ({})", literals.format(", ")),
@@ -40,7 +40,7 @@ impl HotKeys {
         self.listed.is_empty() && !self.nulls
     }
 
-    /// It may be null where it is not true.
+    /// The SQL that is true for a hot key. For other keys it is false or null.
     pub fn test(&self, keys: &[String], types: &[Type]) -> String {
         let mut tests = keys.iter().filter(|_| self.nulls).map(|key| format!("{key} IS NULL")).collect_vec();
         let is_value = |key: &&Key| matches!(&key.0[..], [value] if !value.is_null());

@@ -9,7 +9,7 @@ use crate::{
     types::Type,
 };
 
-/// More would cost more to hash than they add.
+/// Hashing more columns would cost more than it helps to spread the rows.
 const MAX_SALT_COLUMNS: usize = 6;
 
 fn within(pending: &[(Factors, String)], factors: Factors) -> Vec<String> {
@@ -17,7 +17,7 @@ fn within(pending: &[(Factors, String)], factors: Factors) -> Vec<String> {
 }
 
 impl Editor<'_> {
-    /// `number` tells the names that it adds from those of other steps.
+    /// The SQL of each input of a step. `number` keeps the names that this adds apart from those of other steps.
     pub fn sides(&self, step: &Step, number: usize) -> Vec<InputSql> {
         let mut sides = step.inputs.iter().map(|input| self.rows(input)).collect_vec();
         match &step.detail {
@@ -30,7 +30,7 @@ impl Editor<'_> {
         sides
     }
 
-    /// Some factors with nothing but their joins: the hints, `FROM`, and the conditions on salts.
+    /// Some factors with only their joins: the hints, the `FROM` clause, and the conditions on salts.
     pub(super) fn joined(&self, factors: Factors) -> InputSql {
         if let Some(factor) = self.single_table(factors) {
             return InputSql { from: self.factor_texts[factor].clone(), ..InputSql::default() };
@@ -65,7 +65,8 @@ impl Editor<'_> {
                     (self.column(column, joined), names.column(column).name.clone(), Some(column))
                 }
             };
-            // A merged column may be wider than its left one, and a view's column is of an unknown type.
+            // A column of `USING` may be wider than its left source, and the type of a `LATERAL VIEW` column is not
+            // known.
             let known = column
                 .filter(|&column| !names.is_merged(column, joined))
                 .map(|column| names.column(column).kind.clone());
@@ -138,7 +139,7 @@ impl Editor<'_> {
         }
     }
 
-    /// A window sees a select's groups, if it has any.
+    /// A window runs after its select's `GROUP BY`, so its input is the groups.
     fn after_grouping(&self, rows: &mut InputSql) {
         let select = self.names.select(self.select);
         let Some(groups) = select.clause("group by") else { return };

@@ -46,17 +46,17 @@ pub struct JoinSite<'a> {
     pub context: &'a StepContext<'a>,
 }
 
-/// What a design has Spark do.
+/// The work that a fix would give Spark.
 #[derive(Default)]
 pub(super) struct Work {
     /// The tasks of the shuffle join.
     pub tasks: Vec<Load>,
-    /// The side that they build hash tables of. Otherwise they sort both.
+    /// The side that those tasks build hash tables of. If there is none, they sort both sides.
     pub hashed: Option<Side>,
     /// The tasks that join their rows to a broadcast.
     pub unshuffled: Vec<Load>,
     pub broadcast_rows: f64,
-    /// Beside those of one scan of each side.
+    /// The rows that are scanned on top of one scan of each side.
     pub rescanned_rows: f64,
     pub repartitioned_rows: f64,
 }
@@ -236,7 +236,7 @@ impl JoinSite<'_> {
         hot.test(&self.sides[side].keys, self.types)
     }
 
-    /// The keys of one side against others.
+    /// The SQL that compares one side's keys with `others`, as the join does.
     pub(super) fn equalities(&self, side: Side, others: &[String]) -> String {
         let pairs = self.sides[side].keys.iter().zip(others).zip(&self.join.nulls_match);
         pairs
@@ -256,14 +256,14 @@ impl JoinSite<'_> {
             |&side: &Side| is_hintable(side) && (side == Side::Right || !self.join.kind.is_existence_join());
         let side = Side::BOTH.into_iter().filter(can_build).min_by(|a, b| bytes(*a).total_cmp(&bytes(*b)));
         let side = side.ok_or_else(|| self.hint_name(Side::Right).err().unwrap_or("no hint can name a side".into()))?;
-        // A task of the larger side would be the first to run out of memory on other data.
+        // Building on the larger side would be the first thing to run out of memory when the data changes.
         if bytes(side) > MAX_HASH_TABLE_BYTES || bytes(side) > 2.0 * bytes(side.other()) {
             return Err(format!("a task's hash table of {} would be too large", self.sides[side].title));
         }
         Ok(side)
     }
 
-    /// The time that a worker for each partition would take, in the weights of [`cost`].
+    /// The time that the join would take with a worker for each partition, in the weights of [`cost`].
     pub(super) fn cost(&self, work: &Work) -> f64 {
         let input = |load: &Load| load.left + load.right;
         let selectivity = self.model.shape.selectivity;
@@ -299,7 +299,8 @@ impl JoinSite<'_> {
         }
     }
 
-    /// For a design whose join must shuffle, where Spark of itself would broadcast.
+    /// For a fix that needs a shuffle join. If Spark would broadcast, it is declined, or when forced it turns
+    /// broadcasts off.
     pub(super) fn shuffling(&self, mut proposal: Proposal) -> Offer {
         if let Some(small) = plain::broadcast_side(self) {
             if !self.context.is_forced {

@@ -40,7 +40,7 @@ enum Edit {
     Hint(String),
     Salt(salting::Design),
     Split(split_union::Design),
-    /// What to spread a group-by's rows by. With nothing, they are dealt out over so many partitions.
+    /// What to spread a group-by's rows by. If that is `None`, they are dealt round robin over this many partitions.
     Distribute(Option<String>, usize),
     /// What is joined to each side of a join, a condition that it gains, and an `OR` to put in parentheses.
     Pairs([String; 2], String, Option<super::text::Span>),
@@ -58,12 +58,12 @@ pub enum Counting {
     Predicted,
 }
 
-/// What a strategy comes to on Spark.
+/// What a strategy changes on Spark: settings, the text, or both.
 #[derive(Clone, Default)]
 pub struct Fix {
     pub settings: Settings,
     edit: Option<Edit>,
-    /// Of each task.
+    /// The predicted load of each task.
     pub loads: Vec<Load>,
     pub counting: Counting,
     /// The rows that its stage reads from shuffles, by which it is found among Spark's.
@@ -71,7 +71,7 @@ pub struct Fix {
 }
 
 impl Fix {
-    /// `None` if it changes nothing.
+    /// The kind of change, or `None` if it changes nothing.
     pub fn action(&self) -> Option<Action> {
         match self.edit {
             Some(Edit::Hint(_) | Edit::Text(site::TextEdit { is_hint: true, .. })) => Some(Action::Hint),

@@ -1,17 +1,22 @@
-//! `not_exists`: `NOT IN` over a list that is too large to give to every task, which is Spark's only way to run it.
+//! `not_exists`: for `NOT IN` over a large list. Spark can run that only by giving the whole list to every task.
 //!
 //! ```sql
-//! x NOT IN (q)
-//! -- becomes
-//! NOT EXISTS (SELECT 1 FROM (q) AS t(y) WHERE y = x) AND <q is empty, or neither x nor any y is null>
+//! -- Before
+//! WHERE x NOT IN (SELECT y FROM t)
+//! -- After
+//! WHERE NOT EXISTS (SELECT 1 FROM t WHERE y = x)
+//!   AND (/* t is empty, or neither x nor any y is null */)
 //! ```
+//!
+//! It is safe when one value is tested, `=` compares it as `IN` does, and the list is the same each time that it is
+//! read.
 
 use unskew_core::{skew::Side, words};
 
 use super::{Edit, Fix, JoinSite, Offer, join::Work, plain, site::TextEdit};
 use crate::conf;
 
-/// A clause on the list's size, if it is over the job's limit.
+/// If the list is over the job's broadcast limit, this says so, as the start of a sentence.
 pub fn waste(site: &JoinSite) -> Option<String> {
     let rows = site.model.total.right;
     let bytes = (rows * site.stats.sides[Side::Right].row_bytes) as u64;

@@ -1,14 +1,17 @@
-//! `ranges` and `or_union`: give a join that would compare all pairs an equality to meet by. Its own condition stays.
+//! `ranges` and `or_union`: give a join that would compare all pairs an equality to shuffle by.
 //!
 //! ```sql
+//! -- Before
 //! e JOIN r ON e.t BETWEEN r.a AND r.b
-//! -- becomes
-//! e JOIN (r CROSS JOIN LATERAL explode(sequence(<bin of a>, <bin of b>))) ON … AND <bin of t> = _bin
-//!
 //! e JOIN r ON e.a = r.a OR e.b = r.b
-//! -- becomes a copy of each row for each option, with its value in that, and
-//! … ON (…) AND <same option> AND <same value> AND <it is the first option that holds>
+//! -- After
+//! e JOIN (r CROSS JOIN LATERAL explode(sequence(<bin of a>, <bin of b>))) ON … AND <bin of t> = _bin
+//! <e and r, with a copy of each row for each option of the OR>
+//!   ON (…) AND <same option> AND <same value> AND <it is the first option that holds>
 //! ```
+//!
+//! The user's condition stays, so no wrong pair can match. Every right pair meets exactly once if a larger value never
+//! has a smaller bin, and equal values hash alike. Preserved rows cannot be copied, so such joins are declined.
 
 use itertools::Itertools;
 use unskew_core::{
@@ -24,11 +27,12 @@ use crate::{
     types::Type,
 };
 
-/// No row is copied more often, whatever tomorrow's spans are.
+/// No row is copied more often than this, however long tomorrow's spans are.
 const MAX_BINS: f64 = 100_000.0;
 
 pub struct Pairs {
-    /// The share of the pairs with equal keys that match, and that would still be compared.
+    /// Of the pairs with equal keys, `selectivity` is the share that match, and `compared` the share that is still
+    /// compared.
     pub selectivity: f64,
     compared: f64,
     /// How many rows each row of a side becomes.
@@ -237,7 +241,7 @@ impl Pairs {
     }
 }
 
-/// `None` unless the join has a range or an `OR`.
+/// The strategy for a join with a range or an `OR`, and its offer. Other joins have none.
 pub fn offer(site: &JoinSite) -> Option<(Strategy, Offer)> {
     let strategy =
         if matches!(site.join.pairing.as_ref()?, Pairing::Spans(_)) { Strategy::Ranges } else { Strategy::OrUnion };

@@ -1,13 +1,17 @@
-//! `two_phase` for exact percentiles. Spark counts each distinct value of a group in one task. Values far from the
-//! answer are moved to the edge of a bracket around it, which leaves few distinct ones and the same answer.
+//! `two_phase` for exact percentiles. Spark counts each distinct value of a group in one task. This moves the values
+//! that are far from the answer to the edges of a bracket around it, which leaves few distinct ones.
 //!
 //! ```sql
+//! -- Before
 //! SELECT k, median(x) AS m FROM e GROUP BY k
-//! -- becomes
+//! -- After
 //! SELECT k, median(CASE WHEN x < _low THEN _low WHEN x > _high THEN _high ELSE x END) AS m FROM e
 //!   LEFT JOIN (<the approximate 49.5th and 50.5th percentiles of key 42>) ON …
 //! GROUP BY k
 //! ```
+//!
+//! It is safe when the bracket is computed from the very rows that the percentile sees, since the answer is then sure
+//! to lie inside it. So the input must give the same rows each time that it is read.
 
 use itertools::Itertools;
 use unskew_core::{
@@ -18,7 +22,8 @@ use unskew_core::{
 use super::{Edit, Fix, Offer, Site, site::TextEdit};
 use crate::text::Span;
 
-/// 50 times the error in rank that `percentile_approx` guarantees, and at least 50 rows.
+/// Half of the bracket's width, in rank. It is 50 times the error that `percentile_approx` guarantees, and at least 50
+/// rows.
 const MARGIN: f64 = 0.005;
 const MIN_ROWS: f64 = 10_000.0;
 

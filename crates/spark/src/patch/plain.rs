@@ -1,10 +1,15 @@
-//! The join with its text as it is: under the user's settings, over more partitions, or with a hint.
+//! The join with its text as it is: under the user's settings (`none`), over more partitions (`repartition`), or with
+//! the hint `shuffle_hash`.
 //!
 //! ```sql
-//! SELECT /*+ SHUFFLE_HASH(c) */ … FROM orders o JOIN customers c ON …
+//! -- Before
+//! SELECT … FROM orders o JOIN customers c ON o.customer = c.id
+//! -- After
+//! SELECT /*+ SHUFFLE_HASH(c) */ … FROM orders o JOIN customers c ON o.customer = c.id
 //! ```
 //!
-//! That hint spares the sort of both sides. It levels nothing, but adaptive execution still splits.
+//! None of these can change the answer. The hint spares the sort of both sides. It levels nothing, but adaptive
+//! execution still splits the join. A hash join cannot spill, so it is offered only where each task's table is small.
 
 use unskew_core::{
     skew::{Baseline, Load, Side, Situation, more_partitions},
@@ -86,7 +91,7 @@ pub fn nested_loop(site: &JoinSite) -> (Proposal, Situation) {
     (proposal, Situation { baseline: Baseline::SPARK, ..site.model.situation() })
 }
 
-/// Why no fix can show, if adaptive execution gives every task more than the busiest partition has.
+/// The reason why no fix can help, if adaptive execution merges partitions into tasks larger than the busiest of them.
 pub fn coalesced_anyway(conf: &Conf, largest_bytes: f64) -> Option<String> {
     let least = conf.amount(conf::MIN_PARTITION_BYTES);
     (conf.is_on(conf::ADAPTIVE) && conf.is_on(conf::COALESCE) && largest_bytes < least).then(|| {

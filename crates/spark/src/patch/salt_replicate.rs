@@ -1,12 +1,16 @@
-//! `salt_replicate`: salts every row of one side, and copies all of the other. It lists no keys.
+//! `salt_replicate`: salts every row of one side, and copies all of the other for each salt. It lists no keys.
 //!
 //! ```sql
-//! FROM orders o JOIN customers c ON o.customer = c.id
-//! -- becomes
-//! FROM orders o JOIN (customers c
+//! -- Before
+//! SELECT … FROM orders o JOIN customers c ON o.customer = c.id
+//! -- After
+//! SELECT … FROM orders o JOIN (customers c
 //!   CROSS JOIN LATERAL explode(sequence(0, 15)) AS _salts1(_salt1)) ON o.customer = c.id
 //!   AND pmod(hash(o.id), 16) = _salt1
 //! ```
+//!
+//! It is safe when the salt depends only on the row, since exactly one copy then has that salt. `salting` tells how
+//! preserved rows are handled.
 
 use unskew_core::{
     skew::{Load, Side},
@@ -18,7 +22,7 @@ use super::{
     salting::{self, Salts, can_split},
 };
 
-/// Lighter keys are taken to spread evenly, without hashing each of their salts.
+/// Keys lighter than this share of a partition are assumed to spread evenly, without hashing each of their salts.
 const SMALLEST_HASHED: f64 = 1.0 / 20.0;
 
 fn design(site: &JoinSite, salted: Side, salts: usize) -> Proposal {

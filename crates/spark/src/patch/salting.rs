@@ -21,7 +21,7 @@ use crate::{hash, stats::InputSql, text::Anchor};
 /// The salts of one side.
 #[derive(Clone)]
 pub enum Salts {
-    /// So many for each key of a list, and one for any other key.
+    /// Each list of keys with its number of salts. Any other key has one salt.
     Listed(Vec<(HotKeys, usize)>),
     All(usize),
 }
@@ -46,7 +46,7 @@ impl Salts {
 }
 
 impl Design {
-    /// Whether the side's rows are copied for the salts that the other is seen to have.
+    /// Whether the side's rows are copied only for the salts that occur on the other side. Preserved rows must be.
     pub fn looks_up(&self, site: &JoinSite, side: Side) -> bool {
         site.join.kind.preserves(side) && self.salts[side.other()].as_ref().is_some_and(Salts::copies)
     }
@@ -54,7 +54,7 @@ impl Design {
 
 /// Where a side's copies are made.
 enum Place {
-    /// After the first so many factors.
+    /// After this many of the first factors.
     After(usize),
     /// In parentheses with the one factor that has its keys.
     Around(usize),
@@ -77,7 +77,7 @@ pub fn can_copy_left(site: &JoinSite) -> bool {
     left_place(site).is_some()
 }
 
-/// Whether a side can be salted at all, as its keys that never match can.
+/// Whether a side can be salted at all. That is enough for keys that never match, which need no copies.
 pub fn can_salt(site: &JoinSite, side: Side) -> Result<(), String> {
     if site.sides[side].deterministic_columns.is_empty() && !site.context.is_forced {
         return Err(format!("the query reads no column of {} that a salt could be made of", site.sides[side].title));
@@ -132,7 +132,7 @@ pub fn propose(site: &JoinSite, salts: [Option<Salts>; 2], tasks: Vec<Load>, met
     let is_hintable = |side: Side| site.hint_name(side).is_ok() && !design.looks_up(site, side);
     let hashed = site.hash_side(&tasks, is_hintable).ok();
     let rescanned = Side::BOTH.into_iter().filter(|&side| design.looks_up(site, side.other()));
-    // Hashing and thinning the rows again costs as much as their scan.
+    // Hashing the rows again and removing duplicates costs as much as scanning them.
     let rescanned_rows = rescanned.map(|side| 2.0 * site.rescan(side)).sum();
     design.hashed = hashed;
     let additions = additions(site, &design, "");
@@ -250,7 +250,7 @@ pub fn apply(site: &JoinSite, design: &Design, editor: &mut Editor) {
     add_to_sides(site, joins, editor);
 }
 
-/// Joins something to each side.
+/// Adds `joins`, such as the one that makes the copies, to each side.
 pub fn add_to_sides(site: &JoinSite, joins: [String; 2], editor: &mut Editor) {
     let from = &editor.names.select(site.step.select).from;
     let places = [left_place(site), site.factors_of(Side::Right).only().map(Place::Around)];

@@ -80,7 +80,7 @@ pub fn as_number(value: &str, kind: &Type) -> Result<String, String> {
     })
 }
 
-/// To two digits, as a literal.
+/// A `DOUBLE` literal, rounded to two digits.
 pub fn double(number: f64) -> String {
     format!("{}D", format!("{number:.1e}").parse::<f64>().unwrap_or(number))
 }
@@ -114,14 +114,14 @@ impl Site<'_> {
             .collect()
     }
 
-    /// `None` where there are no keys, and so all rows are hot.
+    /// The SQL that tests for the `hot` keys. A step without keys has none, since all of its rows are hot.
     pub(super) fn test(&self, hot: &[usize]) -> Result<Option<String>, String> {
         check_listable(self.types)?;
         let listed = HotKeys { listed: hot.iter().map(|&key| self.stats.profile.key(key)).collect(), nulls: false };
         Ok((!self.types.is_empty()).then(|| listed.test(&self.rows.keys, self.types)))
     }
 
-    /// Whether figures about its own rows can be joined to them.
+    /// Whether a table of figures about the step's rows can be joined back to them.
     pub(super) fn can_join_back(&self) -> Result<(), String> {
         let from = &self.editor.names.select(self.step.select).from;
         if !self.step.is_repeatable(self.editor.names) {
@@ -133,7 +133,7 @@ impl Site<'_> {
         self.editor.can_add_columns()
     }
 
-    /// The keys under names of their own, as a list for a select and as the conditions that join it back.
+    /// The keys under new names: as select items, as the conditions that join them back, and the names alone.
     pub(super) fn renamed_keys(&self) -> (Vec<String>, Vec<String>, Vec<String>) {
         let names = (1..=self.rows.keys.len()).map(|key| self.helper_name(&format!("key{key}_"))).collect_vec();
         let each =
@@ -141,7 +141,7 @@ impl Site<'_> {
         (each("AS"), each("<=>"), names)
     }
 
-    /// Each task reads and gives half of its `forecast`.
+    /// A proposal in which each task's load is half input and half output.
     pub(super) fn propose(&self, forecast: Forecast, method: String, mut fix: Fix) -> Proposal {
         fix.loads =
             forecast.rows.iter().map(|rows| Load { left: rows / 2.0, right: 0.0, output: rows / 2.0 }).collect();
@@ -152,7 +152,7 @@ impl Site<'_> {
 }
 
 impl Editor<'_> {
-    /// With a remedy that edits only the text of its own select.
+    /// Applies a fix that edits only the text of its own select.
     pub fn edited(&self, fix: &Fix) -> Self {
         let mut editor = self.clone();
         let Some(Edit::Text(edit)) = &fix.edit else { return editor };

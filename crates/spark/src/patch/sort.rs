@@ -1,8 +1,14 @@
 //! `ranges` for a sort. Spark cuts an order into ranges by itself, but never within one value.
 //!
 //! ```sql
-//! ORDER BY state   -- becomes   ORDER BY state, hash(id)
+//! -- Before
+//! ORDER BY state
+//! -- After
+//! ORDER BY state, hash(id)
 //! ```
+//!
+//! It is safe because SQL leaves the order of ties open. The hashed columns must not depend on chance, or a retried
+//! task could send a row to another range.
 
 use unskew_core::skew::{Baseline, Forecast, Side, Situation, report::Strategy, window};
 

@@ -1,19 +1,21 @@
-//! `split_union`: hot rows skip the shuffle, and meet a broadcast of their matches.
+//! `split_union`: the hot keys skip the shuffle, and meet a broadcast of their matches.
 //!
 //! ```sql
-//! FROM orders o JOIN customers c ON o.customer = c.id
-//! -- becomes, with the tables' names kept as in `enclose`
-//! FROM (
+//! -- Before
+//! SELECT … FROM orders o JOIN customers c ON o.customer = c.id
+//! -- After
+//! SELECT … FROM (
 //!   SELECT … FROM (SELECT * FROM orders o WHERE (o.customer = 42) IS NOT TRUE) AS o
 //!     JOIN (SELECT * FROM customers c WHERE (c.id = 42) IS NOT TRUE) AS c ON o.customer = c.id
 //!   UNION ALL
 //!   SELECT /*+ BROADCAST(c) */ … FROM (SELECT * FROM orders o WHERE o.customer = 42) AS o
 //!     JOIN (SELECT * FROM customers c WHERE c.id = 42) AS c ON o.customer = c.id
-//! )
+//! ) -- `enclose` gives the tables their names back
 //! ```
 //!
-//! It needs no salt, so it also spreads rows that are equal in every column. No one task can tell that
-//! a broadcast row is unmatched, so those are found by a further part, against the other side's keys.
+//! It is safe when both inputs give the same rows each time that they are read. It needs no salt, so it also spreads
+//! rows that are equal in every column. No single task can tell that a broadcast row is unmatched, so an outer join
+//! gets one more part that finds those rows. That part cannot test a condition besides the keys.
 
 use itertools::Itertools;
 use unskew_core::{
@@ -40,17 +42,17 @@ const MAX_BROADCAST_BYTES: f64 = (64 << 20) as f64;
 
 #[derive(Clone)]
 struct Part {
-    /// `None` for all keys.
+    /// The keys of this part, or `None` for all keys.
     hot: Option<HotKeys>,
     small: Side,
-    /// The large side's rows are dealt out anew, since few tasks have them.
+    /// Whether the large side's rows are repartitioned first, because few tasks have them.
     is_repartitioned: bool,
 }
 
 #[derive(Clone)]
 pub struct Design {
     parts: Vec<Part>,
-    /// The keys that the plain join leaves out. Without any, there is no plain join.
+    /// The keys that the plain join leaves out. If this is `None`, there is no plain join.
     all_hot: Option<HotKeys>,
     hashed: Option<Side>,
 }
@@ -103,7 +105,7 @@ pub fn offer(site: &JoinSite) -> Offer {
     check_listable(site.types)?;
     let model = site.model;
     let partitions = site.partitions();
-    // With no hot key, the heaviest stands in, so that asking for the strategy still runs it.
+    // If no key is hot, the heaviest is used, so that the strategy still runs when it is forced.
     let hot = &model.keys[..model.heavier_than(SMALLEST_LISTED).len().clamp(1, MAX_LISTED).min(model.keys.len())];
     let nulls = Load::sum(&hot.iter().filter(|key| site.is_null(key)).map(|key| key.load).collect_vec());
     let mut work = Work {
@@ -183,7 +185,7 @@ fn counting(site: &JoinSite, design: &Design) -> Counting {
 struct Writer<'a> {
     site: &'a JoinSite<'a>,
     exposed: Vec<Exposed>,
-    /// Starts a line inside a part.
+    /// The line break and indentation inside a part.
     gap: String,
 }
 
@@ -203,7 +205,7 @@ impl Writer<'_> {
         site.editor.as_subquery(site.factors_of(side), &more, "", &site.helper_name("left"))
     }
 
-    /// The user's own condition, and the user's own keywords where `kind` is `None`.
+    /// Joins two sides on the user's condition. If `kind` is `None`, it also keeps the user's keywords and comments.
     fn join(&self, [left, right]: [String; 2], kind: Option<Kind>) -> String {
         let site = self.site;
         let draft = &self.site.editor.draft;

@@ -1,14 +1,17 @@
-//! A group-by. Spark combines each task's rows before its shuffle, so `two_phase` only has to see
-//! that a hot group's rows lie in many tasks.
+//! `two_phase` for a group-by. Spark combines each task's rows before its shuffle, so this only has to see that a hot
+//! group's rows lie in many tasks.
 //!
 //! ```sql
-//! FROM orders o GROUP BY o.customer
-//! -- becomes
-//! FROM (SELECT * FROM orders o DISTRIBUTE BY o.customer, IF(o.customer = 42, pmod(hash(o.amount), 256), 0)) AS o
-//! GROUP BY o.customer
+//! -- Before
+//! SELECT … FROM orders o GROUP BY o.customer
+//! -- After
+//! SELECT … FROM (
+//!   SELECT * FROM orders o DISTRIBUTE BY o.customer, IF(o.customer = 42, pmod(hash(o.amount), 256), 0)
+//! ) AS o GROUP BY o.customer
 //! ```
 //!
-//! Spark's own functions then merge the pieces' states, so any measure keeps its type and its value.
+//! Spark's own functions merge the pieces, so any aggregate keeps its type and its value. It is safe unless the select
+//! depends on where its rows lie, as `input_file_name()` does.
 
 use itertools::Itertools;
 use unskew_core::{
@@ -112,7 +115,7 @@ impl GroupSite<'_> {
         if self.step.draws_random_values(self.editor.names) {
             return Err("its input has random values".into());
         }
-        // With no hot group, the largest stands in, so that asking for the strategy still runs it.
+        // If no group is hot, the largest is used, so that the strategy still runs when it is forced.
         let hot =
             &model.groups[..model.larger_than(SMALLEST_LISTED).len().clamp(1, MAX_LISTED).min(model.groups.len())];
         let hot_rows: f64 = hot.iter().map(|&group| model.rows_of(group)).sum();

@@ -1,13 +1,17 @@
-//! A write. Distributed by its partition columns, one task writes all of a large partition. Not distributed, every
-//! task writes a file into every partition.
+//! `rebalance` and `grid` for a write. If it is distributed by its partition columns, one task writes all of a large
+//! partition. If it is not distributed, every task writes a file into every partition.
 //!
 //! ```sql
+//! -- Before
 //! INSERT INTO t PARTITION (day) SELECT … DISTRIBUTE BY day
-//! -- `rebalance` makes it
+//! -- After
 //! INSERT INTO t PARTITION (day) SELECT /*+ REBALANCE(day) */ …
-//! -- and `grid`, where Spark could not split it,
-//! … DISTRIBUTE BY day, IF(day = '2024-11-29', pmod(hash(id), 40), 0)
+//! -- or, where Spark could not split the partition:
+//! INSERT INTO t PARTITION (day) SELECT … DISTRIBUTE BY day, IF(day = '2024-11-29', pmod(hash(id), 40), 0)
 //! ```
+//!
+//! Both write the same rows, in other files. The salt must not depend on chance, or a retried task could lose or repeat
+//! rows.
 
 use itertools::Itertools;
 use unskew_core::{

@@ -11,7 +11,7 @@ pub enum Frame {
     Running,
     /// From the row, its peers, or the row after it to the partition's end.
     Remaining,
-    /// So many rows before and after the row.
+    /// This many rows before the row, and this many after it.
     Rows(usize, usize),
     /// The rows whose value is near the row's: within a number, or within so many seconds if it is an interval.
     Reach {
@@ -24,7 +24,7 @@ pub enum Frame {
 #[derive(Clone, Debug)]
 pub struct OrderKey {
     pub value: Span,
-    /// What follows the value.
+    /// The `ASC`, `DESC` or `NULLS …` after the value.
     pub direction: Span,
     pub is_descending: bool,
     /// Whether its nulls count as the smallest values.
@@ -33,10 +33,10 @@ pub struct OrderKey {
 
 #[derive(Clone, Debug)]
 pub struct WindowCall {
-    /// From the function's name to the window's end.
+    /// The tokens from the function's name to the window's end.
     pub span: Span,
     pub over: usize,
-    /// In lower case.
+    /// The function's name in lower case.
     pub function: String,
     pub arguments: Vec<Span>,
     pub ignores_nulls: bool,

@@ -8,7 +8,7 @@ use super::{
 const COMPARISONS: [&str; 9] = ["=", "==", "<=>", "<>", "!=", "<", "<=", ">", ">="];
 const PREDICATES: [&str; 10] = ["and", "or", "not", "!", "is", "in", "like", "ilike", "rlike", "between"];
 
-/// The top tokens that are not inside a `CASE`.
+/// The tokens that are outside brackets and outside any `CASE`.
 fn outside_case(text: &Text, span: Span) -> Vec<usize> {
     let mut depth = 0_usize;
     let is_outside = |&token: &usize| {
@@ -24,7 +24,7 @@ fn has_or(text: &Text, span: Span) -> bool {
     outside_case(text, span).into_iter().any(|token| text.is(token, "or"))
 }
 
-/// The parts that must all hold.
+/// Splits a condition at its `AND`s.
 pub fn conjuncts(text: &Text, span: Span) -> Vec<Span> {
     let mut found = Vec::new();
     let mut unseen = vec![span];
@@ -59,13 +59,13 @@ pub fn equality(text: &Text, span: Span) -> Option<([Span; 2], bool)> {
     operands.iter().all(|operand| !operand.is_empty()).then_some((operands, nulls_match))
 }
 
-/// The parts of which one must hold.
+/// Splits a condition at its `OR`s.
 pub fn options(text: &Text, span: Span) -> Vec<Span> {
     let (span, outside) = (text.bare(span), outside_case(text, text.bare(span)));
     text.split(span, |token| text.is(token, "or") && outside.binary_search(&token).is_ok())
 }
 
-/// The pairs of values of which a comparison needs the first to be at most the second.
+/// Reads `<`, `>` or `BETWEEN` as pairs of values, in each of which the first must be at most the second.
 pub fn at_most(text: &Text, span: Span) -> Vec<[Span; 2]> {
     let span = text.bare(span);
     match operators(text, span)[..] {
@@ -81,7 +81,7 @@ pub fn at_most(text: &Text, span: Span) -> Vec<[Span; 2]> {
 /// `[NOT] EXISTS (…)` or `x [NOT] IN (…)` over a query.
 pub struct Membership {
     pub bracket: usize,
-    /// `None` for `EXISTS`.
+    /// The value before `IN`. `EXISTS` has none.
     pub tested: Option<Span>,
     pub is_negated: bool,
 }
@@ -107,7 +107,7 @@ pub fn membership(text: &Text, span: Span) -> Option<Membership> {
     }
 }
 
-/// The factors for whose nulls the condition is sure not to hold. It knows only bare columns.
+/// The factors whose null-padded rows the condition is sure to remove. It recognizes only plain columns.
 pub fn rejects_nulls_of(names: &Names, select: usize, span: Span) -> Factors {
     let text = names.text();
     let span = names.text().bare(span);

@@ -8,12 +8,12 @@ use super::{
 #[derive(Clone)]
 pub struct Draft<'a> {
     pub script: &'a Script,
-    /// What comes before each token, and after the last.
+    /// The spaces and comments before each token, and after the last.
     gaps: Vec<String>,
     tokens: Vec<String>,
 }
 
-/// Nothing in parentheses can be a write, whatever the text holds.
+/// Wraps a query in parentheses. Nothing in them can be a write, whatever the text holds.
 pub fn as_subquery(query: &str) -> String {
     format!("SELECT * FROM (\n{query}\n)")
 }
@@ -35,7 +35,7 @@ impl<'a> Draft<'a> {
         Draft { script, gaps: self.gaps, tokens: self.tokens }
     }
 
-    /// With its edits, and with its variables marked. [`expanded`] makes it fit for Spark.
+    /// A span with its edits, and with its variables marked. [`expanded`] makes it fit for Spark.
     pub fn render(&self, span: Span) -> String {
         let gap = |token: usize| if token == span.start { "" } else { &self.gaps[token] };
         span.tokens().flat_map(|token| [gap(token), &self.tokens[token]]).collect()
@@ -87,7 +87,7 @@ impl<'a> Draft<'a> {
         restored(&whole, &self.script.text.source, &self.script.uses)
     }
 
-    /// The query, for Spark. Its own lines follow the first.
+    /// The query as it is sent to Spark. The user's first line is its second.
     pub fn query(&self) -> String {
         let script = self.script;
         let query = expanded(&self.render(self.script.query));

@@ -16,7 +16,8 @@ const LISTS: [&str; 9] = [
     "percentile_disc",
     "string_agg",
 ];
-/// For `GROUP BY ALL`. With any other aggregate Spark refuses the probe, and the step goes unchecked.
+/// Aggregates that `GROUP BY ALL` does not group by. With an unlisted one Spark refuses the probe, and the step goes
+/// unchecked.
 const COMBINING: [&str; 15] = [
     "any_value",
     "approx_count_distinct",
@@ -36,7 +37,7 @@ const COMBINING: [&str; 15] = [
 ];
 const RANKS: [&str; 3] = ["row_number", "rank", "dense_rank"];
 
-/// The most that a group's measures keep.
+/// The largest kind of state that a group's aggregates keep.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum AggregateState {
     Numbers,
@@ -74,7 +75,7 @@ pub fn find(names: &Names, index: usize, steps: &mut Vec<Step>, unchecked: &mut 
     let percentiles =
         lists.iter().map(|&name| calls::percentile(text, name).filter(|_| !has_sets)).collect::<Option<_>>();
     let keys = clause.map_or(Vec::new(), |clause| group_keys(names, index, clause));
-    // Without keys, only a list takes much to the one task at the end.
+    // Without keys, all groups end in one task, but only a list brings much data there.
     if let Some(token) = clause.map(|clause| clause.start - 2).filter(|_| !keys.is_empty()).or(lists.first().copied()) {
         add(token, keys, Detail::Aggregate(state, percentiles.unwrap_or_default()));
     }
@@ -157,7 +158,7 @@ fn partition_keys(text: &Text, window: Span) -> Vec<Span> {
     text.list(keys.until(text.top(keys).find(is_end).unwrap_or(keys.end)))
 }
 
-/// For a rank that is an item of its own, the limit that a later condition puts on its alias.
+/// If a rank is a select item, this finds the limit that a later filter puts on its alias, as in `WHERE n <= 3`.
 fn kept_ranks(text: &Text, items: &[Span], over: usize) -> Option<u64> {
     let item = items.iter().find(|item| item.start + 3 == over && text.is_any(item.start, &RANKS))?;
     let alias = without_alias(text, *item).1?;

@@ -22,7 +22,7 @@ struct Finder<'a> {
     names: &'a Names<'a>,
     select: usize,
     from: &'a [Factor],
-    /// Without those that name outer columns, and the subqueries.
+    /// The conditions of `ON` and `WHERE`, without subquery tests and those that name outer columns.
     conjuncts: Vec<Conjunct>,
     /// The factors whose padded rows `WHERE` removes.
     never_null: Factors,
@@ -91,7 +91,8 @@ pub fn find(names: &Names, select: usize, steps: &mut Vec<Step>, unchecked: &mut
 }
 
 impl Finder<'_> {
-    /// The kind of join that a factor comes to, once `WHERE` has had its say.
+    /// The kind of join that Spark runs for a factor. A `WHERE` that removes padded rows makes an outer join an inner
+    /// one.
     fn kind(&self, factor: usize) -> Kind {
         let mut kind = self.from[factor].kind;
         if !self.from[factor + 1..].iter().any(Factor::pads_those_before) {
@@ -104,7 +105,7 @@ impl Finder<'_> {
         kind
     }
 
-    /// Whether Spark can apply it as early as the join of `factor`.
+    /// Whether Spark can apply a condition as early as the join of `factor`.
     fn holds_at(&self, conjunct: &Conjunct, factor: usize) -> bool {
         let end = conjunct.on.unwrap_or(self.from.len());
         conjunct.on.is_none_or(|on| !self.from[on].is_barrier())
@@ -201,7 +202,7 @@ impl Finder<'_> {
         self.add(relation.span.start, inputs, keys, &conditions, plain_join(kind, anchor));
     }
 
-    /// Spark takes next the first table that some condition ties to those that it has.
+    /// Finds a run of inner joins. Spark takes next the first table that some condition ties to those it has joined.
     fn in_sparks_order(&mut self, start: usize, end: usize) {
         let mut left = Factors::first(start);
         let mut waiting = (start..end).collect_vec();
@@ -236,7 +237,7 @@ impl Finder<'_> {
                 }
                 Some(_) => Anchor::Nowhere("its keys are in the ON of another join"),
             };
-            // By the time of WHERE, the salts would be nulls in the padded rows.
+            // A later outer join would turn the salts of padded rows into nulls before `WHERE` compares them.
             let is_padded_later = self.from[end..].iter().any(Factor::pads_those_before);
             let anchor = if anchor == Anchor::Where && is_padded_later {
                 Anchor::Nowhere("a later join pads its rows")

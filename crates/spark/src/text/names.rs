@@ -19,10 +19,10 @@ pub struct ColumnRef {
     pub column: usize,
 }
 
-/// A table whose columns Spark or the caller has to tell.
+/// A table whose columns have to be looked up.
 pub struct TableQuery {
     pub title: String,
-    /// Selects all of it.
+    /// A query that selects all of its columns.
     pub query: String,
 }
 
@@ -33,7 +33,7 @@ pub struct Names<'a> {
     pub columns: Vec<Vec<Vec<Column>>>,
     /// The innermost select of each token.
     owners: Vec<Option<usize>>,
-    /// The column that is named from each token on, and the token after the name.
+    /// By the first token of a column's name: the column, and the token after the name.
     named: HashMap<usize, (ColumnRef, usize)>,
     read: HashSet<ColumnRef>,
 }
@@ -43,7 +43,7 @@ fn same_name(first: &str, second: &str) -> bool {
 }
 
 impl<'a> Names<'a> {
-    /// What [`Self::new`] has to be told, in order.
+    /// The tables whose columns [`Self::new`] needs, in the order that it needs them.
     pub fn table_queries(script: &Script, outline: &Outline) -> Vec<TableQuery> {
         let draft = Draft::new(script);
         let mut wanted = Vec::new();
@@ -174,7 +174,7 @@ impl<'a> Names<'a> {
         columns.fold(Factors::default(), |factors, column| factors.and(Factors::one(column.factor)))
     }
 
-    /// Whether it names a column of a select around this one, all of which come later.
+    /// Whether the span names a column of an enclosing select. Those all come later in the outline.
     pub fn is_correlated(&self, select: usize, span: Span) -> bool {
         self.named_in(span).any(|column| column.select > select)
     }
@@ -197,7 +197,7 @@ impl<'a> Names<'a> {
         self.stars(select).iter().any(|&star| self.text().is(star + 1, "except"))
     }
 
-    /// The pairs of columns that `USING` makes one of, at this factor.
+    /// The pairs of columns that the `USING` of this factor merges.
     pub fn merged_at(&self, select: usize, factor: usize) -> Vec<[ColumnRef; 2]> {
         self.merged(select, factor, &self.visible(select, factor))
     }
@@ -215,7 +215,7 @@ impl<'a> Names<'a> {
         names.iter().filter_map(pair).collect()
     }
 
-    /// What `*` stands for after so many factors. A merged column goes by its left one.
+    /// The columns that `*` stands for after the first `factors` factors. A merged column is given as its left source.
     pub fn visible(&self, select: usize, factors: usize) -> Vec<ColumnRef> {
         (0..factors).fold(Vec::new(), |before, factor| {
             let merged = self.merged(select, factor, &before);
@@ -226,7 +226,7 @@ impl<'a> Names<'a> {
         })
     }
 
-    /// Whether `USING` merges it within the first so many factors.
+    /// Whether a `USING` among the first `factors` factors merges the column.
     pub fn is_merged(&self, column: ColumnRef, factors: usize) -> bool {
         let is_using =
             |&factor: &usize| matches!(self.select(column.select).from[factor].constraint, Constraint::Using(_));
@@ -246,7 +246,7 @@ impl<'a> Names<'a> {
         (0..self.columns[select].len()).find(|&factor| self.has_alias(select, factor, &alias))
     }
 
-    /// Whether the select might name it. This errs towards yes.
+    /// Whether the select might name the column. When in doubt, the answer is yes.
     pub fn may_name(&self, column: ColumnRef) -> bool {
         let select = self.select(column.select);
         let name = self.column(column).name.to_lowercase();
@@ -264,12 +264,12 @@ impl<'a> Names<'a> {
         self.named.iter().any(is_use) || self.has_own_star(column.select, column.factor)
     }
 
-    /// Whether the query's answer depends on it. This errs towards no.
+    /// Whether the query's answer depends on the column. When in doubt, the answer is no.
     pub fn is_read(&self, column: ColumnRef) -> bool {
         self.read.contains(&column)
     }
 
-    /// A name for something that a patch adds.
+    /// A name like `wanted` that the script does not use, for something that a patch adds.
     pub fn unused(&self, wanted: &str) -> String {
         let source = self.text().source.to_lowercase();
         let is_column =

@@ -51,7 +51,7 @@ pub struct Select {
     /// The select whose columns this one can name besides its own.
     pub outer: Option<usize>,
     pub block: Block,
-    /// `DISTINCT`, or a set operation, compares all its columns.
+    /// Whether `DISTINCT` or a set operation compares all its columns, so that none can be pruned.
     pub needs_all_items: bool,
     scope: Scope,
 }
@@ -75,7 +75,7 @@ impl Select {
         }
     }
 
-    /// The CTEs and views that a part of this select reads, at any remove.
+    /// The CTEs and views that a part of this select reads, directly or through others.
     fn used<'s>(&'s self, text: &Text, part: Span) -> Vec<&'s Cte> {
         let names = |span: Span| span.tokens().filter_map(|token| text.folded(token)).collect_vec();
         let mut mentioned: std::collections::HashSet<String> = names(part).into_iter().collect();
@@ -119,7 +119,7 @@ pub struct Outline {
     /// A token of each part that is not followed, and what that part is.
     pub unfollowed: Vec<(usize, &'static str)>,
     cte_names: HashMap<Block, String>,
-    /// The first token of the select that each select's expressions belong to.
+    /// For each select, the first token of the select in whose expression it is a subquery.
     outers: Vec<Option<usize>>,
 }
 
@@ -139,7 +139,7 @@ impl Outline {
             let Some((name, body)) = setup.view().and_then(|view| Some((&view.name, view.query?))) else {
                 continue;
             };
-            // A patched view is defined again at the end, which must come to the same.
+            // A patched view is defined again after all other statements, which must not change its meaning.
             let is_final = |later: &super::Setup| later.view().is_some_and(|view| view.name != *name);
             let is_read = (setup.span.end..script.query.end).any(|token| text.folded(token).as_ref() == Some(name));
             if is_read && script.setup[index + 1..].iter().all(is_final) {

@@ -28,7 +28,8 @@ pub struct Write {
     pub is_by_partition: bool,
 }
 
-/// The columns of `PARTITION (…)` that have no value, or those of `PARTITIONED BY`. The former go by position.
+/// The dynamic columns of `PARTITION (…)` or those of `PARTITIONED BY`, and whether they go by position, as the former
+/// do.
 fn partition_columns(names: &Names) -> (Vec<String>, bool) {
     let text = names.text();
     let script = names.script;
@@ -109,7 +110,7 @@ fn write(names: &Names, index: usize) -> Option<(usize, Vec<KeyText>, Write)> {
             columns.into_iter().map(|name| (by_name(&name), Some(name))).collect(),
             Some(Distribution::Hint(word)),
         ),
-        // Its rows are spread already, in a way that is not followed.
+        // A hint spreads the rows already, in a way that is not modelled.
         (None, None)
             if ["rebalance", "coalesce", "repartition"].iter().any(|hint| names.hints(index).contains(hint)) =>
         {

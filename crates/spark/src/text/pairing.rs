@@ -14,7 +14,7 @@ const MAX_OPTIONS: usize = 8;
 pub enum Pairing {
     /// The low and high end of each side's span. Only rows whose spans overlap can match.
     Spans([[Span; 2]; 2]),
-    /// Each option of an `OR`, with the two sides' values in an equality that it needs.
+    /// Each option of an `OR`, with the two sides' values in an equality that the option requires.
     Either(Vec<(Span, [Span; 2])>),
 }
 
@@ -50,7 +50,7 @@ pub fn find(names: &Names, select: usize, sides: [Factors; 2], all: &[Span]) -> 
             })
         };
         let options: Vec<_> = conditions::options(text, condition).into_iter().map(key).collect::<Option<_>>()?;
-        // Spark itself takes out an equality that all options have.
+        // Spark itself factors out an equality that all options share.
         let differ = !options.iter().map(|(_, pair)| pair.map(|value| text.slice(value).to_lowercase())).all_equal();
         (differ && options.len() <= MAX_OPTIONS).then_some(Pairing::Either(options))
     };

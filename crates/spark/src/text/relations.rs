@@ -6,7 +6,7 @@ use super::tokens::{Span, Text};
 
 const JOIN_WORDS: [&str; 9] = ["natural", "inner", "cross", "left", "right", "full", "outer", "semi", "anti"];
 
-/// Some of a select's factors, by their positions.
+/// A set of a select's factors, by their positions. A factor is one table, subquery or function in `FROM`.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Factors(u64);
 
@@ -41,7 +41,7 @@ impl Factors {
         (self.0.count_ones() == 1).then(|| self.0.trailing_zeros() as usize)
     }
 
-    /// How many factors from the first on it has without a gap.
+    /// How many factors it has in a row, starting from the first.
     pub fn leading(self) -> usize {
         self.0.trailing_ones() as usize
     }
@@ -65,12 +65,12 @@ pub enum Constraint {
 
 #[derive(Clone, Debug)]
 pub enum Source {
-    /// Its name, if that has one part and so may be a CTE's.
+    /// A table or view. It has a name here only if that has one part, and so may be a CTE's.
     Table(Option<String>),
-    /// The bracket that opens it.
+    /// A subquery, by its opening bracket.
     Query(usize),
     Function,
-    /// With the names of its columns.
+    /// A `LATERAL VIEW`, with the names of its columns.
     LateralView(Vec<String>),
 }
 
@@ -84,7 +84,7 @@ pub struct Factor {
     pub span: Span,
     /// The token that its columns are qualified by.
     pub alias: Option<usize>,
-    /// For reports.
+    /// Its name in reports.
     pub title: String,
     pub source: Source,
     pub constraint: Constraint,
@@ -93,7 +93,7 @@ pub struct Factor {
 }
 
 impl Factor {
-    /// Whether Spark joins it where it stands, and not in an order of its own.
+    /// Whether Spark must join it where it stands, and cannot reorder it with its neighbours.
     pub fn is_barrier(&self) -> bool {
         self.kind != Kind::Inner
             || matches!(self.constraint, Constraint::Using(_))
@@ -191,7 +191,7 @@ fn lateral_view(text: &Text, span: Span) -> Option<Factor> {
     let alias = text.past(text.top(span).find(|&token| text.at(token) == "(")?);
     let names = span.from(alias + 1).tokens().filter(|&token| text.at(token) != "," && !text.is(token, "as"));
     let columns: Vec<String> = names.map(|token| text.name(token)).collect::<Option<_>>()?;
-    // Without them, the names are the generator's own.
+    // If the view lists no column names, they are the generator's own, which are not known here.
     (!columns.is_empty() && !text.is(alias, "as")).then_some(Factor {
         kind: Kind::Inner,
         link: span.until(span.start),

@@ -18,7 +18,7 @@ const SHAPE: &str = "A script may have SET, USE and temporary views, and then on
 
 pub struct Script {
     pub written: String,
-    /// With its variables expanded.
+    /// The text with its variables expanded.
     pub text: Text,
     pub(super) uses: Vec<Use>,
     pub setup: Vec<Setup>,
@@ -26,7 +26,7 @@ pub struct Script {
     pub(super) last_start: usize,
     /// The CTEs in front of an `INSERT`.
     pub prefix: Span,
-    /// All that ever runs of a write.
+    /// The query. Of a write, this is the only part that ever runs.
     pub query: Span,
 }
 
@@ -34,7 +34,7 @@ fn invalid(detail: impl Into<String>) -> Error {
     Error::at("/sql", detail)
 }
 
-/// Those that hold more than comments.
+/// A text's statements, without those that hold only comments.
 pub fn statements(sql: &str) -> Vec<&str> {
     let bare = pieces(sql).into_iter().map(|piece| piece.strip_suffix(';').unwrap_or(piece));
     bare.filter(|statement| !lex(statement).is_empty()).collect()
@@ -137,7 +137,7 @@ impl Script {
         self.line_at(self.text.gap(token).end)
     }
 
-    /// As a phrase for an error.
+    /// A token's line and column, as a phrase for an error.
     pub fn place(&self, token: usize) -> String {
         let line = self.text.source[..self.text.gap(token).end].rsplit('\n').next().unwrap_or_default();
         format!(" at line {}, column {}", self.line(token), line.chars().count() + 1)

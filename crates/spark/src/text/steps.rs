@@ -46,7 +46,7 @@ const ORDER_DEPENDENT: [&str; 17] = [
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum KeyText {
     Written(Span),
-    /// Of `USING`.
+    /// A column that `USING` names.
     Merged(ColumnRef),
 }
 
@@ -85,7 +85,7 @@ pub enum Anchor {
     Where,
     /// The condition that is a subquery, which has to become a join first.
     Subquery(Span),
-    /// With the reason.
+    /// A patch cannot add to the condition, for this reason.
     Nowhere(&'static str),
 }
 
@@ -93,9 +93,9 @@ pub enum Anchor {
 pub struct Join {
     /// As it runs: an outer join whose padded rows `WHERE` removes is an inner one.
     pub kind: Kind,
-    /// For each key.
+    /// For each key, whether nulls match.
     pub nulls_match: Vec<bool>,
-    /// A condition beside the keys that cannot be applied before the join.
+    /// Whether it has a condition besides the keys that cannot be applied before the join.
     pub has_condition: bool,
     pub pairing: Option<Pairing>,
     pub anchor: Anchor,
@@ -112,9 +112,9 @@ pub enum Detail {
     /// With the value and fraction of each percentile, if those are all the lists that it holds.
     Aggregate(AggregateState, Vec<(Span, f64)>),
     Window {
-        /// The rank up to which a filter keeps rows.
+        /// The rank up to which a later filter keeps rows, if one does.
         top: Option<u64>,
-        /// `None` unless all are understood.
+        /// Its function calls, or `None` unless all of them are understood.
         calls: Option<Vec<WindowCall>>,
     },
     Sort,
@@ -124,11 +124,11 @@ pub enum Detail {
 #[derive(Clone, Debug)]
 pub struct Step {
     pub select: usize,
-    /// Its keyword, or its table.
+    /// The token that gives the step its line: its keyword, or its table.
     pub token: usize,
     pub inputs: Vec<Input>,
     pub detail: Detail,
-    /// The next step counts on this one's partitioning.
+    /// Whether the next step relies on this one's partitioning.
     pub is_reused: bool,
 }
 
@@ -143,7 +143,7 @@ impl Step {
         }
     }
 
-    /// Whether it can matter how a hot key's rows differ.
+    /// Whether a fix for this step might salt it, so that the probes must find out how a hot key's rows differ.
     pub fn can_be_salted(&self) -> bool {
         matches!(self.detail, Detail::Join(_) | Detail::Aggregate(AggregateState::Set, _) | Detail::Write(_))
     }
@@ -192,7 +192,7 @@ fn key_names(names: &Names, input: &Input) -> Vec<String> {
     input.keys.iter().filter_map(name).map(|column| names.column(column).name.to_lowercase()).collect()
 }
 
-/// In the order that they run, and a token of each part that was not checked, with what it is.
+/// The steps in the order that they run, and a token and a description for each part that was not checked.
 pub fn find_steps(names: &Names) -> (Vec<Step>, Vec<(usize, &'static str)>) {
     let mut steps = Vec::new();
     let mut unchecked = names.outline.unfollowed.clone();

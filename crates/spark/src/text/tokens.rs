@@ -60,7 +60,7 @@ impl Span {
     }
 }
 
-/// The length of a quoted run. One that never closes takes the rest, for Spark to complain of.
+/// The length of a quoted string or name. One that never closes takes the rest of the text, and Spark reports it.
 fn quoted_length(text: &[u8], has_escapes: bool) -> usize {
     let mut at = 1;
     while at < text.len() {
@@ -146,7 +146,7 @@ impl Text {
         Self { source, tokens, partners }
     }
 
-    /// Empty beyond the ends.
+    /// A token's text, which is empty before the first token and after the last.
     pub fn at(&self, token: usize) -> &str {
         self.tokens.get(token).map_or("", |token| &self.source[token.bytes.clone()])
     }
@@ -191,7 +191,7 @@ impl Text {
         }
     }
 
-    /// In lower case, as Spark compares names.
+    /// The name that a token spells, in lower case, as Spark compares names.
     pub fn folded(&self, token: usize) -> Option<String> {
         self.name(token).map(|name| name.to_lowercase())
     }
@@ -216,7 +216,7 @@ impl Text {
         self.inside(token).map_or(token, |inside| inside.end) + 1
     }
 
-    /// The tokens outside brackets, with the opening brackets.
+    /// The tokens of a span that are outside brackets, including the opening brackets themselves.
     pub fn top(&self, span: Span) -> impl Iterator<Item = usize> + Clone {
         std::iter::successors(Some(span.start), |&token| Some(self.past(token)))
             .take_while(move |&token| token < span.end)
@@ -249,7 +249,7 @@ impl Text {
                 .all(|inner| self.is_any(self.past(inner), &goes_on) || self.at(self.past(inner)) == ")")
     }
 
-    /// Without the parentheses around all of it, unless they hold a query.
+    /// The span without any parentheses around all of it, unless they hold a query.
     pub fn bare(&self, mut span: Span) -> Span {
         while let Some(inside) = self.inside(span.start)
             && inside.end + 1 == span.end

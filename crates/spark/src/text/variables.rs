@@ -7,7 +7,7 @@ use std::{collections::BTreeMap, ops::Range};
 
 use unskew_core::words::quoted;
 
-/// Unicode keeps these for a program's own use.
+/// These code points are noncharacters, which Unicode reserves for a program's own use.
 const OPEN: char = '\u{fdd0}';
 const VALUE: char = '\u{fdd1}';
 const CLOSE: char = '\u{fdd2}';
@@ -26,7 +26,8 @@ pub fn bare_name(name: &str) -> &str {
     ["hivevar:", "hiveconf:"].iter().find_map(|prefix| name.strip_prefix(prefix)).unwrap_or(name)
 }
 
-/// Appends `text` with its variables' values. Spark itself would fill in its own environment.
+/// Appends `text` to `out`, with its variables' values. This is not left to Spark, which would also fill in its own
+/// environment.
 pub fn expand(
     (text, first_line): (&str, usize),
     values: &BTreeMap<String, String>,

@@ -15,7 +15,8 @@ impl Profile {
         self.sides.get(side as usize)?.weights.as_ref()?.heavy.get(&self.ids[key]).copied()
     }
 
-    /// Under a plain shuffle, if some side was weighed. `row_bytes` are each side's mean.
+    /// Each partition's bytes under a plain shuffle, if a side's bytes were measured. `row_bytes` is each side's mean
+    /// row size.
     pub fn partition_bytes(&self, partitions: usize, row_bytes: &[u64]) -> Option<Vec<f64>> {
         self.is_weighed().then_some(())?;
         let mut bytes = vec![0.0; partitions];

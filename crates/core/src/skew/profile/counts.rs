@@ -1,9 +1,9 @@
 //! Rows by their key's id. Ids are hashes already, and come in thousands, which a general map makes no use of.
 
-/// So many slots are loaded before any is changed, so that their cache misses overlap.
+/// This many slots are loaded before any is changed, so that their cache misses overlap.
 const AT_ONCE: usize = 256;
 
-/// An id with no rows is not in it.
+/// A hash table from a key's id to its rows. An id with no rows is absent.
 #[derive(Clone, Debug, Default)]
 pub struct IdCounts {
     /// An id and its rows. Their number is a power of two, and at most half are taken.
@@ -20,7 +20,7 @@ impl IdCounts {
         self.taken == 0
     }
 
-    /// Sampled ids share their top bits.
+    /// The first slot to try. Sampled ids share their top bits, so the id is mixed again.
     #[inline]
     fn home(&self, id: u64) -> usize {
         (id.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as usize & (self.slots.len() - 1)
@@ -72,7 +72,7 @@ impl IdCounts {
 
     /// The ids with their rows, in no order.
     pub fn up_to(&self, highest: u64) -> Vec<(u64, u64)> {
-        // Without a branch, which would be mispredicted for every other slot.
+        // This has no branch, which would be mispredicted for every other slot.
         let mut kept = vec![(0, 0); self.taken + 1];
         let mut count = 0;
         for &(id, rows) in &self.slots {

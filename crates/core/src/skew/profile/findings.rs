@@ -137,7 +137,7 @@ fn shared_partition(hot: &[Frequent], input: &KeyDistribution) -> Option<String>
     Some(format!("{} hot keys share partition {partition} ({names}). More partitions may part them.", keys.len()))
 }
 
-/// Of the keys that are spelt like one of the `leading` most frequent.
+/// Finds keys that differ only in case or spaces from one of the `leading` most frequent.
 fn spellings(frequent: impl Iterator<Item = Key>, leading: usize) -> Option<String> {
     let mut alike: Vec<Vec<Key>> = Vec::new();
     let mut places: HashMap<Vec<String>, usize> = HashMap::new();

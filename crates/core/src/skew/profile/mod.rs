@@ -18,7 +18,7 @@ use super::{Side, report::keys::Key};
 /// 2, 4 or 8 times the partitions are known too.
 pub const BUCKETS_PER_PARTITION: usize = 8;
 
-/// One input, whatever other inputs the step has.
+/// What was counted of one input. It does not depend on the step's other inputs, so it can be cached.
 #[derive(Clone, Debug, Default)]
 pub struct Survey {
     pub bucket_rows: Vec<u64>,
@@ -30,7 +30,7 @@ pub struct Survey {
     pub candidates: Vec<u64>,
     /// A key with more rows than this is all but certain to be a candidate.
     pub complete_above: u64,
-    /// An estimate of the largest key's rows, and what they are all but certain not to exceed.
+    /// `largest` estimates the rows of the largest key, and `most_rows` is a bound that they almost surely stay under.
     pub largest: u64,
     pub most_rows: u64,
 }
@@ -58,14 +58,14 @@ pub struct Counts {
     pub survey: Arc<Survey>,
     /// The exact rows of each known key.
     pub counts: Vec<u64>,
-    /// Only where rows differ widely in size.
+    /// Where its bytes go. This is measured only where rows differ widely in size.
     pub weights: Option<Weights>,
 }
 
-/// Estimates of bytes.
+/// Estimates of an input's bytes, by bucket and by key.
 pub struct Weights {
     pub buckets: Vec<f64>,
-    /// By their ids. They are among the known keys.
+    /// The bytes of the keys that have most, by their ids. These keys are among the known ones.
     pub heavy: HashMap<u64, f64>,
 }
 
@@ -99,7 +99,7 @@ impl FromIterator<Key> for KnownKeys {
 pub struct Profile {
     pub partitions: usize,
     pub sides: Vec<Counts>,
-    /// The candidates of every side.
+    /// The keys that are known by value: the hot candidates of every side.
     pub keys: KnownKeys,
     /// The bucket of each known key.
     pub buckets: Vec<u32>,
@@ -115,7 +115,7 @@ pub struct SampledKeys {
 }
 
 impl Profile {
-    /// For a step that has no keys, which is as if all its rows had one key of no columns.
+    /// The profile of a step without keys. All its rows count as having one key of no columns.
     pub fn without_keys(rows: &[u64], partitions: usize, bucket: usize) -> Self {
         let side = |&rows: &u64| {
             let mut survey = Survey { bucket_rows: vec![0; partitions * BUCKETS_PER_PARTITION], ..Survey::default() };

@@ -1,3 +1,5 @@
+//! How the rows of a step spread over its keys.
+
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;

@@ -1,3 +1,5 @@
+//! The rows, bytes and time of each partition in a run.
+
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};

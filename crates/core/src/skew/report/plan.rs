@@ -1,3 +1,5 @@
+//! The strategy that each step got, and those that were weighed against it.
+
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 

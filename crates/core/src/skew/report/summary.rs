@@ -1,3 +1,5 @@
+//! A job's reports in a few lines.
+
 use std::cmp::Ordering;
 
 use serde::{Deserialize, Serialize};

@@ -14,13 +14,13 @@ const PICKING: [&str; 6] = ["first", "first_value", "last", "last_value", "lag",
 pub struct Carried<'a> {
     site: &'a Site<'a>,
     calls: &'a [WindowCall],
-    /// A call with the order that all share, unless none has one.
+    /// One of the calls that have an `ORDER BY`. All of those have the same.
     ordered: Option<&'a WindowCall>,
     /// The values that are taken from single rows. They also break ties, so that every read puts the rows in one order.
     picked: Vec<String>,
     /// The type of each of [`Self::sums`].
     pub sum_types: Vec<Type>,
-    /// Aggregates of one range, and what is made of them over several.
+    /// `parts` are aggregates of one range. `carries` combine them over several ranges.
     parts: Vec<String>,
     carries: Vec<String>,
 }
@@ -74,7 +74,7 @@ impl<'a> Carried<'a> {
         self.site.editor.draft.render(span)
     }
 
-    /// `true` stands for the star of `count(*)`.
+    /// The call's first argument. `true` stands in for the star of `count(*)`.
     fn argument(&self, call: &WindowCall) -> String {
         let written = call.arguments.first().map(|&value| self.text(value));
         written
@@ -158,7 +158,7 @@ impl<'a> Carried<'a> {
         format!("OVER ({partition}ORDER BY {} ROWS BETWEEN {frame})", order.trim_end())
     }
 
-    /// `merge` of each range's `aggregate`, over the other ranges that a frame takes in, or over all.
+    /// Applies `merge` to each range's `aggregate`, over the other ranges that the frame takes in, or over all of them.
     fn merged(&mut self, merge: &str, aggregate: String, frame: Frame) -> String {
         let frame = match frame {
             Frame::Running => "UNBOUNDED PRECEDING AND 1 PRECEDING",

@@ -1,14 +1,17 @@
-//! `ranges`: cuts a hot key's order into ranges of one width, and joins to each row what its range lacks.
+//! `ranges` for a window: cuts a hot key's order into ranges of one width, and joins to each row what its range lacks.
 //!
 //! ```sql
+//! -- Before
 //! SELECT sum(x) OVER (PARTITION BY k ORDER BY t) AS s FROM e
-//! -- becomes
+//! -- After
 //! SELECT sum(x) OVER (PARTITION BY k, _range ORDER BY t) + _carried AS s FROM e
 //!   CROSS JOIN LATERAL (SELECT IF(k = 42, rint(t / 3600), 0) AS _range)
 //!   LEFT JOIN (<for each range of key 42, the sum of those before it>) ON …
 //! ```
 //!
-//! Rows that tie share a range. Later values make more ranges, so the patch also levels tomorrow's data.
+//! It is safe for the functions that `carried` lists, when the input gives the same rows each time that it is read, and
+//! a later value never has an earlier range. Rows that tie share a range. Later values make more ranges, so the patch
+//! also levels tomorrow's data.
 
 use itertools::Itertools;
 use unskew_core::{

@@ -1,13 +1,16 @@
-//! `ranges` for frames such as `RANGE 7 PRECEDING`. The order is cut twice, the second time half a range later.
-//! Each row lies in the middle half of one of its two ranges, which therefore holds its whole frame.
+//! `ranges` for frames such as `RANGE 7 PRECEDING`. The order is cut twice, the second time half a range later. Each
+//! row lies in the middle half of one of its two ranges, which therefore holds its whole frame.
 //!
 //! ```sql
+//! -- Before
 //! sum(x) OVER (PARTITION BY k ORDER BY t RANGE 7 PRECEDING)
-//! -- becomes
+//! -- After
 //! IF(pmod(t, 100) BETWEEN 25 AND 75,
 //!    sum(x) OVER (PARTITION BY k, floor(t / 100) ORDER BY t RANGE 7 PRECEDING),
 //!    sum(x) OVER (PARTITION BY k, floor(t / 100 + 0.5) ORDER BY t RANGE 7 PRECEDING))
 //! ```
+//!
+//! It is safe when the function looks at nothing but its frame, and the order is of an exact type.
 
 use itertools::Itertools;
 
