@@ -19,7 +19,7 @@ SETTINGS = {**local_spark.FOR_SMALL_DATA, **local_spark.NO_BROADCAST, "spark.sql
 # Key 42 has 30% of the orders, in tasks that are large enough to be sampled. Note 3 has most of the notes' bytes.
 TABLES = {
     "orders": """select id, if(id % 10 < 3, 42, id % 100) as customer, double(id % 97) as amount,
-        timestamp_seconds(1710054000 + 3600 * if(id % 2 = 0, 0, id % 50)) as hour from range(0, 30000, 1, 2)""",
+        timestamp_seconds(1710054000 + 3600 * if(id % 2 = 0, 0, id % 50)) as hour from range(0, 8400, 1, 2)""",
     "customers": "select id, concat('r', id % 4) as region from range(0, 100, 1, 1)",
     "notes": "select id, id % 100 as customer, repeat('x', if(id = 3, 3000000, 10)) as body from range(0, 500, 1, 2)",
 }

@@ -107,8 +107,8 @@ impl StatsSource for MadeUpStats {
         let heavy = &[JoinKey { key, left_rows: 500_000, right_rows: 1, output_rows: 500_000, partition: 0 }];
         let recorded = RecordedStep { keys: &keys_of(request.step), heavy, hashes: None };
         let mut stats = recorded.stats(request.sides, &self.0, PARTITIONS);
-        if request.sides.iter().any(|side| side.title == "customers_wide") {
-            stats.sides[1].row_bytes = 1000.0;
+        for (side, _) in stats.sides.iter_mut().zip(request.sides).filter(|(_, rows)| rows.title.ends_with("_wide")) {
+            side.row_bytes = 1000.0;
         }
         if request.step.kind() == StepKind::Write {
             stats.sides[0].key_scans.fill(100);
