@@ -81,7 +81,7 @@ def _start_spark(remote: str | None, conf: dict[str, str]) -> Any:
         is_connect = remote or "SPARK_REMOTE" in os.environ
         with _stdout_to_stderr():
             return builder.config(map={} if is_connect else {**QUIET, **conf}).getOrCreate()
-    except Exception as error:
+    except Exception as error:  # noqa: BLE001 (PySpark and Py4J raise many kinds)
         cause = (message_of(error).splitlines() or [type(error).__name__])[0]
         raise unskew.Error("spark_unavailable", f"PySpark could not start a session: {cause}") from None
 

@@ -6,6 +6,7 @@ import json
 import threading
 from collections.abc import Mapping
 from concurrent.futures import Future, wait
+from contextlib import closing
 from typing import TYPE_CHECKING, Any
 
 from unskew import _native
@@ -54,12 +55,12 @@ def advise(
             with session.on_this_thread():
                 advice = advisor.advise(session, sql, options)
             outcome.set_result(advice)
-        except BaseException as error:
+        except BaseException as error:  # noqa: BLE001 (the caller's thread raises it)
             outcome.set_exception(error)
 
     # Python delivers Ctrl-C only to the main thread, so the work goes to another, which lives to restore the session.
     worker = threading.Thread(target=work, name="unskew", daemon=True)
-    with Progress() as progress:
+    with closing(Progress()) as progress:
         worker.start()
         try:
             while not wait([outcome], POLL_SECONDS).done:

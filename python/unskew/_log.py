@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+from contextlib import closing
 
 from unskew import _native
 from unskew._errors import Error
@@ -19,6 +20,6 @@ def read_log(path: str | os.PathLike[str]) -> EventLog:
     local = os.path.expanduser(os.fspath(path))
     if "://" in local and not os.path.exists(local):
         raise Error("unreadable_file", f"{local} is not a local path. Copy the event log to this machine first.")
-    with Progress() as progress:
+    with closing(Progress()) as progress:
         log = _native.read_log(local, lambda share: progress.show(f"Read {min(share, 1):.0%} of the event log"))
     return EventLog(json.loads(log))

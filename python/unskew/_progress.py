@@ -27,10 +27,7 @@ class Progress:
         self._notebook: Any = None
         self._is_terminal = sys.stderr is not None and sys.stderr.isatty()
 
-    def __enter__(self) -> Progress:
-        return self
-
-    def __exit__(self, *_: object) -> None:
+    def close(self) -> None:
         if self._activity:
             self._redraw("")
 

@@ -52,7 +52,7 @@ class Session:
     """Made on the caller's thread, and then used on the worker's. Only `interrupt` is for the caller's."""
 
     def __init__(self, spark: Any) -> None:
-        if not (hasattr(spark, "sql") and hasattr(spark, "conf") and hasattr(spark, "catalog")):
+        if not all(hasattr(type(spark), name) for name in ("sql", "conf", "catalog")):
             kind = type(spark).__name__
             raise Error("invalid_spec", f"The first argument must be a SparkSession, but is of type {kind}.")
         self._spark = spark
@@ -80,7 +80,7 @@ class Session:
             yield
         except Error:
             raise
-        except Exception as error:
+        except Exception as error:  # noqa: BLE001 (PySpark, Py4J and gRPC share no base class)
             self._stop_if_interrupted()
             is_cut_off = isinstance(error, ConnectionError) or type(error).__name__ == "Py4JNetworkError"
             if is_cut_off or self._has_stopped():
