@@ -2,6 +2,7 @@
 
 import os
 import signal
+import subprocess
 from pathlib import Path
 
 import requests
@@ -60,6 +61,29 @@ def check_script(service: Service, server: ConnectServer) -> None:
     ((partition,),) = server.session.sql("select pmod(hash(42L), 16)").collect()
     assert (hot["key"], hot["rows"], hot["partition"]) == ([42], 20_000, partition), hot
     assert "What to change" in service.call("GET", job["links"]["report"]).text
+
+
+def check_command(server: ConnectServer, folder: Path) -> None:
+    """`unskew sql` on this Spark: its diff, its proof, its errors, and Ctrl-C."""
+    command = [os.environ["UNSKEW_BINARY"], "sql", "query.sql", *server.flags(with_ui=True), "--var=factor=2"]
+    command += ["--partitions=16", "--broadcast-limit=0", *(f"--conf={name}={value}" for name, value in SKEWED.items())]
+    (folder / "query.sql").write_text(SCRIPT)
+    done = subprocess.run([*command, "--prove"], cwd=folder, capture_output=True, text=True, check=True)
+    assert "the same rows" in done.stderr and "slowest tasks" in done.stderr, done.stderr
+    subprocess.run(["git", "apply"], input=done.stdout, cwd=folder, text=True, check=True)
+    assert "o.customer = 42" in (folder / "query.sql").read_text()
+
+    (folder / "query.sql").write_text("select 1\nfrom nope")
+    failed = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
+    assert failed.returncode == 1 and "query.sql: At line 2, Spark says: [TABLE_OR" in failed.stderr, failed.stderr
+
+    running = server.session.sparkContext.statusTracker().getActiveJobsIds
+    (folder / "query.sql").write_text("select count(*) from range(1000000000000) group by id % 7")
+    with subprocess.Popen(command, cwd=folder, stderr=subprocess.DEVNULL) as endless:
+        wait_until("the probe runs", running)
+        endless.send_signal(signal.SIGINT)
+        assert endless.wait() == 130
+    wait_until("Ctrl-C stops the probe", lambda: not running())
 
 
 def check_specs(service: Service) -> None:
@@ -154,6 +178,7 @@ def check(service: Service, server: ConnectServer, folder: Path) -> None:
     spark.sql(f"CREATE TABLE shop.orders USING parquet AS {orders}")
     spark.sql("CREATE TABLE shop.customers USING parquet AS SELECT id, 'r' || id % 4 AS region FROM range(2000)")
     check_script(service, server)
+    check_command(server, folder)
     check_specs(service)
     check_errors(service, server, folder)
     check_measured(server, folder)

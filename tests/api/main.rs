@@ -31,6 +31,7 @@ mod spark_parquet;
 mod spark_text;
 mod sql;
 mod sql_cases;
+mod sql_command;
 mod streamed_joins;
 #[path = "../../benches/tpch/data.rs"]
 mod tpch;
