@@ -12,12 +12,13 @@ from checks import (
     spark_files,
     spark_fixes,
     spark_logs,
+    spark_package,
     spark_patches,
     spark_tpcds,
 )
 from checks.service import serve
 
-PARTS = ["engine", "patches", "fixes", "tpcds", "export", "dialect", "files", "logs"]
+PARTS = ["engine", "patches", "fixes", "package", "tpcds", "export", "dialect", "files", "logs"]
 
 
 def on_one_server(folder: Path, parts: list[str], arguments: argparse.Namespace) -> None:
@@ -33,6 +34,8 @@ def on_one_server(folder: Path, parts: list[str], arguments: argparse.Namespace)
             )
         if "fixes" in parts:
             spark_fixes.check(service, server, arguments.keep or folder / "fixes", arguments.seed, arguments.windows)
+        if "package" in parts:
+            spark_package.check(service, server, folder / "package", arguments.seed, not arguments.all_advice)
         if "tpcds" in parts:
             print("TPC-DS:", dict(spark_tpcds.check(service, server, folder / "tpcds", arguments.queries)))
         if "export" in parts:
@@ -51,6 +54,7 @@ def main() -> None:
     parser.add_argument("--windows", type=int, default=8, help="how many random windows to patch")
     parser.add_argument("--queries", nargs="*", default=spark_tpcds.QUICK, help="of TPC-DS; name none for all")
     parser.add_argument("--all-files", action="store_true", help="every codec and time zone, not half of them")
+    parser.add_argument("--all-advice", action="store_true", help="compare the package on all queries, not a sixth")
     parser.add_argument("--keep", type=Path, help="a new folder for the advice and data of `patches`, or of `fixes`")
     parser.add_argument("--replay", type=Path, help="only run the advice in such a folder, as on Spark 3.5")
     arguments = parser.parse_args()
