@@ -1,4 +1,4 @@
-"""Installs the wheel in a folder into a fresh virtual environment, and runs the demo from outside the checkout."""
+"""Installs the wheels in a folder into a fresh virtual environment, and runs them from outside the checkout."""
 
 import subprocess
 import sys
@@ -12,7 +12,10 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         venv.create(name, with_pip=True)
         programs = Path(name) / "bin"
-        subprocess.run([programs / "pip", "install", "--quiet", "--no-index", wheel], check=True)
+        packages = list(wheel.parent.glob("unskew_spark-*.whl"))
+        subprocess.run([programs / "pip", "install", "--quiet", "--no-index", wheel, *packages], check=True)
+        if packages:
+            subprocess.run([programs / "python", "-I", "-m", "unskew", "--version"], cwd=name, check=True)
         command = ["unskew", "demo", "--exit", "--listen", "127.0.0.1:0"]
         demo = subprocess.run(
             command, cwd=name, env={"PATH": str(programs)}, capture_output=True, text=True, check=False
