@@ -3,7 +3,7 @@
 //!
 //! An upload goes from `http` to `ingest`, which makes it Parquet, and the `service` stores it. A job
 //! waits there until a worker gives it to an engine: `native`, which is DataFusion here or on a
-//! cluster, or the user's `spark`. At each keyed shuffle the engine counts the keys, and `skew`
+//! cluster, or the user's Spark. At each keyed shuffle the engine counts the keys, and `unskew_core`
 //! chooses the fix and makes the reports.
 
 mod allocator;
