@@ -11,6 +11,8 @@ use tonic::{
 use url::{Host, Url};
 
 const DEFAULT_PORT: u16 = 15002;
+/// An error's message comes in a header, twice, and takes nine bytes for each CJK character.
+const MAX_HEADER_BYTES: u32 = 4 << 20;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Address {
@@ -67,6 +69,7 @@ impl Address {
         let name = format!("{host}:{}", url.port().unwrap_or(DEFAULT_PORT));
         let mut endpoint = Endpoint::from_shared(format!("{}://{name}", if is_secure { "https" } else { "http" }))?
             .connect_timeout(CONNECT_TIMEOUT)
+            .http2_max_header_list_size(MAX_HEADER_BYTES)
             .tcp_keepalive(Some(3 * CONNECT_TIMEOUT));
         if is_secure {
             endpoint = endpoint
