@@ -5,16 +5,21 @@ from __future__ import annotations
 import argparse
 import json
 import os
+import socket
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
+from urllib.parse import urlsplit
 
 import unskew
 from unskew import _native
 from unskew._session import message_of
 
 INTERRUPTED = 130
+CONNECT_PORT = 15002
+CONNECT_TIMEOUT_SECONDS = 10
+LOOPBACK = {"localhost", "127.0.0.1", "::1"}
 JOB_FIELDS = ["strategy", "partitions", "broadcast_limit", "seed"]
 # For a Spark that this command starts. Its errors are reported once, by us.
 QUIET = {"spark.log.level": "OFF", "spark.ui.showConsoleProgress": "false", "spark.ui.enabled": "false"}
@@ -44,7 +49,7 @@ def _parser() -> argparse.ArgumentParser:
     sql.add_argument("--json", action="store_true", help="print the advice as JSON, in place of the diff")
     sql.add_argument("--strategy", help="force a strategy, such as grid, in the steps that know it")
     sql.add_argument("--partitions", type=int, metavar="N", help="plan for this spark.sql.shuffle.partitions")
-    sql.add_argument("--broadcast-limit", type=int, metavar="BYTES", help="the largest table to advise broadcasting")
+    sql.add_argument("--broadcast-limit", metavar="SIZE", help="the largest table to advise broadcasting, as 64MiB")
     sql.add_argument("--seed", type=int, help="makes the probes' samples repeatable")
 
     about = "Diagnose a Spark event log"
@@ -66,6 +71,22 @@ def _stdout_to_stderr() -> Iterator[None]:
         sys.stdout.flush()
         os.dup2(original, 1)
         os.close(original)
+
+
+def _check_is_listening(remote: str) -> None:
+    """PySpark would retry in silence for ten minutes, and again when Python exits."""
+    try:
+        url = urlsplit(remote)
+        # Behind a proxy, only gRPC itself can tell.
+        has_proxy = any(name in os.environ for name in ("grpc_proxy", "https_proxy", "http_proxy"))
+        if url.scheme == "sc" and (url.hostname in LOOPBACK or not has_proxy):
+            socket.create_connection((url.hostname, url.port or CONNECT_PORT), CONNECT_TIMEOUT_SECONDS).close()
+    except OSError as error:
+        place = f"{url.hostname}:{url.port or CONNECT_PORT}"
+        detail = f"No Spark Connect server answers at {place} ({error}). Check that it runs."
+        raise unskew.Error("spark_unavailable", detail) from None
+    except ValueError:
+        raise unskew.Error("invalid_spec", "Give the server as sc://HOST:PORT.") from None
 
 
 def _start_spark(remote: str | None, conf: dict[str, str]) -> Any:
@@ -95,6 +116,8 @@ def _write(text: str) -> None:
 def _sql(arguments: argparse.Namespace) -> None:
     file = _native.SqlFile(arguments.file)
     conf = dict(arguments.conf)
+    if remote := arguments.spark or os.environ.get("SPARK_REMOTE"):
+        _check_is_listening(remote)
     spark = _start_spark(arguments.spark, conf)
     fields = {name: getattr(arguments, name) for name in JOB_FIELDS if getattr(arguments, name) is not None}
     unapplied = {name: value for name, value in conf.items() if spark.conf.get(name, None) != value}
