@@ -110,7 +110,9 @@ def to_a_patch(page: Page, service: Service, folder: Path, shots: Path) -> None:
     expect(page.get_by_role("status")).to_have_text("Copied.")
     copied, token = page.evaluate("navigator.clipboard.readText()"), {"Authorization": f"Bearer {TOKEN}"}
     advice = service.call("GET", page.url.removeprefix(service.url).replace("report", "advice"), headers=token).json()
-    assert advice["diff"] and copied.endswith(advice["sql"]) and "-- the time spent" in copied, copied
+    assert (
+        advice["diff"] and all(line in copied for line in advice["sql"].splitlines()) and "-- the time spent" in copied
+    ), copied
     on_both_screens(page, shots / "many-steps")
 
     page.goto(service.url)

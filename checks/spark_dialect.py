@@ -197,7 +197,7 @@ def check_advice(service: Service, server: local_spark.ConnectServer, folder: Pa
         )
         actions = [[(step["line"], step["action"]) for step in advice["steps"]] for advice in (ours, theirs)]
         assert actions[0] == actions[1], f"{sql}: {ours['steps']} {ours['warnings']}, but on Spark {theirs['steps']}"
-        if ours["diff"]:
+        if ours["sql"] != sql:
             patched += 1
             assert not (why := local_spark.difference(server.session, sql, ours)), f"{ours['sql']}: {why}"
     assert patched, "no query got a patch"

@@ -129,7 +129,8 @@ def check_measured(server: ConnectServer, folder: Path) -> None:
         assert all(run["stages"][0]["basis"] == "measured" and run["same_result"] for run in runs), job
         main, none, *forced = (run["steps"][0]["imbalance"] for run in runs)
         assert max(main, *forced) < 2.5 and none > 7, (main, none, forced)
-        assert advice["steps"][0]["action"] == "setting" and not advice["diff"], advice
+        assert advice["steps"][0]["action"] == "setting" and advice["sql"] == JOIN, advice
+        assert all(f"+SET {name}={value};" in advice["diff"] for name, value in advice["settings"].items()), advice
         again = service.run({**spec, "spark_conf": {**conf, **advice["settings"]}, "compare": []})
         assert service.report(again, "advice")["steps"][0]["action"] == "none", again["summary"]
 

@@ -155,9 +155,9 @@ def check(service: Service, server: ConnectServer, folder: Path, seed: int, more
             continue
         advice = service.report(job, "advice")
         assert advice["steps"] and not advice["warnings"], f"{spec}\n{advice}"
-        if advice["diff"] or advice["settings"] != {"spark.sql.shuffle.partitions": "8"}:
+        if advice["sql"] != spec["sql"] or advice["settings"] != {"spark.sql.shuffle.partitions": "8"}:
             cases.append((spec["sql"], advice))
-        outcomes["patched" if advice["diff"] else "not patched"] += 1
+        outcomes["patched" if advice["sql"] != spec["sql"] else "not patched"] += 1
     print(f"seed {seed}: " + ", ".join(f"{count} {outcome}" for outcome, count in outcomes.most_common()), flush=True)
     (folder / "advice.json").write_text(json.dumps(cases))
     assert not replay(server.session, folder) and not outcomes["failed"] and outcomes["refused"] <= more / 3

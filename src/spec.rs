@@ -342,7 +342,7 @@ impl JobSpec {
                 "`sql` takes the place of `from`, `join` and `aggregate`; give one or the other.",
             );
             comparable = match self.is_on_spark() {
-                true => [self.join_strategies(), vec![Strategy::TwoPhase]].concat(),
+                true => [&self.join_strategies(), &[Strategy::TwoPhase][..], Strategy::TARGETED_ON_SPARK].concat(),
                 false => Strategy::FOR_SQL.into(),
             };
             faults.strategy("/strategy", self.strategy.unwrap_or_default(), &comparable);

@@ -38,6 +38,10 @@ impl SqlSession for PySession {
         Ok(columns_of_schema(&self.call("schema", json!([query]))?))
     }
 
+    async fn take_slowest_tasks_ms(&self) -> Option<f64> {
+        self.call("take_slowest_tasks_ms", json!([])).ok()?
+    }
+
     async fn explain(&self, query: &str) -> Result<String> {
         self.call("explain", json!([query]))
     }

@@ -109,7 +109,7 @@ def test_ctrl_c_cancels_the_probe_and_restores_the_session(spark, server):
         (None, {}, "invalid_spec", "NoneType"),
         ("select 1", {"partition": 3}, "invalid_spec", "unknown field `partition`"),
         ("select 1", {"partitions": 0}, "invalid_spec", "from 1 to"),
-        ("select 1", {"strategy": "ranges"}, "invalid_spec", "only these can be forced"),
+        ("select 1", {"strategy": "salt"}, "invalid_spec", "`strategy` is not valid"),
         (JOIN, {"strategy": "broadcast", "broadcast_limit": 0}, "strategy_refused", "broadcast_limit is 0"),
     ],
 )

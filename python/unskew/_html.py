@@ -40,7 +40,7 @@ def _diff(diff: str) -> str:
 def advice(fields: dict[str, Any]) -> str:
     steps = [[step["line"], step["label"], step["action"], step["reason"]] for step in fields["steps"]]
     return (
-        f"<div><p><b>{_text(fields['diagnosis'])}</b></p>"
+        f"<div><p><b>{_text(fields['verdict'].replace('_', ' ').capitalize())}.</b> {_text(fields['diagnosis'])}</p>"
         + _table(["Line", "Step", "Action", "Why"], steps)
         + _table(["Setting", "Value"], list(fields["settings"].items()))
         + _paragraphs(f"Warning: {warning}" for warning in fields["warnings"])

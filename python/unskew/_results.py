@@ -55,6 +55,8 @@ class Advice(Record):
 
     __module__ = "unskew"
 
+    verdict: str
+    diagnosis: str
     sql: str
     settings: dict[str, str]
     diff: str

@@ -59,6 +59,7 @@ class Session:
         self._is_connect = any(".connect." in kind.__module__ for kind in type(spark).__mro__)
         self._tag = f"unskew-{uuid.uuid4()}"
         self._lock = threading.Lock()
+        self._measured_stages: set[int] = set()
         self._is_interrupted = False
         self._ignores_interrupts = False
         if self._has_stopped():
@@ -160,6 +161,22 @@ class Session:
         # A statement that changes the session runs to its end, so that we know what there is to undo.
         with self._interruptible() if sql.startswith("SELECT") else ExitStack():
             return [[_plain(value) for value in row] for row in self._spark.sql(sql).collect()]
+
+    def take_slowest_tasks_ms(self) -> float | None:
+        """Reads the driver's record of our jobs since the last call. Spark Connect does not show its tasks."""
+        if self._is_connect:
+            return None
+        context = self._spark.sparkContext
+        driver = context._jsc.sc()
+        driver.listenerBus().waitUntilEmpty()
+        jobs = [context.statusTracker().getJobInfo(job) for job in driver.statusTracker().getJobIdsForTag(self._tag)]
+        stages = {stage for job in jobs if job for stage in job.stageIds} - self._measured_stages
+        self._measured_stages |= stages
+        maximum = context._gateway.new_array(context._jvm.double, 1)
+        maximum[0] = 1.0
+        summaries = [driver.statusStore().taskSummary(stage, 0, maximum) for stage in stages]
+        nanoseconds = [summary.get().executorCpuTime().apply(0) for summary in summaries if summary.isDefined()]
+        return sum(nanoseconds) / 1e6 if nanoseconds else None
 
     def schema(self, query: str) -> object:
         return self._spark.sql(query).schema.jsonValue()

@@ -26,14 +26,15 @@ pub async fn job_advice(service: App, Path(path): Path<JobPath>) -> Result<Json<
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub struct ExportRequest {
-    /// `spark-sql`, the default, is one statement, unless the job was a script. `pyspark` is a script that defines `result`.
+    /// `spark-sql`, the default, is one statement with the settings as comments, unless the job was a script.
+    /// `spark-sql-script` always has a `SET` for each setting. `pyspark` is a script that defines `result`.
     #[param(inline)]
     format: Option<Format>,
 }
 
 /// Export the fix as a file to run
 ///
-/// The advice's SQL, with its settings as comments or as calls. It stays correct when the data changes.
+/// The advice's SQL, with its settings as statements, comments or calls. It stays correct when the data changes.
 #[utoipa::path(get, path = "/v1/jobs/{id}/export", tag = "results", params(JobPath, ExportRequest),
     responses((status = OK, description = "The code.", body = String, content_type = "text/plain")))]
 pub async fn export_job(

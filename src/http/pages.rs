@@ -14,6 +14,7 @@ use unskew_core::{
     },
     words,
 };
+use unskew_spark::code;
 use utoipa::IntoParams;
 
 use super::{
@@ -56,6 +57,13 @@ struct ReportPage {
 }
 
 impl ReportPage {
+    /// The verdict about Spark, for a job in Spark's dialect that ran here. It comes first.
+    fn verdict_on_spark(&self) -> Option<Verdict> {
+        let is_led_by_advice =
+            self.job.spec.speaks_spark() && !self.job.spec.is_on_spark() && self.job.spec.sql.is_some();
+        self.advice.iter().flatten().next().filter(|_| is_led_by_advice)?.verdict
+    }
+
     fn is_fixed_only_here(&self) -> bool {
         let is_fixed = self.job.summary.as_ref().is_some_and(|summary| summary.verdict == Some(Verdict::Fixed));
         is_fixed && self.advice.iter().flatten().any(|advice| advice.steps.iter().any(is_unfixable))

@@ -25,7 +25,7 @@ use unskew_spark::{
         InputSql, ROWS_INSPECTED, SaltSpread, SideStats, StatsRequest, StatsSource, StepStats, check_same_columns,
         keys_to_inspect,
     },
-    text::{Draft, Script, TableQuery},
+    text::{Draft, Script, TableInfo, TableQuery},
     types::{self as spark, Type},
 };
 
@@ -169,7 +169,7 @@ impl DatasetStats<'_> {
         }
         // Keys that Spark's hash is not known for are taken not to collide.
         let hashes = own_hashes(profile.values.columns())?.unwrap_or_else(|| (0..profile.keys.len() as i32).collect());
-        Ok(StepStats { profile: profile.numbers, hashes, sides, broadcast: None, has_unshuffled_side })
+        Ok(StepStats { profile: profile.numbers, hashes, sides, has_plan: false, broadcast: None, has_unshuffled_side })
     }
 
     async fn column_of_numbers(&self, draft: &Draft<'_>, query: &str) -> Result<Vec<f64>> {
@@ -223,12 +223,8 @@ impl StatsSource for DatasetStats<'_> {
         self.conf
     }
 
-    async fn table_columns(
-        &mut self,
-        draft: &Draft<'_>,
-        tables: &[TableQuery],
-    ) -> Result<Vec<Option<Vec<spark::Column>>>> {
-        Ok(tables.iter().map(|table| self.columns_of(draft, &table.query).ok()).collect())
+    async fn describe_tables(&mut self, draft: &Draft<'_>, tables: &[TableQuery]) -> Result<Vec<TableInfo>> {
+        Ok(tables.iter().map(|table| self.columns_of(draft, &table.query).ok().into()).collect())
     }
 
     async fn types(&mut self, draft: &Draft<'_>, query: String) -> StepResult<Vec<Type>> {

@@ -62,15 +62,6 @@ pub fn fix_in_words(strategy: Strategy) -> &'static str {
     }
 }
 
-pub fn verdict_in_words(verdict: &Verdict) -> &'static str {
-    match verdict {
-        Verdict::Even => "No skew",
-        Verdict::Fixed => "Skew fixed",
-        Verdict::PartlyFixed => "Skew partly fixed",
-        Verdict::NotFixed => "Skew not fixed",
-    }
-}
-
 pub fn action_in_words(action: &Action) -> &'static str {
     match action {
         Action::None => "no change",

@@ -78,7 +78,11 @@ impl Service {
             .map(|root| Location::parse(root))
             .collect::<Result<_>>()
             .context("--allow-root")?;
-        let spark = config.spark.as_deref().map(Server::new).transpose()?;
+        let spark =
+            config.spark.as_deref().map(|url| Server::new(url, directory.join("spark-sessions"))).transpose()?;
+        if let Some(server) = &spark {
+            server.end_sessions_left_by_crash().await;
+        }
         let crashed = store.jobs(Page { before: i64::MAX, limit: i64::MAX }, Some(Status::Running)).await?;
         futures::future::join_all(crashed.iter().map(|job| jobs::end_spark_session(spark.as_ref(), job))).await;
         store.recover_jobs().await?;

@@ -111,3 +111,24 @@ async fn the_advice_does_not_call_a_hot_window_even() {
     let job = app.run(json!({"sql": "select lag(v) over (partition by k order by v) as before from e"})).await;
     assert_mentions(&app.report(&job, "advice").await["steps"][0], &["unfixable", "Key 0 holds 70%", "does not apply"]);
 }
+
+#[tokio::test]
+async fn a_join_that_no_rows_reach_is_not_checked() {
+    let app = skewed(1000).await;
+    let job = app.run(json!({"sql": "select e.v from e join r on e.k = r.k where e.v < 0", "dialect": "spark"})).await;
+    assert_eq!(job["summary"]["verdict"], "not_checked");
+    assert_mentions(&job["summary"]["diagnosis"], &["no rows of e reached"]);
+    assert_eq!(app.report(&job, "advice").await["verdict"], "not_checked");
+    assert!(!app.of_job(&job, "report").await.text().contains(">No skew<"));
+}
+
+#[tokio::test]
+async fn a_job_in_sparks_dialect_leads_with_the_verdict_on_spark() {
+    let app = skewed(40_000).await;
+    let sql = "select row_number() over (partition by k order by string(v)) from e";
+    let job = app.run(json!({"sql": sql, "dialect": "spark", "partitions": 16})).await;
+    assert_eq!(job["summary"]["verdict"], "fixed");
+    assert_eq!(app.report(&job, "advice").await["verdict"], "not_fixed");
+    assert!(job["summary"]["diagnosis"].as_str().unwrap().starts_with("On Spark: unskew has no fix"), "{job}");
+    assert!(app.of_job(&job, "report").await.text().contains(r#"<h1><span class="verdict not_fixed">"#));
+}

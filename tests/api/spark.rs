@@ -106,7 +106,7 @@ async fn advice_follows_the_settings_of_the_users_spark() {
         let job = app.run(spec).await;
         let advice = app.report(&job, "advice").await;
         assert_eq!(advice["steps"][0]["action"], action, "{advice}");
-        assert_eq!(advice["diff"] == "", action != "rewrite");
+        assert_eq!(advice["diff"] == "", action == "none");
         assert_mentions(&app.of_job(&job, "export").await.text().into(), &[advice["sql"].as_str().unwrap()]);
         app.of_job(&job, "result").await.problem(409, "not_available", &["keep_result"]);
         assert_eq!(app.report(&job, "partitions").await["runs"][0]["rows"], 39_999);

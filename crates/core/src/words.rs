@@ -18,6 +18,11 @@ pub fn size(bytes: u64) -> String {
     bytesize::ByteSize(bytes).display().iec().to_string()
 }
 
+/// Reads a size such as `64MiB`.
+pub fn parse_size(text: &str) -> Option<u64> {
+    text.parse::<bytesize::ByteSize>().ok().map(|size| size.0)
+}
+
 /// `250 ms`, `4.2 s`, `7 min 4 s`, `2 h 5 min`.
 pub fn duration(milliseconds: f64) -> String {
     let seconds = (milliseconds / 1000.0).round() as u64;

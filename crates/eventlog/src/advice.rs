@@ -3,15 +3,16 @@
 use itertools::Itertools;
 use serde_json::{Value, json};
 use unskew_core::{
-    skew::join,
+    fields::DEFAULT_BROADCAST_LIMIT,
     words::{quoted, size},
 };
-use unskew_spark::conf::{self, Settings};
+use unskew_spark::{
+    aqe::{self, Lack, Partition, Shuffle},
+    conf::{self, Settings},
+};
 
 use super::{link::Partitioning, report::Kind, run::Renumbering, verdict::StageFacts};
 
-/// The largest side, in memory, that we advise broadcasting. Spark allows 8 GB, but every executor must hold a copy.
-const MAX_BROADCAST_BYTES: u64 = 200 << 20;
 /// A split is enough if its pieces are at most this many times a usual task.
 const PIECE_RATIO: f64 = 4.0;
 
@@ -32,69 +33,39 @@ fn obstacle(facts: &StageFacts) -> Option<String> {
                 .into(),
         );
     };
-    let mappers = facts.shuffle_of(focus.heavy).and_then(|shuffle| shuffle.written).map(|written| written.tasks);
-    Some(match kind {
+    let (shuffle, partition) = heavy_side(facts);
+    let has_unshuffled_side = focus.inputs.iter().any(|input| input.shuffle.is_none());
+    Some(match aqe::obstacle(kind, focus.side(), has_unshuffled_side) {
         _ if focus.spread == Partitioning::Unkeyed => "this join reads no shuffle by its keys".into(),
         _ if facts.kind == Kind::Output => {
             "it goes by a partition's input bytes, and here it is the output that is large".into()
         }
-        join::Kind::Full => "it does not split a full join".into(),
-        _ if kind.preserves(focus.side().other()) => "it splits only the side that this kind of join preserves".into(),
-        _ if focus.inputs.iter().any(|input| input.shuffle.is_none()) => {
-            "the other side has no shuffle of its own".into()
-        }
-        _ if mappers == Some(1) => "it splits only between map tasks, and one wrote all these rows".into(),
-        _ => return None,
+        Some(obstacle) => obstacle.into(),
+        None if partition.map_tasks == 1 => "it splits only between map tasks, and one wrote all these rows".into(),
+        None => shuffle.hidden_size(facts.conf, partition)?,
     })
 }
 
-/// The settings that adaptive execution would need to split the partition, each with its value and the reason.
-fn lacking(facts: &StageFacts) -> Vec<(&'static str, String, String)> {
-    let conf = facts.conf;
-    let mut lacks = Vec::new();
+/// The shuffle of the join's heavy side, and its partition in the slow task. A log does not tell the task's bytes by side.
+/// The number of map tasks is 0 if the log lacks their stage.
+fn heavy_side(facts: &StageFacts) -> (Shuffle, Partition) {
     let bytes = facts.task().map_or(0.0, |task| task.bytes as f64);
-    let partitions = f64::from(facts.focus.partitions.unwrap_or(1));
-    let total =
-        facts.shuffle_of(facts.focus.heavy).and_then(|shuffle| shuffle.written).map(|written| written.bytes as f64);
-    let usual = total.map_or(facts.finding.usual.bytes, |total| (total - bytes).max(0.0) / partitions);
-    let mean = usual + bytes / partitions;
-    for (name, why) in [(conf::ADAPTIVE, "it was off"), (conf::SKEW_JOIN, "its skew join was off")] {
-        lacks.extend((!conf.is_on(name)).then(|| (name, "true".into(), why.into())));
-    }
-    let threshold = conf.amount(conf::SKEW_BYTES);
-    let factor = conf.amount(conf::SKEW_FACTOR);
-    // The task's bytes include the other side's, so they must be well over the threshold.
-    if bytes < threshold * 1.5 {
-        let why =
-            format!("the task's {} is not well over its threshold of {}", size(bytes as u64), size(threshold as u64));
-        lacks.push((conf::SKEW_BYTES, conf::size_below(mean.min(bytes / 4.0)), why));
-    }
-    if bytes < usual * factor * 1.5 && factor > 2.0 {
-        lacks.push((
-            conf::SKEW_FACTOR,
-            "2".into(),
-            format!("the partition is not well over {factor} times the median"),
-        ));
-    }
-    if conf.amount(conf::ADVISORY_BYTES) > (bytes / 4.0).min(2.0 * mean.max(bytes / 16.0)) {
-        lacks.push((
-            conf::ADVISORY_BYTES,
-            conf::size_below(mean.min(bytes / 4.0)),
-            "its pieces would be about as large".into(),
-        ));
-    }
-    if let Some(next) = facts.focus.reused_by.as_ref().filter(|_| !conf.is_on(conf::FORCE_SKEW_JOIN)) {
-        lacks.push((
-            conf::FORCE_SKEW_JOIN,
-            "true".into(),
-            format!("the {next} after the join relies on its partitioning"),
-        ));
-    }
-    lacks
+    let partitions = facts.focus.partitions.unwrap_or(1).max(1) as usize;
+    let written = facts.shuffle_of(facts.focus.heavy).and_then(|shuffle| shuffle.written);
+    let usual = written
+        .map_or(facts.finding.usual.bytes, |written| (written.bytes as f64 - bytes).max(0.0) / partitions as f64);
+    let shuffle =
+        Shuffle { partitions, median_bytes: usual, usual_bytes: usual, mean_bytes: usual + bytes / partitions as f64 };
+    (shuffle, Partition { bytes, map_tasks: written.map_or(0, |written| written.tasks as usize) })
+}
+
+fn lacks(facts: &StageFacts) -> Vec<Lack> {
+    let (shuffle, partition) = heavy_side(facts);
+    shuffle.lacks(facts.conf, partition, facts.focus.reused_by.as_ref().map(ToString::to_string).as_deref())
 }
 
 fn adaptive(facts: &StageFacts) -> String {
-    let reason = obstacle(facts).or_else(|| lacking(facts).into_iter().next().map(|(.., why)| why));
+    let reason = obstacle(facts).or_else(|| lacks(facts).into_iter().next().map(|lack| lack.reason));
     match reason {
         _ if facts.focus.is_split && facts.kind == Kind::None => {
             "AQE split a skewed partition, and that was enough.".into()
@@ -118,7 +89,7 @@ fn setting(facts: &StageFacts) -> Option<Settings> {
         && task.records as f64 / f64::from(mappers) <= mean * PIECE_RATIO;
     // After a forced split, the hot key would only move on to the next operator's shuffle.
     let is_enough = is_enough && facts.focus.reused_by.is_none();
-    let settings: Settings = lacking(facts).into_iter().map(|(name, value, _)| (name.into(), value)).collect();
+    let settings = aqe::settings_for(lacks(facts));
     (is_enough && !settings.is_empty()).then_some(settings)
 }
 
@@ -131,7 +102,7 @@ fn broadcast(facts: &StageFacts) -> Option<String> {
         [table] => quoted(table),
         _ => "the other side".into(),
     };
-    (is_allowed && (1..=MAX_BROADCAST_BYTES).contains(&bytes)).then(|| {
+    (is_allowed && (1..=DEFAULT_BROADCAST_LIMIT).contains(&bytes)).then(|| {
         format!("Broadcast {table}, which is {} in memory: add the hint /*+ BROADCAST(its alias) */, or call broadcast() on it. The hot key is then not shuffled.", size(bytes))
     })
 }

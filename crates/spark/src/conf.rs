@@ -8,6 +8,8 @@ pub const PARTITIONS: &str = "spark.sql.shuffle.partitions";
 pub const ANSI: &str = "spark.sql.ansi.enabled";
 pub const TIME_ZONE: &str = "spark.sql.session.timeZone";
 pub const CASE_SENSITIVE: &str = "spark.sql.caseSensitive";
+pub const ESCAPED_LITERALS: &str = "spark.sql.parser.escapedStringLiterals";
+pub const PARALLELISM: &str = "spark.default.parallelism";
 pub const BROADCAST: &str = "spark.sql.autoBroadcastJoinThreshold";
 pub const ADAPTIVE_BROADCAST: &str = "spark.sql.adaptive.autoBroadcastJoinThreshold";
 pub const ADAPTIVE: &str = "spark.sql.adaptive.enabled";
@@ -18,6 +20,12 @@ pub const FORCE_SKEW_JOIN: &str = "spark.sql.adaptive.forceOptimizeSkewedJoin";
 pub const ADVISORY_BYTES: &str = "spark.sql.adaptive.advisoryPartitionSizeInBytes";
 pub const COALESCE: &str = "spark.sql.adaptive.coalescePartitions.enabled";
 pub const MIN_PARTITION_BYTES: &str = "spark.sql.adaptive.coalescePartitions.minPartitionSize";
+pub const INITIAL_PARTITIONS: &str = "spark.sql.adaptive.coalescePartitions.initialPartitionNum";
+pub const PARALLELISM_FIRST: &str = "spark.sql.adaptive.coalescePartitions.parallelismFirst";
+pub const NON_EMPTY_RATIO: &str = "spark.sql.adaptive.nonEmptyPartitionRatioForBroadcastJoin";
+pub const MAX_ACCURATE_PARTITIONS: &str = "spark.shuffle.minNumPartitionsToHighlyCompress";
+pub const ACCURATE_BLOCK_BYTES: &str = "spark.shuffle.accurateBlockThreshold";
+pub const ACCURATE_BLOCK_FACTOR: &str = "spark.shuffle.accurateBlockSkewedFactor";
 pub const SPREAD_NULLS: &str = "spark.sql.shuffle.spreadNullJoinKeys.enabled";
 pub const COMBINE_ADJACENT: &str = "spark.sql.execution.combineAdjacentAggregation";
 pub const TOP_RANKS: &str = "spark.sql.optimizer.windowGroupLimitThreshold";
@@ -25,7 +33,7 @@ pub const SCAN_BYTES: &str = "spark.sql.files.maxPartitionBytes";
 
 /// The settings that the advice depends on, with Spark's defaults. Those without a default are unset, or missing from
 /// some version since 3.5.
-pub const KNOWN: [(&str, Option<&str>); 16] = [
+pub const KNOWN: [(&str, Option<&str>); 25] = [
     (PARTITIONS, Some("200")),
     (ANSI, Some("true")),
     (BROADCAST, Some("10m")),
@@ -38,6 +46,15 @@ pub const KNOWN: [(&str, Option<&str>); 16] = [
     (ADVISORY_BYTES, Some("64m")),
     (COALESCE, Some("true")),
     (MIN_PARTITION_BYTES, Some("1m")),
+    (INITIAL_PARTITIONS, None),
+    (PARALLELISM_FIRST, Some("true")),
+    (PARALLELISM, None),
+    (NON_EMPTY_RATIO, Some("0.2")),
+    (MAX_ACCURATE_PARTITIONS, Some("2000")),
+    (ACCURATE_BLOCK_BYTES, Some("100m")),
+    (ACCURATE_BLOCK_FACTOR, Some("-1")),
+    (CASE_SENSITIVE, Some("false")),
+    (ESCAPED_LITERALS, Some("false")),
     (SPREAD_NULLS, None),
     (COMBINE_ADJACENT, None),
     (TOP_RANKS, Some("1000")),
@@ -102,26 +119,28 @@ impl Conf {
         self.0.get(name).and_then(|value| amount(value)).or_else(|| amount(default_of(name)?)).unwrap_or(0.0)
     }
 
-    pub fn partitions(&self) -> usize {
-        (self.amount(PARTITIONS) as usize).max(1)
+    /// The setting that decides how many partitions a shuffle has.
+    pub fn partitions_name(&self) -> &'static str {
+        if self.coalesces() && self.amount(INITIAL_PARTITIONS) >= 1.0 { INITIAL_PARTITIONS } else { PARTITIONS }
     }
 
-    /// The largest side that adaptive execution broadcasts once it has seen its size.
-    pub fn runtime_broadcast_bytes(&self) -> f64 {
-        match self.is_on(ADAPTIVE) {
-            true => self.amount(if self.knows(ADAPTIVE_BROADCAST) { ADAPTIVE_BROADCAST } else { BROADCAST }),
-            false => -1.0,
-        }
+    /// Whether adaptive execution merges small partitions.
+    pub fn coalesces(&self) -> bool {
+        self.is_on(ADAPTIVE) && self.is_on(COALESCE)
+    }
+
+    pub fn partitions(&self) -> usize {
+        (self.amount(self.partitions_name()) as usize).max(1)
     }
 }
 
 /// Adds one step's settings to those of the steps before it, so that all get what they need.
 pub fn merge(all: &mut Settings, more: &Settings) {
     for (name, value) in more {
-        let is_enough = all
-            .get(name)
-            .and_then(|current| amount(current).zip(amount(value)))
-            .is_some_and(|(current, wanted)| if name == PARTITIONS { current >= wanted } else { current <= wanted });
+        let is_enough =
+            all.get(name).and_then(|current| amount(current).zip(amount(value))).is_some_and(|(current, wanted)| {
+                if [PARTITIONS, INITIAL_PARTITIONS].contains(&&**name) { current >= wanted } else { current <= wanted }
+            });
         if !is_enough {
             all.insert(name.clone(), value.clone());
         }

@@ -67,23 +67,62 @@ impl Leeway {
     }
 }
 
-/// A query for one row: the count, and sums of the parts of each row's hash. The draft's first line stays its second.
+/// The count, the four sums of the hashes' parts, and the column that keeps the sort.
+const EXACT_COLUMNS: usize = 6;
+
+/// A query for one row, which [`Fingerprint`] reads. The draft's first line stays its second.
 pub fn query(draft: &Draft, columns: &[Column]) -> String {
     let leeway = Leeway::of(draft.script);
     let names = (0..columns.len()).map(|column| format!("c{column}")).collect_vec();
-    let parts = names.iter().zip(columns).map(|(name, column)| leeway.hashed(name, &column.kind, 0));
+    let is_finite = |name: &str| format!("abs({name}) < double('inf')");
+    let mut hashed = Vec::new();
+    let mut rounded = Vec::new();
+    for (name, column) in names.iter().zip(columns) {
+        if column.kind == Type::Double && leeway.last_digits {
+            hashed.push(format!("IF({}, 0, {name}), {name} IS NULL", is_finite(name)));
+            rounded.push(name);
+        } else {
+            hashed.push(leeway.hashed(name, &column.kind, 0));
+        }
+    }
     // Sums of 16 bits hold for 10^14 rows, and cost less than one sum of decimals.
     let sums = (0..4).map(|part| format!("sum(shiftrightunsigned(h, {}) & 65535)", 16 * part));
+    // No rounding makes 0 and 5.5e-17 hash alike, so such values are summed instead. The weight ties each to its row.
+    let weighted = |name: &&String| {
+        format!(", sum(IF({}, (h % 1024 + 0.5D) / 512 * signum({name}) * log1p(abs({name})), 0))", is_finite(name))
+    };
+    // Spark drops an ORDER BY below aggregates that ignore order, so `first` is there to keep it.
     format!(
-        "SELECT count(*), {} FROM (SELECT xxhash64({}) AS h FROM ({}) AS result({}))",
+        "SELECT count(*), {}, first(h) IS NULL{} FROM (SELECT xxhash64({}) AS h{} FROM ({}) AS result({}))",
         sums.format(", "),
-        parts.format(", "),
+        rounded.iter().map(weighted).format(""),
+        hashed.join(", "),
+        rounded.iter().map(|name| format!(", {name}")).format(""),
         draft.query(),
         names.join(", ")
     )
 }
 
-/// The number of rows that a fingerprint stands for.
-pub fn row_count(fingerprint: &[Row]) -> u64 {
-    fingerprint.first().map_or(0, |row| row.integer(0) as u64)
+/// The result of [`query`].
+pub struct Fingerprint(Row);
+
+impl Fingerprint {
+    pub fn new(rows: Vec<Row>) -> Self {
+        Self(rows.into_iter().next().unwrap_or(Row(Vec::new())))
+    }
+
+    pub fn row_count(&self) -> u64 {
+        self.0.integer(0) as u64
+    }
+
+    /// Sums of floats may differ by about 10^-8 in each row: relative to the value, or absolute below 1.
+    pub fn matches(&self, other: &Self) -> bool {
+        let rows = self.row_count() as f64;
+        let tolerance = 1e-8 * rows.sqrt() + 1e-12 * rows;
+        let is_same = |column: usize| {
+            self.0.0[column] == other.0.0[column]
+                || column >= EXACT_COLUMNS && (self.0.number(column) - other.0.number(column)).abs() <= tolerance
+        };
+        self.0.0.len() == other.0.0.len() && (0..self.0.0.len()).all(is_same)
+    }
 }

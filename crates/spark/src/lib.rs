@@ -7,14 +7,17 @@
 //! answers from the reports of a job that ran in the service.
 
 mod advise;
+pub mod aqe;
 pub mod code;
 pub mod conf;
 pub mod declined;
 mod diff;
 pub mod fingerprint;
 pub mod hash;
+mod keys;
 pub mod live;
 pub mod on_session;
+mod outcome;
 pub mod partitions;
 pub mod patch;
 mod physical;

@@ -13,10 +13,11 @@ use unskew_core::{
 use super::{
     conf::{self, Conf, Settings},
     declined::{Declinable, StepError, StepResult, catch_declined},
+    physical,
     probes::Probes,
     session::{SqlSession, at_users_line},
     stats::{StatsRequest, StatsSource, StepStats, check_same_columns},
-    text::{Draft, Script, TableQuery},
+    text::{Draft, Script, TableInfo, TableQuery},
     types::{Column, Type},
 };
 
@@ -32,7 +33,7 @@ pub struct LiveSpark<'a> {
     /// The statements before the query, as they were last sent.
     sent_setup: Vec<String>,
     /// By the query that selects all of a table.
-    table_columns: HashMap<String, Option<Vec<Column>>>,
+    tables: HashMap<String, TableInfo>,
     /// By step. However the steps before it are patched, a step gets the same rows.
     stats: HashMap<usize, Declinable<Arc<StepStats>>>,
 }
@@ -66,13 +67,17 @@ impl<'a> LiveSpark<'a> {
             conf: Conf::default(),
             seed,
             sent_setup: Vec::new(),
-            table_columns: HashMap::new(),
+            tables: HashMap::new(),
             stats: HashMap::new(),
         };
         let draft = Draft::new(script);
         live.prepare(&draft, overrides).await?;
         for (name, _) in conf::KNOWN {
             live.conf.0.extend(session.setting(name).await?.map(|value| (name.into(), value)));
+        }
+        if !live.conf.knows(conf::PARALLELISM) {
+            let plan = catch_declined(session.explain("SELECT * FROM range(1)").await)?.unwrap_or_default();
+            live.conf.0.extend(physical::parallelism(&plan).map(|cores| (conf::PARALLELISM.into(), cores.to_string())));
         }
         live.partitions = live.conf.partitions();
         live.columns = session.columns(&draft.query()).await.map_err(|error| in_query(Some(script), error))?;
@@ -83,7 +88,7 @@ impl<'a> LiveSpark<'a> {
         if self.partitions <= limit {
             return Ok(());
         }
-        let name = conf::PARTITIONS;
+        let name = self.conf.partitions_name();
         Err(Code::LimitExceeded.because(format!("{name} is {}; the limit is {limit}. {next_step}", self.partitions)))
     }
 
@@ -130,17 +135,31 @@ impl StatsSource for LiveSpark<'_> {
         &self.conf
     }
 
-    async fn table_columns(&mut self, _: &Draft<'_>, tables: &[TableQuery]) -> Result<Vec<Option<Vec<Column>>>> {
+    async fn describe_tables(&mut self, _: &Draft<'_>, tables: &[TableQuery]) -> Result<Vec<TableInfo>> {
         let session = self.session;
-        let describe = |query: String| async move {
-            catch_declined(session.columns(&query).await).map(|columns| (query, columns.ok()))
+        let describe = |(query, is_stored): (String, bool)| async move {
+            let mut table = TableInfo::from(catch_declined(session.columns(&query).await)?.ok());
+            if is_stored && table.columns.is_some() {
+                // Some connectors refuse to plan a scan without a filter, and those are no views.
+                let plan = catch_declined(session.explain(&query).await)?;
+                table.hidden = physical::hidden_work(&plan.unwrap_or_default());
+            }
+            Ok::<_, Error>((query, table))
         };
-        let queries = tables.iter().map(|table| table.query.clone()).unique();
-        let unknown = queries.filter(|query| !self.table_columns.contains_key(query)).collect_vec();
+        let queries = tables.iter().map(|table| (table.query.clone(), table.is_stored)).unique();
+        let unknown = queries.filter(|(query, _)| !self.tables.contains_key(query)).collect_vec();
         let described: Vec<_> =
             futures::stream::iter(unknown).map(describe).buffered(PARALLEL_CALLS).try_collect().await?;
-        self.table_columns.extend(described);
-        Ok(tables.iter().map(|table| self.table_columns[&table.query].clone()).collect())
+        self.tables.extend(described);
+        Ok(tables.iter().map(|table| self.tables[&table.query].clone()).collect())
+    }
+
+    /// Spark's analyzer refuses a join condition that is not deterministic, and looks into its subqueries for that.
+    async fn is_deterministic(&mut self, draft: &Draft<'_>, query: String) -> Result<bool> {
+        self.send_setup(draft).await?;
+        let join = format!("SELECT 1 FROM range(1) JOIN range(1) ON EXISTS (SELECT 1 FROM ({query}))");
+        let refusal = catch_declined(self.session.columns(&join).await)?.err();
+        Ok(!refusal.is_some_and(|reason| reason.contains("NON_DETERMINISTIC")))
     }
 
     async fn types(&mut self, draft: &Draft<'_>, query: String) -> StepResult<Vec<Type>> {

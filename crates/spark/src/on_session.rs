@@ -2,8 +2,8 @@
 
 use std::time::Instant;
 
-use itertools::Itertools;
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer, de};
+use serde_json::Value;
 use unskew_core::{
     error::{Error, Result},
     fields::{DEFAULT_BROADCAST_LIMIT, texts},
@@ -19,11 +19,12 @@ use unskew_core::{
 };
 
 use crate::{
-    AdviceRequest,
+    AdviceRequest, Planned,
     conf::{self, Settings},
-    fingerprint,
+    declined::catch_declined,
+    fingerprint::{self, Fingerprint},
     live::{LiveSpark, apply_spark_conf, in_query},
-    session::{Row, SqlSession},
+    session::SqlSession,
     text::{Draft, Script},
 };
 
@@ -40,9 +41,20 @@ pub struct Options {
     pub spark_conf: Settings,
     pub strategy: Option<Strategy>,
     pub partitions: Option<usize>,
+    #[serde(deserialize_with = "bytes")]
     pub broadcast_limit: Option<u64>,
     pub seed: Option<u64>,
     pub prove: bool,
+}
+
+/// Reads a number of bytes, or a size such as `64MiB`.
+fn bytes<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64>, D::Error> {
+    let value = Value::deserialize(deserializer)?;
+    let bytes = value.as_u64().or_else(|| words::parse_size(value.as_str()?));
+    if bytes.is_none() && !value.is_null() {
+        return Err(de::Error::custom("give a number of bytes, or a size such as 64MiB"));
+    }
+    Ok(bytes)
 }
 
 impl Options {
@@ -50,14 +62,11 @@ impl Options {
         let invalid = |field: &str, cause: String| {
             Error::at(format!("/{field}"), format!("{} is not valid: {cause}.", words::quoted(field)))
         };
-        let fields: serde_json::Value = serde_json::from_str(json)
+        let fields: Value = serde_json::from_str(json)
             .map_err(|_| Error::at("", "A job field holds NaN, an infinity or text that is not valid Unicode."))?;
         let options: Self = serde_path_to_error::deserialize(fields)
             .map_err(|error| invalid(&error.path().to_string(), words::shorten(&error.inner().to_string(), 400)))?;
-        let known = [Strategy::FOR_JOINS, Strategy::FOR_JOINS_ON_SPARK, &[Strategy::TwoPhase]].concat();
-        if options.strategy.is_some_and(|strategy| !known.contains(&strategy)) {
-            return Err(invalid("strategy", format!("only these can be forced: {}", known.iter().join(", "))));
-        }
+
         if options.partitions.is_some_and(|count| !(1..=MAX_PARTITIONS).contains(&count)) {
             return Err(invalid("partitions", format!("it must be from 1 to {}", words::count(MAX_PARTITIONS as u64))));
         }
@@ -73,6 +82,7 @@ impl Options {
             |known: &[Strategy]| self.strategy.filter(|strategy| known.contains(strategy)).unwrap_or_default();
         request.join.strategy = known_by(&[Strategy::FOR_JOINS, Strategy::FOR_JOINS_ON_SPARK].concat());
         request.aggregate.strategy = known_by(Strategy::FOR_AGGREGATES);
+        request.targeted = known_by(Strategy::TARGETED_ON_SPARK);
         request
     }
 }
@@ -92,13 +102,23 @@ pub async fn advise(session: &dyn SqlSession, sql: &str, options: &Options, trac
     planned.add_base_settings(overrides);
     let mut advice = planned.advice(trace.warnings());
     if options.prove && advice.has_fix() {
-        trace.set_activity("Running the query as advised".into());
-        let (advised_rows, advised) = run(&mut spark, &planned.draft, &planned.settings, planned.is_patched()).await?;
-        trace.set_activity("Running the query as written".into());
-        let (original_rows, original) = run(&mut spark, &Draft::new(&script), &Settings::new(), false).await?;
-        advice.add_proof(Proof { same_rows: advised_rows == original_rows, original, advised });
+        match catch_declined(prove(&mut spark, &planned, trace).await)? {
+            Ok(proof) => advice.add_proof(proof, sql),
+            Err(reason) => {
+                advice.warnings.push(format!("The proof did not finish, so the advice is unproven. {reason}"))
+            }
+        }
     }
     Ok(advice)
+}
+
+/// The advised query runs first, so that no cache that the other run warms can flatter it.
+async fn prove(spark: &mut LiveSpark<'_>, planned: &Planned<'_>, trace: &Trace) -> Result<Proof> {
+    trace.set_activity("Running the query as advised".into());
+    let (advised_rows, advised) = run(spark, &planned.draft, &planned.settings, planned.is_patched()).await?;
+    trace.set_activity("Running the query as written".into());
+    let (original_rows, original) = run(spark, &Draft::new(planned.draft.script), &Settings::new(), false).await?;
+    Ok(Proof { same_rows: advised_rows.matches(&original_rows), original, advised })
 }
 
 /// Runs a draft's query for the fingerprint of its rows.
@@ -107,13 +127,16 @@ async fn run(
     draft: &Draft<'_>,
     settings: &Settings,
     is_patched: bool,
-) -> Result<(Vec<Row>, ProofRun)> {
+) -> Result<(Fingerprint, ProofRun)> {
     let previous = spark.prepare(draft, settings).await?;
+    spark.session.take_slowest_tasks_ms().await;
     let start = Instant::now();
     let fingerprint = spark.session.rows(&fingerprint::query(draft, &spark.columns)).await;
     let wall_ms = rounded(start.elapsed().as_secs_f64() * 1e3);
     let fingerprint = fingerprint.map_err(|error| in_query((!is_patched).then_some(draft.script), error))?;
+    let slowest_tasks_ms = spark.session.take_slowest_tasks_ms().await.map(rounded);
     spark.restore(previous).await?;
-    let rows = fingerprint::row_count(&fingerprint);
-    Ok((fingerprint, ProofRun { rows, wall_ms, slowest_tasks_ms: None }))
+    let fingerprint = Fingerprint::new(fingerprint);
+    let rows = fingerprint.row_count();
+    Ok((fingerprint, ProofRun { rows, wall_ms, slowest_tasks_ms }))
 }

@@ -1,14 +1,17 @@
 //! The partitions of a run on Spark: its measured tasks where the UI tells them, and else counted.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 
 use itertools::Itertools;
 use unskew_core::{
     error::Result,
-    skew::report::{
-        Basis,
-        partitions::{Partition, Quartiles, Run, Stage},
-        rounded,
+    skew::{
+        Load,
+        report::{
+            Basis,
+            partitions::{Partition, Quartiles, Run, Stage},
+            rounded,
+        },
     },
 };
 
@@ -54,8 +57,34 @@ fn stage(step: &PlannedStep, title: String, basis: Basis, partitions: Vec<Partit
     }
 }
 
-async fn counted(session: &dyn SqlSession, step: &PlannedStep) -> Result<Stage> {
-    let partition = |(partition, load): (usize, &unskew_core::skew::Load)| Partition {
+/// The rows for each number that the probes give, or `None` if Spark refuses them.
+async fn rows_by_number(session: &dyn SqlSession, probes: &[String]) -> Result<Option<BTreeMap<usize, u64>>> {
+    let all = probes.iter().map(|probe| format!("({probe})")).join(" UNION ALL ");
+    let query = format!("SELECT CAST(p AS BIGINT), count(*) FROM ({all}) AS placed(p) WHERE p IS NOT NULL GROUP BY p");
+    let counts = catch_declined(session.rows(&query).await)?.ok();
+    Ok(counts.map(|counts| counts.iter().map(|row| (row.integer(0) as usize, row.integer(1) as u64)).collect()))
+}
+
+/// A step without a shuffle runs in the tasks that read its larger input, however few those are.
+fn scan_tasks(step: &PlannedStep, rows_by_task: &BTreeMap<usize, u64>) -> Stage {
+    let output_per_row = Load::sum(&step.fix.loads).output / rows_by_task.values().sum::<u64>() as f64;
+    let task = |(partition, &input_rows): (usize, &u64)| Partition {
+        partition,
+        input_rows,
+        output_rows: (input_rows as f64 * output_per_row).round() as u64,
+        ..Partition::default()
+    };
+    stage(
+        step,
+        "the tasks that read its larger input".into(),
+        Basis::Counted,
+        rows_by_task.values().enumerate().map(task).collect(),
+    )
+}
+
+/// A step's stage without Spark's UI, and whether its partitions are Spark's actual tasks.
+async fn counted(session: &dyn SqlSession, step: &PlannedStep) -> Result<(Stage, bool)> {
+    let partition = |(partition, load): (usize, &Load)| Partition {
         partition,
         input_rows: (load.left + load.right).round() as u64,
         output_rows: load.output.round() as u64,
@@ -65,20 +94,18 @@ async fn counted(session: &dyn SqlSession, step: &PlannedStep) -> Result<Stage> 
     let basis = match &step.fix.counting {
         Counting::Profiled => Basis::Counted,
         Counting::Predicted => Basis::Predicted,
-        Counting::Probes(probes) => {
-            let all = probes.iter().map(|probe| format!("({probe})")).join(" UNION ALL ");
-            let query =
-                format!("SELECT CAST(p AS BIGINT), count(*) FROM ({all}) AS placed(p) WHERE p IS NOT NULL GROUP BY p");
-            catch_declined(session.rows(&query).await)?.map_or(Basis::Predicted, |counts| {
-                let by_number: HashMap<_, _> = counts.iter().map(|row| (row.integer(0), row.integer(1))).collect();
-                for partition in &mut partitions {
-                    partition.input_rows = by_number.get(&(partition.partition as i64)).map_or(0, |&rows| rows as u64);
-                }
-                Basis::Counted
-            })
-        }
+        Counting::ScanTasks(probe) => match rows_by_number(session, std::slice::from_ref(probe)).await? {
+            Some(rows) if !rows.is_empty() => return Ok((scan_tasks(step, &rows), true)),
+            _ => Basis::Predicted,
+        },
+        Counting::Probes(probes) => rows_by_number(session, probes).await?.map_or(Basis::Predicted, |rows| {
+            for partition in &mut partitions {
+                partition.input_rows = rows.get(&partition.partition).copied().unwrap_or(0);
+            }
+            Basis::Counted
+        }),
     };
-    Ok(stage(step, "partitions".into(), basis, partitions))
+    Ok((stage(step, "partitions".into(), basis, partitions), false))
 }
 
 /// Fills in a run's partitions. `stages` are the measured ones, if Spark's UI has given them.
@@ -96,15 +123,15 @@ pub async fn fill(
     }
     let mut stages = stages.unwrap_or_default();
     for (index, step) in steps.iter().enumerate() {
-        let Some(found) = take_stage(step, &mut stages, &steps[index + 1..]) else {
-            run.add_step(vec![counted(session, step).await?], workers);
-            continue;
+        let (stage, is_of_tasks) = match take_stage(step, &mut stages, &steps[index + 1..]) {
+            Some(found) => (stage(step, format!("Spark's stage {}", found.id), Basis::Measured, found.tasks), true),
+            None => counted(session, step).await?,
         };
-        // Where Spark has merged partitions, there is work for only so many.
-        let tasks = found.tasks.len().clamp(1, workers);
-        run.add_step(vec![stage(step, format!("Spark's stage {}", found.id), Basis::Measured, found.tasks)], tasks);
+        // Where Spark has merged partitions, or reads few files, there is work for only so many.
+        let busy_workers = if is_of_tasks { stage.partitions.len().clamp(1, workers) } else { workers };
+        run.add_step(vec![stage], busy_workers);
         // Spark does not tell the rows that each task's join gave.
-        if let Some(load) = run.steps.last_mut().filter(|_| step.explodes) {
+        if let Some(load) = run.steps.last_mut().filter(|_| step.explodes && is_of_tasks) {
             load.imbalance = step.decision.predicted_imbalance;
             load.imbalance_is = Basis::Predicted;
         }

@@ -6,8 +6,8 @@ use itertools::Itertools;
 use unskew_core::{
     error::Result,
     skew::{
-        Baseline, Chosen, Side, Situation, StepLimits, aggregate, choose, join,
-        report::{StepName, Strategy, advice::Action, keys::StepKeys, plan::Decision},
+        Chosen, Side, Situation, StepLimits, aggregate, choose, join,
+        report::{StepName, Strategy, keys::StepKeys},
         trace::Trace,
     },
     words,
@@ -15,11 +15,15 @@ use unskew_core::{
 
 use super::{
     advise::{AdviceRequest, Planned, PlannedStep},
-    conf::{self, Conf, Settings},
+    conf::{self, Conf},
     declined::{StepResult, catch_declined},
-    patch::{Counting, Editor, Fix, GroupSite, JoinSite, Offers, Pairs, Prober, Site, StepContext},
+    keys,
+    outcome::Outcome,
+    patch::{
+        Counting, Editor, Fix, GroupSite, Hazards, JoinSite, Need, Offers, PairCount, Pairs, Prober, Site, StepContext,
+    },
     stats::{InputSql, StatsRequest, StatsSource, StepStats},
-    text::{Detail, Draft, Names, Step},
+    text::{Detail, Names, Pairing, Stability, Step},
     types::Type,
 };
 
@@ -28,6 +32,7 @@ const MAX_PATCHED_BYTES: usize = 1 << 20;
 
 pub struct Planner<'a> {
     pub names: &'a Names<'a>,
+    pub stability: &'a Stability<'a>,
     pub steps: &'a [Step],
     pub conf: Conf,
     pub request: &'a AdviceRequest,
@@ -39,6 +44,7 @@ struct Examined {
     sides: Vec<InputSql>,
     types: Vec<Type>,
     stats: Arc<StepStats>,
+    hazards: Hazards,
 }
 
 /// A fix that Spark has accepted.
@@ -51,25 +57,31 @@ struct Accepted<'a> {
 
 impl<'a> Planner<'a> {
     pub async fn plan(&self, source: &mut dyn StatsSource) -> Result<Planned<'a>> {
-        let mut planned =
-            Planned { draft: Draft::new(self.names.script), settings: Settings::new(), steps: Vec::new() };
+        let mut planned = Planned::unchanged(self.names.script);
         let mut index = 0;
-        for steps in self.steps.chunk_by(|first, second| first.select == second.select) {
-            let mut editor = Editor::new(self.names, steps[0].select, planned.draft);
+        // EXCEPT and INTERSECT read their last select whole, with its patches.
+        for steps in self.steps.chunk_by(|first, second| first.select == second.select && !second.is_set_operation()) {
+            let is_ansi = self.conf.is_on(conf::ANSI);
+            let mut editor = Editor::new(self.names, self.stability, is_ansi, steps[0].select, planned.draft);
             for step in steps {
                 let line = self.names.script.line(step.token);
                 let place = format!("step {} of {}", index + 1, self.steps.len());
                 self.trace.set_activity(format!("Counting the keys of the {} at line {line}, {place}", step.kind()));
-                match catch_declined(self.examine(source, &editor, index).await)? {
+                let gap = match catch_declined(self.examine(source, &editor, index).await)? {
                     Ok(examined) => {
                         let (patched, planned_step) = self.decide(source, &editor, index, &examined).await?;
                         editor = patched;
                         conf::merge(&mut planned.settings, &planned_step.fix.settings);
+                        let gap = planned_step.outcome.gap.clone();
                         planned.steps.push(planned_step);
+                        gap
                     }
-                    Err(reason) => {
-                        self.trace.warn(format!("The {} at line {line} was not checked: {reason}", step.kind()));
-                    }
+                    Err(reason) => Some(reason),
+                };
+                if let Some(reason) = gap {
+                    let warning = format!("The {} at line {line} was not checked: {reason}", step.kind());
+                    self.trace.warn(warning.clone());
+                    planned.unchecked.push(warning);
                 }
                 index += 1;
             }
@@ -94,19 +106,14 @@ impl<'a> Planner<'a> {
             }
             side_types.push(types);
         }
-        let is_ansi = self.conf.is_on(conf::ANSI);
-        let pairs = side_types[0].iter().zip(&side_types[side_types.len() - 1]);
-        let types: Option<Vec<Type>> = pairs.map(|(left, right)| left.common(right, is_ansi)).collect();
-        let types = types.ok_or("it is not known how Spark compares the types of its keys.")?;
-        for (rows, written_types) in sides.iter_mut().zip(side_types) {
-            for ((key, written), common) in rows.keys.iter_mut().zip(written_types).zip(&types) {
-                if written != *common {
-                    // A patch may test a row that the user's filter would have kept from a cast that fails.
-                    let cast = if written == Type::String && is_ansi { "try_cast" } else { "CAST" };
-                    *key = format!("{cast}({key} AS {})", common.sql());
-                }
-            }
-            rows.key_types = types.iter().cloned().map(Some).collect();
+        let is_in = matches!(&step.detail, Detail::Join(join) if join.is_in_subquery());
+        let types = keys::cast_to_common_types(&mut sides, &side_types, is_in, self.conf.is_on(conf::ANSI))?;
+        let mut hazards = Hazards::of(self.names, self.stability, step, sides.iter().any(|rows| rows.has_failing_key));
+        if hazards.check(&[Need::Determinism]).is_ok() && !self.is_deterministic(source, editor, step, &sides).await? {
+            hazards.add_hidden_chance();
+        }
+        if hazards.check(&[Need::Determinism]).is_err() {
+            sides.iter_mut().for_each(|rows| rows.deterministic_columns.clear());
         }
         let request = StatsRequest {
             index,
@@ -119,7 +126,59 @@ impl<'a> Planner<'a> {
             standalone: &|query| editor.standalone(query),
         };
         let stats = source.stats(request).await?;
-        Ok(Examined { sides, types, stats })
+        Ok(Examined { sides, types, stats, hazards })
+    }
+
+    /// Asks Spark about what the text cannot show: the insides of views and of user-defined functions.
+    async fn is_deterministic(
+        &self,
+        source: &mut dyn StatsSource,
+        editor: &Editor<'a>,
+        step: &Step,
+        sides: &[InputSql],
+    ) -> Result<bool> {
+        // A step with one input evaluates all of its expressions over that input.
+        let arguments = if sides.len() == 1 { step.expressions() } else { Vec::new() };
+        let arguments = arguments.into_iter().map(|span| editor.draft.render(span)).collect_vec();
+        let queries = sides.iter().map(|rows| {
+            let values = rows.keys.iter().chain(&rows.deterministic_columns).chain(&arguments).unique();
+            rows.select(&format!("1{}", values.map(|value| format!(", {value}")).join("")), None)
+        });
+        let condition = match (&step.detail, sides) {
+            (Detail::Join(join), [left, right]) if !join.conditions.is_empty() => {
+                let conditions = join.conditions.iter().map(|&span| editor.draft.render(span)).join(", ");
+                Some(format!("SELECT {conditions} FROM {} CROSS JOIN {}", left.from, right.from))
+            }
+            _ => None,
+        };
+        for query in queries.chain(condition).collect_vec() {
+            if !source.is_deterministic(&editor.draft, editor.standalone(query)).await? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// A forced strategy applies to the steps that it fits, and `none` to all. The other steps are left to `auto`.
+    fn wanted(&self, step: &Step) -> Strategy {
+        let AdviceRequest { join, aggregate, targeted, .. } = self.request;
+        let fits_targeted = match &step.detail {
+            Detail::Join(join) => match join.pairing {
+                Some(Pairing::Spans(_)) => *targeted == Strategy::Ranges,
+                Some(Pairing::Either(_)) => *targeted == Strategy::OrUnion,
+                None => join.is_not_in && *targeted == Strategy::NotExists,
+            },
+            Detail::Window { .. } | Detail::Sort => *targeted == Strategy::Ranges,
+            Detail::Write(_) => *targeted == Strategy::Rebalance,
+            Detail::Aggregate(..) => false,
+        };
+        match &step.detail {
+            _ if fits_targeted => *targeted,
+            Detail::Join(_) => join.strategy,
+            Detail::Aggregate(..) if !step.inputs[0].keys.is_empty() => aggregate.strategy,
+            _ if aggregate.strategy == Strategy::None => Strategy::None,
+            _ => Strategy::Auto,
+        }
     }
 
     fn name(&self, step: &Step, sides: &[InputSql]) -> StepName {
@@ -154,28 +213,30 @@ impl<'a> Planner<'a> {
         source: &mut dyn StatsSource,
         editor: &Editor<'a>,
         index: usize,
-        Examined { sides, types, stats }: &Examined,
+        Examined { sides, types, stats, hazards }: &Examined,
     ) -> Result<(Editor<'a>, PlannedStep)> {
         let step = &self.steps[index];
         let profile = &stats.profile;
         let name = self.name(step, sides);
         let number = name.number;
         let requested = if sides.len() == 2 { &self.request.join } else { &self.request.aggregate };
-        let is_forced = requested.strategy != Strategy::Auto;
+        let wanted = self.wanted(step);
+        let is_forced = wanted != Strategy::Auto;
         let limits = StepLimits { salts: requested.salts, ..self.request.limits.clone() };
-        let context = &StepContext { limits, conf: &self.conf, is_forced };
+        let context = &StepContext { limits, conf: &self.conf, hazards, is_forced };
         let rows = &sides[Side::Left];
         let site = &Site { editor, step, number, rows, types, stats, context };
         let keys = || profile.step_keys(name.clone(), (&rows.title, &rows.labels));
-        // A strategy that is forced on joins or group-bys says nothing about other steps, unless it is `none`.
-        let auto_or_none = if requested.strategy == Strategy::None { Strategy::None } else { Strategy::Auto };
         let mut explodes = false;
         let accepted = match &step.detail {
             Detail::Join(join) => {
                 let pairs = match &join.pairing {
-                    Some(pairing) => Some(catch_declined(
-                        Pairs::design(&mut Prober { source, editor }, pairing, sides, number).await,
-                    )?),
+                    Some(pairing) => {
+                        let total = join::Model::new(JoinSite::shape(join, sides, stats, None), profile).total;
+                        let count = PairCount { rows: [total.left, total.right], pairs: total.output };
+                        let prober = &mut Prober { source, editor };
+                        Some(catch_declined(Pairs::design(prober, (join, pairing), sides, count, number).await)?)
+                    }
                     None => None,
                 };
                 let pairs = pairs.as_ref();
@@ -185,14 +246,16 @@ impl<'a> Planner<'a> {
                 explodes = model.exploding().next().is_some();
                 let site = JoinSite { editor, step, join, number, sides, types, stats, model, pairs, context };
                 let patch = |fix: &Fix| site.patched(editor, fix);
-                choose_until_accepted(source, requested.strategy, &context.limits, site.offers(), &patch).await?
+                choose_until_accepted(source, wanted, &context.limits, site.offers(), &patch).await?
             }
             Detail::Aggregate(state, percentiles) => {
                 self.trace.profiled(keys());
                 let model =
                     &aggregate::Model::new(GroupSite::shape(*state, rows, stats, self.request.combine), profile);
-                let site = GroupSite { site, model, percentiles };
-                let wanted = if types.is_empty() { auto_or_none } else { requested.strategy };
+                let values = percentiles.iter().map(|(value, _)| editor.draft.render(*value)).collect_vec();
+                let percentile_types = catch_declined(Prober { source, editor }.types(rows, &values).await)?;
+                let site = GroupSite { site, model, percentiles, percentile_types };
+
                 let patch = |fix: &Fix| site.patched(editor, fix);
                 choose_until_accepted(source, wanted, &context.limits, site.offers(), &patch).await?
             }
@@ -206,29 +269,30 @@ impl<'a> Planner<'a> {
                     Detail::Write(write) => site.write_offers(write),
                     _ => site.sort_offers(),
                 };
-                choose_until_accepted(source, auto_or_none, &context.limits, offers, &|fix| editor.edited(fix)).await?
+                choose_until_accepted(source, wanted, &context.limits, offers, &|fix| editor.edited(fix)).await?
             }
         };
         let Chosen { decision, build: mut fix, is_even } = accepted.chosen;
-        if let Counting::Probes(probes) = &mut fix.counting {
-            probes.iter_mut().for_each(|probe| *probe = editor.standalone(std::mem::take(probe)));
-        }
+        let probes = match &mut fix.counting {
+            Counting::Probes(probes) => &mut probes[..],
+            Counting::ScanTasks(probe) => std::slice::from_mut(probe),
+            Counting::Profiled | Counting::Predicted => &mut [],
+        };
+        probes.iter_mut().for_each(|probe| *probe = editor.standalone(std::mem::take(probe)));
         self.trace.decided(decision.clone(), Vec::new());
-        let could_be_fixed = is_forced && decision.candidates.len() > 1;
-        let is_left_skewed = !(is_even || accepted.is_left_alone || could_be_fixed) && remains_skewed(&decision);
-        let action = fix.action().unwrap_or(if is_left_skewed { Action::Unfixable } else { Action::None });
-        Ok((accepted.editor, PlannedStep { index, name, decision, fix, action, explodes }))
+        let mut outcome = Outcome::of(&decision, fix.action(), is_even || accepted.is_left_alone, is_forced);
+        let empty_side = sides.iter().zip(&profile.sides).find(|(_, counts)| counts.survey.rows() == 0);
+        let gap = match &step.detail {
+            _ if let Some((rows, _)) = empty_side => Some(format!(
+                "no rows of {} reached it. Check the filters and variables, or use data that has such rows.",
+                rows.title
+            )),
+            Detail::Write(write) => site.unseen_write_shuffle(write),
+            _ => None,
+        };
+        outcome.add_gap(gap);
+        Ok((accepted.editor, PlannedStep { index, name, decision, fix, outcome, explodes }))
     }
-}
-
-/// Below twice the imbalance that counts as even, a step that nothing improves is one that Spark copes with.
-fn remains_skewed(decision: &Decision) -> bool {
-    let plain = decision.candidate(Strategy::None);
-    let imbalance = plain.and_then(|plain| plain.predicted_state_imbalance.or(plain.predicted_imbalance));
-    imbalance
-        .into_iter()
-        .chain(plain.and_then(|plain| plain.predicted_bytes_imbalance))
-        .any(|imbalance| imbalance > 2.0 * Baseline::SPARK.even)
 }
 
 /// Takes the best offer. If Spark refuses its patch, strikes that offer out and chooses again.

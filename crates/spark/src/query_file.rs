@@ -10,7 +10,7 @@ use unskew_core::{
     words,
 };
 
-use crate::{diff, terminal};
+use crate::{code, diff, terminal};
 
 const BYTE_ORDER_MARK: &str = "\u{feff}";
 /// Far more than a script may have. It keeps a data file that is named by mistake from being read whole.
@@ -64,7 +64,7 @@ impl QueryFile {
         let parts = relative.iter().map(|part| part.as_encoded_bytes()).collect_vec();
         let [old, new] = [b"a", b"b"].map(|side| diff::header_name(&[&[&side[..]], &parts[..]].concat().join(&b'/')));
         let mark = &self.content[..self.content.len() - self.sql().len()];
-        let diff = diff::unified(&self.content, &format!("{mark}{}", advice.sql), [&old, &new]);
+        let diff = diff::unified(&self.content, &format!("{mark}{}", code::fixed_text(advice)), [&old, &new]);
 
         let next_step = match folder {
             _ if diff.is_empty() => format!("There is nothing to change in {}.", self.path.display()),

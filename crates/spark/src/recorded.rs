@@ -20,7 +20,7 @@ use super::{
     conf::Conf,
     declined::StepResult,
     stats::{InputSql, SideStats, StatsRequest, StatsSource, StepStats},
-    text::{Draft, Step, TableQuery},
+    text::{Draft, Step, TableInfo, TableQuery},
     types::{Column, Type},
 };
 
@@ -56,6 +56,7 @@ impl RecordedStep<'_> {
             profile: self.profile(&hashes, partitions),
             hashes,
             sides: sides.iter().zip(&self.keys.inputs).map(side_stats).collect(),
+            has_plan: false,
             broadcast: None,
             has_unshuffled_side: false,
         }
@@ -105,8 +106,8 @@ impl StatsSource for RecordedStats<'_> {
         step.kind() != StepKind::Sort
     }
 
-    async fn table_columns(&mut self, _: &Draft<'_>, tables: &[TableQuery]) -> Result<Vec<Option<Vec<Column>>>> {
-        Ok(tables.iter().map(|table| self.tables.get(&table.title).cloned()).collect())
+    async fn describe_tables(&mut self, _: &Draft<'_>, tables: &[TableQuery]) -> Result<Vec<TableInfo>> {
+        Ok(tables.iter().map(|table| self.tables.get(&table.title).cloned().into()).collect())
     }
 
     async fn types(&mut self, _: &Draft<'_>, _: String) -> StepResult<Vec<Type>> {

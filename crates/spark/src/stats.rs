@@ -12,11 +12,11 @@ use unskew_core::{
 use super::{
     conf::{self, Conf},
     declined::StepResult,
-    text::{Draft, Step, TableQuery},
+    text::{Draft, Step, TableInfo, TableQuery},
     types::{Column, Type},
 };
 
-/// A shuffled row's bytes over its bytes in memory.
+/// A shuffled row's bytes over its bytes in memory, where nothing more is known about its values.
 pub const COMPRESSION: f64 = 0.5;
 /// Text or a nested value that has not been measured.
 const USUAL_VALUE_BYTES: f64 = 24.0;
@@ -35,6 +35,10 @@ pub struct InputSql {
     pub keys: Vec<String>,
     /// Each key's type, where its text tells it.
     pub key_types: Vec<Option<Type>>,
+    /// Whether a key has been cast to the type in which Spark compares it with the other side's.
+    pub has_cast_key: bool,
+    /// Whether evaluating a key might fail on a row that the filters remove.
+    pub has_failing_key: bool,
     /// The other columns that the query reads.
     pub other_columns: Vec<(String, Type)>,
     /// Those of them that are the same whenever a task is run again.
@@ -54,8 +58,16 @@ pub fn where_all(filters: &[String]) -> String {
 }
 
 impl InputSql {
+    /// A test of the keys that is evaluated only on the rows that pass the filters, if it might fail on others.
+    pub fn guarded(&self, test: String) -> String {
+        if !self.has_failing_key || self.filters.is_empty() {
+            return test;
+        }
+        format!("IF({}, {test}, false)", self.filters.iter().map(|filter| format!("({filter})")).format(" AND "))
+    }
+
     pub fn select(&self, items: &str, filter: Option<String>) -> String {
-        let filters = self.filters.iter().cloned().chain(filter).collect_vec();
+        let filters = self.filters.iter().cloned().chain(filter.map(|test| self.guarded(test))).collect_vec();
         format!("{} {items} FROM {}{}", hinted(&self.hints), self.from, where_all(&filters))
     }
 
@@ -114,6 +126,8 @@ pub struct SideStats {
     /// For each known key, how many of those tasks have it.
     pub key_scans: Vec<usize>,
     pub row_bytes: f64,
+    /// The compressed size of a hot key's row, if its values have been looked at.
+    pub hot_row_shuffled_bytes: Option<f64>,
     /// By a key's position in the profile. The rows of other keys are assumed to differ.
     pub salt_spread: HashMap<usize, SaltSpread>,
 }
@@ -138,6 +152,8 @@ pub struct StepStats {
     /// Spark's hash of each known key.
     pub hashes: Vec<i32>,
     pub sides: Vec<SideStats>,
+    /// Whether Spark has planned the step, so that the next two fields are known.
+    pub has_plan: bool,
     /// The side that Spark plans to broadcast.
     pub broadcast: Option<Side>,
     /// Whether a side comes partitioned by the key already, and so has no shuffle to split.
@@ -171,8 +187,13 @@ pub trait StatsSource: Send {
         true
     }
 
-    /// The columns of each table, or `None` for one that cannot be described.
-    async fn table_columns(&mut self, draft: &Draft<'_>, tables: &[TableQuery]) -> Result<Vec<Option<Vec<Column>>>>;
+    async fn describe_tables(&mut self, draft: &Draft<'_>, tables: &[TableQuery]) -> Result<Vec<TableInfo>>;
+
+    /// Whether nothing in a query depends on chance, including its user-defined functions and stored views. A source
+    /// that has neither of those leaves the question to the query's text.
+    async fn is_deterministic(&mut self, _draft: &Draft<'_>, _query: String) -> Result<bool> {
+        Ok(true)
+    }
 
     /// The types of a query's columns.
     async fn types(&mut self, draft: &Draft<'_>, query: String) -> StepResult<Vec<Type>>;

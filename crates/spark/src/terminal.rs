@@ -8,7 +8,8 @@ use unskew_core::{
 
 /// Everything but the diff.
 pub fn report(advice: &Advice) -> String {
-    let mut blocks = vec![advice.diagnosis.clone()];
+    let verdict = advice.verdict.map(|verdict| format!("{}. ", verdict.in_words())).unwrap_or_default();
+    let mut blocks = vec![format!("{verdict}{}", advice.diagnosis)];
     let line_of = |line: Option<usize>| line.map(|line| line.to_string()).unwrap_or_default();
     if !advice.steps.is_empty() {
         let row = |line: &str, action: &str, step: &str| format!("{line:>5}  {action:<9}  {}", step.replace('\n', " "));
@@ -20,7 +21,7 @@ pub fn report(advice: &Advice) -> String {
     blocks.extend(unexplained.map(|step| format!("Line {}: {}", line_of(step.line), step.reason)));
     if advice.has_fix() && !advice.settings.is_empty() {
         let settings = advice.settings.iter().map(|(name, value)| format!("\n  {name}={value}"));
-        blocks.push(format!("Run it with these settings:{}", settings.format("")));
+        blocks.push(format!("The fix needs these settings, which are in the diff:{}", settings.format("")));
     }
     blocks.extend(advice.warnings.iter().map(|warning| format!("Warning: {warning}")));
     words::for_terminal(&blocks.join("\n\n"))
@@ -32,6 +33,8 @@ pub fn with_flag_names(message: &str) -> String {
         ("in `variables`", "with --var NAME=VALUE"),
         ("in `spark_conf`", "from --conf"),
         ("Tables are datasets by name, never paths or URLs.", "Give each table with --data NAME=PATH."),
+        ("`engine: \"spark\"`", "--spark"),
+        ("does not apply here; use one of auto, none.", "can be forced only with --spark."),
         ("`partitions`", "--partitions"),
         ("`strategy`", "--strategy"),
         ("`broadcast_limit`", "--broadcast-limit"),

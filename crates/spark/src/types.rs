@@ -13,8 +13,8 @@ pub enum Type {
     Double,
     Decimal(u8, i8),
     String,
-    /// Padded with spaces when it is compared.
-    Char,
+    /// `CHAR(n)`. Under `=`, Spark pads a literal or a shorter `CHAR` column to the same length.
+    Char(u32),
     Binary,
     Date,
     Timestamp,
@@ -63,6 +63,19 @@ impl Type {
         })
     }
 
+    /// Reads `char(5)`, which is how a string column's metadata tells that it is padded.
+    pub fn parse_char(declared: &str) -> Option<Self> {
+        Some(Self::Char(declared.strip_prefix("char(")?.split_once(')')?.0.parse().ok()?))
+    }
+
+    pub fn is_exact_number(&self) -> bool {
+        matches!(self, Self::Integer(_) | Self::Decimal(..))
+    }
+
+    pub fn is_number(&self) -> bool {
+        self.is_exact_number() || self.is_floating()
+    }
+
     /// Whether its values can be written into a patch.
     pub fn is_listable(&self) -> bool {
         !self.is_nested() && !matches!(self, Self::Binary | Self::Other(_))
@@ -77,7 +90,7 @@ impl Type {
     }
 
     pub fn varies_in_size(&self) -> bool {
-        self.is_nested() || matches!(self, Self::String | Self::Char | Self::Binary | Self::Other(_))
+        self.is_nested() || matches!(self, Self::String | Self::Char(_) | Self::Binary | Self::Other(_))
     }
 
     /// The name in a `CAST`, for a type that [`Self::common`] can give.
@@ -108,6 +121,7 @@ impl Type {
         let ordered = |first: &Self, second: &Self| match (first, second) {
             (Integer(first), Integer(second)) => Some(Integer(*first.max(second))),
             (Double, Float | Integer(_) | Decimal(..) | String) | (Decimal(..), String) => Some(Double),
+            (Char(_), Char(_) | String) => Some(String),
             (Integer(_), String) if is_ansi => Some(Integer(8)),
             (Integer(_) | Date | Timestamp, String) | (Timestamp | TimestampNtz, Date) | (Timestamp, TimestampNtz) => {
                 Some(first.clone())
@@ -124,15 +138,16 @@ impl Type {
     }
 
     /// The SQL literal for one column of a key, which must not be null. A timestamp carries its offset, so no time zone
-    /// changes it.
-    pub fn literal(&self, value: &Value) -> String {
+    /// changes it. `has_escapes` tells whether Spark reads a backslash in a string as an escape.
+    pub fn literal(&self, value: &Value, has_escapes: bool) -> String {
         let text = value.as_str().map_or_else(|| value.to_string(), Into::into);
         let is_plain_number = text.bytes().all(|byte| byte.is_ascii_digit() || b"-.".contains(&byte));
         match self {
             Self::Boolean if value.is_boolean() => text,
             Self::Integer(_) if is_plain_number => text,
             Self::Decimal(..) if is_plain_number => format!("{text}BD"),
-            Self::String | Self::Char => string(&text),
+            Self::String | Self::Char(_) if has_escapes => string(&text),
+            Self::String | Self::Char(_) => string_without_escapes(&text),
             Self::Date | Self::Timestamp | Self::TimestampNtz => format!("{} {}", self.sql(), string(&text)),
             Self::EitherTimestamp => format!("TIMESTAMP {}, TIMESTAMP {}", string(&format!("{text}Z")), string(&text)),
             _ => format!("CAST({} AS {})", string(&text), self.sql()),
@@ -142,7 +157,7 @@ impl Type {
     /// What Spark shuffles in place of a null under `<=>`.
     pub fn default_value(&self) -> Option<String> {
         Some(match self {
-            Self::String | Self::Char => "''".into(),
+            Self::String | Self::Char(_) => "''".into(),
             Self::Date => "DATE '1970-01-01'".into(),
             Self::Timestamp => "timestamp_seconds(0)".into(),
             Self::TimestampNtz => "TIMESTAMP_NTZ '1970-01-01'".into(),
@@ -164,6 +179,20 @@ pub fn string(text: &str) -> String {
         _ => letter.to_string(),
     });
     format!("'{}'", escaped.format(""))
+}
+
+/// The same for `spark.sql.parser.escapedStringLiterals`, under which a backslash stands for itself.
+fn string_without_escapes(text: &str) -> String {
+    let is_plain = |letter: char| string(&letter.to_string()).chars().count() == 3;
+    if text.chars().all(is_plain) {
+        return string(text);
+    }
+    let runs = text.chars().chunk_by(|&letter| is_plain(letter));
+    let run = |(is_plain, run): (bool, String)| match is_plain {
+        true => string(&run),
+        false => format!("CAST(X'{:02X}' AS STRING)", run.bytes().format("")),
+    };
+    format!("concat({})", runs.into_iter().map(|(is_plain, run)| (is_plain, run.collect())).map(run).format(", "))
 }
 
 pub fn quoted(name: &str) -> String {
@@ -189,13 +218,14 @@ mod tests {
         assert_eq!(String.common(&Integer(4), false), Some(Integer(4)));
         assert_eq!(Integer(4).common(&Decimal(5, 2), true), Some(Decimal(12, 2)));
         assert_eq!(Decimal(38, 0).common(&Decimal(38, 2), true), None);
-        assert_eq!(Char.common(&String, true), None);
+        assert_eq!(Char(2).common(&String, true), Some(String));
     }
 
     #[test]
     fn a_value_stays_a_value() {
-        assert_eq!(String.literal(&json!("it's \\ ${x};\n")), r"'it\'s \\ \u0024{x}\u003b\u000a'");
-        assert_eq!(Integer(8).literal(&json!("1 OR true")), "CAST('1 OR true' AS BIGINT)");
+        assert_eq!(String.literal(&json!("it's \\ ${x};\n"), true), r"'it\'s \\ \u0024{x}\u003b\u000a'");
+        assert_eq!(Integer(8).literal(&json!("1 OR true"), true), "CAST('1 OR true' AS BIGINT)");
+        assert_eq!(String.literal(&json!("N$A"), false), "concat('N', CAST(X'24' AS STRING), 'A')");
         assert_eq!(name("a`b"), "`a``b`");
     }
 }

@@ -31,7 +31,7 @@ use unskew_spark::{
     declined::StepResult,
     recorded::RecordedStep,
     stats::{SideStats, StatsRequest, StatsSource, StepStats},
-    text::{Draft, Outline, Script, Step, TableQuery},
+    text::{Draft, Outline, Script, Step, TableInfo, TableQuery},
     types::{Column, Type},
 };
 
@@ -43,7 +43,7 @@ fn columns(table: &str) -> Vec<Column> {
 }
 
 /// A million rows on the left, with key 42 in half of them.
-fn keys_of(step: &Step) -> StepKeys {
+fn keys_of(step: &Step, right_rows: u64) -> StepKeys {
     let input = |rows: u64| {
         let labels = vec![""; step.inputs[0].keys.len()];
         let distribution = json!({
@@ -54,7 +54,7 @@ fn keys_of(step: &Step) -> StepKeys {
         serde_json::from_value(distribution).unwrap()
     };
     let name = StepName { step: step.kind(), number: 0, label: String::new(), line: None };
-    StepKeys { name, inputs: [1_000_000, 100_000].map(input)[..step.inputs.len()].into(), join: None, write: None }
+    StepKeys { name, inputs: [1_000_000, right_rows].map(input)[..step.inputs.len()].into(), join: None, write: None }
 }
 
 /// A Spark whose every column is a `bigint`, and whose every step has the keys of [`keys_of`].
@@ -66,8 +66,8 @@ impl StatsSource for MadeUpStats {
         &self.0
     }
 
-    async fn table_columns(&mut self, _: &Draft<'_>, tables: &[TableQuery]) -> Result<Vec<Option<Vec<Column>>>> {
-        Ok(tables.iter().map(|table| Some(columns(&table.title))).collect())
+    async fn describe_tables(&mut self, _: &Draft<'_>, tables: &[TableQuery]) -> Result<Vec<TableInfo>> {
+        Ok(tables.iter().map(|table| Some(columns(&table.title)).into()).collect())
     }
 
     async fn types(&mut self, _: &Draft<'_>, query: String) -> StepResult<Vec<Type>> {
@@ -99,17 +99,17 @@ impl StatsSource for MadeUpStats {
                 profile,
                 hashes: vec![0],
                 sides,
+                has_plan: false,
                 broadcast: None,
                 has_unshuffled_side: false,
             }));
         }
         let key = Key(vec![json!(42); request.types.len()]);
         let heavy = &[JoinKey { key, left_rows: 500_000, right_rows: 1, output_rows: 500_000, partition: 0 }];
-        let recorded = RecordedStep { keys: &keys_of(request.step), heavy, hashes: None };
+        let right_rows =
+            if request.sides.iter().any(|rows| rows.title == "customers_many") { 5_000_000 } else { 100_000 };
+        let recorded = RecordedStep { keys: &keys_of(request.step, right_rows), heavy, hashes: None };
         let mut stats = recorded.stats(request.sides, &self.0, PARTITIONS);
-        for (side, _) in stats.sides.iter_mut().zip(request.sides).filter(|(_, rows)| rows.title.ends_with("_wide")) {
-            side.row_bytes = 1000.0;
-        }
         if request.step.kind() == StepKind::Write {
             stats.sides[0].key_scans.fill(100);
         }

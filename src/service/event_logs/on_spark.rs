@@ -57,7 +57,9 @@ impl Service {
         let cure =
             "This service has no Spark. Start it with --spark sc://HOST:PORT, or run the stage's `probe_sql` yourself.";
         let server = self.spark.as_ref().ok_or_else(|| Code::InvalidParameter.because(cure))?;
-        let session = Ending(server.session(Uuid::now_v7()));
+        let session = Ending(server.open_session(Uuid::now_v7()));
+        // Counting changes neither settings nor views.
+        session.0.mark_unchanged();
         let counted = tokio::time::timeout(self.config.limits.job_timeout, count(&session.0, wanted)).await;
         let counted =
             counted.map_err(|_| Code::TimedOut.because("Counting the keys took longer than --job-timeout."))?;

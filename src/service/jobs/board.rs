@@ -121,11 +121,11 @@ impl Live {
     }
 
     /// For a job on Spark, whose own run is that of its advice.
-    pub(super) fn add_proof_to_advice(&self) {
+    pub(super) fn add_proof_to_advice(&self, original_sql: &str) {
         let mut state = self.state();
         let proof = PartitionsReport { runs: state.measured.clone() }.proof();
         if let Some((advice, proof)) = state.advice.as_mut().zip(proof) {
-            advice.add_proof(proof);
+            advice.add_proof(proof, original_sql);
         }
     }
 

@@ -13,10 +13,11 @@ use unskew_core::{
     },
 };
 use unskew_spark::{
-    AdviceRequest, Planned, advise, conf, fingerprint,
+    AdviceRequest, Planned, advise, conf,
+    fingerprint::{self, Fingerprint},
     live::{LiveSpark, apply_spark_conf, in_query},
     partitions,
-    session::Row,
+    session::{BorrowedSession, SqlSession},
     text::Script,
 };
 use uuid::Uuid;
@@ -77,21 +78,41 @@ impl Service {
     pub fn advice_request(&self, spec: &JobSpec, partitions: usize, compared: Option<Strategy>) -> AdviceRequest {
         let [join, aggregate] = spec.strategy_requests(compared);
         let defaults = AdviceRequest::new(partitions, self.config.limits.max_partitions, spec.broadcast_limit);
-        AdviceRequest { join, aggregate, combine: spec.combines(), ..defaults }
+        let targeted = compared.or(spec.strategy).filter(|strategy| Strategy::TARGETED_ON_SPARK.contains(strategy));
+        AdviceRequest { join, aggregate, targeted: targeted.unwrap_or_default(), combine: spec.combines(), ..defaults }
     }
 
     pub(super) async fn run_on_spark(&self, job: &JobRecord, live: &Live) -> Result<Option<Table>> {
+        let session = &self.spark_server()?.open_session(session_id(job));
+        if !session.will_be_reused() {
+            return self.run_in_session(job, live, session, session).await;
+        }
+        let borrowed = BorrowedSession::new(session);
+        let outcome = self.run_in_session(job, live, session, &borrowed).await;
+        if borrowed.restore().await.is_ok() {
+            session.mark_unchanged();
+        }
+        outcome
+    }
+
+    /// `changing` is the same session, for the statements that change its settings or views.
+    async fn run_in_session(
+        &self,
+        job: &JobRecord,
+        live: &Live,
+        session: &Session,
+        changing: &dyn SqlSession,
+    ) -> Result<Option<Table>> {
         let spec = &job.spec;
-        let session = &self.spark_server()?.session(session_id(job));
-        let mut warnings = apply_spark_conf(session, &spec.spark_conf).await?;
+        let mut warnings = apply_spark_conf(changing, &spec.spark_conf).await?;
         let overrides = conf::partitions_setting(spec.partitions);
         let written = match &spec.sql {
             Some(sql) => Written { sql: sql.clone(), ..Written::default() },
-            None => spark_spec::write(self, spec, session, &overrides).await?,
+            None => spark_spec::write(self, spec, session, changing, &overrides).await?,
         };
         warnings.extend(written.warnings);
         let script = &Script::parse(&written.sql, &spec.variables)?;
-        let spark = LiveSpark::open(session, script, &overrides, spec.seed.unwrap_or_default()).await?;
+        let spark = LiveSpark::open(changing, script, &overrides, spec.seed.unwrap_or_default()).await?;
         spark.check_partitions(self.config.limits.max_partitions, "Raise it with --max-partitions.")?;
 
         let mut attempt = Attempt { service: self, job, live, script, session, spark };
@@ -131,20 +152,27 @@ impl<'a> Attempt<'a> {
             Outcome::Rows(table) => return Ok(Some(table)),
             Outcome::Fingerprint(expected) => expected,
         };
+        let mut unpatched = None;
         for &strategy in &spec.compare {
             let compared = async {
                 let way = self.plan(Some(strategy), Vec::new()).await?;
                 let (run, outcome) = self.run(&way, strategy.to_string(), false).await?;
-                Ok(Run { same_result: matches!(outcome, Outcome::Fingerprint(own) if own == expected), ..run })
+                let same_result = matches!(outcome, Outcome::Fingerprint(own) if own.matches(&expected));
+                if strategy == Strategy::None && !same_result {
+                    unpatched = Some(way);
+                }
+                Ok(Run { same_result, ..run })
             };
             let compared = compared.await;
             self.live.add_compared(strategy, compared);
         }
-        self.live.add_proof_to_advice();
+        self.live.add_proof_to_advice(&self.script.written);
         if !spec.keeps_result() {
             return Ok(None);
         }
-        let Outcome::Rows(table) = self.execute(&main, "unskew-result", true).await? else { return Ok(None) };
+        // If the fix gave other rows, the result is that of the user's own text.
+        let trusted = unpatched.as_ref().unwrap_or(&main);
+        let Outcome::Rows(table) = self.execute(trusted, "unskew-result", true).await? else { return Ok(None) };
         Ok(Some(table))
     }
 
@@ -185,7 +213,7 @@ impl<'a> Attempt<'a> {
             .await
         } else {
             let execution = self.session.execute(&fingerprint::query(draft, &self.spark.columns), tag);
-            execution.all(&progress).await.map(|batch| Outcome::Fingerprint(plain_rows(&batch)))
+            execution.all(&progress).await.map(|batch| Outcome::Fingerprint(Fingerprint::new(plain_rows(&batch))))
         };
         let outcome = outcome.map_err(|error| in_query((!way.planned.is_patched()).then_some(draft.script), error));
         self.spark.restore(previous).await?;
@@ -195,14 +223,14 @@ impl<'a> Attempt<'a> {
 
 enum Outcome {
     Rows(Table),
-    Fingerprint(Vec<Row>),
+    Fingerprint(Fingerprint),
 }
 
 impl Outcome {
     fn rows(&self) -> u64 {
         match self {
             Self::Rows(table) => table.rows,
-            Self::Fingerprint(sums) => fingerprint::row_count(sums),
+            Self::Fingerprint(fingerprint) => fingerprint.row_count(),
         }
     }
 }

@@ -11,7 +11,12 @@ use unskew_core::{
     },
 };
 use unskew_spark::{
-    AdviceRequest, advise, conf::Settings, live::LiveSpark, session::at_users_line, text::Script, types::quoted,
+    AdviceRequest, advise,
+    conf::Settings,
+    live::LiveSpark,
+    session::{SqlSession, at_users_line},
+    text::Script,
+    types::quoted,
 };
 
 use crate::{
@@ -40,7 +45,14 @@ fn table_name(name: &str) -> String {
     name.split('.').map(quoted).join(".")
 }
 
-pub async fn write(service: &Service, spec: &JobSpec, session: &Session, overrides: &Settings) -> Result<Written> {
+/// `changing` is the same session, for the statements that change its settings.
+pub async fn write(
+    service: &Service,
+    spec: &JobSpec,
+    session: &Session,
+    changing: &dyn SqlSession,
+    overrides: &Settings,
+) -> Result<Written> {
     let mut inputs = Vec::new();
     for name in spec.from.iter().chain(spec.join.as_ref().map(|join| &join.with)).unique().collect_vec() {
         if name.contains("${") {
@@ -73,7 +85,7 @@ pub async fn write(service: &Service, spec: &JobSpec, session: &Session, overrid
         };
         let before = plain(&dropped)?;
         let script = Script::parse(&before.sql, &Default::default())?;
-        let mut spark = LiveSpark::open(session, &script, overrides, spec.seed.unwrap_or_default()).await?;
+        let mut spark = LiveSpark::open(changing, &script, overrides, spec.seed.unwrap_or_default()).await?;
         let unmitigated = service.advice_request(spec, spark.partitions, Some(Strategy::None));
         let trace = Trace::default();
         advise(&script, &mut spark, &AdviceRequest { combine: true, max_steps: index + 1, ..unmitigated }, &trace)

@@ -83,7 +83,8 @@ impl Service {
         let reports = live.reports();
         let summary = outcome.is_ok().then(|| match &reports.advice {
             Some(advice) if job.spec.is_on_spark() => Summary::on_spark(&reports.plan, &reports.partitions, advice),
-            _ => Summary::of(&reports.keys, &reports.plan, &reports.partitions),
+            Some(advice) => Summary::of(&reports.keys, &reports.plan, &reports.partitions).led_by(advice),
+            None => Summary::of(&reports.keys, &reports.plan, &reports.partitions),
         });
         let mut ending =
             Ending { outcome, warnings: [job.warnings.clone(), live.warnings()].concat(), summary, reports };

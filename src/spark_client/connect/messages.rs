@@ -128,6 +128,9 @@ messages! {
     Collated {
         #[prost(string, tag = "2")] collation: String,
     }
+    Padded {
+        #[prost(int32, tag = "1")] length: i32,
+    }
     Nested {
         #[prost(message, optional, boxed, tag = "1")] item: Option<Box<DataType>>,
     }
@@ -154,7 +157,7 @@ messages! {
         #[prost(message, optional, tag = "9")] double: Option<Empty>,
         #[prost(message, optional, tag = "10")] decimal: Option<Decimal>,
         #[prost(message, optional, tag = "11")] string: Option<Collated>,
-        #[prost(message, optional, tag = "12")] padded: Option<Empty>,
+        #[prost(message, optional, tag = "12")] padded: Option<Padded>,
         #[prost(message, optional, tag = "13")] varchar: Option<Empty>,
         #[prost(message, optional, tag = "14")] date: Option<Empty>,
         #[prost(message, optional, tag = "15")] timestamp: Option<Empty>,
@@ -177,8 +180,9 @@ impl Plan {
 impl DataType {
     pub fn columns(&self) -> Vec<Column> {
         let column = |field: &Field| {
-            let is_padded = field.metadata.contains("\"char(");
-            Column { name: field.name.clone(), kind: if is_padded { Type::Char } else { type_of(field.kind.as_ref()) } }
+            let padded = field.metadata.split('"').find_map(Type::parse_char);
+            let kind = type_of(field.kind.as_ref());
+            Column { name: field.name.clone(), kind: padded.filter(|_| kind == Type::String).unwrap_or(kind) }
         };
         self.row.iter().flat_map(|row| &row.fields).map(column).collect()
     }
@@ -196,7 +200,6 @@ fn type_of(message: Option<&DataType>) -> Type {
         (&own.long, Type::Integer(8)),
         (&own.float, Type::Float),
         (&own.double, Type::Double),
-        (&own.padded, Type::Char),
         (&own.varchar, Type::String),
         (&own.date, Type::Date),
         (&own.timestamp, Type::Timestamp),
@@ -208,6 +211,7 @@ fn type_of(message: Option<&DataType>) -> Type {
             Type::String
         }
         DataType { string: Some(Collated { collation }), .. } => Type::Other(collation.clone()),
+        DataType { padded: Some(Padded { length }), .. } => Type::Char(*length as u32),
         DataType { array: Some(array), .. } => Type::Array(type_of(array.item.as_deref()).into()),
         DataType { map: Some(map), .. } => {
             Type::Map([&map.key, &map.value].map(|part| type_of(part.as_deref())).into())

@@ -4,8 +4,10 @@ mod address;
 mod execution;
 mod faults;
 mod messages;
+mod reuse;
 
 use std::{
+    path::PathBuf,
     sync::{Arc, OnceLock},
     time::{Duration, Instant},
 };
@@ -23,7 +25,7 @@ use unskew_spark::{
 };
 use uuid::Uuid;
 
-use self::{address::Address, messages::*};
+use self::{address::Address, messages::*, reuse::Reuse};
 use crate::data::keys::keys_of;
 
 /// One row may be larger than a usual batch.
@@ -33,24 +35,47 @@ const PATIENCE: Duration = Duration::from_secs(30);
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 const FAREWELL_TIMEOUT: Duration = Duration::from_secs(2);
 
-pub struct Server(Arc<Address>);
+pub struct Server {
+    address: Arc<Address>,
+    reuse: Arc<Reuse>,
+}
 
 impl Server {
-    pub fn new(connection_string: &str) -> anyhow::Result<Self> {
-        Ok(Self(Arc::new(Address::parse(connection_string)?)))
+    /// `record` is a file in which to note the reused sessions that are in use.
+    pub fn new(connection_string: &str, record: PathBuf) -> anyhow::Result<Self> {
+        Ok(Self { address: Arc::new(Address::parse(connection_string)?), reuse: Arc::new(Reuse::new(record)) })
     }
 
-    /// The connection belongs to the runtime that this is called on.
-    pub fn session(&self, id: Uuid) -> Session {
-        let channel = self.0.endpoint.connect_lazy();
-        Session { address: self.0.clone(), channel, id: id.to_string(), on_server: Arc::default() }
+    /// A session for one piece of work. If it is a new one, `owner` is its id.
+    pub fn open_session(&self, owner: Uuid) -> Session {
+        self.reuse.lend(owner);
+        self.session(owner)
+    }
+
+    /// The session that `owner` has opened. The connection belongs to the runtime that this is called on.
+    pub fn session(&self, owner: Uuid) -> Session {
+        Session {
+            address: self.address.clone(),
+            reuse: self.reuse.clone(),
+            channel: self.address.endpoint.connect_lazy(),
+            owner,
+            id: self.reuse.session_of(owner).to_string(),
+            on_server: Arc::default(),
+        }
+    }
+
+    pub async fn end_sessions_left_by_crash(&self) {
+        let sessions: Vec<Session> = self.reuse.take_record().into_iter().map(|id| self.session(id)).collect();
+        futures::future::join_all(sessions.iter().map(Session::end)).await;
     }
 }
 
 #[derive(Clone)]
 pub struct Session {
     address: Arc<Address>,
+    reuse: Arc<Reuse>,
     channel: Channel,
+    owner: Uuid,
     id: String,
     /// The server's own name for it, which a restart changes.
     on_server: Arc<OnceLock<String>>,
@@ -125,6 +150,16 @@ impl Session {
         self.check_is_same(&answer.server_session).map(|()| answer)
     }
 
+    /// Whether the server cannot release sessions, so that this one should be left as it was found.
+    pub fn will_be_reused(&self) -> bool {
+        self.reuse.is_needed()
+    }
+
+    /// Lets later work have this session once it has ended.
+    pub fn mark_unchanged(&self) {
+        self.reuse.mark_unchanged(self.owner);
+    }
+
     /// Stops whatever the session runs, and closes it. Merely hanging up would stop nothing.
     pub async fn end(&self) {
         let session = self.id.clone();
@@ -132,13 +167,16 @@ impl Session {
         let farewell = async {
             let interrupt = Interrupt { session: session.clone(), user: user.clone(), scope: INTERRUPT_ALL };
             let interrupted = self.call_once::<_, Empty>("Interrupt", interrupt).await;
-            // Spark 3.5 has no such call, and lets the session expire.
-            let _ = self.call_once::<_, Empty>("ReleaseSession", ReleaseSession { session, user }).await;
-            interrupted
+            let released = self.call_once::<_, Empty>("ReleaseSession", ReleaseSession { session, user }).await;
+            let is_kept =
+                interrupted.is_ok() && released.is_err_and(|status| status.code() == tonic::Code::Unimplemented);
+            interrupted.map(|_| is_kept)
         };
-        if let Ok(Err(status)) = tokio::time::timeout(FAREWELL_TIMEOUT, farewell).await {
-            tracing::debug!(error = %self.error(&status), "cannot end a Spark session");
+        let outcome = tokio::time::timeout(FAREWELL_TIMEOUT, farewell).await;
+        if let Ok(Err(status)) = &outcome {
+            tracing::debug!(error = %self.error(status), "cannot end a Spark session");
         }
+        self.reuse.take_back(self.owner, matches!(outcome, Ok(Ok(true))));
     }
 }
 

@@ -261,6 +261,7 @@ fn candidate<Build>(strategy: Strategy, offer: &Offer<Build>, workers: usize) ->
             predicted_state_imbalance: forecast.state_imbalance(workers),
             predicted_bytes_imbalance: forecast.bytes_imbalance(workers),
             busiest_partition_rows: Some(forecast.rows.iter().copied().fold(0.0, f64::max).round() as u64),
+            busiest_task_rows: forecast.busiest_task_rows.map(|rows| rows.round() as u64),
             copied_rows: Some(forecast.copied_rows.round() as u64),
             memory_bytes: Some(forecast.memory_bytes),
             cost: Some(cost.round() as u64),

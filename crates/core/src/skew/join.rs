@@ -195,6 +195,7 @@ impl<'a> Model<'a> {
             state: None,
             pairs: (self.shape.selectivity < 1.0).then(|| loads.iter().map(|load| load.total()).collect()),
             bytes: None,
+            busiest_task_rows: None,
             copied_rows: copies[0] + copies[1],
             copied_bytes: Side::BOTH.map(|side| (copies[side] * self.shape.row_bytes[side] as f64) as u64).iter().sum(),
             memory_bytes: self.shape.hash_side(loads).1,

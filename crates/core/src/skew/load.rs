@@ -59,6 +59,8 @@ pub struct Forecast {
     pub pairs: Option<Vec<f64>>,
     /// Input bytes, where rows differ widely in size. If this is `None`, they are the same as without a fix.
     pub bytes: Option<Vec<f64>>,
+    /// For a shuffle join on Spark: the input rows of its largest task, once small partitions have been merged.
+    pub busiest_task_rows: Option<f64>,
     pub copied_rows: f64,
     pub copied_bytes: u64,
     pub memory_bytes: u64,

@@ -35,8 +35,10 @@ pub(super) fn work(site: &JoinSite, small: Side) -> Work {
 
 /// A fix that changes nothing, and counts the large side's rows by the task that reads them.
 pub fn counted(site: &JoinSite, small: Side) -> Fix {
-    let task = format!("pmod(spark_partition_id(), {})", site.partitions());
-    Fix { counting: Counting::Probes(vec![site.sides[small.other()].select(&task, None)]), ..Fix::default() }
+    Fix {
+        counting: Counting::ScanTasks(site.sides[small.other()].select("spark_partition_id()", None)),
+        ..Fix::default()
+    }
 }
 
 pub fn offer(site: &JoinSite) -> Offer {
@@ -67,7 +69,10 @@ pub fn offer(site: &JoinSite) -> Offer {
     };
     let rows = words::counted(site.model.total.input(small) as u64, "row");
     let shuffled = if work.repartitioned_rows > 0.0 { "only the other side's distinct keys" } else { "nothing by key" };
-    let method = format!("gives {name} ({rows}, about {size}) to every task and shuffles {shuffled}");
+    let method = format!(
+        "gives {name} ({rows}, about {size}) to every task that reads {} and shuffles {shuffled}",
+        site.sides[small.other()].title
+    );
     Ok(Proposal {
         copied_input: Some(small),
         ..site.propose(&work, method, Fix { edit: Some(edit), ..counted(site, small) })

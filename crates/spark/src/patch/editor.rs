@@ -3,7 +3,7 @@
 use itertools::Itertools;
 
 use crate::{
-    text::{ColumnRef, Constraint, Draft, Factors, Names, Span, expanded},
+    text::{ColumnRef, Constraint, Draft, Factors, Names, Span, Stability, expanded, without_failures},
     types,
 };
 
@@ -12,6 +12,9 @@ const JOIN_HINTS: [&str; 5] = ["broadcast", "mapjoin", "merge", "shuffle_hash", 
 #[derive(Clone)]
 pub struct Editor<'a> {
     pub(super) names: &'a Names<'a>,
+    pub(super) stability: &'a Stability<'a>,
+    /// Whether Spark is in ANSI mode, where a cast or a division can fail.
+    pub(super) is_ansi: bool,
     pub(super) select: usize,
     pub draft: Draft<'a>,
     unpatched: Option<Draft<'a>>,
@@ -29,7 +32,13 @@ pub struct Editor<'a> {
 }
 
 impl<'a> Editor<'a> {
-    pub fn new(names: &'a Names<'a>, select: usize, unpatched: Draft<'a>) -> Self {
+    pub fn new(
+        names: &'a Names<'a>,
+        stability: &'a Stability<'a>,
+        is_ansi: bool,
+        select: usize,
+        unpatched: Draft<'a>,
+    ) -> Self {
         let mut draft = unpatched.clone();
         let from = &names.select(select).from;
         let mut aliases = Vec::new();
@@ -44,6 +53,8 @@ impl<'a> Editor<'a> {
         Self {
             factor_texts: from.iter().map(|factor| draft.render(factor.span)).collect(),
             names,
+            stability,
+            is_ansi,
             select,
             draft,
             unpatched: Some(unpatched),
@@ -58,6 +69,11 @@ impl<'a> Editor<'a> {
     /// A query over this select's tables that Spark can run by itself.
     pub fn standalone(&self, query: String) -> String {
         expanded(&self.names.select(self.select).standalone(&self.draft, query))
+    }
+
+    /// An expression in a form that cannot fail on any row, if there is one.
+    pub(super) fn without_failures(&self, span: Span) -> Option<String> {
+        if self.is_ansi { without_failures(&self.draft, span) } else { Some(self.draft.render(span)) }
     }
 
     pub(super) fn begin_patch(&mut self) {
@@ -113,8 +129,21 @@ impl<'a> Editor<'a> {
             let visible = self.names.visible(self.select, from.len());
             return visible.into_iter().map(|column| self.column(column, from.len())).join(", ");
         }
-        let shown = from.iter().zip(&self.aliases).filter(|(factor, _)| !factor.kind.is_existence_join());
-        shown.map(|(_, alias)| format!("{alias}.*")).join(", ")
+        let shown = from.iter().positions(|factor| !factor.kind.is_existence_join());
+        shown
+            .map(|factor| self.listed_columns(factor).unwrap_or_else(|| format!("{}.*", self.aliases[factor])))
+            .join(", ")
+    }
+
+    /// A factor's columns one by one, if it has given its alias to a subquery that has other columns too.
+    fn listed_columns(&self, factor: usize) -> Option<String> {
+        let is_shared = self.enclosed > 0 && self.owners_of_char(self.enclosed).contains(&Some(factor));
+        is_shared.then(|| self.names.columns_of(self.select, factor).map(|column| self.column(column, 0)).join(", "))
+    }
+
+    /// The draft without the aliases that this editor has added, as long as nothing has been patched.
+    pub(super) fn unpatched(&self) -> &Draft<'a> {
+        self.unpatched.as_ref().unwrap_or(&self.draft)
     }
 
     pub fn finish(mut self) -> Draft<'a> {
@@ -126,6 +155,13 @@ impl<'a> Editor<'a> {
             let columns = self.all_columns();
             for star in self.names.stars(self.select) {
                 self.draft.replace(Span::new(star, star + 1), columns.clone());
+            }
+            for factor in 0..self.enclosed {
+                for (star, listed) in
+                    self.names.own_stars(self.select, factor).into_iter().cartesian_product(self.listed_columns(factor))
+                {
+                    self.draft.replace(star, listed);
+                }
             }
         }
         if !self.hints.is_empty() {

@@ -8,7 +8,9 @@
 //!   CROSS JOIN LATERAL (SELECT _c_region AS region) AS c
 //! ```
 //!
-//! Spark's optimizer turns each of those lateral joins into a projection.
+//! Spark's optimizer turns each of those lateral joins into a projection. But a `CHAR` column that passes through one
+//! is no longer padded when it is compared. So the table that has such columns gives its own alias to the subquery,
+//! where its columns keep their names. Only one table can do that.
 
 use itertools::Itertools;
 
@@ -16,7 +18,7 @@ use super::Editor;
 use crate::{
     stats::{InputSql, hinted, where_all},
     text::{ColumnRef, Factors},
-    types,
+    types::{self, Type},
 };
 
 /// A column that the rest of the select may name.
@@ -25,7 +27,10 @@ pub struct Exposed {
     /// How it is named inside the subquery.
     pub sql: String,
     pub inner_name: String,
-    is_merged: bool,
+    /// The factor that gives it its name back. The columns of `USING` belong to none.
+    owner: Option<usize>,
+    /// Whether the subquery itself stands in for its owner.
+    keeps_name: bool,
 }
 
 /// A select list that gives the columns their inner names.
@@ -42,32 +47,53 @@ impl Editor<'_> {
             Err("the select has hints of its own".into())
         } else if merged.any(|column| self.names.is_qualified_outside(column, self.prefix(factors))) {
             Err("the select names a column of USING by its table".into())
+        } else if self.owners_of_char(factors).len() > 1 {
+            Err("more than one table has CHAR columns, and the patch could keep only one table's padded".into())
         } else {
             Ok(())
         }
     }
 
-    pub(super) fn exposed(&self, factors: usize) -> Vec<Exposed> {
+    fn needed_columns(&self, factors: usize) -> Vec<ColumnRef> {
         let visible = self.names.visible(self.select, factors);
-        let mut exposed: Vec<Exposed> = Vec::new();
         let is_needed = |&column: &ColumnRef| self.names.may_name(column);
-        let needed =
-            if visible.iter().any(is_needed) { visible.into_iter().filter(is_needed).collect() } else { visible };
-        for column in needed {
+        if visible.iter().any(is_needed) { visible.into_iter().filter(is_needed).collect() } else { visible }
+    }
+
+    fn owner(&self, column: ColumnRef, factors: usize) -> Option<usize> {
+        (!self.names.is_merged(column, factors)).then_some(column.factor)
+    }
+
+    /// The owners of the `CHAR` columns among the first `factors` factors.
+    pub(super) fn owners_of_char(&self, factors: usize) -> Vec<Option<usize>> {
+        let padded = self
+            .needed_columns(factors)
+            .into_iter()
+            .filter(|&column| matches!(self.names.column(column).kind, Type::Char(_)));
+        padded.map(|column| self.owner(column, factors)).unique().collect()
+    }
+
+    pub(super) fn exposed(&self, factors: usize) -> Vec<Exposed> {
+        let owners_of_char = self.owners_of_char(factors);
+        let mut exposed: Vec<Exposed> = Vec::new();
+        for column in self.needed_columns(factors) {
             let wanted = format!("_{}_{}", self.aliases[column.factor], self.names.column(column).name).to_lowercase();
             let wanted = self.names.unused(&wanted.replace(|letter: char| !letter.is_ascii_alphanumeric(), "_"));
             let inner_name =
                 unskew_core::words::unused_name(&wanted, |name| exposed.iter().any(|one| one.inner_name == name));
-            let is_merged = self.names.is_merged(column, factors);
-            exposed.push(Exposed { column, sql: self.column(column, factors), inner_name, is_merged });
+            let owner = self.owner(column, factors);
+            let keeps_name = owners_of_char.contains(&owner);
+            let inner_name = if keeps_name { types::quoted(&self.names.column(column).name) } else { inner_name };
+            exposed.push(Exposed { column, sql: self.column(column, factors), inner_name, owner, keeps_name });
         }
         exposed
     }
 
-    /// The lateral joins that give a subquery's `exposed` columns their old names back. `gap` goes in front of each.
-    pub(super) fn restore_names(&self, exposed: &[Exposed], alias: &str, gap: &str) -> String {
-        let owner = |one: &&Exposed| (!one.is_merged).then_some(one.column.factor);
-        let by_owner = exposed.iter().into_group_map_by(owner).into_iter().sorted_by_key(|(owner, _)| *owner);
+    /// What follows a subquery to give its `exposed` columns their old names back, and the subquery's alias. `gap`
+    /// goes in front of each lateral join.
+    pub(super) fn restore_names(&self, exposed: &[Exposed], alias: &str, gap: &str) -> (String, String) {
+        let renamed = exposed.iter().filter(|one| !one.keeps_name);
+        let by_owner = renamed.into_group_map_by(|one| one.owner).into_iter().sorted_by_key(|(owner, _)| *owner);
         let laterals = by_owner.map(|(owner, mut columns)| {
             columns.sort_by_key(|one| one.column.column);
             let item =
@@ -75,7 +101,9 @@ impl Editor<'_> {
             let own_alias = owner.map_or_else(|| format!("{alias}_using"), |factor| self.aliases[factor].clone());
             format!("{gap}CROSS JOIN LATERAL (SELECT {}) AS {own_alias}", columns.iter().map(item).join(", "))
         });
-        format!(" AS {alias}{}", laterals.format(""))
+        let kept = exposed.iter().find(|one| one.keeps_name).and_then(|one| one.owner);
+        let alias = kept.map_or(alias, |factor| &self.aliases[factor]);
+        (format!(" AS {alias}{}", laterals.format("")), alias.into())
     }
 
     /// Some first factors as one subquery, and the name by which a hint finds it.
@@ -89,7 +117,8 @@ impl Editor<'_> {
             return (format!("{} AS {}", query("*"), self.aliases[factor]), self.aliases[factor].clone());
         }
         let exposed = self.exposed(factors.leading());
-        (query(&named(&exposed, |one| one.sql.clone())) + &self.restore_names(&exposed, alias, " "), alias.into())
+        let (restored, alias) = self.restore_names(&exposed, alias, " ");
+        (query(&named(&exposed, |one| one.sql.clone())) + &restored, alias)
     }
 
     /// Replaces the first `factors` factors by `text`, which already holds their hints and conditions.

@@ -3,7 +3,10 @@
 use itertools::Itertools;
 use unskew_core::skew::report::keys::Key;
 
-use crate::types::Type;
+use crate::{
+    conf::{self, Conf},
+    types::Type,
+};
 
 /// More keys than this would not make a short patch.
 pub const MAX_LISTED: usize = 200;
@@ -23,8 +26,8 @@ pub fn check_listable(types: &[Type]) -> Result<(), String> {
     }
 }
 
-fn one_of(key: &str, kind: &Type, values: &[&serde_json::Value]) -> String {
-    let literals = values.iter().map(|value| kind.literal(value));
+fn one_of(key: &str, kind: &Type, values: &[&serde_json::Value], conf: &Conf) -> String {
+    let literals = values.iter().map(|value| kind.literal(value, !conf.is_on(conf::ESCAPED_LITERALS)));
     match kind {
         // Spark's longer `IN` lists tell -0.0 from 0.0, which its joins do not, so floats are compared one by one.
         _ if kind.is_floating() => literals.map(|literal| format!("{key} = {literal}")).join(" OR "),
@@ -41,17 +44,17 @@ impl HotKeys {
     }
 
     /// The SQL that is true for a hot key. For other keys it is false or null.
-    pub fn test(&self, keys: &[String], types: &[Type]) -> String {
+    pub fn test(&self, keys: &[String], types: &[Type], conf: &Conf) -> String {
         let mut tests = keys.iter().filter(|_| self.nulls).map(|key| format!("{key} IS NULL")).collect_vec();
         let is_value = |key: &&Key| matches!(&key.0[..], [value] if !value.is_null());
         let (single, others): (Vec<&Key>, Vec<&Key>) = self.listed.iter().partition(is_value);
         if !single.is_empty() {
-            tests.push(one_of(&keys[0], &types[0], &single.iter().map(|key| &key.0[0]).collect_vec()));
+            tests.push(one_of(&keys[0], &types[0], &single.iter().map(|key| &key.0[0]).collect_vec(), conf));
         }
         for key in others {
             let parts = keys.iter().zip(types).zip(&key.0).map(|((key, kind), value)| match value.is_null() {
                 true => format!("{key} IS NULL"),
-                false => one_of(key, kind, &[value]),
+                false => one_of(key, kind, &[value], conf),
             });
             tests.push(parts.format(" AND ").to_string());
         }

@@ -24,6 +24,9 @@ impl Editor<'_> {
             Detail::Join(Join { subquery: Some(subquery), .. }) => {
                 sides[1] = self.tested(subquery, &step.inputs[1], number)
             }
+            Detail::Join(Join { set_sides: Some(queries), nulls_match, .. }) => {
+                sides = queries.iter().map(|&query| self.set_side(query, nulls_match.len())).collect()
+            }
             Detail::Window { .. } | Detail::Write(_) => self.after_grouping(&mut sides[0]),
             _ => {}
         }
@@ -60,7 +63,13 @@ impl Editor<'_> {
         let mut key_columns = Vec::new();
         for &key in &input.keys {
             let (sql, label, column) = match key {
-                KeyText::Written(span) => (self.operand(span), names.label(span), names.only_column(span)),
+                KeyText::Written(span) => {
+                    let total = self.without_failures(span);
+                    rows.has_failing_key |= total.is_none();
+                    let sql = total.unwrap_or_else(|| self.draft.render(span));
+                    let column = names.only_column(span);
+                    (if column.is_some() { sql } else { format!("({sql})") }, names.label(span), column)
+                }
                 KeyText::Merged(column) => {
                     (self.column(column, joined), names.column(column).name.clone(), Some(column))
                 }
@@ -83,9 +92,8 @@ impl Editor<'_> {
         for column in read {
             let sql = self.column(column, 0);
             let kind = &names.column(column).kind;
-            let is_computed = names.select(self.select).block_of(&from[column.factor]).is_some();
-            // A sum of floats depends on the order of its rows, and so does a list.
-            if kind.is_listable() && !(kind.is_floating() && is_computed) || *kind == Type::Binary {
+            // Equal values of other types, such as maps or collated strings, may not hash alike.
+            if (kind.is_listable() || *kind == Type::Binary) && self.stability.of_column(column).is_none() {
                 deterministic_columns.push((kind.varies_in_size(), sql.clone()));
             }
             rows.other_columns.push((sql, kind.clone()));
@@ -96,9 +104,22 @@ impl Editor<'_> {
         rows
     }
 
-    fn operand(&self, span: Span) -> String {
-        let sql = self.draft.render(span);
-        if self.names.only_column(span).is_some() { sql } else { format!("({sql})") }
+    /// One side of `EXCEPT` or `INTERSECT` as a table of keys.
+    fn set_side(&self, query: Span, columns: usize) -> InputSql {
+        let keys = (1..=columns).map(|key| self.names.unused(&format!("_key{key}"))).collect_vec();
+        InputSql {
+            title: self.first_table_in(query),
+            labels: (1..=columns).map(|column| format!("its column {column}")).collect(),
+            from: format!("({}) AS _side({})", self.unpatched().render(query), keys.join(", ")),
+            key_types: vec![None; columns],
+            keys,
+            ..InputSql::default()
+        }
+    }
+
+    fn first_table_in(&self, query: Span) -> String {
+        let select = self.names.outline.selects.iter().rfind(|select| query.tokens().contains(&select.span.start));
+        select.and_then(|select| select.from.first()).map_or("a subquery".into(), |factor| factor.title.clone())
     }
 
     pub(super) fn tested_alias(&self, number: usize) -> String {
@@ -114,7 +135,10 @@ impl Editor<'_> {
         let (query, labels) = match subquery.select.map(|select| self.names.select(select)) {
             Some(select) => {
                 let mut draft = Draft::new(self.draft.script);
-                let keys = written.clone().map(|key| draft.render(key)).join(", ");
+                let keys = written
+                    .clone()
+                    .map(|key| self.without_failures(key).unwrap_or_else(|| draft.render(key)))
+                    .join(", ");
                 let items = select.items.first().zip(select.items.last());
                 items
                     .into_iter()
@@ -126,11 +150,8 @@ impl Editor<'_> {
                 (self.draft.render(whole), (1..=columns.len()).map(|column| format!("its column {column}")).collect())
             }
         };
-        let inner = self.names.outline.selects.iter().rfind(|select| whole.tokens().contains(&select.span.start));
         InputSql {
-            title: inner
-                .and_then(|select| select.from.first())
-                .map_or("a subquery".into(), |factor| factor.title.clone()),
+            title: self.first_table_in(whole),
             labels,
             from: format!("{query} AS {alias}({})", columns.join(", ")),
             key_types: vec![None; columns.len()],

@@ -12,11 +12,12 @@ use unskew_core::{
 };
 
 use super::{
-    Edit, Editor, Fix, Offer, Offers, Pairs, Proposal, adaptive, broadcast, grid, hot::HotKeys, not_in, pairs, plain,
-    salt_replicate, salting, split_union,
+    Edit, Editor, Fix, Hazards, Need, Offer, Offers, Pairs, Proposal, adaptive, broadcast, grid, hot::HotKeys, not_in,
+    pairs, plain, salt_replicate, salting, split_union,
 };
 use crate::{
     conf::{self, Conf},
+    declined::Declinable,
     stats::{InputSql, StepStats},
     text::{Anchor, Factors, Join, Step},
     types::Type,
@@ -28,6 +29,7 @@ const MAX_HASH_TABLE_BYTES: f64 = (128 << 20) as f64;
 pub struct StepContext<'a> {
     pub limits: StepLimits,
     pub conf: &'a Conf,
+    pub hazards: &'a Hazards,
     /// Whether the strategy is forced, and so has to be what runs.
     pub is_forced: bool,
 }
@@ -184,24 +186,27 @@ impl JoinSite<'_> {
         let is_patched_exists = self.join.subquery.as_ref().is_some_and(|subquery| {
             subquery.select.is_some() && self.editor.draft.is_edited(self.editor.names.bracketed(subquery.bracket))
         });
-        // IN compares text with a number as text, where `=` would compare them as numbers.
-        let is_cast = |key: &String| key.starts_with("CAST(") && !self.context.conf.is_on(conf::ANSI);
-        let is_in_with_cast = self.join.subquery.as_ref().is_some_and(|subquery| subquery.select.is_none())
-            && self.sides.iter().flat_map(|rows| &rows.keys).any(is_cast);
         match self.join.anchor {
-            _ if is_in_with_cast => Err("IN compares values of two types, by other rules than a join's".into()),
-            Anchor::Nowhere(why) => Err(why.into()),
-            _ if is_patched_exists => Err("the subquery has a patch of its own".into()),
-            _ if self.step.draws_random_values(self.editor.names) => Err("its inputs have random values".into()),
-            _ => self.editor.can_add_columns(),
+            Anchor::Nowhere(why) => return Err(why.into()),
+            _ if is_patched_exists => return Err("the subquery has a patch of its own".into()),
+            _ => {}
         }
+        self.compares_as_in_does()?;
+        self.needs(&[Need::Determinism, Need::FreedomToMoveRows])?;
+        self.editor.can_add_columns()
     }
 
-    pub(super) fn can_reread(&self) -> Result<(), String> {
-        match self.step.is_repeatable(self.editor.names) {
-            true => Ok(()),
-            false => Err("it reads an input twice, and the input's rows depend on their order".into()),
+    /// Without ANSI mode, `IN` compares text with a number as text, where `=` would compare them as numbers.
+    pub(super) fn compares_as_in_does(&self) -> Declinable<()> {
+        let has_cast = self.sides.iter().any(|rows| rows.has_cast_key);
+        if self.join.is_in_subquery() && has_cast && !self.context.conf.is_on(conf::ANSI) {
+            return Err("IN compares values of two types, by other rules than a join's".into());
         }
+        Ok(())
+    }
+
+    pub(super) fn needs(&self, needs: &[Need]) -> Declinable<()> {
+        self.context.hazards.check(needs)
     }
 
     /// What reading a side once more costs, in scanned rows. Joins and groups are computed again.
@@ -233,7 +238,7 @@ impl JoinSite<'_> {
     }
 
     pub(super) fn test(&self, hot: &HotKeys, side: Side) -> String {
-        hot.test(&self.sides[side].keys, self.types)
+        hot.test(&self.sides[side].keys, self.types, self.context.conf)
     }
 
     /// The SQL that compares one side's keys with `others`, as the join does.

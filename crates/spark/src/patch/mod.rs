@@ -1,5 +1,6 @@
 //! The fixes as patches on the user's text. Each file offers one, with what it would cost on Spark.
 //!
+//! A rewrite is offered only for the functions, types and contexts that it is known to keep: see `safety`.
 //! A list of hot keys only ever decides where rows go, and both sides test for it alike. So a patch
 //! gives the same rows whatever tomorrow's keys are.
 
@@ -15,6 +16,7 @@ mod not_in;
 mod pairs;
 mod percentiles;
 mod plain;
+mod safety;
 mod salt_replicate;
 mod salting;
 mod site;
@@ -29,7 +31,8 @@ use unskew_core::skew::{self, Load, cost::spark as cost, report::advice::Action}
 pub use self::{
     editor::Editor,
     join::{JoinSite, StepContext, keywords},
-    pairs::Pairs,
+    pairs::{PairCount, Pairs},
+    safety::{Hazards, Need},
     site::{Prober, Site},
     two_phase::GroupSite,
 };
@@ -54,6 +57,8 @@ pub enum Counting {
     Profiled,
     /// For each side that has rows in them, a query that gives a partition number for each row.
     Probes(Vec<String>),
+    /// The step has no shuffle. This query gives each row the number of the task that reads it.
+    ScanTasks(String),
     #[default]
     Predicted,
 }

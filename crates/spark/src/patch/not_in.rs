@@ -13,8 +13,7 @@
 
 use unskew_core::{skew::Side, words};
 
-use super::{Edit, Fix, JoinSite, Offer, join::Work, plain, site::TextEdit};
-use crate::conf;
+use super::{Edit, Fix, JoinSite, Need, Offer, join::Work, plain, site::TextEdit};
 
 /// If the list is over the job's broadcast limit, this says so, as the start of a sentence.
 pub fn waste(site: &JoinSite) -> Option<String> {
@@ -36,11 +35,10 @@ pub fn offer(site: &JoinSite) -> Offer {
     let ([tested], [listed]) = (&site.sides[Side::Left].keys[..], &right.keys[..]) else {
         return Err("it tests several values".into());
     };
-    site.can_reread()?;
-    if [tested, listed]
-        .iter()
-        .any(|key| key.starts_with("try_cast(") || key.starts_with("CAST(") && !site.context.conf.is_on(conf::ANSI))
-    {
+    site.needs(&[Need::RepeatableKeys(Side::Right), Need::FreedomToMoveRows])?;
+    site.compares_as_in_does()?;
+    // A value that does not cast would become null here, and so change the answer for every row.
+    if listed.starts_with("try_cast(") || site.sides[Side::Left].has_cast_key && tested.starts_with("try_cast(") {
         return Err("it compares values of two types, by other rules than a join's".into());
     }
     let gap = site.editor.line_break(subquery.test.start, 1);

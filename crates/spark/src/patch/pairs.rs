@@ -16,19 +16,40 @@
 use itertools::Itertools;
 use unskew_core::{
     skew::{Load, Side, join::Kind, report::Strategy},
-    words::counted,
+    words::{counted, quoted},
 };
 
-use super::{Edit, Fix, JoinSite, Offer, Prober, join::Work, salting, site::as_number};
+use super::{Edit, Editor, Fix, JoinSite, Offer, Prober, join::Work, salting, site::as_number};
 use crate::{
-    declined::StepResult,
+    declined::{StepResult, catch_declined},
     stats::InputSql,
-    text::{Anchor, Pairing, Span},
+    text::{Anchor, Join, Pairing, Span},
     types::Type,
 };
 
 /// No row is copied more often than this, however long tomorrow's spans are.
 const MAX_BINS: f64 = 100_000.0;
+
+const PAIRS_SAMPLED: f64 = 1e6;
+const MIN_ROWS_SAMPLED: f64 = 300.0;
+
+/// The rows of each side of a join, and its pairs with equal keys.
+#[derive(Clone, Copy)]
+pub struct PairCount {
+    pub rows: [f64; 2],
+    pub pairs: f64,
+}
+
+/// The patch evaluates these values for every row, where the user's condition may have skipped some.
+fn evaluated_early(editor: &Editor, value: Span) -> StepResult<String> {
+    let fault = || {
+        format!(
+            "{} might fail on rows that the condition now skips. Use a try_ function there",
+            quoted(&editor.names.label(value))
+        )
+    };
+    Ok(editor.without_failures(value).ok_or_else(fault)?)
+}
 
 pub struct Pairs {
     /// Of the pairs with equal keys, `selectivity` is the share that match, and `compared` the share that is still
@@ -40,34 +61,74 @@ pub struct Pairs {
     /// The table that each side is joined to, if any.
     tables: [Option<String>; 2],
     condition: String,
+    /// The values that each side is compared by, and the test for a pair that the patched join would still compare.
+    values: [Vec<String>; 2],
+    still_compared: String,
     /// An `OR` that needs parentheses before more is added.
     loose: Option<Span>,
     method: String,
 }
 
 impl Pairs {
+    /// `all_pairs` is the number of pairs with equal keys.
     pub async fn design(
         prober: &mut Prober<'_, '_>,
-        pairing: &Pairing,
+        (join, pairing): (&Join, &Pairing),
         sides: &[InputSql],
+        all_pairs: PairCount,
         number: usize,
     ) -> StepResult<Self> {
         let editor = prober.editor;
         let name = |what: &str| ["left_", "right_"].map(|side| editor.names.unused(&format!("_{side}{what}{number}")));
-        match pairing {
-            Pairing::Spans(spans) => {
-                Self::of_spans(
-                    prober,
-                    spans.map(|ends| ends.map(|end| editor.draft.render(end))),
-                    sides,
-                    [name("bins"), name("bin")],
-                )
-                .await
+        let mut pairs = match pairing {
+            Pairing::Spans([[a, b], [c, d]]) => {
+                let ends = [
+                    [evaluated_early(editor, *a)?, evaluated_early(editor, *b)?],
+                    [evaluated_early(editor, *c)?, evaluated_early(editor, *d)?],
+                ];
+                Self::of_spans(prober, ends, sides, [name("bins"), name("bin")]).await?
             }
             Pairing::Either(options) => {
-                Self::of_options(prober, options, sides, [name("options"), name("option"), name("value")]).await
+                Self::of_options(prober, options, sides, [name("options"), name("option"), name("value")]).await?
             }
+        };
+        if let Ok([matching, compared]) = catch_declined(pairs.measure(prober, join, sides, all_pairs).await)? {
+            pairs.selectivity = matching.min(0.99);
+            pairs.compared = compared.max(matching);
         }
+        Ok(pairs)
+    }
+
+    /// The shares of the pairs that match and that would still be compared, in a sample of one side's rows. Estimates
+    /// from each side's spread alone are far off where the condition goes with the keys, or has a second range.
+    async fn measure(
+        &self,
+        prober: &mut Prober<'_, '_>,
+        join: &Join,
+        sides: &[InputSql],
+        all: PairCount,
+    ) -> StepResult<[f64; 2]> {
+        let [left, right] = [&sides[Side::Left], &sides[Side::Right]];
+        let larger = Side::right_if(all.rows[Side::Right] > all.rows[Side::Left]);
+        let stride = (all.pairs / PAIRS_SAMPLED).min(all.rows[larger] / MIN_ROWS_SAMPLED).max(1.0).ceil();
+        let sampled_by = sides[larger].deterministic_columns.iter().chain(&self.values[larger]).join(", ");
+        let sample = format!("pmod(xxhash64({sampled_by}), {stride}) = 0");
+        let keys = left.keys.iter().zip(&right.keys).zip(&join.nulls_match);
+        let keys = keys
+            .map(|((left, right), nulls_match)| format!("{left} {} {right}", if *nulls_match { "<=>" } else { "=" }));
+        let pairs = InputSql {
+            from: format!("{} CROSS JOIN {}", left.from, right.from),
+            filters: left.filters.iter().chain(&right.filters).cloned().chain(keys).collect(),
+            ..InputSql::default()
+        };
+        let conditions =
+            join.conditions.iter().map(|&span| format!("({})", prober.editor.draft.render(span))).join(" AND ");
+        let list = format!("array(count(*), count_if({conditions}), count_if({}))", self.still_compared);
+        let counts = prober.numbers(&pairs, Some(sample), &list, 3).await?;
+        if counts[0] < MIN_ROWS_SAMPLED {
+            return Err("the sample has too few pairs".into());
+        }
+        Ok([counts[1], counts[2]].map(|count| count.max(0.5) / counts[0]))
     }
 
     async fn of_spans(
@@ -134,6 +195,14 @@ impl Pairs {
             copies: lengths.map(|length| 1.0 + length / width),
             tables: Side::BOTH.map(|side| (!is_point[side]).then(|| table(side))),
             condition,
+            still_compared: format!(
+                "{} <= {} AND {} <= {}",
+                bin(&numbers[0][0]),
+                bin(&numbers[1][1]),
+                bin(&numbers[1][0]),
+                bin(&numbers[0][1])
+            ),
+            values: ends.map(Vec::from),
             loose: None,
             method: format!(
                 "compares only the rows that share one of {} of the condition's values",
@@ -149,7 +218,9 @@ impl Pairs {
         [tables, numbers, hashes]: [[String; 2]; 3],
     ) -> StepResult<Self> {
         let draft = &prober.editor.draft;
-        let values = Side::BOTH.map(|side| options.iter().map(|(_, pair)| draft.render(pair[side])).collect_vec());
+        let of_side =
+            |side: Side| options.iter().map(|(_, pair)| evaluated_early(prober.editor, pair[side])).try_collect();
+        let values: [Vec<String>; 2] = [of_side(Side::Left)?, of_side(Side::Right)?];
         let mut types = Vec::new();
         let mut distinct = Vec::new();
         for side in Side::BOTH {
@@ -160,10 +231,9 @@ impl Pairs {
             );
             distinct.push(prober.numbers(&sides[side], None, &list, options.len()).await?);
         }
-        let is_exact = |kind: &Type| matches!(kind, Type::Integer(_) | Type::Decimal(..));
         let common = |(left, right): (&Type, &Type)| {
             left.common(right, true).filter(|kind| {
-                kind.is_listable() && *kind != Type::Char && (left == right || is_exact(left) && is_exact(right))
+                kind.is_listable() && (left == right || left.is_exact_number() && right.is_exact_number())
             })
         };
         let common: Vec<Type> = types[0]
@@ -202,6 +272,12 @@ impl Pairs {
                 hashes.join(" = "),
                 numbers[0]
             ),
+            still_compared: values[0]
+                .iter()
+                .zip(&values[1])
+                .map(|(left, right)| format!("({left}) = ({right})"))
+                .join(" OR "),
+            values: values.clone(),
             loose: options.first().zip(options.last()).map(|((first, _), (last, _))| Span::new(first.start, last.end)),
             method: format!(
                 "copies each row for each of {}, and joins the copies by their values",

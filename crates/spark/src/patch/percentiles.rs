@@ -20,7 +20,7 @@ use unskew_core::{
 };
 
 use super::{Edit, Fix, Offer, Site, site::TextEdit};
-use crate::text::Span;
+use crate::{declined::Declinable, text::Span, types::Type};
 
 /// Half of the bracket's width, in rank. It is 50 times the error that `percentile_approx` guarantees, and at least 50
 /// rows.
@@ -31,9 +31,13 @@ pub fn offer(
     site: &Site,
     model: &Model,
     percentiles: &[(Span, f64)],
+    types: &Declinable<Vec<Type>>,
     propose: impl Fn(Forecast, String, Fix) -> Offer,
 ) -> Offer {
     site.can_join_back()?;
+    if !types.clone()?.iter().all(Type::is_number) {
+        return Err("only percentiles of numbers can be bracketed".into());
+    }
     let hot = site.hot(0.5).into_iter().filter(|&key| site.rows_of(key) >= MIN_ROWS).collect_vec();
     hot.first().ok_or("no group has enough values")?;
     let (mut items, on, keys) = site.renamed_keys();

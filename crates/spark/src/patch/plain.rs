@@ -17,7 +17,10 @@ use unskew_core::{
 };
 
 use super::{Counting, Edit, Fix, JoinSite, Offer, Proposal, adaptive, broadcast, join::Work};
-use crate::conf::{self, Conf};
+use crate::{
+    aqe,
+    conf::{self, Conf},
+};
 
 /// The side that Spark broadcasts: by the user's hint, by its statistics, or once it has seen the size.
 pub fn broadcast_side(site: &JoinSite) -> Option<Side> {
@@ -30,7 +33,16 @@ pub fn broadcast_side(site: &JoinSite) -> Option<Side> {
         listed.any(|(_, names)| names.split(',').any(|name| name.trim().trim_matches('`') == alias))
     };
     let bytes = |side: Side| site.model.total.input(side) * site.stats.sides[side].row_bytes;
-    let is_small = |side: Side| bytes(side) <= site.context.conf.runtime_broadcast_bytes();
+    let conf = site.context.conf;
+    let filled_share = || {
+        let loads = site.model.plain(site.partitions(), 0);
+        Side::BOTH.map(|side| loads.iter().filter(|load| load.input(side) >= 0.5).count() as f64 / loads.len() as f64)
+    };
+    // Without Spark's plan, a side that is small here is taken to be small in Spark's statistics too.
+    let is_small = |side: Side| {
+        !site.stats.has_plan && bytes(side) <= conf.amount(conf::BROADCAST)
+            || aqe::broadcasts_at_runtime(conf, site.join.kind, side, bytes(side), filled_share())
+    };
     let possible = || [Side::Right, Side::Left].into_iter().filter(|&side| !site.join.kind.preserves(side));
     let unhinted = site.stats.broadcast.or_else(|| possible().find(|&side| is_small(side)));
     possible().find(|&side| is_hinted(side)).or(unhinted.filter(|_| !site.editor.has_join_hints()))
@@ -68,6 +80,7 @@ pub fn as_written(site: &JoinSite) -> (Proposal, Situation) {
     let largest_bytes = tasks.iter().map(|load| load.total() * row_bytes).fold(0.0, f64::max);
     let mut proposal = site.propose(&Work { tasks, ..Work::default() }, method, Fix { counting, ..Fix::default() });
     proposal.forecast.bytes = adaptive::task_bytes(site, conf);
+    proposal.forecast.busiest_task_rows = Some(adaptive::busiest_task_rows(site, conf, partitions));
     let imbalance = proposal.forecast.imbalance(partitions);
     situation.leave_alone = match &situation.heaviest {
         Some((_, culprit)) if is_split && imbalance <= Baseline::SPARK.even => Some(format!(
@@ -94,7 +107,7 @@ pub fn nested_loop(site: &JoinSite) -> (Proposal, Situation) {
 /// The reason why no fix can help, if adaptive execution merges partitions into tasks larger than the busiest of them.
 pub fn coalesced_anyway(conf: &Conf, largest_bytes: f64) -> Option<String> {
     let least = conf.amount(conf::MIN_PARTITION_BYTES);
-    (conf.is_on(conf::ADAPTIVE) && conf.is_on(conf::COALESCE) && largest_bytes < least).then(|| {
+    (conf.coalesces() && largest_bytes < least).then(|| {
         format!(
             "The input is too small for skew to matter: the busiest partition is about {}, and Spark merges partitions up to {}",
             words::size(largest_bytes as u64),
@@ -107,7 +120,7 @@ pub fn repartitioned(site: &JoinSite) -> Offer {
     let (best, method) =
         more_partitions(&site.context.limits, |count| site.model.forecast(&site.model.plain(count, 0)))?;
     let (tasks, counting) = tasks(site, site.context.conf, best.rows.len());
-    let settings = [(conf::PARTITIONS.into(), best.rows.len().to_string())].into();
+    let settings = [(site.context.conf.partitions_name().into(), best.rows.len().to_string())].into();
     site.shuffling(site.propose(
         &Work { tasks, ..Work::default() },
         method,

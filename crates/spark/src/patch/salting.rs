@@ -12,7 +12,7 @@ use itertools::Itertools;
 use unskew_core::skew::{Load, Side, join::KnownKey};
 
 use super::{
-    Counting, Edit, Editor, Fix, JoinSite, Proposal,
+    Counting, Edit, Editor, Fix, JoinSite, Need, Proposal,
     hot::HotKeys,
     join::{Work, keywords},
 };
@@ -80,7 +80,10 @@ pub fn can_copy_left(site: &JoinSite) -> bool {
 /// Whether a side can be salted at all. That is enough for keys that never match, which need no copies.
 pub fn can_salt(site: &JoinSite, side: Side) -> Result<(), String> {
     if site.sides[side].deterministic_columns.is_empty() && !site.context.is_forced {
-        return Err(format!("the query reads no column of {} that a salt could be made of", site.sides[side].title));
+        return Err(format!(
+            "the query reads no deterministic column of {} that a salt could be made of",
+            site.sides[side].title
+        ));
     }
     if side == Side::Right && (site.join.kind.is_existence_join() || left_place(site).is_none()) {
         return Err(format!("the rows of {} cannot be copied here", site.sides[Side::Left].title));
@@ -95,7 +98,7 @@ pub fn can_split(site: &JoinSite, side: Side) -> Result<(), String> {
         true if site.join.has_condition => {
             Err("a preserved row cannot be copied under a condition beside the keys".into())
         }
-        true => site.can_reread(),
+        true => site.needs(&[Need::RepeatableKeys(side), Need::KeysThatCannotFail]),
         false => Ok(()),
     }
 }

@@ -6,7 +6,7 @@ use itertools::Itertools;
 use unskew_core::skew::{Forecast, Load, Side};
 
 use super::{
-    Edit, Editor, Fix, Proposal, StepContext,
+    Edit, Editor, Fix, Need, Proposal, StepContext,
     hot::{HotKeys, MAX_LISTED, check_listable},
 };
 use crate::{
@@ -75,7 +75,10 @@ pub fn as_number(value: &str, kind: &Type) -> Result<String, String> {
             format!("CAST({value} AS DOUBLE)")
         }
         Type::Date => format!("CAST(unix_date({value}) AS DOUBLE)"),
-        Type::TimestampNtz => format!("CAST(timestampdiff(SECOND, TIMESTAMP_NTZ '1970-01-01', {value}) AS DOUBLE)"),
+        // `timestampdiff` and casts would read it in the session's zone, where a skipped hour makes time run backwards.
+        Type::TimestampNtz => format!(
+            "(unix_date(CAST({value} AS DATE)) * 86400D + hour({value}) * 3600 + minute({value}) * 60 + second({value}))"
+        ),
         _ => return Err("its values are neither numbers nor times".into()),
     })
 }
@@ -118,15 +121,17 @@ impl Site<'_> {
     pub(super) fn test(&self, hot: &[usize]) -> Result<Option<String>, String> {
         check_listable(self.types)?;
         let listed = HotKeys { listed: hot.iter().map(|&key| self.stats.profile.key(key)).collect(), nulls: false };
-        Ok((!self.types.is_empty()).then(|| listed.test(&self.rows.keys, self.types)))
+        Ok((!self.types.is_empty()).then(|| listed.test(&self.rows.keys, self.types, self.context.conf)))
     }
 
     /// Whether a table of figures about the step's rows can be joined back to them.
     pub(super) fn can_join_back(&self) -> Result<(), String> {
         let from = &self.editor.names.select(self.step.select).from;
-        if !self.step.is_repeatable(self.editor.names) {
-            return Err("it reads its input twice, and the input's rows depend on their order".into());
-        }
+        self.context.hazards.check(&[
+            Need::RepeatableKeys(Side::Left),
+            Need::FreedomToMoveRows,
+            Need::KeysThatCannotFail,
+        ])?;
         if from.len() > 2 && from[1..].iter().any(|factor| factor.constraint == Constraint::None) {
             return Err("Spark would no longer join the tables in an order of its own".into());
         }

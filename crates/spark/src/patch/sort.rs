@@ -37,16 +37,25 @@ impl Site<'_> {
             .select(self.step.select)
             .clause("order by")
             .filter(|_| !self.rows.deterministic_columns.is_empty());
-        let parted = order.ok_or_else(|| "the query reads no other column that could part them".into()).map(|order| {
-            let replaced = vec![(
-                order,
-                format!("{}, hash({})", self.editor.draft.render(order), self.rows.deterministic_columns.join(", ")),
-            )];
-            let fix = Fix { edit: Some(Edit::Text(TextEdit { replaced, ..TextEdit::default() })), ..Fix::default() };
-            let forecast =
-                Forecast { rows: vec![2.0 * self.all_rows() / partitions as f64; partitions], ..Forecast::default() };
-            self.propose(forecast, "orders rows that tie by a hash, so that Spark can cut between them".into(), fix)
-        });
+        let parted = order
+            .ok_or_else(|| "the query reads no other deterministic column that could part them".into())
+            .map(|order| {
+                let replaced = vec![(
+                    order,
+                    format!(
+                        "{}, hash({})",
+                        self.editor.draft.render(order),
+                        self.rows.deterministic_columns.join(", ")
+                    ),
+                )];
+                let fix =
+                    Fix { edit: Some(Edit::Text(TextEdit { replaced, ..TextEdit::default() })), ..Fix::default() };
+                let forecast = Forecast {
+                    rows: vec![2.0 * self.all_rows() / partitions as f64; partitions],
+                    ..Forecast::default()
+                };
+                self.propose(forecast, "orders rows that tie by a hash, so that Spark can cut between them".into(), fix)
+            });
         (vec![(Strategy::None, Ok(plain)), (Strategy::Ranges, parted)], situation)
     }
 }

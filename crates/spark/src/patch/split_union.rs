@@ -27,7 +27,7 @@ use unskew_core::{
 };
 
 use super::{
-    Counting, Edit, Editor, Fix, JoinSite, Offer, Proposal,
+    Counting, Edit, Editor, Fix, JoinSite, Need, Offer, Proposal,
     enclose::{Exposed, named},
     hot::{HotKeys, MAX_LISTED, check_listable},
     join::{Work, keywords},
@@ -64,7 +64,7 @@ fn reach(site: &JoinSite) -> usize {
 
 fn check(site: &JoinSite) -> Result<(), String> {
     site.can_rewrite()?;
-    site.can_reread()?;
+    site.needs(&[Need::RepeatableRows(Side::Left), Need::RepeatableRows(Side::Right), Need::KeysThatCannotFail])?;
     if !site.is_as_written() {
         return Err("Spark joins these tables in another order than the text has them".into());
     }
@@ -194,7 +194,17 @@ impl Writer<'_> {
     fn side(&self, side: Side, test: Option<String>, is_repartitioned: bool) -> (String, String) {
         let site = self.site;
         let hints = is_repartitioned.then(|| format!("REPARTITION({})", site.partitions())).into_iter().collect();
-        let more = InputSql { hints, filters: test.into_iter().collect(), ..InputSql::default() };
+        // The side's filters go first, so that Spark never evaluates a key on a row that they would have removed.
+        let rows = &site.sides[side];
+        let is_guarded =
+            test.is_some() && (rows.has_failing_key || rows.keys.iter().any(|key| key.contains("try_cast(")));
+        let guards = site.step.inputs[side]
+            .filters
+            .iter()
+            .filter(|_| is_guarded)
+            .map(|&filter| site.editor.draft.render(filter));
+        let filters = guards.chain(test.map(|test| rows.guarded(test))).collect();
+        let more = InputSql { hints, filters, ..InputSql::default() };
         if side == Side::Right && site.join.subquery.is_some() {
             let alias = site.editor.tested_alias(site.number);
             return (
@@ -304,7 +314,7 @@ pub fn apply(site: &JoinSite, design: &Design, editor: &mut Editor) {
     }
     let [outer, inner] = [0, 1].map(|steps| editor.line_break(start, steps));
     let union = selects.join(&format!("{inner}UNION ALL{inner}"));
-    let restore_names = site.editor.restore_names(&writer.exposed, &site.helper_name("rows"), &inner);
+    let (restore_names, _) = site.editor.restore_names(&writer.exposed, &site.helper_name("rows"), &inner);
     editor.replace_prefix(factors, format!("({inner}{union}{outer}){restore_names}"));
     editor.has_helpers = true;
     if let Anchor::Subquery(test) = site.join.anchor {

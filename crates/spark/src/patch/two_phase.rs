@@ -25,15 +25,16 @@ use unskew_core::{
 };
 
 use super::{
-    Edit, Editor, Fix, Offer, Offers, Proposal, Site,
+    Edit, Editor, Fix, Need, Offer, Offers, Proposal, Site,
     hot::{HotKeys, MAX_LISTED, check_listable},
     percentiles,
     plain::coalesced_anyway,
 };
 use crate::{
-    conf,
+    declined::Declinable,
     stats::{InputSql, StepStats},
     text::{AggregateState, Factors, Span},
+    types::Type,
 };
 
 const SMALLEST_LISTED: f64 = 0.2;
@@ -43,6 +44,8 @@ pub struct GroupSite<'a> {
     pub site: &'a Site<'a>,
     pub model: &'a Model<'a>,
     pub percentiles: &'a [(Span, f64)],
+    /// The type of each percentile's value, or why that is not known.
+    pub percentile_types: Declinable<Vec<Type>>,
 }
 
 impl<'a> std::ops::Deref for GroupSite<'a> {
@@ -86,7 +89,7 @@ impl GroupSite<'_> {
         let mut situation = Situation { baseline: Baseline::SPARK, ..self.model.situation() };
         situation.leave_alone = situation.leave_alone.or_else(|| coalesced_anyway(self.context.conf, largest));
         let more = more_partitions(&self.context.limits, forecast).map(|(forecast, method)| {
-            let settings = [(conf::PARTITIONS.into(), forecast.rows.len().to_string())].into();
+            let settings = [(self.context.conf.partitions_name().into(), forecast.rows.len().to_string())].into();
             self.propose(forecast, method, Fix { settings, ..Fix::default() })
         });
         let method = match plain.state {
@@ -96,9 +99,13 @@ impl GroupSite<'_> {
         let plain = self.propose(plain, method.into(), Fix::default());
         let split = match self.percentiles.is_empty() || self.context.is_forced {
             true => self.two_phase(),
-            false => percentiles::offer(self, self.model, self.percentiles, |forecast, method, fix| {
-                Ok(self.propose(forecast, method, fix))
-            }),
+            false => percentiles::offer(
+                self,
+                self.model,
+                self.percentiles,
+                &self.percentile_types,
+                |forecast, method, fix| Ok(self.propose(forecast, method, fix)),
+            ),
         };
         (vec![(Strategy::None, Ok(plain)), (Strategy::Repartition, more), (Strategy::TwoPhase, split)], situation)
     }
@@ -112,9 +119,7 @@ impl GroupSite<'_> {
         if self.editor.single_table(all).is_none() {
             self.editor.can_enclose(self.editor.factors())?;
         }
-        if self.step.draws_random_values(self.editor.names) {
-            return Err("its input has random values".into());
-        }
+        self.context.hazards.check(&[Need::Determinism, Need::FreedomToMoveRows])?;
         // If no group is hot, the largest is used, so that the strategy still runs when it is forced.
         let hot =
             &model.groups[..model.larger_than(SMALLEST_LISTED).len().clamp(1, MAX_LISTED).min(model.groups.len())];
@@ -125,7 +130,11 @@ impl GroupSite<'_> {
 
         let salts = self.context.limits.salts.unwrap_or(partitions * PIECES_PER_PARTITION);
         let listed = HotKeys { listed: hot.iter().map(|&group| model.profile.key(group)).collect(), nulls: false };
-        let salt = format!("IF({}, {}, 0)", listed.test(&self.rows.keys, self.types), self.rows.salt(salts));
+        let salt = format!(
+            "IF({}, {}, 0)",
+            listed.test(&self.rows.keys, self.types, self.context.conf),
+            self.rows.salt(salts)
+        );
         let by = (!self.rows.deterministic_columns.is_empty()).then(|| self.rows.keys.iter().chain([&salt]).join(", "));
         let method = format!(
             "aggregates {} in up to {} and then merges their states",

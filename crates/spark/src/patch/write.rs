@@ -38,6 +38,8 @@ use crate::{
 const MANY_FILES: f64 = 200.0;
 const SMALL_FILE_BYTES: f64 = (8 << 20) as f64;
 
+const OWN_SHUFFLE: &str = "a table format such as Iceberg adds its own, by the table's partitions";
+
 impl Site<'_> {
     fn bytes(&self, rows: f64) -> f64 {
         self.stats.sides[Side::Left].shuffled_bytes(rows)
@@ -141,6 +143,16 @@ impl Site<'_> {
         Ok(self.propose(self.split(|key| if hot.contains(&key) { (salts / 3.0).ceil() } else { 1.0 }), method, fix))
     }
 
+    /// Why a write without a shuffle in its text may be skewed all the same, if it has a hot partition.
+    pub fn unseen_write_shuffle(&self, write: &Write) -> Option<String> {
+        let hottest = *self.hot(2.0).first().filter(|_| write.distribution.is_none() && !write.is_to_plain_files)?;
+        let share = words::percent(self.rows_of(hottest) / self.all_rows());
+        let key = self.stats.profile.key(hottest);
+        Some(format!(
+            "partition {key} gets {share} of the rows. The text has no shuffle here, but {OWN_SHUFFLE}. Run `unskew log` on the job's event log to see it."
+        ))
+    }
+
     pub fn write_offers(&self, write: &Write) -> (Offers, Situation) {
         let profile = &self.stats.profile;
         let written = self.written(write);
@@ -153,6 +165,10 @@ impl Site<'_> {
                 coalesced_anyway(self.context.conf, self.bytes(forecast.longest(self.partitions()) / 2.0));
             self.propose(forecast, method, Fix { counting: Counting::Profiled, ..Fix::default() })
         } else {
+            situation.leave_alone = Some(match write.is_to_plain_files {
+                true => "The write has no shuffle, as each task writes the rows that it has (Iceberg would add a shuffle of its own)".into(),
+                false => format!("The text asks for no shuffle before the write, but {OWN_SHUFFLE}"),
+            });
             let rows = vec![2.0 * self.all_rows() / self.partitions() as f64; self.partitions()];
             let mut plain = self.propose(Forecast { rows, ..Forecast::default() }, method, Fix::default());
             plain.build.shuffled_rows = None;

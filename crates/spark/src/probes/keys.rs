@@ -27,7 +27,7 @@ pub fn ids_in(id: &str, ids: &[u64]) -> String {
 /// The select list that returns the key columns in the form that [`decode`] reads.
 pub fn encode(columns: &[String], types: &[Type]) -> String {
     let encoded = |(column, kind): (&String, &Type)| match kind {
-        Type::Boolean | Type::Integer(_) | Type::String | Type::Char => column.clone(),
+        Type::Boolean | Type::Integer(_) | Type::String | Type::Char(_) => column.clone(),
         Type::Binary => format!("hex({column})"),
         Type::Date => format!("unix_date({column})"),
         Type::Timestamp => format!("unix_micros({column})"),

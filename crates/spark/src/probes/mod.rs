@@ -6,6 +6,7 @@
 //! 3. If a key is hot, some of its rows tell their width, and whether a salt would part them.
 //! 4. For a join that carries text or lists, [`weights`] finds where their bytes go.
 
+mod compression;
 mod keys;
 mod weights;
 
@@ -209,7 +210,11 @@ impl Probes<'_> {
         facts: &mut SideStats,
     ) -> Result<()> {
         let sizes = rows.varying_bytes(self.types);
-        if hot.is_empty() || rows.deterministic_columns.is_empty() && sizes.is_none() {
+        if hot.is_empty() {
+            return Ok(());
+        }
+        if rows.other_columns.is_empty() && sizes.is_none() {
+            facts.hot_row_shuffled_bytes = Some(compression::row_bytes(std::iter::empty(), 0, facts.row_bytes));
             return Ok(());
         }
         let id = id_of(&rows.keys);
@@ -219,13 +224,21 @@ impl Probes<'_> {
         } else {
             format!("hash({})", rows.deterministic_columns.join(", "))
         };
-        let items = format!("{id}, {salt}, {}", sizes.unwrap_or("0L".into()));
+        let items = format!(
+            "{id}, {salt}, {}, {}",
+            sizes.unwrap_or("0L".into()),
+            compression::sampled_value(&rows.other_columns)
+        );
         let inspected =
             self.run(format!("{} LIMIT {ROWS_INSPECTED}", rows.select(&items, Some(ids_in(&id, &ids))))).await?;
         if !inspected.is_empty() {
             let bytes: i64 = inspected.iter().map(|row| row.integer(2)).sum();
             facts.row_bytes = rows.row_bytes(Some(bytes as f64 / inspected.len() as f64));
+            let samples = inspected.iter().map(|row| row.integer(3));
+            facts.hot_row_shuffled_bytes =
+                Some(compression::row_bytes(samples, rows.other_columns.len(), facts.row_bytes));
         }
+
         let by_key = inspected.iter().map(|row| (row.integer(0) as u64, row.integer(1))).into_group_map();
         for (key, salts) in hot.iter().filter_map(|&key| Some((key, by_key.get(&profile.ids[key])?))) {
             facts.salt_spread.insert(key, SaltSpread::of(salts));
@@ -249,7 +262,7 @@ impl Probes<'_> {
             });
         }
         let profile = Profile::without_keys(&counts, self.partitions, 0);
-        Ok(StepStats { profile, hashes: vec![0], sides, broadcast: None, has_unshuffled_side: false })
+        Ok(StepStats { profile, hashes: vec![0], sides, has_plan: true, broadcast: None, has_unshuffled_side: false })
     }
 
     pub async fn gather(&self) -> Result<StepStats> {
@@ -290,7 +303,7 @@ impl Probes<'_> {
                 scans: sample.scans.max(1),
                 key_scans,
                 row_bytes: rows.row_bytes(None),
-                salt_spread: HashMap::new(),
+                ..SideStats::default()
             };
             self.inspect_hot_rows(rows, &profile, &hot, &mut side_stats).await?;
             facts.push(side_stats);
@@ -306,6 +319,7 @@ impl Probes<'_> {
             hashes: known.iter().map(|key| key.hash).collect(),
             profile,
             sides: facts,
+            has_plan: true,
             broadcast,
             has_unshuffled_side,
         })

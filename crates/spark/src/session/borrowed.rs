@@ -168,6 +168,10 @@ impl SqlSession for BorrowedSession<'_> {
         self.inner.columns(query).await
     }
 
+    async fn take_slowest_tasks_ms(&self) -> Option<f64> {
+        self.inner.take_slowest_tasks_ms().await
+    }
+
     async fn explain(&self, query: &str) -> Result<String> {
         self.inner.explain(query).await
     }

@@ -29,6 +29,11 @@ pub trait SqlSession: Send + Sync {
     async fn setting(&self, name: &str) -> Result<Option<String>>;
     /// Changes a setting, or unsets it if `value` is `None`.
     async fn set(&self, name: &str, value: Option<&str>) -> Result<()>;
+    /// The CPU time of each stage's slowest task, added up over the queries since this was last called. Only a session
+    /// in the driver's process can tell.
+    async fn take_slowest_tasks_ms(&self) -> Option<f64> {
+        None
+    }
 }
 
 /// A row of nulls, booleans, numbers and strings. NaN and the infinities are given as strings.

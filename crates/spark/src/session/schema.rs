@@ -9,10 +9,9 @@ pub fn columns_of_schema(schema: &Value) -> Vec<Column> {
         let name = field["name"].as_str().unwrap_or_default();
         let metadata = &field["metadata"];
         let declared = metadata["__CHAR_VARCHAR_TYPE_STRING"].as_str().unwrap_or_default();
-        let kind = if declared.starts_with("char(") {
-            Type::Char
-        } else {
-            type_of(&field["type"], name, &metadata["__COLLATIONS"])
+        let kind = match type_of(&field["type"], name, &metadata["__COLLATIONS"]) {
+            Type::String => Type::parse_char(declared).unwrap_or(Type::String),
+            other => other,
         };
         Column { name: name.into(), kind }
     };
@@ -29,7 +28,7 @@ fn type_of(json: &Value, path: &str, collations: &Value) -> Type {
         "array" => Type::Array(inner("elementType", "element").into()),
         "map" => Type::Map([inner("keyType", "key"), inner("valueType", "value")].into()),
         "struct" => Type::Struct(columns_of_schema(json)),
-        name if name.starts_with("char(") => Type::Char,
+        name if let Some(padded) = Type::parse_char(name) => padded,
         name if name.starts_with("varchar(") => Type::String,
         name => Type::parse(name).unwrap_or_else(|| Type::Other("other".into())),
     }
@@ -57,6 +56,6 @@ mod tests {
         let types: Vec<Type> =
             columns_of_schema(&json!({"fields": fields})).into_iter().map(|column| column.kind).collect();
         let collated = Type::Array(Type::Other("UNICODE".into()).into());
-        assert_eq!(types, [Type::Char, Type::String, collated, Type::Decimal(9, 2), Type::Other("other".into())]);
+        assert_eq!(types, [Type::Char(5), Type::String, collated, Type::Decimal(9, 2), Type::Other("other".into())]);
     }
 }

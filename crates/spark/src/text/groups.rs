@@ -2,7 +2,10 @@
 
 use itertools::Itertools;
 
-use super::{Detail, Factors, Input, KeyText, Names, Span, Step, calls, conditions::conjuncts, tokens::Text};
+use super::{
+    Detail, Factors, Input, KeyText, Names, Span, Step, calls, conditions::conjuncts, functions, names::Output,
+    tokens::Text,
+};
 
 const SETS: [&str; 1] = ["collect_set"];
 const LISTS: [&str; 9] = [
@@ -51,9 +54,18 @@ pub fn find(names: &Names, index: usize, steps: &mut Vec<Step>, unchecked: &mut 
     let text = names.text();
     let select = names.select(index);
     let filters = select.clause("where").into_iter().flat_map(|span| conjuncts(text, span));
-    let filters = filters.filter(|&span| !names.is_correlated(index, span)).collect_vec();
-    let mut add = |token: usize, keys: Vec<Span>, detail: Detail| {
-        let keys = keys.into_iter().unique_by(|&key| text.slice(key).to_lowercase()).map(KeyText::Written).collect();
+    let filters = filters.collect_vec();
+    let is_correlated = names.is_correlated(index, select.span);
+    let mut correlated = Vec::new();
+    let written = |keys: Vec<Span>| {
+        let identity = |key: &Span| names.only_column(*key).ok_or_else(|| text.slice(*key));
+        keys.into_iter().unique_by(identity).map(KeyText::Written).collect_vec()
+    };
+    let mut add = |token: usize, keys: Vec<KeyText>, detail: Detail| {
+        // Spark runs such a step apart for each row of the outer query, so its rows cannot be counted or read alone.
+        if is_correlated {
+            return correlated.push((token, "a group-by or window in a correlated subquery"));
+        }
         let input = Input { factors: Factors::first(select.from.len()), filters: filters.clone(), keys };
         steps.push(Step { select: index, token, inputs: vec![input], detail, is_reused: false });
     };
@@ -77,7 +89,7 @@ pub fn find(names: &Names, index: usize, steps: &mut Vec<Step>, unchecked: &mut 
     let keys = clause.map_or(Vec::new(), |clause| group_keys(names, index, clause));
     // Without keys, all groups end in one task, but only a list brings much data there.
     if let Some(token) = clause.map(|clause| clause.start - 2).filter(|_| !keys.is_empty()).or(lists.first().copied()) {
-        add(token, keys, Detail::Aggregate(state, percentiles.unwrap_or_default()));
+        add(token, written(keys), Detail::Aggregate(state, percentiles.unwrap_or_default()));
     }
 
     let overs = names.own_tokens(index).filter(|&token| text.is(token, "over") && text.follows_value(token));
@@ -86,14 +98,36 @@ pub fn find(names: &Names, index: usize, steps: &mut Vec<Step>, unchecked: &mut 
         .partition_result();
     unchecked.extend(unknown.into_iter().map(|over| (over, "a window whose definition is elsewhere")));
     let by_keys = windows.into_iter().into_group_map_by(|&(_, window)| {
-        partition_keys(text, window).into_iter().map(|key| text.slice(key).to_lowercase()).collect_vec()
+        let identity =
+            |key: Span| names.only_column(key).ok_or_else(|| key.tokens().map(|token| text.at(token)).collect_vec());
+        partition_keys(text, window).into_iter().map(identity).collect_vec()
     });
     for alike in by_keys.into_values().sorted_by_key(|alike| alike[0].0) {
         let ((over, window), calls) =
             (alike[0], alike.iter().map(|&(over, window)| calls::window_call(text, over, window)).collect());
         let top = kept_ranks(text, &select.items, over).filter(|_| alike.len() == 1);
-        add(over, partition_keys(text, window), Detail::Window { top, calls });
+        add(over, written(partition_keys(text, window)), Detail::Window { top, calls });
     }
+
+    let distinct = select.span.start + 1;
+    let is_aggregate = |token: usize| {
+        text.at(token + 1) == "("
+            && (functions::is_order_free_aggregate(text.at(token)) || functions::is_order_dependent(text.at(token)))
+    };
+    let is_over_rows =
+        clause.is_none() && !names.own_tokens(index).any(|token| text.is(token, "over") || is_aggregate(token));
+    if text.is(distinct, "distinct") && is_over_rows && !names.has_star_except(index) {
+        let key = |output: Output| match output {
+            Output::Column(column) => KeyText::Merged(column),
+            Output::Computed(item) => KeyText::Written(without_alias(text, item).0),
+        };
+        add(
+            distinct,
+            names.outputs(index).into_iter().map(key).collect(),
+            Detail::Aggregate(AggregateState::Numbers, Vec::new()),
+        );
+    }
+    unchecked.extend(correlated);
 }
 
 /// An item's expression, and its alias.
@@ -109,7 +143,7 @@ pub(super) fn without_alias(text: &Text, item: Span) -> (Span, Option<String>) {
 }
 
 /// The keys of the finest grouping set.
-fn group_keys(names: &Names, select: usize, clause: Span) -> Vec<Span> {
+pub(super) fn group_keys(names: &Names, select: usize, clause: Span) -> Vec<Span> {
     let text = names.text();
     let items = names.select(select).items.iter().map(|&item| without_alias(text, item)).collect_vec();
     if text.slice(clause).eq_ignore_ascii_case("all") {
@@ -145,13 +179,13 @@ pub(super) fn selected(names: &Names, select: usize, key: Span) -> Span {
 }
 
 /// What a window's brackets hold. `window` is the bracket or the name after `OVER`.
-fn window_of(text: &Text, definitions: Option<Span>, window: usize) -> Option<Span> {
+pub(super) fn window_of(text: &Text, definitions: Option<Span>, window: usize) -> Option<Span> {
     let named = || text.list(definitions?).into_iter().find(|one| text.folded(one.start) == text.folded(window));
     let inside = text.inside(window).or_else(|| text.inside(named()?.start + 2))?;
     (inside.end != inside.start + 1).then_some(inside)
 }
 
-fn partition_keys(text: &Text, window: Span) -> Vec<Span> {
+pub(super) fn partition_keys(text: &Text, window: Span) -> Vec<Span> {
     let is_partitioned = text.is_any(window.start, &["partition", "distribute", "cluster"]);
     let is_end = |&token: &usize| text.follows_value(token) && text.is_any(token, &["order", "sort", "rows", "range"]);
     let keys = window.from(if is_partitioned { window.start + 2 } else { window.end });

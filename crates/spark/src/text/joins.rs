@@ -6,6 +6,7 @@ use unskew_core::skew::{Side, join::Kind};
 use super::{
     Anchor, Constraint, Detail, Factors, Input, Join, KeyText, Names, Pairing, Span, Step, Subquery,
     conditions::{self, Membership, conjuncts, equality},
+    outline::SetOperation,
     pairing,
     relations::{Factor, Source},
 };
@@ -161,6 +162,7 @@ impl Finder<'_> {
             nulls_match: keys.iter().map(|key| key.1).collect(),
             follows_reordering: self.is_reordered,
             has_condition: join.has_condition || !conditions.is_empty(),
+            conditions: conditions.to_vec(),
             pairing,
             ..join
         });
@@ -321,11 +323,31 @@ impl Finder<'_> {
     }
 }
 
+/// Spark runs it as an anti or semi join in which nulls match, and then removes duplicates on the same partitions.
+pub fn of_set_operation(names: &Names, operation: &SetOperation) -> Step {
+    let kind = if names.text().is(operation.token, "intersect") { Kind::Semi } else { Kind::Anti };
+    let columns = names.outputs(operation.select).len();
+    let join = Join {
+        nulls_match: vec![true; columns],
+        set_sides: Some(operation.sides),
+        ..plain_join(
+            kind,
+            Anchor::Nowhere(
+                "it is a set operation. Put SELECT DISTINCT on its left side, which removes the repeats before the shuffle",
+            ),
+        )
+    };
+    let inputs = vec![Input::default(), Input::default()];
+    Step { select: operation.select, token: operation.token, inputs, detail: Detail::Join(join), is_reused: false }
+}
+
 fn plain_join(kind: Kind, anchor: Anchor) -> Join {
     Join {
         kind,
         nulls_match: Vec::new(),
         has_condition: false,
+        conditions: Vec::new(),
+        set_sides: None,
         pairing: None,
         anchor,
         subquery: None,

@@ -5,7 +5,9 @@
 
 mod calls;
 mod conditions;
+mod coverage;
 mod draft;
+pub mod functions;
 mod groups;
 mod joins;
 mod names;
@@ -15,22 +17,26 @@ mod pairing;
 mod relations;
 mod script;
 mod setup;
+mod stability;
 mod steps;
 mod tokens;
+mod total;
 mod variables;
 
 pub use self::{
     calls::{Frame, WindowCall},
     draft::Draft,
     groups::AggregateState,
-    names::{ColumnRef, Names, TableQuery},
+    names::{ColumnRef, HiddenWork, Names, TableInfo, TableQuery},
     outline::Outline,
     outputs::{Distribution, Write},
     pairing::Pairing,
     relations::{Constraint, Factors},
-    script::{Script, statements},
+    script::{Assignment, Script, assignments, first_statement_start, statements},
     setup::{Setup, SetupKind, View},
+    stability::{Cause, Dependence, Stability},
     steps::{Anchor, Detail, Input, Join, KeyText, Step, Subquery, find_steps},
     tokens::{Span, Text},
+    total::without_failures,
     variables::expanded,
 };

@@ -6,6 +6,7 @@ use itertools::Itertools;
 
 use super::{
     Constraint, Draft, Factors, Outline, Script, Span,
+    groups::without_alias,
     outline::{Block, Select},
     relations::Source,
     tokens::{Kind, Text},
@@ -24,6 +25,38 @@ pub struct TableQuery {
     pub title: String,
     /// A query that selects all of its columns.
     pub query: String,
+    /// Whether it is in the catalog or the session, and so may be a view whose text is not in the script.
+    pub is_stored: bool,
+}
+
+/// What a stored view does behind its name. A plain table does none of it.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct HiddenWork {
+    pub has_shuffle: bool,
+    /// Whether its rows or values may depend on the order in which rows arrive.
+    pub depends_on_order: bool,
+}
+
+/// What has been found out about a [`TableQuery`].
+#[derive(Clone, Default)]
+pub struct TableInfo {
+    /// `None` if it cannot be described on its own.
+    pub columns: Option<Vec<Column>>,
+    pub hidden: HiddenWork,
+}
+
+impl From<Option<Vec<Column>>> for TableInfo {
+    fn from(columns: Option<Vec<Column>>) -> Self {
+        Self { columns, ..Self::default() }
+    }
+}
+
+/// One column of a select's result.
+#[derive(Clone, Copy)]
+pub(super) enum Output {
+    Column(ColumnRef),
+    /// The select item that computes it.
+    Computed(Span),
 }
 
 pub struct Names<'a> {
@@ -36,10 +69,9 @@ pub struct Names<'a> {
     /// By the first token of a column's name: the column, and the token after the name.
     named: HashMap<usize, (ColumnRef, usize)>,
     read: HashSet<ColumnRef>,
-}
-
-fn same_name(first: &str, second: &str) -> bool {
-    first.to_lowercase() == second.to_lowercase()
+    /// By the first token of a stored table or view.
+    hidden: HashMap<usize, HiddenWork>,
+    is_case_sensitive: bool,
 }
 
 impl<'a> Names<'a> {
@@ -49,16 +81,18 @@ impl<'a> Names<'a> {
         let mut wanted = Vec::new();
         for select in &outline.selects {
             for factor in select.from.iter().filter(|factor| !matches!(factor.source, Source::LateralView(_))) {
+                let is_stored = matches!(factor.source, Source::Table(_)) && select.block_of(factor).is_none();
                 let query = select.standalone(&draft, format!("SELECT * FROM {}", draft.render(factor.span)));
-                wanted.push(TableQuery { title: factor.title.clone(), query: super::expanded(&query) });
+                wanted.push(TableQuery { title: factor.title.clone(), query: super::expanded(&query), is_stored });
             }
         }
         wanted
     }
 
-    pub fn new(script: &'a Script, outline: &'a Outline, table_columns: Vec<Option<Vec<Column>>>) -> Self {
+    pub fn new(script: &'a Script, outline: &'a Outline, tables: Vec<TableInfo>, is_case_sensitive: bool) -> Self {
         let text = &script.text;
-        let mut table_columns = table_columns.into_iter();
+        let mut tables = tables.into_iter();
+        let mut hidden = HashMap::new();
         let mut owners = vec![None; text.tokens.len()];
         let mut columns = Vec::new();
         for (index, select) in outline.selects.iter().enumerate() {
@@ -67,17 +101,78 @@ impl<'a> Names<'a> {
                 Source::LateralView(names) => Some(
                     names.iter().map(|name| Column { name: name.clone(), kind: Type::Other(String::new()) }).collect(),
                 ),
-                _ => table_columns.next().flatten(),
+                _ => {
+                    let table = tables.next().unwrap_or_default();
+                    hidden.insert(factor.span.start, table.hidden);
+                    table.columns
+                }
             });
             columns.push(of_factors.collect_vec().into_iter().collect::<Option<_>>().unwrap_or_default());
         }
-        let mut names = Self { script, outline, columns, owners, named: HashMap::new(), read: HashSet::new() };
+        let mut names = Self {
+            script,
+            outline,
+            columns,
+            owners,
+            named: HashMap::new(),
+            read: HashSet::new(),
+            hidden,
+            is_case_sensitive,
+        };
         names.named = (0..text.tokens.len()).filter_map(|token| Some((token, names.resolve(token)?))).collect();
         names.find_read();
         names
     }
 
-    pub(super) fn text(&self) -> &'a Text {
+    fn is_same_name(&self, first: &str, second: &str) -> bool {
+        first == second || !self.is_case_sensitive && first.to_lowercase() == second.to_lowercase()
+    }
+
+    pub(super) fn owner(&self, token: usize) -> Option<usize> {
+        self.owners[token]
+    }
+
+    /// What the stored view whose name starts at this token does.
+    pub fn hidden_at(&self, token: usize) -> HiddenWork {
+        self.hidden.get(&token).copied().unwrap_or_default()
+    }
+
+    /// The columns of a select's result, with its stars written out.
+    pub(super) fn outputs(&self, select: usize) -> Vec<Output> {
+        let text = self.text();
+        let of_item = |&item: &Span| {
+            let columns = match self.starred(select, item.last()) {
+                Some(factor) => self.columns_of(select, factor).collect(),
+                None if text.slice(item) == "*" => self.visible(select, self.columns[select].len()),
+                None => match self.only_column(without_alias(text, item).0) {
+                    Some(column) => vec![column],
+                    None => return vec![Output::Computed(item)],
+                },
+            };
+            columns.into_iter().map(Output::Column).collect_vec()
+        };
+        self.select(select).items.iter().flat_map(of_item).collect()
+    }
+
+    /// The one select that gives a column of a subquery or CTE, if its outputs are that table's columns one for one.
+    pub(super) fn only_select_of(&self, column: ColumnRef) -> Option<usize> {
+        let select = self.select(column.select);
+        let block = select.block_of(&select.from[column.factor]).filter(|&block| self.outline.is_whole(block))?;
+        let inner = self.outline.selects.iter().positions(|inner| inner.block == block).exactly_one().ok()?;
+        let is_aligned = self.outputs(inner).len() == self.columns[column.select][column.factor].len();
+        (is_aligned && inner < column.select && !self.has_star_except(inner)).then_some(inner)
+    }
+
+    /// A column, and those of the subqueries and CTEs below that it is a plain copy of.
+    pub(super) fn origins(&self, column: ColumnRef) -> Vec<ColumnRef> {
+        let source = |&column: &ColumnRef| match self.outputs(self.only_select_of(column)?)[column.column] {
+            Output::Column(source) if source.select < column.select => Some(source),
+            _ => None,
+        };
+        std::iter::successors(Some(column), source).collect()
+    }
+
+    pub fn text(&self) -> &'a Text {
         &self.script.text
     }
 
@@ -116,14 +211,14 @@ impl<'a> Names<'a> {
     }
 
     fn find(&self, select: usize, factor: usize, name: &str) -> Option<ColumnRef> {
-        self.columns_of(select, factor).find(|&column| same_name(&self.column(column).name, name))
+        self.columns_of(select, factor).find(|&column| self.is_same_name(&self.column(column).name, name))
     }
 
     fn has_alias(&self, select: usize, factor: usize, name: &str) -> bool {
         self.select(select).from[factor]
             .alias
             .and_then(|alias| self.text().name(alias))
-            .is_some_and(|written| same_name(&written, name))
+            .is_some_and(|written| self.is_same_name(&written, name))
     }
 
     fn resolve(&self, token: usize) -> Option<(ColumnRef, usize)> {
@@ -209,7 +304,7 @@ impl<'a> Names<'a> {
             None => before.iter().map(|&column| self.column(column).name.clone()).collect(),
         };
         let pair = |name: &String| {
-            let left = before.iter().find(|&&column| same_name(&self.column(column).name, name))?;
+            let left = before.iter().find(|&&column| self.is_same_name(&self.column(column).name, name))?;
             Some([*left, self.find(select, factor, name)?])
         };
         names.iter().filter_map(pair).collect()
@@ -237,7 +332,13 @@ impl<'a> Names<'a> {
 
     /// Whether the select has `alias.*` for this factor.
     pub fn has_own_star(&self, select: usize, factor: usize) -> bool {
-        self.select(select).span.tokens().any(|token| self.starred(select, token) == Some(factor))
+        !self.own_stars(select, factor).is_empty()
+    }
+
+    /// The `alias.*` of a factor, wherever the select has it.
+    pub fn own_stars(&self, select: usize, factor: usize) -> Vec<Span> {
+        let stars = self.select(select).span.tokens().filter(|&token| self.starred(select, token) == Some(factor));
+        stars.map(|star| Span::new(star - 2, star + 1)).collect()
     }
 
     fn starred(&self, select: usize, star: usize) -> Option<usize> {
@@ -250,7 +351,14 @@ impl<'a> Names<'a> {
     pub fn may_name(&self, column: ColumnRef) -> bool {
         let select = self.select(column.select);
         let name = self.column(column).name.to_lowercase();
-        select.span.tokens().any(|token| self.text().folded(token).as_ref() == Some(&name))
+        let is_of_another_table = |token: usize| {
+            let qualified = self.named.get(&token.wrapping_sub(2)).filter(|(_, end)| *end == token + 1);
+            qualified.is_some_and(|(named, _)| named.select == column.select && named.factor != column.factor)
+        };
+        select
+            .span
+            .tokens()
+            .any(|token| self.text().folded(token).as_ref() == Some(&name) && !is_of_another_table(token))
             || select.from.iter().any(|factor| factor.constraint == Constraint::Using(None))
             || !self.stars(column.select).is_empty()
             || self.has_own_star(column.select, column.factor)
@@ -273,7 +381,7 @@ impl<'a> Names<'a> {
     pub fn unused(&self, wanted: &str) -> String {
         let source = self.text().source.to_lowercase();
         let is_column =
-            |name: &str| self.columns.iter().flatten().flatten().any(|column| same_name(&column.name, name));
+            |name: &str| self.columns.iter().flatten().flatten().any(|column| column.name.eq_ignore_ascii_case(name));
         unskew_core::words::unused_name(wanted, |name| source.contains(name) || is_column(name))
     }
 
@@ -283,13 +391,9 @@ impl<'a> Names<'a> {
         let mut wanted: HashMap<Block, HashSet<usize>> = HashMap::new();
         for (index, select) in self.outline.selects.iter().enumerate().rev() {
             let factors = self.columns[index].len();
-            let outputs = select.items.iter().flat_map(|&item| {
-                let all = match self.starred(index, item.last()) {
-                    Some(factor) => self.columns_of(index, factor).collect(),
-                    None if text.slice(item) == "*" => self.visible(index, factors),
-                    None => return vec![self.named_in(item).collect_vec()],
-                };
-                all.into_iter().map(|column| vec![column]).collect()
+            let outputs = self.outputs(index).into_iter().map(|output| match output {
+                Output::Column(column) => vec![column],
+                Output::Computed(item) => self.named_in(item).collect(),
             });
             let is_only_tested = text.is(select.block.wrapping_sub(2), "exists");
             let is_wanted = |position: &usize| {

@@ -1,6 +1,6 @@
 //! Finds a script's selects, their clauses, and the CTEs that each can see.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use itertools::Itertools;
 
@@ -54,6 +54,8 @@ pub struct Select {
     /// Whether `DISTINCT` or a set operation compares all its columns, so that none can be pruned.
     pub needs_all_items: bool,
     scope: Scope,
+    /// The text whose tables its steps read. That of a set operation's right side includes the left.
+    reach: Span,
 }
 
 impl Select {
@@ -89,14 +91,15 @@ impl Select {
         used
     }
 
-    /// Whether a part of this select, or a CTE that it reads, has a token for which `holds`.
-    pub(super) fn reaches(&self, text: &Text, part: Span, holds: impl Fn(usize) -> bool) -> bool {
-        self.used(text, part).iter().map(|cte| cte.body).chain([part]).flat_map(Span::tokens).any(holds)
+    /// The tokens of a part of this select, and of the CTEs and views that it reads.
+    pub fn reached(&self, text: &Text, part: Span) -> impl Iterator<Item = usize> + use<> {
+        let bodies = self.used(text, part).iter().map(|cte| cte.body).collect_vec();
+        std::iter::once(part).chain(bodies).flat_map(Span::tokens)
     }
 
     /// A query over this select's tables, under the CTEs that it needs.
     pub fn standalone(&self, draft: &Draft, query: String) -> String {
-        let used = self.used(&draft.script.text, self.span);
+        let used = self.used(&draft.script.text, self.reach);
         let is_used = |cte: &&Cte| used.iter().any(|used| used.body == cte.body);
         self.scope.iter().rev().fold(query, |query, ctes| {
             match ctes.iter().filter(is_used).filter_map(|cte| Some(draft.render(cte.span?))).join(",\n") {
@@ -112,12 +115,24 @@ impl Select {
     }
 }
 
+/// `EXCEPT` or `INTERSECT`, which Spark runs as a join on all columns.
+pub struct SetOperation {
+    /// The operator's keyword.
+    pub token: usize,
+    pub sides: [Span; 2],
+    /// The select that is its right side.
+    pub select: usize,
+}
+
 #[derive(Default)]
 pub struct Outline {
     /// Each comes after those that it reads.
     pub selects: Vec<Select>,
     /// A token of each part that is not followed, and what that part is.
     pub unfollowed: Vec<(usize, &'static str)>,
+    pub set_operations: Vec<SetOperation>,
+    /// The queries of which some part is no select in `selects`, or that have a `LIMIT` outside their selects.
+    partial_blocks: HashSet<Block>,
     cte_names: HashMap<Block, String>,
     /// For each select, the first token of the select in whose expression it is a subquery.
     outers: Vec<Option<usize>>,
@@ -162,6 +177,16 @@ impl Outline {
         outline
     }
 
+    /// Whether a query's result is nothing but that of its selects together.
+    pub fn is_whole(&self, block: Block) -> bool {
+        !self.partial_blocks.contains(&block)
+    }
+
+    fn skip(&mut self, block: Block, token: usize, what: &'static str) {
+        self.partial_blocks.insert(block);
+        self.unfollowed.push((token, what));
+    }
+
     /// Reads a `WITH`, and gives what follows it.
     fn ctes(&mut self, text: &Text, span: Span, place: &mut Place) -> Option<Span> {
         let mut at = span.start;
@@ -183,25 +208,63 @@ impl Outline {
     fn query(&mut self, text: &Text, span: Span, block: Block, needs_all_items: bool, mut place: Place) {
         place.depth += 1;
         if place.depth > MAX_NESTING {
-            return self.unfollowed.push((span.start, "a query nested this deep"));
+            return self.skip(block, span.start, "a query nested this deep");
         }
         let body = if text.is(span.start, "with") { self.ctes(text, span, &mut place) } else { Some(span) };
-        let Some(body) = body else { return self.unfollowed.push((span.start, "a WITH of this form")) };
+        let Some(body) = body else { return self.skip(block, span.start, "a WITH of this form") };
         if text.top(body).any(|token| text.at(token) == "|>") {
-            return self.unfollowed.push((body.start, "pipe syntax"));
+            return self.skip(block, body.start, "pipe syntax");
         }
         let is_operator = |token: usize| text.is_any(token, &SET_OPERATORS) && text.before(token) != "*";
-        let compares = text.top(body).any(|token| is_operator(token) && !text.reads(token, "union all"));
-        for term in text.split(body, is_operator) {
-            let term = term.from(term.start + usize::from(text.is_any(term.start, &["all", "distinct"])));
+        let operators = text.top(body).filter(|&token| is_operator(token)).collect_vec();
+        let compares = operators.iter().any(|&token| !text.reads(token, "union all"));
+        // INTERSECT binds tighter than the others, so only without such a mix is all that comes before the left side.
+        let is_left_to_right = operators.iter().map(|&token| text.is(token, "intersect")).all_equal();
+        for whole_term in text.split(body, is_operator) {
+            let term =
+                whole_term.from(whole_term.start + usize::from(text.is_any(whole_term.start, &["all", "distinct"])));
             match text.inside(term.start) {
-                Some(inside) => self.query(text, inside, block, needs_all_items || compares, place.clone()),
+                Some(inside) => {
+                    self.query(text, inside, block, needs_all_items || compares, place.clone());
+                    if inside.end + 1 < term.end {
+                        self.partial_blocks.insert(block);
+                    }
+                    if inside.end + 1 < term.end && !term.from(inside.end).tokens().any(|token| text.is(token, "limit"))
+                    {
+                        self.unfollowed.push((inside.end + 1, "a sort or distribution of a query in parentheses"));
+                    }
+                }
                 None if text.is(term.start, "select") => {
                     self.select(text, term, block, needs_all_items || compares, &place)
                 }
-                None if text.is_any(term.start, &["values", "table"]) => {}
-                None => self.unfollowed.push((term.start, "a query of this form")),
+                None if text.is(term.start, "values") => drop(self.partial_blocks.insert(block)),
+                None => self.skip(block, term.start, "a query of this form"),
             }
+            let Some(operator) = operators.iter().copied().find(|operator| operator + 1 == whole_term.start) else {
+                continue;
+            };
+            let is_join = !text.is(operator, "union") && !text.is(operator + 1, "all") && is_left_to_right;
+            let is_plain = |select: &&mut Select| {
+                [Some(term), text.inside(term.start)].contains(&Some(select.span))
+                    && select
+                        .clauses
+                        .iter()
+                        .all(|(name, _)| !name.ends_with(" by") && *name != "limit" || *name == "group by")
+            };
+            match self.selects.last_mut().filter(is_plain).filter(|_| is_join) {
+                Some(right) => {
+                    right.reach = body;
+                    let sides = [body.until(operator), right.span];
+                    self.set_operations.push(SetOperation { token: operator, sides, select: self.selects.len() - 1 });
+                }
+                None if text.reads(operator, "union all") => {}
+                None => self.unfollowed.push((operator, "the shuffle of a set operation")),
+            }
+        }
+        // The last select's LIMIT is that of the whole set operation.
+        let has_limit = text.top(body).any(|token| text.is_any(token, &["limit", "offset"]));
+        if compares || has_limit && !operators.is_empty() {
+            self.partial_blocks.insert(block);
         }
     }
 
@@ -228,6 +291,7 @@ impl Outline {
             block,
             needs_all_items: needs_all_items || text.is(span.start + 1, "distinct"),
             scope: place.scope.clone(),
+            reach: span,
         };
         if let Some(from) = select.clause("from") {
             select.from = relations::read(text, from).unwrap_or_else(|| {

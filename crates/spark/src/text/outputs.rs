@@ -26,6 +26,8 @@ pub struct Write {
     pub names: Option<Vec<String>>,
     /// Whether the keys are the table's partition columns.
     pub is_by_partition: bool,
+    /// Whether the statement names a plain file format, whose writer adds no shuffle of its own.
+    pub is_to_plain_files: bool,
 }
 
 /// The dynamic columns of `PARTITION (…)` or those of `PARTITIONED BY`, and whether they go by position, as the former
@@ -120,11 +122,21 @@ fn write(names: &Names, index: usize) -> Option<(usize, Vec<KeyText>, Write)> {
     };
     let sorted =
         |keys: &[(Option<KeyText>, Option<String>)]| keys.iter().map(|(_, name)| name.clone()).sorted().collect_vec();
+    let is_format = |token: usize| {
+        text.is_any(token, &["using", "as"])
+            && text.is_any(token + 1, &["avro", "csv", "json", "orc", "parquet", "text"])
+    };
+    let is_to_plain_files = (names.script.last_start..names.script.query.start).any(is_format);
     let is_by_partition = sorted(&keys) == sorted(&partitions);
     let (keys, own_names): (Vec<_>, Vec<_>) = keys.into_iter().unzip();
     let keys: Vec<KeyText> = keys.into_iter().collect::<Option<_>>()?;
-    (!keys.is_empty())
-        .then(|| (token, keys, Write { distribution, names: own_names.into_iter().collect(), is_by_partition }))
+    (!keys.is_empty()).then(|| {
+        (
+            token,
+            keys,
+            Write { distribution, names: own_names.into_iter().collect(), is_by_partition, is_to_plain_files },
+        )
+    })
 }
 
 pub fn find(names: &Names, index: usize) -> Option<Step> {

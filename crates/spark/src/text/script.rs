@@ -1,6 +1,6 @@
 //! Tells a script's statements apart, and lets through only those that change nothing but a session.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, ops::Range};
 
 use unskew_core::{
     error::{Error, Result},
@@ -14,7 +14,7 @@ use super::{
 };
 
 const MAX_BYTES: usize = 256 << 10;
-const SHAPE: &str = "A script may have SET, USE and temporary views, and then one query, INSERT or CREATE TABLE … AS.";
+const SHAPE: &str = "A script may have SET of a setting or variable, USE and temporary views, and then one query, INSERT or CREATE TABLE … AS.";
 
 pub struct Script {
     pub written: String,
@@ -53,6 +53,31 @@ fn assignment(statement: &str) -> Option<(String, String)> {
     let (name, value) = statement[keyword.end..].trim_end_matches(';').split_once('=')?;
     let name = variables::bare_name(name.trim());
     statement[keyword].eq_ignore_ascii_case("set").then(|| (name.into(), value.trim().into()))
+}
+
+/// A statement that sets a setting.
+pub struct Assignment {
+    pub name: String,
+    /// Where its value is in the text.
+    pub value: Range<usize>,
+}
+
+/// Each `SET name = value` of a text.
+pub fn assignments(sql: &str) -> Vec<Assignment> {
+    let mut start = 0;
+    let located = |statement: &str| {
+        let offset = start;
+        start += statement.len();
+        let (name, value) = assignment(statement)?;
+        let end = offset + statement.trim_end_matches(';').trim_end().len();
+        Some(Assignment { name: name.trim_matches('`').into(), value: end - value.len()..end })
+    };
+    pieces(sql).into_iter().filter_map(located).collect()
+}
+
+/// Where a text's first statement begins, after any comments.
+pub fn first_statement_start(sql: &str) -> usize {
+    lex(sql).first().map_or(0, |token| token.bytes.start)
 }
 
 impl Script {
@@ -183,6 +208,7 @@ mod tests {
             "insert overwrite table t partition (day='${day}') (a) select 1",
             "with c as (select 2) insert into t select 1",
             "create table t using parquet partitioned by (a) as select 1 -- done",
+            "set time zone 'UTC'; set var a = 1; set catalog c; set `a b` = c d; set -v; select 1",
             "set hivevar:one=1; select ${hivevar:one}",
         ] {
             assert_eq!(query(sql).unwrap(), "select 1", "{sql}");
@@ -203,6 +229,9 @@ mod tests {
             ("set a=1;\nselect ${a},\n${b}", "`${b}` has no value, at line 3"),
             ("set a=$; select '${a}{env:HOME}'", "may not hold"),
             ("-- nothing", "no query"),
+            ("SET TAG ON TABLE t pii = yes; select 1", "`SET TAG ON` at line 1 cannot come before"),
+            ("set/**/tag/**/on/**/table/**/t/**/a=b; select 1", "cannot come before"),
+            ("set role admin; select 1", "cannot come before"),
         ] {
             let detail = query(sql).unwrap_err().detail;
             assert!(detail.contains(words), "{sql}: {detail}");

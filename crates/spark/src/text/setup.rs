@@ -57,8 +57,11 @@ fn set_statement(text: &Text, rest: Span) -> Option<SetupKind> {
         });
         return Some(SetupKind::Variables(targets.map(|target| text.slice(target).into()).collect()));
     }
+    // A setting's name has no spaces. Other statements, such as Databricks's `SET TAG ON …`, write to the catalog.
     let name = text.slice(rest).split('=').next().unwrap_or_default().trim();
-    Some(SetupKind::Setting(name.trim_matches('`').into()))
+    let quoted = name.strip_prefix('`').and_then(|name| name.strip_suffix('`')).filter(|name| !name.contains('`'));
+    let is_plain = name.chars().all(|letter| letter.is_alphanumeric() || "_.:-".contains(letter));
+    quoted.or(is_plain.then_some(name)).map(|name| SetupKind::Setting(name.into()))
 }
 
 fn temporary_view(text: &Text, span: Span) -> Option<View> {

@@ -1,52 +1,16 @@
 //! The places in a script at which Spark gathers rows by key.
 
 use itertools::Itertools;
-use unskew_core::skew::{join::Kind, report::StepKind};
+use unskew_core::skew::{Side, join::Kind, report::StepKind};
 
 use super::{
-    AggregateState, ColumnRef, Factors, Names, Pairing, Span, WindowCall, Write, calls, groups, joins, outputs,
-    tokens::Text,
+    AggregateState, ColumnRef, Factors, Names, Pairing, Span, WindowCall, Write, coverage, groups, joins, outputs,
 };
-
-/// Two evaluations give other values.
-const RANDOM: [&str; 11] = [
-    "monotonically_increasing_id",
-    "rand",
-    "randn",
-    "random",
-    "randstr",
-    "reflect",
-    "shuffle",
-    "spark_partition_id",
-    "tablesample",
-    "uniform",
-    "uuid",
-];
-/// Two evaluations may pick other rows or values.
-const ORDER_DEPENDENT: [&str; 17] = [
-    "any_value",
-    "array_agg",
-    "collect_list",
-    "collect_set",
-    "first",
-    "first_value",
-    "lag",
-    "last",
-    "last_value",
-    "lead",
-    "limit",
-    "listagg",
-    "max_by",
-    "min_by",
-    "nth_value",
-    "ntile",
-    "row_number",
-];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum KeyText {
     Written(Span),
-    /// A column that `USING` names.
+    /// A column that is not written out, as in `USING` or under a star.
     Merged(ColumnRef),
 }
 
@@ -97,6 +61,10 @@ pub struct Join {
     pub nulls_match: Vec<bool>,
     /// Whether it has a condition besides the keys that cannot be applied before the join.
     pub has_condition: bool,
+    /// Those conditions, unless they are in a subquery.
+    pub conditions: Vec<Span>,
+    /// For `EXCEPT` and `INTERSECT`, the two queries.
+    pub set_sides: Option<[Span; 2]>,
     pub pairing: Option<Pairing>,
     pub anchor: Anchor,
     pub subquery: Option<Subquery>,
@@ -104,6 +72,13 @@ pub struct Join {
     /// Whether Spark has joined the tables before it in another order than the text's. Below a hint or
     /// a lateral join it would keep to the text, and so make cross products of them.
     pub follows_reordering: bool,
+}
+
+impl Join {
+    /// Whether it is written as `IN` or `NOT IN` with a subquery.
+    pub fn is_in_subquery(&self) -> bool {
+        self.subquery.as_ref().is_some_and(|subquery| subquery.select.is_none())
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -148,85 +123,88 @@ impl Step {
         matches!(self.detail, Detail::Join(_) | Detail::Aggregate(AggregateState::Set, _) | Detail::Write(_))
     }
 
-    /// The text that its inputs are made from.
-    fn reaches(&self, names: &Names, words: &[&str]) -> bool {
-        let select = names.select(self.select);
-        let text = names.text();
-        let clauses = ["from", "where"].into_iter().filter_map(|name| select.clause(name));
-        let is_use = |token: usize| {
-            text.is_any(token, words)
-                && (text.at(token + 1) == "(" || text.is(token, "limit"))
-                && !shifts_its_order(text, token)
+    /// The expressions that the step itself evaluates: its keys, and whatever its functions take.
+    pub fn expressions(&self) -> Vec<Span> {
+        let keys = self.inputs.iter().flat_map(|input| &input.keys).filter_map(KeyText::written);
+        let others = match &self.detail {
+            Detail::Join(join) => join.conditions.clone(),
+            Detail::Aggregate(_, percentiles) => percentiles.iter().map(|(value, _)| *value).collect(),
+            Detail::Window { calls, .. } => {
+                let values = |call: &WindowCall| {
+                    call.order.iter().map(|key| key.value).chain(call.arguments.clone()).collect_vec()
+                };
+                calls.iter().flatten().flat_map(values).collect()
+            }
+            Detail::Sort | Detail::Write(_) => Vec::new(),
         };
-        clauses.into_iter().any(|clause| select.reaches(text, clause, is_use))
+        keys.chain(others).collect()
     }
 
-    /// A retried task would then give its rows other salts.
-    pub fn draws_random_values(&self, names: &Names) -> bool {
-        self.reaches(names, &RANDOM)
-    }
-
-    /// Whether a patch may read its inputs twice.
-    pub fn is_repeatable(&self, names: &Names) -> bool {
-        !self.reaches(names, &[&RANDOM[..], &ORDER_DEPENDENT].concat())
+    pub fn is_set_operation(&self) -> bool {
+        matches!(&self.detail, Detail::Join(join) if join.set_sides.is_some())
     }
 }
 
-/// `lag(t) OVER (… ORDER BY t)` gives the same values whichever of the rows that tie comes first.
-fn shifts_its_order(text: &Text, name: usize) -> bool {
-    let over = text.past(name + 1);
-    let window = text.inside(over + 1).filter(|_| text.is_any(name, &["lag", "lead"]) && text.is(over, "over"));
-    window.and_then(|window| calls::window_call(text, over, window)).is_some_and(|call| {
-        call.arguments
-            .first()
-            .zip(call.order.first())
-            .is_some_and(|(&value, key)| text.slice(value).eq_ignore_ascii_case(text.slice(key.value)))
-    })
-}
-
-fn key_names(names: &Names, input: &Input) -> Vec<String> {
-    let name = |key: &KeyText| match *key {
+/// The plain columns among an input's keys.
+fn key_columns(names: &Names, input: &Input) -> Vec<ColumnRef> {
+    let column = |key: &KeyText| match *key {
         KeyText::Written(span) => names.only_column(span),
         KeyText::Merged(column) => Some(column),
     };
-    input.keys.iter().filter_map(name).map(|column| names.column(column).name.to_lowercase()).collect()
+    input.keys.iter().filter_map(column).collect()
+}
+
+/// Whether the first step that reads the result of `step` needs no shuffle, since its keys include those of `step`.
+fn is_reused(names: &Names, step: &Step, later: &[Step]) -> bool {
+    // Where nulls match, Spark shuffles by expressions of the keys, which no later step has.
+    if matches!(&step.detail, Detail::Join(join) if join.nulls_match.contains(&true)) {
+        return false;
+    }
+    let reads = |next: &&Step| {
+        let select = names.select(next.select);
+        let mut factors = next.inputs.iter().flat_map(|input| input.factors.each());
+        let is_in = |factor: usize| select.reached(names.text(), select.from[factor].span).contains(&step.token);
+        next.select == step.select && !next.is_set_operation() || factors.any(is_in)
+    };
+    let Some(next) = later.iter().find(reads).filter(|next| !matches!(next.detail, Detail::Sort | Detail::Write(_)))
+    else {
+        return false;
+    };
+    // An outer join's result is partitioned only by the keys of the side that it preserves.
+    let partitions_result =
+        |(side, _): &(Side, &Input)| !matches!(&step.detail, Detail::Join(join) if join.kind.preserves(side.other()));
+    let partitioning = Side::BOTH.into_iter().zip(&step.inputs).filter(partitions_result);
+    partitioning.cartesian_product(&next.inputs).any(|((_, input), next_input)| {
+        let keys = key_columns(names, input);
+        let wanted = key_columns(names, next_input).into_iter().flat_map(|column| names.origins(column)).collect_vec();
+        !keys.is_empty()
+            && keys.len() == input.keys.len()
+            && keys.iter().all(|key| wanted.contains(key))
+            && (next.kind() != StepKind::Join || next_input.keys.len() == keys.len())
+    })
 }
 
 /// The steps in the order that they run, and a token and a description for each part that was not checked.
-pub fn find_steps(names: &Names) -> (Vec<Step>, Vec<(usize, &'static str)>) {
+pub fn find_steps(names: &Names) -> (Vec<Step>, Vec<(usize, String)>) {
     let mut steps = Vec::new();
     let mut unchecked = names.outline.unfollowed.clone();
-    for (index, select) in names.outline.selects.iter().enumerate().filter(|(_, select)| !select.from.is_empty()) {
-        if names.columns[index].is_empty() {
+    let mut unexamined = Vec::new();
+    for (index, select) in names.outline.selects.iter().enumerate() {
+        let first = steps.len();
+        if !select.from.is_empty() && names.columns[index].is_empty() {
             unchecked.push((select.span.start, "a select whose tables Spark cannot describe on their own"));
-            continue;
+        } else if !select.from.is_empty() {
+            joins::find(names, index, &mut steps, &mut unchecked);
+            groups::find(names, index, &mut steps, &mut unchecked);
+            steps.extend(outputs::find(names, index));
+            unexamined.extend(coverage::unexamined(names, index, &steps[first..]));
         }
-        joins::find(names, index, &mut steps, &mut unchecked);
-        groups::find(names, index, &mut steps, &mut unchecked);
-        steps.extend(outputs::find(names, index));
+        let operations = names.outline.set_operations.iter().filter(|operation| operation.select == index);
+        steps.extend(operations.map(|operation| joins::of_set_operation(names, operation)));
     }
     for index in 0..steps.len() {
-        let step = &steps[index];
-        let block = Some(names.select(step.select).block);
-        let reads_it = |next: &&Step| {
-            let select = names.select(next.select);
-            let mut factors = next.inputs.iter().flat_map(|input| input.factors.each());
-            next.select == step.select || factors.any(|factor| select.block_of(&select.from[factor]) == block)
-        };
-        let keeps = |next: &Step| {
-            step.inputs.iter().cartesian_product(&next.inputs).any(|(input, theirs)| {
-                let known = key_names(names, input);
-                let wanted = key_names(names, theirs);
-                let is_enough = next.kind() != StepKind::Join || theirs.keys.len() == input.keys.len();
-                !known.is_empty()
-                    && known.len() == input.keys.len()
-                    && next.kind() != StepKind::Sort
-                    && next.kind() != StepKind::Write
-                    && known.iter().all(|name| wanted.contains(name))
-                    && is_enough
-            })
-        };
-        steps[index].is_reused = steps[index + 1..].iter().find(reads_it).is_some_and(keeps);
+        steps[index].is_reused = is_reused(names, &steps[index], &steps[index + 1..]);
     }
-    (steps, unchecked.into_iter().sorted().dedup().collect())
+    let unchecked = unchecked.into_iter().map(|(token, what)| (token, what.to_owned()));
+    (steps, unchecked.chain(unexamined).sorted().dedup().collect())
 }

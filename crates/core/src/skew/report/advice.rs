@@ -5,9 +5,17 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::verdict::Verdict;
+
+/// Runs differ by chance, so a fix counts only if it leaves at most this share of the time.
+const MAX_TIME_LEFT: f64 = 0.9;
+
 /// What to run on Spark.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct Advice {
+    /// What becomes of the skew on Spark. A proof decides it. Advice that was stored before this field was added lacks it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub verdict: Option<Verdict>,
     /// What was found, in a few sentences. It is empty in advice that was stored before this field was added.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub diagnosis: String,
@@ -15,7 +23,7 @@ pub struct Advice {
     pub sql: String,
     /// The settings to run it under.
     pub settings: BTreeMap<String, String>,
-    /// The unified diff from the text without patches. Empty if there are none.
+    /// The whole fix as a unified diff of the text, with a `SET` for each setting. It is empty if there is no fix.
     pub diff: String,
     pub steps: Vec<StepAdvice>,
     /// What was not checked, and what to mind when running it.
@@ -44,35 +52,80 @@ pub struct ProofRun {
     pub slowest_tasks_ms: Option<f64>,
 }
 
+impl Proof {
+    /// The slowest tasks decide where they were measured, since the whole run's time also depends on how many cores
+    /// were free.
+    fn is_better(&self) -> bool {
+        let tasks = self.advised.slowest_tasks_ms.zip(self.original.slowest_tasks_ms);
+        let (after, before) = tasks.unwrap_or((self.advised.wall_ms, self.original.wall_ms));
+        after <= before * MAX_TIME_LEFT
+    }
+
+    fn times(&self) -> String {
+        let against = |after: f64, before: f64| {
+            format!("{:.2} s with the fix against {:.2} s without", after / 1e3, before / 1e3)
+        };
+        let tasks = self.advised.slowest_tasks_ms.zip(self.original.slowest_tasks_ms);
+        let tasks =
+            tasks.map(|(after, before)| format!(", and its stages' slowest tasks took {}", against(after, before)));
+        against(self.advised.wall_ms, self.original.wall_ms) + &tasks.unwrap_or_default()
+    }
+}
+
+impl StepAdvice {
+    fn has_fix(&self) -> bool {
+        matches!(self.action, Action::Setting | Action::Hint | Action::Rewrite)
+    }
+}
+
 impl Advice {
     /// Whether there is a setting, a hint or a rewrite to apply.
     pub fn has_fix(&self) -> bool {
-        self.steps.iter().any(|step| matches!(step.action, Action::Setting | Action::Hint | Action::Rewrite))
+        self.steps.iter().any(StepAdvice::has_fix)
     }
 
-    /// Records a proof, and says in the diagnosis what it has shown.
-    pub fn add_proof(&mut self, proof: Proof) {
-        let seconds = |ms: f64| format!("{:.2} s", ms / 1e3);
-        let Proof { original, advised, .. } = &proof;
-        if !proof.same_rows {
-            self.diagnosis += " The text as it was gave other rows.";
-        } else if self.has_fix() {
-            let tasks = advised.slowest_tasks_ms.zip(original.slowest_tasks_ms).map(|(after, before)| {
-                format!(", and its stages' slowest tasks took {} against {}", seconds(after), seconds(before))
-            });
-            self.diagnosis += &format!(
-                " It gave the same rows in {} against {}{}.",
-                seconds(advised.wall_ms),
-                seconds(original.wall_ms),
-                tasks.unwrap_or_default()
+    /// Records a proof, and lets it decide the verdict. A fix that gave other rows is withdrawn, which leaves
+    /// `original_sql`.
+    pub fn add_proof(&mut self, proof: Proof, original_sql: &str) {
+        if !self.has_fix() {
+            if !proof.same_rows {
+                self.diagnosis += " Two runs of the query as it is gave different rows.";
+            }
+        } else if !proof.same_rows {
+            self.withdraw(original_sql);
+        } else if proof.is_better() {
+            self.diagnosis += &format!(" It gave the same rows in {}.", proof.times());
+        } else {
+            self.mark_not_fixed();
+            let doubt = match proof.advised.slowest_tasks_ms {
+                Some(_) => "",
+                None => " Spark's tasks were not measured, and a Spark with few cores gains little from even ones.",
+            };
+            let reasons = self.steps.iter().find(|step| step.has_fix()).map_or("", |step| &step.reason);
+            self.diagnosis = format!(
+                "The fix measured no better: it gave the same rows in {}.{doubt} The prediction was: {reasons}",
+                proof.times()
             );
         }
         self.proof = Some(proof);
     }
 
-    /// With its settings, to be pasted as it is.
-    pub fn script(&self) -> String {
-        self.settings.iter().map(|(name, value)| format!("SET {name}={value};\n")).chain([self.sql.clone()]).collect()
+    fn mark_not_fixed(&mut self) {
+        let is_claimed = |verdict: &&mut Verdict| matches!(verdict, Verdict::Fixed | Verdict::PartlyFixed);
+        let verdicts = self.steps.iter_mut().filter_map(|step| step.verdict.as_mut()).chain(&mut self.verdict);
+        verdicts.filter(is_claimed).for_each(|verdict| *verdict = Verdict::NotFixed);
+    }
+
+    fn withdraw(&mut self, original_sql: &str) {
+        self.mark_not_fixed();
+        for step in self.steps.iter_mut().filter(|step| step.has_fix()) {
+            step.action = Action::Unfixable;
+            step.reason = format!("This fix was withdrawn: {}", step.reason);
+        }
+        self.sql = original_sql.into();
+        self.settings.clear();
+        self.diff.clear();
+        self.diagnosis = "The fix gave other rows than the query as it is, so it is withdrawn. If the query leaves its answer open (LIMIT or ranks with ties, random values, approximations), settle that and try again. Otherwise this is a bug in unskew: please report it.".into();
     }
 }
 
@@ -85,6 +138,8 @@ pub struct StepAdvice {
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub label: String,
     pub action: Action,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub verdict: Option<Verdict>,
     pub reason: String,
 }
 
@@ -100,3 +155,41 @@ pub enum Action {
 }
 
 super::display_as_json!(Action);
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    /// Each run is given as its whole time, and that of its slowest tasks.
+    fn proven(same_rows: bool, original: (f64, Option<f64>), advised: (f64, Option<f64>)) -> Advice {
+        let step = json!({"number": 1, "line": 1, "action": "rewrite", "verdict": "fixed", "reason": ""});
+        let advice = json!({"verdict": "fixed", "sql": "new", "settings": {"a": "b"}, "diff": "+", "steps": [step]});
+        let mut advice: Advice = serde_json::from_value(advice).unwrap();
+        let [original, advised] =
+            [original, advised].map(|(wall_ms, slowest_tasks_ms)| ProofRun { rows: 1, wall_ms, slowest_tasks_ms });
+        advice.add_proof(Proof { same_rows, original, advised }, "old");
+        advice
+    }
+
+    #[test]
+    fn the_measurement_decides_the_verdict() {
+        for (original, advised, verdict) in [
+            ((100.0, None), (50.0, None), Verdict::Fixed),
+            ((100.0, None), (98.0, None), Verdict::NotFixed),
+            ((100.0, Some(80.0)), (105.0, Some(20.0)), Verdict::Fixed),
+            ((100.0, Some(80.0)), (50.0, Some(90.0)), Verdict::NotFixed),
+        ] {
+            let advice = proven(true, original, advised);
+            assert_eq!((advice.verdict, advice.steps[0].verdict, &*advice.sql), (Some(verdict), Some(verdict), "new"));
+        }
+    }
+
+    #[test]
+    fn a_fix_that_gave_other_rows_is_withdrawn() {
+        let advice = proven(false, (100.0, None), (1.0, None));
+        assert_eq!((advice.verdict, &*advice.sql, &*advice.diff), (Some(Verdict::NotFixed), "old", ""));
+        assert!(advice.settings.is_empty() && !advice.has_fix());
+    }
+}

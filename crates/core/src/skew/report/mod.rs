@@ -30,13 +30,13 @@ pub enum Strategy {
     Adaptive,
     /// On Spark only: the hint of that name.
     ShuffleHash,
-    /// Only chosen by `auto`: a window, a sort or a range join, cut into ranges of its order.
+    /// A window, a sort or a range join, cut into ranges of its order. It can be forced only on Spark.
     Ranges,
-    /// Only chosen by `auto`: a join on `OR`, as a join for each equality.
+    /// A join on `OR`, as a join for each equality. It can be forced only on Spark.
     OrUnion,
-    /// On Spark only, chosen by `auto`: `NOT IN` as `NOT EXISTS`.
+    /// On Spark only: `NOT IN` as `NOT EXISTS`.
     NotExists,
-    /// On Spark only, chosen by `auto`: the hint of that name, for a write.
+    /// On Spark only: the hint of that name, for a write.
     Rebalance,
 }
 
@@ -53,6 +53,8 @@ impl Strategy {
     pub const FOR_AGGREGATES: &[Self] = &[Self::Auto, Self::None, Self::Repartition, Self::TwoPhase];
     pub const FOR_SQL: &[Self] = &[Self::Auto, Self::None];
     pub const FOR_JOINS_ON_SPARK: &[Self] = &[Self::Adaptive, Self::ShuffleHash];
+    /// Each of these fits only one form of step, such as a join on `OR`.
+    pub const TARGETED_ON_SPARK: &[Self] = &[Self::Ranges, Self::OrUnion, Self::NotExists, Self::Rebalance];
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]

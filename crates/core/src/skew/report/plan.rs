@@ -77,6 +77,9 @@ pub struct Candidate {
     pub predicted_bytes_imbalance: Option<f64>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub busiest_partition_rows: Option<u64>,
+    /// For a shuffle join on Spark: the input rows of its largest task, after adaptive execution has split and merged.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub busiest_task_rows: Option<u64>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub copied_rows: Option<u64>,
     /// The most that one task holds: its hash table, or its groups' values.

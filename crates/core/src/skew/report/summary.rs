@@ -44,14 +44,17 @@ pub struct StepSummary {
     pub advice: Option<String>,
 }
 
-/// Spark splits only between map tasks, so its pieces are less even than a salt's.
-const LEVEL_ON_SPARK: f64 = 3.0;
 const UNOPTIMIZED: &str =
     "Timings come from an unoptimized build, many times slower than `cargo install --locked --path .` gives.";
 
 impl Summary {
     pub fn of(keys: &KeysReport, plan: &PlanReport, partitions: &PartitionsReport) -> Self {
-        let judged: Vec<Judged> = plan.steps.iter().map(|step| Judged::of(step, partitions)).collect();
+        let judged: Vec<Judged> = plan
+            .steps
+            .iter()
+            .zip(&keys.steps)
+            .map(|(step, keys)| Judged::of(step, partitions).minding_empty_inputs(keys))
+            .collect();
         let steps: Vec<StepSummary> = judged.iter().map(|step| step.summary(partitions)).collect();
         let worst = judged
             .iter()
@@ -65,22 +68,29 @@ impl Summary {
         Self { diagnosis, verdict, steps, note: cfg!(debug_assertions).then(|| UNOPTIMIZED.into()) }
     }
 
-    /// Leads with what stays skewed, or else with the advice that saves most.
+    /// For a job in Spark's dialect that ran here. Its verdict stays about that run.
+    pub fn led_by(self, advice: &Advice) -> Self {
+        Self { diagnosis: format!("On Spark: {} In the run here: {}", advice.diagnosis, self.diagnosis), ..self }
+    }
+
+    /// The advice's verdicts, unless a step that ran is less even than the advice has predicted.
     pub fn on_spark(plan: &PlanReport, partitions: &PartitionsReport, advice: &Advice) -> Self {
         let of_step = |(step, advised): (&StepPlan, &StepAdvice)| {
             let summary = Judged::of(step, partitions).summary(partitions);
-            let (verdict, advice) = match advised.action {
-                Action::None => (Verdict::Even, None),
-                Action::Unfixable => (Verdict::NotFixed, summary.advice.clone()),
-                _ if summary.imbalance > LEVEL_ON_SPARK => (Verdict::PartlyFixed, None),
-                _ => (Verdict::Fixed, None),
+            let verdict = match advised.verdict.unwrap_or(Verdict::NotChecked) {
+                Verdict::Fixed if !Verdict::is_level_on_spark(summary.imbalance) => {
+                    Verdict::of_fix_on_spark(summary.unmitigated_imbalance, summary.imbalance)
+                }
+                verdict => verdict,
             };
+            let advice = summary.advice.clone().filter(|_| advised.action == Action::Unfixable);
             StepSummary { verdict: Some(verdict), advice, ..summary }
         };
         let steps: Vec<StepSummary> = plan.steps.iter().zip(&advice.steps).map(of_step).collect();
+        let gap = advice.verdict.filter(|&verdict| verdict == Verdict::NotChecked);
         Self {
             diagnosis: advice.diagnosis.clone(),
-            verdict: Some(Verdict::of_all(steps.iter().filter_map(|step| step.verdict))),
+            verdict: Some(Verdict::of_all(steps.iter().filter_map(|step| step.verdict).chain(gap))),
             steps,
             note: None,
         }
@@ -128,12 +138,20 @@ impl<'a> Judged<'a> {
         Self { plan, verdict: Verdict::of(plan, uneven(&before), uneven(&after)), before, after, slowest_ms }
     }
 
-    /// The worst step that is left comes first, then the largest that was fixed, then the largest.
-    fn rank(&self) -> (Option<f64>, bool, bool, Option<u64>) {
+    fn minding_empty_inputs(mut self, keys: &StepKeys) -> Self {
+        if self.verdict == Verdict::Even && keys.inputs.iter().any(|input| input.rows == 0) {
+            self.verdict = Verdict::NotChecked;
+        }
+        self
+    }
+
+    /// The worst step that is left comes first, then the largest that was fixed, then one without rows, then the largest.
+    fn rank(&self) -> (Option<f64>, bool, bool, bool, Option<u64>) {
         let plain = self.plan.decision.candidate(Strategy::None);
         (
             uneven(&self.after).map(|left| left.excess),
-            self.verdict != Verdict::Even,
+            !matches!(self.verdict, Verdict::Even | Verdict::NotChecked),
+            self.verdict == Verdict::NotChecked,
             self.plan.name.step != StepKind::Sort,
             plain.and_then(|plain| plain.cost),
         )
@@ -151,6 +169,14 @@ impl<'a> Judged<'a> {
     fn diagnosis(&self, keys: &StepKeys) -> String {
         let decision = &self.plan.decision;
         let kind = self.plan.name.step;
+        if let Some(empty) =
+            keys.inputs.iter().find(|input| input.rows == 0).filter(|_| self.verdict == Verdict::NotChecked)
+        {
+            return format!(
+                "No rows of {} reached the {kind}, so it could not be checked for skew. Check the filters, or use data that has such rows.",
+                empty.dataset
+            );
+        }
         let left = uneven(&self.after);
         let has_no_shuffle = kind == StepKind::Sort || keys.inputs[0].columns.is_empty();
         if self.verdict == Verdict::Even

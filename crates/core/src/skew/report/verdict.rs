@@ -14,6 +14,8 @@ use crate::skew::choose::{NEGLIGIBLE_ROWS, RANDOM_NOISE_ROWS};
 const LEVEL_ROWS: f64 = 1.25;
 const LEVEL_STATE: f64 = 1.5;
 const LEVEL_BYTES: f64 = 2.0;
+/// Spark splits only between map tasks, so its pieces are less even than a salt's.
+const LEVEL_ON_SPARK: f64 = 3.0;
 const NEGLIGIBLE_BYTES: f64 = (256 << 10) as f64;
 /// One task sorts fewer rows than this in less time than it takes to cut them up.
 pub const SMALL_SORT_ROWS: u64 = 100_000;
@@ -27,11 +29,13 @@ const PARTLY: f64 = 0.75;
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Verdict {
-    /// Nothing needed a fix.
+    /// Every shuffle was examined, and none needed a fix.
     Even,
     Fixed,
     PartlyFixed,
     NotFixed,
+    /// Nothing skewed was found, but some shuffle was not examined or had no rows.
+    NotChecked,
 }
 
 super::display_as_json!(Verdict);
@@ -40,10 +44,34 @@ impl Verdict {
     pub fn of_all(steps: impl IntoIterator<Item = Self>) -> Self {
         let both = |all, step| match (all, step) {
             (Self::Even, other) | (other, Self::Even) => other,
+            (Self::NotChecked, other) | (other, Self::NotChecked) => other,
             _ if all == step => all,
             _ => Self::PartlyFixed,
         };
         steps.into_iter().fold(Self::Even, both)
+    }
+
+    pub fn in_words(self) -> &'static str {
+        match self {
+            Self::Even => "No skew",
+            Self::Fixed => "Skew fixed",
+            Self::PartlyFixed => "Skew partly fixed",
+            Self::NotFixed => "Skew not fixed",
+            Self::NotChecked => "Not fully checked",
+        }
+    }
+
+    pub fn is_level_on_spark(imbalance: f64) -> bool {
+        imbalance <= LEVEL_ON_SPARK
+    }
+
+    /// For a fix on Spark, from the step's imbalance without it and with it.
+    pub fn of_fix_on_spark(before: f64, after: f64) -> Self {
+        match after {
+            _ if Self::is_level_on_spark(after) => Self::Fixed,
+            _ if after < before * PARTLY => Self::PartlyFixed,
+            _ => Self::NotFixed,
+        }
     }
 
     pub fn of(plan: &StepPlan, before: Option<Unevenness>, after: Option<Unevenness>) -> Self {

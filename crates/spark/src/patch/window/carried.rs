@@ -1,25 +1,57 @@
 //! Writes a window's functions over ranges, and the table of what each range takes from the others.
 
+use std::collections::HashMap;
+
 use itertools::Itertools;
+use unskew_core::words::quoted;
 
 use crate::{
-    patch::Site,
-    text::{Frame, Span, WindowCall},
+    declined::{Declinable, StepResult},
+    patch::{Prober, Site},
+    text::{ColumnRef, Frame, Span, WindowCall},
     types::Type,
 };
 
 const MAX_NEIGHBOURS: usize = 1000;
 const PICKING: [&str; 6] = ["first", "first_value", "last", "last_value", "lag", "lead"];
+/// The widest decimals that Spark averages as doubles, and the widest whose quotient keeps enough places to round it.
+const MAX_DIGITS_AVERAGED_AS_DOUBLE: u8 = 11;
+const MAX_DIGITS_AVERAGED: u8 = 22;
+
+/// The calls that can be put together from ranges: by function, number of arguments, and type of the first.
+fn check_call(call: &WindowCall, kind: Option<&Type>) -> Declinable<()> {
+    let is_known = match (&*call.function, call.arguments.len(), kind) {
+        ("row_number" | "rank" | "dense_rank" | "percent_rank" | "cume_dist", 0, _) | ("ntile" | "count", 1, _) => true,
+        ("count", 2.., _) => true,
+        ("min" | "max" | "first" | "first_value" | "last" | "last_value", 1, _) => true,
+        ("lag" | "lead", 1..=3, _) => !call.ignores_nulls,
+        // Adding two of the widest decimals would cost them a place.
+        ("sum", 1, Some(kind)) => {
+            !matches!(kind, Type::Decimal(28.., 7..)) && (kind.is_number() || *kind == Type::String)
+        }
+        ("avg" | "mean", 1, Some(Type::Decimal(precision, _))) => *precision <= MAX_DIGITS_AVERAGED,
+        ("avg" | "mean", 1, Some(kind)) => kind.is_number() || *kind == Type::String,
+        _ => false,
+    };
+    if !is_known {
+        return Err(format!("there is no patch for {} with these arguments", quoted(&call.function)));
+    }
+    if call.order.is_empty() && call.frame != Frame::Whole {
+        return Err("it has a frame but no ORDER BY".into());
+    }
+    Ok(())
+}
 
 pub struct Carried<'a> {
     site: &'a Site<'a>,
-    calls: &'a [WindowCall],
     /// One of the calls that have an `ORDER BY`. All of those have the same.
     ordered: Option<&'a WindowCall>,
     /// The values that are taken from single rows. They also break ties, so that every read puts the rows in one order.
     picked: Vec<String>,
-    /// The type of each of [`Self::sums`].
-    pub sum_types: Vec<Type>,
+    /// The type of each call's first argument, by its SQL.
+    types: HashMap<String, Type>,
+    /// Those of the picked values whose nulls must sort last, so that `first_value` takes a null only if it has to.
+    nulls_last: Vec<String>,
     /// `parts` are aggregates of one range. `carries` combine them over several ranges.
     parts: Vec<String>,
     carries: Vec<String>,
@@ -33,40 +65,55 @@ fn position(list: &mut Vec<String>, item: String) -> usize {
 }
 
 impl<'a> Carried<'a> {
-    pub fn new(site: &'a Site<'a>, calls: &'a [WindowCall]) -> Result<Self, String> {
+    pub async fn new(site: &'a Site<'a>, prober: &mut Prober<'_, '_>, calls: &'a [WindowCall]) -> StepResult<Self> {
         let ordered = calls.iter().find(|call| !call.order.is_empty());
         let mut carried = Self {
             site,
-            calls,
             ordered,
             picked: Vec::new(),
-            sum_types: Vec::new(),
+            types: HashMap::new(),
+            nulls_last: Vec::new(),
             parts: Vec::new(),
             carries: Vec::new(),
         };
         if !calls
             .iter()
             .filter(|call| !call.order.is_empty())
-            .map(|call| carried.order_of(call).to_lowercase())
+            .map(|call| {
+                call.order
+                    .iter()
+                    .map(|key| (carried.identity(key.value), key.is_descending, key.has_least_nulls))
+                    .collect_vec()
+            })
             .all_equal()
         {
             return Err("its functions have different orders; put each order in a select of its own".into());
         }
         let picks =
             |call: &&WindowCall| PICKING.contains(&call.function.as_str()) || matches!(call.frame, Frame::Rows(..));
-        carried.picked = calls
-            .iter()
-            .filter(picks)
-            .map(|call| carried.argument(call))
-            .filter(|value| value != "true")
-            .unique()
-            .collect();
+        carried.picked = calls.iter().filter(picks).filter_map(|call| carried.argument(call)).unique().collect();
         let mut keys = ordered.iter().flat_map(|call| &call.order);
         if calls.iter().any(|call| picks(&call))
             && !keys.all(|key| key.has_least_nulls && key.is_descending == carried.is_descending())
         {
             return Err("its order mixes directions, or has NULLS FIRST or LAST against the default".into());
         }
+        let arguments = calls.iter().filter_map(|call| carried.argument(call)).unique().collect_vec();
+        carried.types = arguments.iter().cloned().zip(prober.types(site.rows, &arguments).await?).collect();
+        for call in calls {
+            check_call(call, carried.argument(call).and_then(|value| carried.types.get(&value)))?;
+        }
+        let picked_by = |extreme: &str| {
+            let calls = calls.iter().filter(|call| !call.ignores_nulls && carried.extreme(call) == Some(extreme));
+            calls.filter_map(|call| carried.argument(call)).unique().collect_vec()
+        };
+        let nulls_last = picked_by("min");
+        if ordered.is_none() && picked_by("max").iter().any(|value| nulls_last.contains(value)) {
+            return Err(
+                "it takes both the first and the last value without an ORDER BY. Add one, or use min and max".into()
+            );
+        }
+        carried.nulls_last = nulls_last;
         Ok(carried)
     }
 
@@ -74,12 +121,34 @@ impl<'a> Carried<'a> {
         self.site.editor.draft.render(span)
     }
 
-    /// The call's first argument. `true` stands in for the star of `count(*)`.
-    fn argument(&self, call: &WindowCall) -> String {
-        let written = call.arguments.first().map(|&value| self.text(value));
-        written
-            .filter(|text| text != "*" && text.parse::<f64>().is_err() || call.function != "count")
-            .unwrap_or("true".into())
+    /// What tells whether two expressions are the same.
+    fn identity(&self, value: Span) -> Result<ColumnRef, String> {
+        self.site.editor.names.only_column(value).ok_or_else(|| self.text(value))
+    }
+
+    /// The value that a call takes from each row. `count(*)` and the ranks take none.
+    fn argument(&self, call: &WindowCall) -> Option<String> {
+        let values = call.arguments.iter().map(|&value| self.text(value)).collect_vec();
+        match (&*call.function, &values[..]) {
+            ("ntile", _) | (_, []) => None,
+            ("count", [only]) if only == "*" || only.parse::<u64>().is_ok() => None,
+            // A row counts only if none of the values is null.
+            ("count", [_, _, ..]) => Some(format!(
+                "IF({}, 1, NULL)",
+                values.iter().map(|value| format!("({value}) IS NOT NULL")).format(" AND ")
+            )),
+            (_, [first, ..]) => Some(first.clone()),
+        }
+    }
+
+    /// For `first` and `last`, the aggregate of [`Self::row`] that finds their row.
+    fn extreme(&self, call: &WindowCall) -> Option<&'static str> {
+        let is_first = call.function.starts_with("first");
+        (is_first || call.function.starts_with("last")).then_some(if is_first == self.is_descending() {
+            "max"
+        } else {
+            "min"
+        })
     }
 
     fn order_of(&self, call: &WindowCall) -> String {
@@ -98,18 +167,10 @@ impl<'a> Carried<'a> {
         self.order_values().into_iter().next()
     }
 
-    pub fn sums(&self) -> Vec<String> {
-        self.calls
-            .iter()
-            .filter(|call| call.function == "sum")
-            .map(|call| format!("sum({})", self.argument(call)))
-            .unique()
-            .collect()
-    }
-
     /// The order's values and the picked ones, in a struct that sorts as the rows do, or the other way round.
     fn fields(&self) -> Vec<String> {
-        self.order_values().into_iter().chain(self.picked.clone()).unique().collect()
+        let null_flags = self.nulls_last.iter().map(|value| format!("({value}) IS NULL"));
+        self.order_values().into_iter().chain(null_flags).chain(self.picked.clone()).unique().collect()
     }
 
     fn row(&self) -> String {
@@ -275,49 +336,62 @@ impl<'a> Carried<'a> {
         }
     }
 
+    /// Spark's own arithmetic, so that even the last digit is the same. `sum` and `count` are over the frame.
+    fn decimal_average(sum: &str, count: &str, precision: u8, scale: i8) -> String {
+        let unit = format!("1{}BD", "0".repeat(scale.max(0) as usize));
+        let quotient = if precision <= MAX_DIGITS_AVERAGED_AS_DOUBLE {
+            format!("CAST({sum} * {unit} AS DOUBLE) / nullif({count}, 0) / {unit}")
+        } else {
+            // Cutting the quotient off one place beyond the result's last keeps it from being rounded twice.
+            let step = format!("CAST(nullif({count}, 0) AS DECIMAL(11, 0)) * 1E-{}BD", scale + 5);
+            format!(
+                "CAST({sum} - {sum} % ({step}) AS DECIMAL({}, {})) / CAST(nullif({count}, 0) AS DECIMAL(11, 0))",
+                precision + 15,
+                scale + 5
+            )
+        };
+        format!("CAST({quotient} AS DECIMAL({}, {}))", precision + 4, scale + 4)
+    }
+
     pub fn rewritten(&mut self, call: &WindowCall) -> Result<String, String> {
-        let value = self.argument(call);
+        let argument = self.argument(call);
         let function = call.function.as_str();
-        let of_row =
-            if value == "true" && function == "count" { value.clone() } else { format!("_row.{}", self.field(&value)) };
+        let of_row = argument.as_ref().map_or("true".into(), |value| format!("_row.{}", self.field(value)));
+        let kind = argument.as_ref().and_then(|value| self.types.get(value)).cloned();
+        let value = argument.unwrap_or("true".into());
+        let sum_type = match kind {
+            Some(Type::Integer(_)) => Type::Integer(8),
+            Some(Type::Decimal(precision, scale)) => Type::Decimal((precision + 10).min(38), scale),
+            _ => Type::Double,
+        };
         Ok(match function {
             "row_number" | "rank" | "dense_rank" | "percent_rank" | "cume_dist" | "ntile" => {
-                self.ranking(function, &value)
+                let tiles = call.arguments.first().map(|&tiles| self.text(tiles));
+                self.ranking(function, &tiles.unwrap_or_default())
             }
             "count" | "min" | "max" => self.aggregate(call, function, (&value, &of_row), "")?,
-            "sum" => {
-                let kind = self
-                    .sums()
-                    .iter()
-                    .position(|sum| *sum == format!("sum({value})"))
-                    .and_then(|position| self.sum_types.get(position));
-                // Adding two of the widest decimals would cost them a place.
-                let kind = kind
-                    .filter(|kind| !matches!(kind, Type::Decimal(38, 7..) | Type::Other(_)))
-                    .ok_or("its sum is of a type that cannot be added in parts")?;
-                self.aggregate(call, function, (&value, &of_row), &kind.sql())?
+            "sum" => self.aggregate(call, function, (&value, &of_row), &sum_type.sql())?,
+            "avg" | "mean" if let Some(Type::Decimal(precision, scale)) = kind => {
+                let sum = self.aggregate(call, "sum", (&value, &of_row), &sum_type.sql())?;
+                Self::decimal_average(&sum, &self.aggregate(call, "count", (&value, &of_row), "")?, precision, scale)
             }
             "avg" | "mean" => {
-                let sum = self.aggregate(
-                    call,
-                    "sum",
-                    (&format!("CAST({value} AS DOUBLE)"), &format!("CAST({of_row} AS DOUBLE)")),
-                    "DOUBLE",
-                )?;
+                let [value, of_row] = [value, of_row].map(|value| format!("CAST({value} AS DOUBLE)"));
+                let sum = self.aggregate(call, "sum", (&value, &of_row), "DOUBLE")?;
                 format!("try_divide({sum}, {})", self.aggregate(call, "count", (&value, &of_row), "")?)
             }
             "first" | "first_value" | "last" | "last_value" => {
                 let present = |value: &str, row: &str| {
                     if call.ignores_nulls { format!("IF(({value}) IS NULL, NULL, {row})") } else { row.into() }
                 };
-                let extreme = if function.starts_with("first") == self.is_descending() { "max" } else { "min" };
+                let extreme = self.extreme(call).unwrap_or_default();
                 format!(
                     "{}.{}",
                     self.aggregate(call, extreme, (&present(&value, &self.row()), &present(&of_row, "_row")), "")?,
                     self.field(&value)
                 )
             }
-            "lag" | "lead" if !call.ignores_nulls => {
+            "lag" | "lead" => {
                 let count = call.arguments.get(1).map_or(Ok(1), |&count| self.text(count).parse::<usize>());
                 let count = count.ok().filter(|&count| count > 0).ok_or("its offset is no plain number")?;
                 let (rows, distance) = self.neighbours(count, function == "lag")?;

@@ -38,7 +38,9 @@ impl Site<'_> {
         let heaviest = window::heaviest(profile, &self.rows.title);
         let situation = Situation { heaviest, leave_alone, baseline: Baseline::SPARK, ..Situation::default() };
         let ranges = match calls {
-            _ if situation.leave_alone.is_some() || situation.is_even(&forecast, profile.partitions) => {
+            _ if !self.context.is_forced
+                && (situation.leave_alone.is_some() || situation.is_even(&forecast, profile.partitions)) =>
+            {
                 Err("it needs no fix".into())
             }
             Some(calls) if calls.iter().all(|call| matches!(call.frame, Frame::Reach { .. })) => {

@@ -86,14 +86,20 @@ pub fn hot_keys(site: &Site) -> Result<Vec<usize>, String> {
     if site.editor.names.select(site.step.select).clause("group by").is_some() {
         return Err("it is over groups; put it in a select of its own".into());
     }
-    Some(site.hot(SMALLEST_CUT)).filter(|hot| !hot.is_empty()).ok_or_else(|| "no key is hot".into())
+    // If no key is hot, the heaviest is used, so that the strategy still runs when it is forced.
+    let hot = if site.context.is_forced && site.hot(SMALLEST_CUT).is_empty() {
+        site.hot(0.0).into_iter().take(1).collect()
+    } else {
+        site.hot(SMALLEST_CUT)
+    };
+    Some(hot).filter(|hot| !hot.is_empty()).ok_or_else(|| "no key is hot".into())
 }
 
 pub async fn offer(site: &Site<'_>, prober: &mut Prober<'_, '_>, calls: &[WindowCall]) -> StepResult<Proposal> {
     site.can_join_back()?;
     let hot = hot_keys(site)?;
     let test = site.test(&hot)?;
-    let mut carried = Carried::new(site, calls)?;
+    let mut carried = Carried::new(site, prober, calls).await?;
     let (range, largest) = match carried.first_of_order() {
         Some(value) => {
             let kind = prober.types(site.rows, std::slice::from_ref(&value)).await?.remove(0);
@@ -102,11 +108,10 @@ pub async fn offer(site: &Site<'_>, prober: &mut Prober<'_, '_>, calls: &[Window
             (format!("rint({number} / {})", double(width)), largest)
         }
         None if site.rows.deterministic_columns.is_empty() => {
-            return Err("the query reads no column that a salt could be made of".into());
+            return Err("the query reads no deterministic column that a salt could be made of".into());
         }
         None => (site.rows.salt(site.partitions() * RANGES_PER_PARTITION as usize), 0.0),
     };
-    carried.sum_types = prober.types(site.rows, &carried.sums()).await?;
     let replaced = calls.iter().map(|call| Ok((call.span, carried.rewritten(call)?))).collect::<Result<_, String>>()?;
     let (joined, hint) = carried.joined(&range, test);
 

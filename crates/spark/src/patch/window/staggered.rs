@@ -13,32 +13,47 @@
 //! It is safe when the function looks at nothing but its frame, and the order is of an exact type.
 
 use itertools::Itertools;
+use unskew_core::words::quoted;
 
 use super::ranges::{forecast, hot_keys, measure_width};
 use crate::{
     declined::StepResult,
     patch::{
-        Edit, Fix, Prober, Proposal, Site,
+        Edit, Fix, Need, Prober, Proposal, Site,
         site::{TextEdit, as_number},
     },
-    text::{Frame, Span, WindowCall},
+    text::{Frame, Span, WindowCall, functions},
     types::Type,
 };
 
 /// A frame then fills half of its margin, which leaves room for rounding and for days of 25 hours.
 const OFFSETS_PER_RANGE: f64 = 8.0;
-const WITHOUT_FRAME: [&str; 8] =
-    ["cume_dist", "dense_rank", "lag", "lead", "ntile", "percent_rank", "rank", "row_number"];
+/// Besides the aggregates that ignore order, these too look only at the rows of their frame.
+const FRAME_PICKERS: [&str; 11] = [
+    "any_value",
+    "array_agg",
+    "collect_list",
+    "collect_set",
+    "first",
+    "first_value",
+    "last",
+    "last_value",
+    "max_by",
+    "min_by",
+    "nth_value",
+];
 
 pub async fn offer(site: &Site<'_>, prober: &mut Prober<'_, '_>, calls: &[WindowCall]) -> StepResult<Proposal> {
     let hot = hot_keys(site)?;
     let text = |span: Span| site.editor.draft.render(span);
     let orders = calls.iter().map(|call| call.order.iter().map(|key| text(key.value)).exactly_one().ok());
     let value = orders.dedup().exactly_one().ok().flatten().ok_or("its functions have different orders")?;
-    if calls.iter().any(|call| WITHOUT_FRAME.contains(&call.function.as_str()))
-        || site.step.draws_random_values(site.editor.names)
+    site.context.hazards.check(&[Need::Determinism, Need::FreedomToMoveRows])?;
+    if let Some(call) = calls
+        .iter()
+        .find(|call| !functions::is_order_free_aggregate(&call.function) && !FRAME_PICKERS.contains(&&*call.function))
     {
-        return Err("a function looks beyond its frame, or its input has random values".into());
+        return Err(format!("{} is not known to depend on nothing but its frame", quoted(&call.function)).into());
     }
     let kind = prober.types(site.rows, std::slice::from_ref(&value)).await?.remove(0);
     // A double could not tell large integers apart.
