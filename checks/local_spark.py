@@ -1,10 +1,13 @@
 """A Spark on loopback: a session in this process, and a Spark Connect server in the same JVM."""
 
+import json
 import os
 import signal
 import sys
+import urllib.request
+import uuid
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,7 +29,7 @@ NO_BROADCAST = {"spark.sql.autoBroadcastJoinThreshold": "-1"}
 def start(folder: Path, partitions: int, memory: str = "2g", more: Mapping[str, str] | None = None) -> SparkSession:
     os.environ.update(SPARK_LOCAL_IP="127.0.0.1", SPARK_LOCAL_HOSTNAME="localhost", PYSPARK_PYTHON=sys.executable)
     settings = {
-        "spark.master": "local[*]",
+        "spark.master": "local[*,2]",  # A task may fail once, for the check of retries.
         "spark.driver.memory": memory,
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.local.dir": str(folder / "spark-local"),
@@ -108,14 +111,31 @@ def default_interrupt_handler() -> Iterator[None]:
         signal.signal(signal.SIGINT, previous)
 
 
+def plain_row(row: Iterable[Any]) -> str:
+    """A row as text, with floats rounded, since the order in which they were summed changes their last digits."""
+    return repr([f"{value + 0.0:.9g}" if isinstance(value, float) else value for value in row])
+
+
 def answer(spark: SparkSession, sql: str) -> tuple[str, Counter[str]]:
     """The names and types of a query's columns, and its rows in any order."""
     result = spark.sql(sql)
+    return result.schema.simpleString(), Counter(map(plain_row, result.collect()))
 
-    def plain(value: Any) -> Any:
-        return f"{value + 0.0:.9g}" if isinstance(value, float) else value
 
-    return result.schema.simpleString(), Counter(repr([plain(value) for value in row]) for row in result.collect())
+def tasks_by_stage(spark: SparkSession, sql: str) -> list[list[int]]:
+    """Runs a query, and gives the shuffled rows that each task has read, for each stage that read any."""
+    context, group = spark.sparkContext, str(uuid.uuid4())
+    context.setJobGroup(group, "")
+    spark.sql(sql).write.format("noop").mode("overwrite").save()
+    context.setJobGroup("", "")
+    context._jsc.sc().listenerBus().waitUntilEmpty()
+    jobs = map(context.statusTracker().getJobInfo, context.statusTracker().getJobIdsForGroup(group))
+    stages = []
+    for stage in sorted({stage for job in jobs if job for stage in job.stageIds}):
+        url = f"{context.uiWebUrl}/api/v1/applications/{context.applicationId}/stages/{stage}/0/taskList?length=100000"
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url) as tasks:
+            stages.append([task["taskMetrics"]["shuffleReadMetrics"]["recordsRead"] for task in json.load(tasks)])
+    return [tasks for tasks in stages if any(tasks)]
 
 
 def difference(spark: SparkSession, sql: str, advice: Json) -> str | None:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from checks import (
     local_spark,
+    spark_aqe,
     spark_dialect,
     spark_engine,
     spark_export,
@@ -14,11 +15,26 @@ from checks import (
     spark_logs,
     spark_package,
     spark_patches,
+    spark_reports,
     spark_tpcds,
 )
+from checks.patch_safety import cases, retries, seeded
 from checks.service import serve
 
-PARTS = ["engine", "patches", "fixes", "package", "tpcds", "export", "dialect", "files", "logs"]
+PARTS = [
+    "engine",
+    "patches",
+    "fixes",
+    "safety",
+    "reports",
+    "aqe",
+    "package",
+    "tpcds",
+    "export",
+    "dialect",
+    "files",
+    "logs",
+]
 
 
 def on_one_server(folder: Path, parts: list[str], arguments: argparse.Namespace) -> None:
@@ -34,6 +50,16 @@ def on_one_server(folder: Path, parts: list[str], arguments: argparse.Namespace)
             )
         if "fixes" in parts:
             spark_fixes.check(service, server, arguments.keep or folder / "fixes", arguments.seed, arguments.windows)
+        if {"safety", "reports"} & set(parts):
+            cases.create_tables(server.session.newSession())
+        if "safety" in parts:
+            cases.check(server.session)
+            retries.check(server.session)
+            seeded.check(server.session, arguments.seed, seeded.QUICK_PATCHES)
+        if "reports" in parts:
+            spark_reports.check(service, server, folder)
+        if "aqe" in parts:
+            spark_aqe.check(service, server, arguments.keep or folder / "aqe", arguments.seed, arguments.joins)
         if "package" in parts:
             spark_package.check(service, server, folder / "package", arguments.seed, not arguments.all_advice)
         if "tpcds" in parts:
@@ -52,6 +78,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--patches", type=int, default=20, help="how many random joins to patch")
     parser.add_argument("--windows", type=int, default=8, help="how many random windows to patch")
+    parser.add_argument("--joins", type=int, default=10, help="for how many random joins to predict the tasks")
     parser.add_argument("--queries", nargs="*", default=spark_tpcds.QUICK, help="of TPC-DS; name none for all")
     parser.add_argument("--all-files", action="store_true", help="every codec and time zone, not half of them")
     parser.add_argument("--all-advice", action="store_true", help="compare the package on all queries, not a sixth")
