@@ -49,7 +49,7 @@ def main() -> None:
         for case in sorted(REPLAYS.glob("*.sql")):
             recorder = Recorder(spark)
             with recorder.on_this_thread():
-                _native.Advisor().advise(recorder, case.read_text(), '{"broadcast_limit": 0}')
+                _native.Advisor().advise(recorder, case.read_text(), '{"broadcast_limit": 0}', None)
             lines = (json.dumps(call, separators=(",", ":")) + "\n" for call in recorder.calls.values())
             case.with_suffix(".jsonl").write_text("".join(lines))
         spark.stop()

@@ -6,11 +6,11 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use unskew_core::{
     error::{Code, Error, FieldError, Result},
-    fields::{DEFAULT_BROADCAST_LIMIT, texts},
+    fields::{DEFAULT_BROADCAST_LIMIT, is_a_share, texts},
     skew::{
         StrategyRequest,
         drop_keys::{DropKeys, MAX_HOTTEST},
-        report::{Strategy, display_as_json},
+        report::{Strategy, advice::KeyListing, display_as_json},
     },
     words,
 };
@@ -33,8 +33,8 @@ pub struct JobSpec {
     /// Applies to the join's output, if there is a join.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub aggregate: Option<AggregateSpec>,
-    /// One query over datasets by name, or on Spark over its tables. In Spark's dialect it may be a script: `SET`,
-    /// `USE` and temporary views, then one query, `INSERT` or `CREATE TABLE … AS`, of which only the query runs.
+    /// One query over datasets by name, or on Spark over its tables. In Spark's dialect it may be a script. Of that,
+    /// only `SET`, `USE`, temporary views and the queries run, and the result is the last query's.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sql: Option<String>,
     /// `spark` runs the job on the service's `--spark` server, over that Spark's tables.
@@ -50,6 +50,16 @@ pub struct JobSpec {
     /// Settings of the Spark that the advice is for. On Spark they apply to the job's own session.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty", deserialize_with = "texts")]
     pub spark_conf: BTreeMap<String, String>,
+    /// For the advice: `listed` writes today's hot keys into a patch, and `any` gives a patch that lists none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub keys: Option<KeyListing>,
+    /// On Spark: the share of each large table that the probes read. Their figures are then estimates.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(exclusive_minimum = 0, maximum = 1)]
+    pub sample: Option<f64>,
+    /// On Spark: the id of an event log of this query. Only the steps that lost time there are probed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub event_log: Option<String>,
     /// `false` runs and measures the job, and stores no rows.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(default = true)]
@@ -329,6 +339,22 @@ impl JobSpec {
             takes_variables || self.variables.is_empty(),
             "/variables",
             "`variables` are for `sql` with `dialect: \"spark\"`.",
+        );
+        faults.unless(
+            self.sample.is_none_or(is_a_share),
+            "/sample",
+            "`sample` must be a share above 0 and at most 1, such as 0.05.",
+        );
+        faults.unless(
+            self.is_on_spark() || self.sample.is_none(),
+            "/sample",
+            "`sample` is for jobs with `engine: \"spark\"`.",
+        );
+        let has_steps_to_skip = self.is_on_spark() && self.sql.is_some();
+        faults.unless(
+            has_steps_to_skip || self.event_log.is_none(),
+            "/event_log",
+            "`event_log` is for `sql` with `engine: \"spark\"`.",
         );
         let name_chars = self.name.as_ref().map_or(0, |name| name.chars().count());
         faults.unless(name_chars <= MAX_NAME_CHARS, "/name", &format!("`name` may have {MAX_NAME_CHARS} characters."));

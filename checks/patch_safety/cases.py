@@ -13,13 +13,13 @@ from pyspark.sql import SparkSession
 from checks.local_spark import NO_BROADCAST, difference, tasks_by_stage, under
 
 SETTINGS = {**NO_BROADCAST, "spark.sql.shuffle.partitions": "8", "spark.sql.adaptive.enabled": "false"}
+TASK_PER_FILE = {"spark.sql.files.maxPartitionBytes": "1m", "spark.sql.files.openCostInBytes": "1m"}
 ADAPTIVE = {
     "spark.sql.adaptive.enabled": "true",
     "spark.sql.adaptive.coalescePartitions.enabled": "false",
     "spark.sql.adaptive.skewJoin.skewedPartitionThresholdInBytes": "8k",
     "spark.sql.adaptive.advisoryPartitionSizeInBytes": "8k",
-    "spark.sql.files.maxPartitionBytes": "1m",
-    "spark.sql.files.openCostInBytes": "1m",
+    **TASK_PER_FILE,
 }
 ROWS = 40_000
 HOT_ROWS = ROWS * 7 // 10
@@ -81,9 +81,9 @@ ANSWERS: list[tuple[str, str, dict[str, str], str | None]] = [
 ]
 # Each has its verdict, and words of its diagnosis.
 VERDICTS = [
-    ("select * from joined", "not_checked", "view `joined`"),
-    ("select nullif(k, 42) from o except select k from c", "partly_fixed", "Key null holds 70%"),
-    ("select id from o where amt < 10 or k in (select k from c)", "not_checked", "line 1"),
+    ("select * from joined", "fixed", "of the view joined"),
+    ("select nullif(k, 42) from o except select k from c", "fixed", "Key null holds 70%"),
+    ("select id from o where amt < 10 or k in (select k from c)", "not_fixed", "Key 42 holds 70%"),
     (f"{JOIN} where o.id < 0", "not_checked", "no rows of o reached"),
     ("create table w using parquet partitioned by (g) as select id, g from o", "even", "has no shuffle"),
     ("create table w using iceberg partitioned by (g) as select id, k as g from o", "not_checked", "Iceberg"),
@@ -148,7 +148,7 @@ def busiest_task(spark: SparkSession, sql: str, settings: Mapping[str, str] | No
 
 
 def check_verdict(spark: SparkSession, sql: str, verdict: str, words: str) -> None:
-    advice = advise(spark, sql)
+    advice = advise(spark, sql, TASK_PER_FILE)
     assert advice.verdict == verdict and words in advice.diagnosis, advice
 
 
@@ -184,16 +184,10 @@ def check_many_partitions(spark: SparkSession, partitions: int, is_split: bool) 
         assert is_split, "the advice counts on a split"
 
 
-def check(spark: SparkSession) -> None:
-    spark = spark.newSession()
-    spark.sql("USE cases")
-    checks: list[tuple[Callable[..., None], Sequence[Sequence[object]]]] = [
-        (check_answer, ANSWERS),
-        (check_verdict, VERDICTS),
-        (check_proofs, [()]),
-        (check_adaptive_execution, LEVELLED_BY_SPARK),
-        (check_many_partitions, [(2000, True), (2001, False)]),
-    ]
+def run_cases(
+    spark: SparkSession, title: str, checks: Sequence[tuple[Callable[..., None], Sequence[Sequence[object]]]]
+) -> None:
+    """Runs each check on each of its cases, and reports all that fail."""
     outcomes = Counter[str]()
     with under(spark, SETTINGS):
         for check_case, cases in checks:
@@ -201,8 +195,24 @@ def check(spark: SparkSession) -> None:
                 try:
                     check_case(spark, *case)
                     outcomes["hold"] += 1
-                except AssertionError as error:
+                except (AssertionError, unskew.Error) as error:
                     print(f"{check_case.__name__} fails for {case}:\n{error}\n", flush=True)
                     outcomes["fail"] += 1
-    print(f"Spark {spark.version}: {outcomes['hold']} of {outcomes.total()} known cases hold", flush=True)
+    print(f"Spark {spark.version}: {outcomes['hold']} of {outcomes.total()} {title} hold", flush=True)
     assert not outcomes["fail"]
+
+
+def check(spark: SparkSession) -> None:
+    spark = spark.newSession()
+    spark.sql("USE cases")
+    run_cases(
+        spark,
+        "known cases",
+        [
+            (check_answer, ANSWERS),
+            (check_verdict, VERDICTS),
+            (check_proofs, [()]),
+            (check_adaptive_execution, LEVELLED_BY_SPARK),
+            (check_many_partitions, [(2000, True), (2001, False)]),
+        ],
+    )

@@ -9,7 +9,9 @@ use unskew_core::{
     error::Result,
     skew::{report::advice::Advice, trace::Trace},
 };
+use unskew_eventlog::report::{Stage, slow_stages};
 use unskew_spark::{
+    conf::Settings,
     on_session::{self, Options},
     query_file::QueryFile,
     session::BorrowedSession,
@@ -27,8 +29,15 @@ use crate::{
 pub struct Advisor(Trace);
 
 impl Advisor {
-    async fn advise_and_restore(&self, session: &PySession, sql: &str, options: &str) -> Result<Advice> {
-        let options = Options::parse(options)?;
+    async fn advise_and_restore(
+        &self,
+        session: &PySession,
+        sql: &str,
+        options: &str,
+        stages: Option<&str>,
+    ) -> Result<Advice> {
+        let stages: Option<Vec<Stage>> = stages.map(serde_json::from_str).transpose()?;
+        let options = Options { slow_stages: stages.as_deref().map(slow_stages), ..Options::parse(options)? };
         let borrowed = BorrowedSession::new(session);
         let advice = AssertUnwindSafe(on_session::advise(&borrowed, sql, &options, &self.0)).catch_unwind().await;
         session.call::<()>("ignore_interrupts", json!([]))?;
@@ -49,9 +58,18 @@ impl Advisor {
         self.0.activity()
     }
 
-    fn advise(&self, py: Python<'_>, session: Py<PyAny>, sql: &str, options: &str) -> PyResult<String> {
+    /// `stages` are those of an event log of the query, as JSON.
+    fn advise(
+        &self,
+        py: Python<'_>,
+        session: Py<PyAny>,
+        sql: &str,
+        options: &str,
+        stages: Option<&str>,
+    ) -> PyResult<String> {
         let session = PySession(session);
-        let advice = py.detach(|| block_on(self.advise_and_restore(&session, sql, options))).map_err(to_python)?;
+        let advice =
+            py.detach(|| block_on(self.advise_and_restore(&session, sql, options, stages))).map_err(to_python)?;
         serde_json::to_string(&advice).map_err(to_python)
     }
 }
@@ -76,8 +94,13 @@ pub struct SqlFile(QueryFile);
 #[pymethods]
 impl SqlFile {
     #[new]
-    fn new(path: PathBuf) -> PyResult<Self> {
-        QueryFile::read(&path).map(Self).map_err(to_python)
+    fn new(path: PathBuf, source: Option<PathBuf>) -> PyResult<Self> {
+        QueryFile::read_with_source(&path, source.as_deref()).map(Self).map_err(to_python)
+    }
+
+    #[getter]
+    fn variables(&self) -> Settings {
+        self.0.variables()
     }
 
     #[getter]

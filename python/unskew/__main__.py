@@ -20,7 +20,7 @@ INTERRUPTED = 130
 CONNECT_PORT = 15002
 CONNECT_TIMEOUT_SECONDS = 10
 LOOPBACK = {"localhost", "127.0.0.1", "::1"}
-JOB_FIELDS = ["strategy", "partitions", "broadcast_limit", "seed"]
+JOB_FIELDS = ["keys", "sample", "event_log", "strategy", "partitions", "broadcast_limit", "seed"]
 # For a Spark that this command starts. Its errors are reported once, by us.
 QUIET = {"spark.log.level": "OFF", "spark.ui.showConsoleProgress": "false", "spark.ui.enabled": "false"}
 
@@ -40,13 +40,19 @@ def _parser() -> argparse.ArgumentParser:
     about = "Count a query's keys on your Spark. The diff goes to standard output, and the report to standard error"
     sql = commands.add_parser("sql", help=about, description=about)
     sql.set_defaults(run=_sql)
-    sql.add_argument("file", metavar="FILE", help="a query, INSERT or CREATE TABLE ... AS, which is never written")
+    sql.add_argument("file", metavar="FILE", help="a query or a script in Spark SQL. Only its queries run")
+    sql.add_argument(
+        "--source", metavar="MODEL.sql", help="the dbt model that FILE was compiled from, for a diff of it"
+    )
     sql.add_argument("--spark", metavar="sc://HOST:PORT", help="a Spark Connect server, in place of PySpark's default")
     pairs: dict[str, Any] = {"action": "append", "type": _pair, "default": [], "metavar": "NAME=VALUE"}
     sql.add_argument("--var", help="the value of ${NAME} in the file; repeatable", **pairs)
     sql.add_argument("--conf", help="a Spark setting that the job runs under; repeatable", **pairs)
     sql.add_argument("--prove", action="store_true", help="run the query with and without the fix, and compare")
     sql.add_argument("--json", action="store_true", help="print the advice as JSON, in place of the diff")
+    sql.add_argument("--keys", choices=["listed", "any"], help="with `any`, the patch finds its hot keys in each run")
+    sql.add_argument("--sample", type=float, metavar="SHARE", help="probe only this share of large tables, as 0.05")
+    sql.add_argument("--event-log", metavar="PATH", help="a log of this query. Only its slow steps are probed")
     sql.add_argument("--strategy", help="force a strategy, such as grid, in the steps that know it")
     sql.add_argument("--partitions", type=int, metavar="N", help="plan for this spark.sql.shuffle.partitions")
     sql.add_argument("--broadcast-limit", metavar="SIZE", help="the largest table to advise broadcasting, as 64MiB")
@@ -114,19 +120,20 @@ def _write(text: str) -> None:
 
 
 def _sql(arguments: argparse.Namespace) -> None:
-    file = _native.SqlFile(arguments.file)
+    file = _native.SqlFile(arguments.file, arguments.source)
     conf = dict(arguments.conf)
     if remote := arguments.spark or os.environ.get("SPARK_REMOTE"):
         _check_is_listening(remote)
     spark = _start_spark(arguments.spark, conf)
     fields = {name: getattr(arguments, name) for name in JOB_FIELDS if getattr(arguments, name) is not None}
     unapplied = {name: value for name, value in conf.items() if spark.conf.get(name, None) != value}
+    variables = {**dict(arguments.var), **file.variables}
     try:
         advice = unskew.advise(
-            spark, file.sql, variables=dict(arguments.var), prove=arguments.prove, spark_conf=unapplied, **fields
+            spark, file.sql, variables=variables, prove=arguments.prove, spark_conf=unapplied, **fields
         )
     except unskew.Error as error:
-        raise unskew.Error(error.code, f"{arguments.file}: {error}") from None
+        raise unskew.Error(error.code, f"{arguments.source or arguments.file}: {error}") from None
     stdout, stderr = file.output(json.dumps(advice.to_dict()), arguments.json, sys.stdout.isatty())
     print(stderr, file=sys.stderr)
     _write(stdout)

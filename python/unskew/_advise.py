@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import threading
 from collections.abc import Mapping
 from concurrent.futures import Future, wait
@@ -11,14 +12,25 @@ from typing import TYPE_CHECKING, Any
 
 from unskew import _native
 from unskew._errors import Error
+from unskew._log import read_log
 from unskew._progress import Progress
-from unskew._results import Advice
+from unskew._results import Advice, EventLog
 from unskew._session import Session
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
 POLL_SECONDS = 0.1
+
+
+def _stages_of(event_log: object) -> str | None:
+    if isinstance(event_log, (str, os.PathLike)):
+        event_log = read_log(event_log)
+    if isinstance(event_log, EventLog):
+        return json.dumps(event_log.to_dict()["stages"])
+    if event_log is not None:
+        raise Error("invalid_spec", "`event_log` must be a log's path, or what `read_log` has returned.")
+    return None
 
 
 def advise(
@@ -31,11 +43,12 @@ def advise(
 ) -> Advice:
     """Counts the keys of each shuffle in `sql` on `spark`, and returns the fix for those that are skewed.
 
-    `sql` is a query, an INSERT or a CREATE TABLE ... AS, after any SET, USE and temporary views. Nothing is
-    written, and the session is left as it was. Ctrl-C cancels the query that is running.
+    `sql` is a query or a whole script. Only its queries run, so nothing is written, and the session is left as it
+    was. Ctrl-C cancels the query that is running.
 
     `variables` gives the values of `${name}`. With `prove`, the query runs with and without the fix, and the rows
-    are compared. The job fields are `strategy`, `partitions`, `broadcast_limit`, `spark_conf` and `seed`.
+    are compared. The job fields are `keys`, `sample`, `event_log`, `strategy`, `partitions`, `broadcast_limit`,
+    `spark_conf` and `seed`.
     """
     if not isinstance(sql, str):
         raise Error("invalid_spec", f"`sql` must be the query's text, but is of type {type(sql).__name__}.")
@@ -44,6 +57,7 @@ def advise(
     except UnicodeEncodeError as error:
         line = sql.count("\n", 0, error.start) + 1
         raise Error("invalid_spec", f"Line {line} of the SQL holds a character that is not valid Unicode.") from None
+    stages = _stages_of(job_fields.pop("event_log", None))
     # Dates and the like are given as their text.
     options = json.dumps({**job_fields, "variables": dict(variables or {}), "prove": prove}, default=str)
     session = Session(spark)
@@ -53,7 +67,7 @@ def advise(
     def work() -> None:
         try:
             with session.on_this_thread():
-                advice = advisor.advise(session, sql, options)
+                advice = advisor.advise(session, sql, options, stages)
             outcome.set_result(advice)
         except BaseException as error:  # noqa: BLE001 (the caller's thread raises it)
             outcome.set_exception(error)

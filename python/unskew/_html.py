@@ -38,13 +38,23 @@ def _diff(diff: str) -> str:
 
 
 def advice(fields: dict[str, Any]) -> str:
-    steps = [[step["line"], step["label"], step["action"], step["reason"]] for step in fields["steps"]]
+    def row(step: dict[str, Any]) -> list[object]:
+        line = f"{step['line']} of {step['view']}" if "view" in step else step["line"]
+        lost = f"{step['time_lost']:.0%}" if "time_lost" in step else ""
+        return [line, step["label"], lost, step["action"], step["reason"]]
+
+    def view_patch(view: dict[str, str]) -> str:
+        return _paragraphs([f"Change the query of the view {view['name']} like this:"]) + _diff(view["diff"])
+
+    steps = [row(step) for step in sorted(fields["steps"], key=lambda step: -step.get("time_lost", 0))]
     return (
         f"<div><p><b>{_text(fields['verdict'].replace('_', ' ').capitalize())}.</b> {_text(fields['diagnosis'])}</p>"
-        + _table(["Line", "Step", "Action", "Why"], steps)
+        + _table(["Line", "Step", "Time lost", "Action", "Why"], steps)
         + _table(["Setting", "Value"], list(fields["settings"].items()))
         + _paragraphs(f"Warning: {warning}" for warning in fields["warnings"])
-        + f"{_diff(fields['diff'])}</div>"
+        + _diff(fields["diff"])
+        + "".join(map(view_patch, fields.get("views", [])))
+        + "</div>"
     )
 
 

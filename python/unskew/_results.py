@@ -63,6 +63,8 @@ class Advice(Record):
     steps: list[Record]
     warnings: list[str]
     proof: Record | None
+    probes: Record
+    views: list[Record] | None
 
     def __repr__(self) -> str:
         report = _native.advice_text(json.dumps(self._fields))

@@ -13,6 +13,7 @@ use serde_json::json;
 use tokio::runtime::Handle;
 use unskew_core::{
     error::{Error, Result},
+    files,
     skew::report::advice::Advice,
 };
 use unskew_spark::{conf::Settings, query_file::QueryFile, terminal::with_flag_names};
@@ -31,8 +32,11 @@ const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
 #[derive(Args)]
 #[command(mut_args = hide_limits)]
 pub struct Flags {
-    /// A query, INSERT or CREATE TABLE … AS in Spark SQL. Nothing is written, to the file or to a table
+    /// A query or a script in Spark SQL. Only its queries run, so nothing is written, to the file or to a table
     file: PathBuf,
+    /// The dbt model that FILE was compiled from. The diff is then of that model
+    #[arg(long, value_name = "MODEL.sql")]
+    source: Option<PathBuf>,
     /// The Spark Connect server that has the query's tables: sc://HOST:PORT[/;token=…;use_ssl=true]. Other users can see a flag, but not the variable
     #[arg(long, env = "UNSKEW_SPARK", hide_env_values = true, value_name = "sc://HOST:PORT")]
     spark: Option<String>,
@@ -54,6 +58,15 @@ pub struct Flags {
     /// Print the advice as JSON, in place of the diff
     #[arg(long)]
     json: bool,
+    /// With `any`, the patch lists no keys, and finds the hot ones in each run [default: listed]
+    #[arg(long, value_parser = ["listed", "any"])]
+    keys: Option<String>,
+    /// With --spark: probe only this share of each large table, such as 0.05. The figures are then estimates
+    #[arg(long, value_name = "SHARE", conflicts_with = "data")]
+    sample: Option<f64>,
+    /// With --spark: an event log of this query. Only the steps that lost time there are probed
+    #[arg(long, value_name = "PATH", conflicts_with = "data")]
+    event_log: Option<PathBuf>,
     /// With --spark: force a strategy, such as grid, in the steps that know it
     #[arg(long)]
     strategy: Option<String>,
@@ -115,13 +128,15 @@ async fn advice_for(service: &Arc<Service>, spec: &serde_json::Value) -> Result<
 }
 
 impl Flags {
-    fn job_spec(&self, sql: &str) -> serde_json::Value {
+    fn job_spec(&self, file: &QueryFile) -> serde_json::Value {
         let mut spec = json!({
-            "sql": sql,
+            "sql": file.sql(),
             "dialect": "spark",
             "engine": self.data.is_empty().then_some("spark"),
-            "variables": Settings::from_iter(self.var.clone()),
+            "variables": Settings::from_iter(self.var.iter().cloned().chain(file.variables())),
             "spark_conf": Settings::from_iter(self.conf.clone()),
+            "keys": self.keys,
+            "sample": self.sample,
             "strategy": self.strategy,
             "partitions": self.partitions,
             "seed": self.seed,
@@ -136,11 +151,11 @@ impl Flags {
     }
 
     pub async fn run(self, work: &Handle) -> anyhow::Result<()> {
-        let file = QueryFile::read(&self.file)?;
+        let file = QueryFile::read_with_source(&self.file, self.source.as_deref())?;
         if self.data.is_empty() && self.spark.is_none() {
             bail!("Say where the query's tables are, with --spark sc://HOST:PORT or with --data NAME=PATH for each.");
         }
-        let spec = self.job_spec(file.sql());
+        let mut spec = self.job_spec(&file);
         // --data wins over a Spark that the environment names.
         let spark = self.spark.filter(|_| self.data.is_empty()).map(|address| (address, self.spark_ui));
         let local = LocalService::open(self.resources, &self.data, spark, work).await?;
@@ -149,10 +164,13 @@ impl Flags {
         let worker = tokio::spawn(service.clone().work_on_jobs());
         let advise = async {
             local.add_tables().await?;
+            if let Some(path) = &self.event_log {
+                spec["event_log"] = service.clone().add_event_log(None, files::list(path)?, (), drop).await?.id.into();
+            }
             let advice = advice_for(service, &spec).await;
             advice
                 .map_err(|error| anyhow!(with_flag_names(&error.detail)))
-                .with_context(|| self.file.display().to_string())
+                .with_context(|| self.source.as_ref().unwrap_or(&self.file).display().to_string())
         };
         let advice = tokio::select! {
             advice = advise => advice,

@@ -5,7 +5,7 @@ use unskew_core::error::{Code, Result};
 
 pub const MEDIA_TYPE: &str = "application/sql";
 const MAPS: [&str; 2] = ["variables", "spark_conf"];
-const TEXTS: [&str; 4] = ["name", "engine", "dialect", "strategy"];
+const TEXTS: [&str; 5] = ["name", "event_log", "engine", "dialect", "strategy"];
 
 /// The entries of `variables=day=1`, `variables.day=1`, `variables[day]=1` or `variables={"day": 1}`.
 fn entries(suffix: &str, value: &str) -> Option<Map<String, Value>> {

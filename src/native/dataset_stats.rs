@@ -227,8 +227,14 @@ impl StatsSource for DatasetStats<'_> {
         Ok(tables.iter().map(|table| self.columns_of(draft, &table.query).ok().into()).collect())
     }
 
-    async fn types(&mut self, draft: &Draft<'_>, query: String) -> StepResult<Vec<Type>> {
-        Ok(self.columns_of(draft, &query).map_err(declined)?.into_iter().map(|column| column.kind).collect())
+    async fn begin_query(&mut self, draft: &Draft<'_>) -> StepResult<Option<usize>> {
+        let unpatched = Draft::new(draft.script).at(draft.current);
+        self.columns = self.columns_of(&unpatched, &unpatched.query()).map_err(declined)?;
+        Ok(None)
+    }
+
+    async fn columns(&mut self, draft: &Draft<'_>, query: String) -> StepResult<Vec<spark::Column>> {
+        self.columns_of(draft, &query).map_err(declined)
     }
 
     async fn stats(&mut self, request: StatsRequest<'_>) -> StepResult<Arc<StepStats>> {

@@ -19,3 +19,8 @@ pub fn texts<'de, D: Deserializer<'de>>(deserializer: D) -> Result<BTreeMap<Stri
     };
     BTreeMap::deserialize(deserializer)?.into_iter().map(text).collect()
 }
+
+/// Whether a number can be a job's `sample`.
+pub fn is_a_share(number: f64) -> bool {
+    number > 0.0 && number <= 1.0
+}

@@ -5,7 +5,7 @@ use itertools::Itertools;
 use serde::{Deserialize, Serialize, Serializer};
 use serde_json::Value;
 use unskew_core::{skew::report::keys::Key, words};
-use unskew_spark::conf::Settings;
+use unskew_spark::{conf::Settings, slow_stages::SlowStage};
 use utoipa::ToSchema;
 
 use super::{
@@ -198,6 +198,14 @@ impl Diagnosis {
     pub fn worst_stages(&self) -> Vec<Stage> {
         self.stages.iter().take(MAX_STAGES_LISTED as usize).map(|diagnosed| diagnosed.stage.clone()).collect()
     }
+}
+
+/// The stages that lost time to their keys, for a job's `event_log`.
+pub fn slow_stages(stages: &[Stage]) -> Vec<SlowStage> {
+    let slow = stages
+        .iter()
+        .filter(|stage| stage.kind.has_a_key() || stage.kind == Kind::SingleTask && stage.operator.is_some());
+    slow.map(|stage| SlowStage { keys: stage.keys.clone() }).collect()
 }
 
 /// The stages that are not even, in the order in which to explain them. A skewed stage that never finished

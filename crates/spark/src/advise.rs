@@ -1,29 +1,36 @@
-//! The one entry point for advice, and what it returns.
+//! The one entry point for advice. It goes through a script's queries, and the stored views that they read.
 
+use std::collections::VecDeque;
+
+use itertools::Itertools;
 use unskew_core::{
-    error::Result,
+    error::{Code, Result},
     skew::{
-        StepLimits, StrategyRequest,
+        Load, StepLimits, StrategyRequest,
         report::{
-            StepName, Strategy,
-            advice::{Action, Advice, StepAdvice},
-            plan::Decision,
+            Strategy,
+            advice::{KeyListing, StepAdvice, ViewPatch},
             verdict::Verdict,
         },
         trace::Trace,
     },
+    words::quoted,
 };
 
 use super::{
-    code,
-    conf::{self, Conf, Settings},
+    conf,
+    declined::{Declinable, catch_declined},
     diff,
-    outcome::Outcome,
-    patch::Fix,
+    planned::{Gap, Planned, describe_gaps, uncounted},
     planner::Planner,
+    slow_stages::{self, SlowStage},
     stats::StatsSource,
-    text::{Draft, Names, Outline, Script, Stability, find_steps},
+    text::{
+        Draft, Names, Outline, Query, Script, Stability, Step, ViewUse, deduplications, find_steps, views_with_shuffles,
+    },
 };
+
+const MAX_VIEWS: usize = 50;
 
 /// What the user has asked for.
 #[derive(Clone, Debug)]
@@ -37,6 +44,9 @@ pub struct AdviceRequest {
     pub combine: bool,
     /// Only so many of the first steps are examined.
     pub max_steps: usize,
+    pub keys: KeyListing,
+    /// The stages that lost time in an event log of the script. Only the steps that may be theirs are probed.
+    pub slow_stages: Option<Vec<SlowStage>>,
 }
 
 impl AdviceRequest {
@@ -49,28 +59,10 @@ impl AdviceRequest {
             targeted: Strategy::Auto,
             combine: true,
             max_steps: usize::MAX,
+            keys: KeyListing::Listed,
+            slow_stages: None,
         }
     }
-}
-
-/// A script with its fixes.
-pub struct Planned<'a> {
-    pub draft: Draft<'a>,
-    pub settings: Settings,
-    pub steps: Vec<PlannedStep>,
-    /// A sentence for each shuffle that was not examined.
-    pub unchecked: Vec<String>,
-}
-
-pub struct PlannedStep {
-    /// Its position among the script's steps, including those that could not be checked.
-    pub index: usize,
-    pub name: StepName,
-    pub decision: Decision,
-    pub fix: Fix,
-    pub outcome: Outcome,
-    /// Whether it is the join's output that is skewed, and not its input.
-    pub explodes: bool,
 }
 
 /// Finds a script's shuffles, asks `source` about their keys, and chooses a fix for each.
@@ -82,128 +74,163 @@ pub async fn advise<'a>(
     request: &AdviceRequest,
     trace: &Trace,
 ) -> Result<Planned<'a>> {
-    let outline = Outline::of(script);
-    let tables = Names::table_queries(script, &outline);
-    let names = Names::new(
-        script,
-        &outline,
-        source.describe_tables(&Draft::new(script), &tables).await?,
-        source.conf().is_on(conf::CASE_SENSITIVE),
-    );
-    let (mut steps, unchecked) = find_steps(&names);
-    steps.retain(|step| source.covers(step));
-    steps.truncate(request.max_steps);
-    trace.expect_steps(steps.len());
-    let sentence = |(token, what): (usize, String)| format!("Not checked, at line {}: {what}.", script.line(token));
-    let unfollowed: Vec<String> = unchecked.into_iter().map(sentence).collect();
-    unfollowed.iter().for_each(|warning| trace.warn(warning.clone()));
-    let stability = &Stability::of(&names);
-    let planner = Planner { names: &names, stability, steps: &steps, conf: source.conf().clone(), request, trace };
-    let Planned { draft, settings, steps, unchecked } = planner.plan(source).await?;
-    Ok(Planned { draft: draft.with_script(script), settings, steps, unchecked: [unfollowed, unchecked].concat() })
+    script.unrun_warning().into_iter().for_each(|warning| trace.warn(warning));
+    let mut advisor = Advisor { source, request, trace, steps_found: 0, views_seen: Vec::new() };
+    let mut planned = Planned::unchanged(script);
+    let mut refusals = Vec::new();
+    for (position, &query) in script.queries.iter().enumerate() {
+        let on_progress = |share: f64| trace.set_probing_done((position as f64 + share) / script.queries.len() as f64);
+        let steps_before = planned.steps.len();
+        match advisor.add_query(&mut planned, query, None, &on_progress).await? {
+            Ok(views) => {
+                let cost = planned.steps[steps_before..].iter().map(|step| step.cost).sum();
+                advisor.add_views(&mut planned, views, cost).await?;
+            }
+            Err(reason) => {
+                let line = script.line(query.statement.start);
+                advisor.add_unchecked(&mut planned, [format!("The query at line {line} was not checked. {reason}")]);
+                refusals.push(reason);
+            }
+        }
+    }
+    if planned.queries.is_empty() {
+        return Err(Code::QueryFailed.because(refusals.swap_remove(0)));
+    }
+    planned.draft.current = *script.last_query();
+    planned.probes = advisor.source.probe_cost();
+    Ok(planned)
 }
 
-impl PlannedStep {
-    /// For a step that stays skewed, this also tells why its one possible fix does not apply.
-    fn reason(&self) -> String {
-        let only_fixes = [Strategy::Ranges, Strategy::OrUnion, Strategy::Rebalance];
-        let candidate = only_fixes.into_iter().find_map(|strategy| self.decision.candidate(strategy));
-        let rejected = candidate.and_then(|candidate| Some((candidate.strategy, candidate.rejected.as_ref()?)));
-        match rejected.filter(|_| self.outcome.action == Action::Unfixable) {
-            Some((strategy, reason)) => format!("{} {strategy} does not apply: {reason}.", self.decision.reason),
-            None => self.decision.reason.clone(),
+struct Advisor<'a> {
+    source: &'a mut dyn StatsSource,
+    request: &'a AdviceRequest,
+    trace: &'a Trace,
+    steps_found: usize,
+    views_seen: Vec<String>,
+}
+
+impl Advisor<'_> {
+    fn add_unchecked(&self, planned: &mut Planned, sentences: impl IntoIterator<Item = String>) {
+        for sentence in sentences {
+            self.trace.warn(sentence.clone());
+            planned.unchecked.push(sentence);
         }
+    }
+
+    /// Plans one query, and gives the stored views with shuffles that it reads, or else why it cannot be analyzed.
+    /// `view` is the name of the view whose query it is, and the cost of the query that reads that view.
+    async fn add_query(
+        &mut self,
+        planned: &mut Planned<'_>,
+        query: Query,
+        view: Option<(&str, f64)>,
+        on_progress: &(dyn Fn(f64) + Sync),
+    ) -> Result<Declinable<Vec<ViewUse>>> {
+        let (source, request, trace) = (&mut *self.source, self.request, self.trace);
+        let script = planned.draft.script;
+        let draft = planned.draft.at(query);
+        let partitions = match catch_declined(source.begin_query(&draft).await)? {
+            Ok(Some(count)) if count > request.limits.max_partitions => {
+                return Ok(Err(format!("It has {count} shuffle partitions, which is over the limit.")));
+            }
+            Ok(partitions) => partitions.unwrap_or(request.limits.partitions),
+            Err(reason) => return Ok(Err(reason)),
+        };
+        let outline = Outline::of(script, query);
+        let tables =
+            source.describe_tables(&Draft::new(script).at(query), &Names::table_queries(script, &outline)).await?;
+        let names = Names::new(script, &outline, tables, source.conf().is_on(conf::CASE_SENSITIVE));
+        let (mut steps, unfollowed) = find_steps(&names);
+        let combined = "Spark removes each task's duplicates before the shuffle, so no row can skew it. Its keys were not counted.";
+        let label = |(token, label): (usize, &str)| uncounted(script.line(token), label.into(), combined);
+        planned.uncounted.extend(deduplications(&names, &steps).into_iter().map(label));
+        steps.retain(|step| source.covers(step));
+        steps.truncate(request.max_steps);
+
+        let is_only_query = script.queries.len() == 1 && view.is_none();
+        let cleared = slow_stages::take_cleared(&names, &mut steps, request.slow_stages.as_deref(), is_only_query);
+        let not_slow = "The event log shows no time lost to skew at these keys, so they were not counted.";
+        let label = |step: &Step| uncounted(script.line(step.token), slow_stages::label(&names, step), not_slow);
+        planned.uncounted.extend(cleared.iter().map(label));
+
+        trace.expect_steps(self.steps_found + steps.len());
+        let planner = Planner {
+            names: &names,
+            stability: &Stability::of(&names),
+            steps: &steps,
+            cleared: &cleared,
+            first_index: self.steps_found,
+            outer_cost: view.map_or(0.0, |(_, cost)| cost),
+            conf: source.conf().clone(),
+            limits: StepLimits { partitions, ..request.limits.clone() },
+            request,
+            trace,
+            on_progress,
+        };
+        let plan = planner.plan(source, draft).await?;
+        self.steps_found += steps.len();
+        let unfollowed = unfollowed.into_iter().map(|(token, what)| Gap::Text(script.line(token), what));
+        let gaps = describe_gaps(&unfollowed.chain(plan.gaps).collect_vec(), view.map(|(name, _)| name));
+        self.add_unchecked(planned, gaps);
+        planned.draft = plan.draft.with_script(script);
+        planned.queries.push(query);
+        planned.steps.extend(plan.steps);
+        planned.uncounted.extend(plan.uncounted);
+        conf::merge(&mut planned.settings, &plan.settings);
+        Ok(Ok(views_with_shuffles(&names)))
+    }
+
+    /// Plans each view as a script of its own, under the filters of the query that reads it.
+    async fn add_views(&mut self, planned: &mut Planned<'_>, views: Vec<ViewUse>, outer_cost: f64) -> Result<()> {
+        let mut waiting = VecDeque::from(views);
+        while let Some(used) = waiting.pop_front() {
+            if self.views_seen.contains(&used.name) {
+                continue;
+            }
+            self.views_seen.push(used.name.clone());
+            let stored = self.source.stored_view(&used.name).await?.filter(|_| self.views_seen.len() <= MAX_VIEWS);
+            let script = stored.and_then(|stored| Script::of_view(&stored, &used.reader).ok());
+            let mut inner_views = None;
+            if let Some(script) = &script {
+                let mut own = Planned::unchanged(script);
+                inner_views =
+                    self.add_query(&mut own, *script.last_query(), Some((&used.name, outer_cost)), &|_| ()).await?.ok();
+                planned.add_view(&used.name, own);
+            }
+            match inner_views {
+                Some(views) => waiting.extend(views),
+                None => {
+                    let (line, name) = (used.line, quoted(&used.name));
+                    let sentence = format!(
+                        "Not checked, at line {line}: the shuffles inside the view {name}, whose text could not be read. To have them checked, put its query here as a CTE."
+                    );
+                    self.add_unchecked(planned, [sentence]);
+                }
+            }
+        }
+        Ok(())
     }
 }
 
-impl<'a> Planned<'a> {
-    pub fn unchanged(script: &'a Script) -> Self {
-        Self { draft: Draft::new(script), settings: Settings::new(), steps: Vec::new(), unchecked: Vec::new() }
-    }
-
-    /// Salts and settings are sized for `partitions`, so the advice sets that count if `conf` has another.
-    pub fn pin_partitions(&mut self, conf: &Conf, partitions: usize) {
-        if self.steps.iter().any(|step| step.fix.action().is_some()) && conf.partitions() != partitions {
-            self.settings.entry(conf.partitions_name().into()).or_insert(partitions.to_string());
+impl Planned<'_> {
+    /// A view's settings become the script's. Its patch is handed over apart, so the script alone stays skewed.
+    fn add_view(&mut self, name: &str, view: Planned<'_>) {
+        if view.is_patched() {
+            let (sql, _) = view.draft.advised();
+            let diff = diff::unified(&view.draft.script.written, &sql, ["original.sql", "advised.sql"]);
+            self.views.push(ViewPatch { name: name.into(), sql, diff });
         }
-    }
-
-    /// Adds settings that the fixes rely on. Where a fix changes one of them, the fix wins.
-    pub fn add_base_settings(&mut self, base: Settings) {
-        for (name, value) in base {
-            self.settings.entry(name).or_insert(value);
+        for mut step in view.steps {
+            if step.fix.edits() {
+                let load = |&rows: &u64| Load { left: rows as f64, ..Load::default() };
+                step.fix = step.fix.without_edit(step.decision.predicted_unmitigated_rows.iter().map(load).collect());
+                step.outcome.verdict = Verdict::NotFixed;
+            }
+            step.view = Some(name.into());
+            self.steps.push(step);
         }
-    }
-
-    /// A patch moves the lines below it, so Spark's line numbers no longer match the user's.
-    pub fn is_patched(&self) -> bool {
-        self.steps.iter().any(|step| step.fix.edits())
-    }
-
-    fn verdict(&self) -> Verdict {
-        let gaps = self.unchecked.iter().map(|_| Verdict::NotChecked);
-        Verdict::of_all(self.steps.iter().map(|step| step.outcome.verdict).chain(gaps))
-    }
-
-    /// Leads with a step that stays skewed, or else with the costliest step that has a fix, or else with a gap.
-    fn diagnosis(&self) -> String {
-        if let Some(gap) = self.unchecked.first().filter(|_| self.verdict() == Verdict::NotChecked) {
-            return format!("No skew was found, but not every shuffle was examined. {gap}");
-        }
-        let weight = |step: &&PlannedStep| {
-            let cost = step.decision.candidate(Strategy::None).and_then(|plain| plain.cost);
-            (step.outcome.verdict == Verdict::NotFixed, step.outcome.action != Action::None, cost)
-        };
-        let Some(step) = self.steps.iter().max_by_key(weight) else {
-            return "The query shuffles no rows by key, so no key can skew it.".into();
-        };
-        let finding = match (step.outcome.action, step.outcome.verdict) {
-            (Action::Unfixable, _) => "unskew has no fix for",
-            (_, Verdict::NotFixed) => "The skew remains in",
-            (Action::None, _) => "No step needs a fix. The largest is",
-            (_, Verdict::Even | Verdict::NotChecked) => "No fix is needed, but one was asked for, in",
-            (_, Verdict::PartlyFixed) => "The fix only partly levels",
-            (Action::Setting, _) => "A setting is enough for",
-            (Action::Hint, _) => "A hint helps",
-            (Action::Rewrite, _) => "A patch levels",
-        };
-        let line = step.name.line.map(|line| format!(" at line {line}")).unwrap_or_default();
-        let gaps = if self.unchecked.is_empty() { "" } else { " Not every shuffle was examined: see the warnings." };
-        format!("{finding} the {}{line}. {}{gaps}", step.name.step, step.reason())
-    }
-
-    pub fn advice(&self, mut warnings: Vec<String>) -> Advice {
-        let written = &self.draft.script.written;
-        let (sql, cuts_a_variable) = self.draft.advised();
-        let step = |step: &PlannedStep| StepAdvice {
-            number: step.name.number,
-            line: step.name.line,
-            label: step.name.label.clone(),
-            action: step.outcome.action,
-            verdict: Some(step.outcome.verdict),
-            reason: step.reason(),
-        };
-        if cuts_a_variable {
-            warnings.push(
-                "A patch cuts into the value of a variable, so the advice has that value in place of its name.".into(),
-            );
-        }
-        for name in code::contradicted(written, &self.settings) {
-            warnings.push(format!(
-                "The script sets {name} itself, which would undo the advice's setting. The diff changes it there."
-            ));
-        }
-        let mut advice = Advice {
-            verdict: Some(self.verdict()),
-            diagnosis: self.diagnosis(),
-            sql,
-            settings: self.settings.clone(),
-            diff: String::new(),
-            steps: self.steps.iter().map(step).collect(),
-            warnings,
-            proof: None,
-        };
-        advice.diff = diff::unified(written, &code::fixed_text(&advice), ["original.sql", "advised.sql"]);
-        advice
+        self.uncounted.extend(view.uncounted.into_iter().map(|step| StepAdvice { view: Some(name.into()), ..step }));
+        self.unchecked.extend(view.unchecked);
+        conf::merge(&mut self.settings, &view.settings);
     }
 }

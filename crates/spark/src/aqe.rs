@@ -54,6 +54,7 @@ pub fn can_split(kind: Kind, side: Side) -> bool {
 pub fn obstacle(kind: Kind, side: Side, has_unshuffled_side: bool) -> Option<&'static str> {
     match kind {
         Kind::Full => Some("it does not split a full join"),
+        Kind::Mark => Some("it does not split the join of a subquery under OR"),
         _ if !can_split(kind, side) => Some("it splits only the side that this kind of join preserves"),
         _ if has_unshuffled_side => Some("the other side has no shuffle of its own"),
         _ => None,
@@ -175,6 +176,11 @@ pub fn merged_runs(conf: &Conf, sizes: &[Option<f64>], total_bytes: f64) -> Vec<
         runs.extend(merge(&stretch.iter().map(|size| size.unwrap_or(0.0)).collect_vec(), target, least));
     }
     runs
+}
+
+/// How many tasks read a shuffle of so many bytes, if its partitions are even.
+pub fn tasks_after_even_shuffle(conf: &Conf, bytes: f64) -> usize {
+    merged_runs(conf, &vec![Some(bytes / conf.partitions() as f64); conf.partitions()], bytes).len()
 }
 
 /// Fills each task up to `target`. A task under `least` goes to the smaller of its neighbours.

@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 
 use super::{
     conf::{self, Settings},
-    text::{Assignment, assignments, first_statement_start, statements},
+    text::{Assignment, assignments, end_of_setup, first_statement_start, statements},
 };
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, ToSchema)]
@@ -48,14 +48,14 @@ fn without_contradictions(advice: &Advice) -> String {
 pub fn script(advice: &Advice) -> String {
     let Advice { sql, settings, .. } = advice;
     let mut script = without_contradictions(advice);
-    let own = assignments(sql);
+    let own = assignments(&sql[..end_of_setup(sql)]);
     let is_missing = |name: &str| !own.iter().any(|own| conf::changed_by_set(&own.name).contains(&name));
     let line_end = if sql.contains("\r\n") { "\r\n" } else { "\n" };
     let missing = settings.iter().filter(|(name, _)| is_missing(name));
     let start = first_statement_start(sql);
     // The first statement keeps its indentation.
     let start = Some(sql[..start].trim_end_matches([' ', '\t']))
-        .filter(|head| head.is_empty() || head.ends_with('\n'))
+        .filter(|head| head.is_empty() || head.ends_with(['\n', '\u{feff}']))
         .map_or(start, str::len);
     script.insert_str(start, &missing.map(|(name, value)| format!("SET {name}={value};{line_end}")).join(""));
     script
@@ -76,14 +76,18 @@ pub fn write(advice: &Advice, variables: &BTreeMap<String, String>, format: Form
     let steps = advice.steps.iter().map(|step| format!("Step {}: {}.", step.number, step.action));
     let mut notes = std::iter::once("Written by unskew. The job's /advice has the reasons.".to_owned()).chain(steps);
     if format == Format::SparkSqlScript || format == Format::SparkSql && statements(&advice.sql).len() > 1 {
-        return format!("{}{}\n", notes.map(|note| format!("-- {note}\n")).join(""), script(advice).trim_end());
+        return format!(
+            "{}{}\n",
+            notes.map(|note| format!("-- {note}\n")).join(""),
+            script(advice).trim_start_matches('\u{feff}').trim_end()
+        );
     }
     if format == Format::SparkSql {
         let settings = advice.settings.iter().map(|(name, value)| format!("SET {name}={value}"));
         return format!(
             "{}{}\n",
             notes.chain(settings).map(|note| format!("-- {note}\n")).join(""),
-            advice.sql.trim_end()
+            advice.sql.trim_start_matches('\u{feff}').trim_end()
         );
     }
     // Spark looks a variable up among the settings.
@@ -92,7 +96,11 @@ pub fn write(advice: &Advice, variables: &BTreeMap<String, String>, format: Form
     let settings = settings.map(|(name, value)| format!("spark.conf.set({}, {})\n", python(name), python(value)));
     let sql = without_contradictions(advice);
     let calls = statements(&sql).into_iter().map(|statement| {
-        let lines = statement.trim().split_inclusive('\n').map(|line| format!("    {}\n", python(line)));
+        let lines = statement
+            .trim_start_matches('\u{feff}')
+            .trim()
+            .split_inclusive('\n')
+            .map(|line| format!("    {}\n", python(line)));
         format!("spark.sql(\n{})\n", lines.format(""))
     });
     let mut calls = calls.collect_vec();

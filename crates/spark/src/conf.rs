@@ -61,6 +61,30 @@ pub const KNOWN: [(&str, Option<&str>); 25] = [
     (SCAN_BYTES, Some("128m")),
 ];
 
+/// The settings under `spark.sql.` that change how a query runs or is written, and never its rows.
+const HARMLESS: [&str; 20] = [
+    "adaptive.",
+    "autoBroadcastJoinThreshold",
+    "broadcastTimeout",
+    "cbo.",
+    "codegen.",
+    "exchange.",
+    "execution.",
+    "files.max",
+    "files.min",
+    "files.open",
+    "hive.",
+    "inMemoryColumnarStorage.",
+    "join.",
+    "optimizer.",
+    "orc.compression",
+    "parquet.compression",
+    "shuffle.",
+    "sources.",
+    "statistics.",
+    "warehouse.",
+];
+
 #[derive(Clone, Debug, Default)]
 pub struct Conf(pub Settings);
 
@@ -86,6 +110,11 @@ pub fn changed_by_set(name: &str) -> Vec<&str> {
         "mapred.reduce.tasks" | "mapreduce.job.reduces" => vec![PARTITIONS],
         _ => std::iter::once(name).chain(name.strip_prefix("hivevar:")).collect(),
     }
+}
+
+/// Whether a setting is known to leave the rows of every query as they are.
+pub fn keeps_rows(name: &str) -> bool {
+    name.strip_prefix("spark.sql.").is_none_or(|own| HARMLESS.iter().any(|prefix| own.starts_with(prefix)))
 }
 
 /// A job's `partitions` as a setting, if it gives one.

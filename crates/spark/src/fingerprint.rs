@@ -103,26 +103,32 @@ pub fn query(draft: &Draft, columns: &[Column]) -> String {
     )
 }
 
-/// The result of [`query`].
-pub struct Fingerprint(Row);
+/// The result of [`query`], for each query of a script.
+#[derive(Default)]
+pub struct Fingerprint(Vec<Row>);
 
 impl Fingerprint {
-    pub fn new(rows: Vec<Row>) -> Self {
-        Self(rows.into_iter().next().unwrap_or(Row(Vec::new())))
+    pub fn add(&mut self, rows: Vec<Row>) {
+        self.0.push(rows.into_iter().next().unwrap_or(Row(Vec::new())));
     }
 
+    /// The rows of the last query.
     pub fn row_count(&self) -> u64 {
-        self.0.integer(0) as u64
+        self.0.last().map_or(0, |row| row.integer(0) as u64)
     }
 
-    /// Sums of floats may differ by about 10^-8 in each row: relative to the value, or absolute below 1.
     pub fn matches(&self, other: &Self) -> bool {
-        let rows = self.row_count() as f64;
-        let tolerance = 1e-8 * rows.sqrt() + 1e-12 * rows;
-        let is_same = |column: usize| {
-            self.0.0[column] == other.0.0[column]
-                || column >= EXACT_COLUMNS && (self.0.number(column) - other.0.number(column)).abs() <= tolerance
-        };
-        self.0.0.len() == other.0.0.len() && (0..self.0.0.len()).all(is_same)
+        self.0.len() == other.0.len() && self.0.iter().zip(&other.0).all(|(own, other)| is_same(own, other))
     }
+}
+
+/// Sums of floats may differ by about 10^-8 in each row: relative to the value, or absolute below 1.
+fn is_same(first: &Row, second: &Row) -> bool {
+    let rows = first.integer(0) as f64;
+    let tolerance = 1e-8 * rows.sqrt() + 1e-12 * rows;
+    let agrees = |column: usize| {
+        first.0[column] == second.0[column]
+            || column >= EXACT_COLUMNS && (first.number(column) - second.number(column)).abs() <= tolerance
+    };
+    first.0.len() == second.0.len() && (0..first.0.len()).all(agrees)
 }

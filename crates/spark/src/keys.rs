@@ -18,14 +18,16 @@ pub fn cast_to_common_types(
             _ => left.common(right, is_ansi).ok_or("it is not known how Spark compares the types of its keys.")?,
         };
         for (rows, written) in sides.iter_mut().zip(written_types).filter(|(_, written)| written[key] != common) {
-            let sql = &rows.keys[key];
             rows.has_cast_key |= !matches!(written[key], Type::Char(_));
-            rows.keys[key] = match (&written[key], &common) {
-                (_, Type::Char(length)) => format!("rpad({sql}, {length})"),
-                // A patch may test a row that the user's filter would have kept from a cast that fails.
-                (Type::String, _) if is_ansi => format!("try_cast({sql} AS {})", common.sql()),
-                _ => format!("CAST({sql} AS {})", common.sql()),
-            };
+            let in_table = rows.shortcut.as_mut().and_then(|shortcut| shortcut.for_patches.as_mut());
+            for sql in in_table.map(|(keys, _)| &mut keys[key]).into_iter().chain([&mut rows.keys[key]]) {
+                *sql = match (&written[key], &common) {
+                    (_, Type::Char(length)) => format!("rpad({sql}, {length})"),
+                    // A patch may test a row that the user's filter would have kept from a cast that fails.
+                    (Type::String, _) if is_ansi => format!("try_cast({sql} AS {})", common.sql()),
+                    _ => format!("CAST({sql} AS {})", common.sql()),
+                };
+            }
         }
         types.push(common);
     }

@@ -14,6 +14,7 @@ pub mod declined;
 mod diff;
 pub mod fingerprint;
 pub mod hash;
+mod jinja;
 mod keys;
 pub mod live;
 pub mod on_session;
@@ -21,14 +22,19 @@ mod outcome;
 pub mod partitions;
 pub mod patch;
 mod physical;
+mod planned;
 mod planner;
 pub mod probes;
 pub mod query_file;
 pub mod recorded;
 pub mod session;
+pub mod slow_stages;
 pub mod stats;
 pub mod terminal;
 pub mod text;
 pub mod types;
 
-pub use self::advise::{AdviceRequest, Planned, PlannedStep, advise};
+pub use self::{
+    advise::{AdviceRequest, advise},
+    planned::{Planned, PlannedStep},
+};

@@ -7,18 +7,20 @@ use futures::{StreamExt, TryStreamExt};
 use itertools::Itertools;
 use unskew_core::{
     error::{Code, Error, Result},
+    skew::report::advice::ProbeCost,
     words::quoted,
 };
 
 use super::{
+    aqe,
     conf::{self, Conf, Settings},
     declined::{Declinable, StepError, StepResult, catch_declined},
     physical,
-    probes::Probes,
+    probes::{self, Meter, Probes, Purpose, Reader},
     session::{SqlSession, at_users_line},
-    stats::{StatsRequest, StatsSource, StepStats, check_same_columns},
-    text::{Draft, Script, TableInfo, TableQuery},
-    types::{Column, Type},
+    stats::{InputSql, StatsRequest, StatsSource, StepStats, check_same_columns},
+    text::{Draft, Script, StoredView, TableInfo, TableQuery},
+    types::Column,
 };
 
 const PARALLEL_CALLS: usize = 4;
@@ -26,24 +28,40 @@ const PARALLEL_CALLS: usize = 4;
 pub struct LiveSpark<'a> {
     pub session: &'a dyn SqlSession,
     pub partitions: usize,
-    /// The columns of the script's query.
-    pub columns: Vec<Column>,
+    meter: Meter<'a>,
+    reader: Reader,
     conf: Conf,
-    seed: u64,
+    /// The job's settings that win over the script's own.
+    overrides: Settings,
     /// The statements before the query, as they were last sent.
     sent_setup: Vec<String>,
+    /// How many statements had been sent when `conf` was read.
+    conf_is_after: Option<usize>,
+    /// The columns of each query without patches, by its text.
+    original_columns: HashMap<String, Vec<Column>>,
     /// By the query that selects all of a table.
     tables: HashMap<String, TableInfo>,
     /// By step. However the steps before it are patched, a step gets the same rows.
     stats: HashMap<usize, Declinable<Arc<StepStats>>>,
+    screened: HashMap<usize, Arc<StepStats>>,
+}
+
+/// How the probes draw their samples.
+#[derive(Clone, Copy, Default)]
+pub struct Sampling {
+    pub seed: u64,
+    /// The share of a large table's rows to read, if not all.
+    pub share: Option<f64>,
 }
 
 /// The values that some settings had before they were changed.
 pub struct PreviousSettings(Vec<(String, Option<String>)>);
 
 /// Gives an error in a script's query the user's line. Spark sees the query's first line as its second.
-pub fn in_query(script: Option<&Script>, error: Error) -> Error {
-    at_users_line(error, |line| script.map(|script| script.line_below(script.query_start(), line.saturating_sub(2))))
+pub fn in_query(draft: Option<&Draft>, error: Error) -> Error {
+    at_users_line(error, |line| {
+        draft.map(|draft| draft.script.line_below(draft.current.start(), line.saturating_sub(2)))
+    })
 }
 
 /// Applies a job's `spark_conf`, and returns a warning for each setting that Spark refuses.
@@ -57,31 +75,105 @@ pub async fn apply_spark_conf(session: &dyn SqlSession, spark_conf: &Settings) -
     Ok(warnings)
 }
 
+/// A table or function that Spark cannot find may be one that the script would have made.
+fn with_unrun_statements(script: &Script, error: Error) -> Error {
+    let is_missing = error.code == Code::QueryFailed
+        && ["NOT_FOUND", "UNRESOLVED_ROUTINE"].iter().any(|sign| error.detail.contains(sign));
+    match script.unrun_warning().filter(|_| is_missing) {
+        Some(warning) => {
+            error.code.because(format!("{} {warning} If the query needs one of them, run that first.", error.detail))
+        }
+        None => error,
+    }
+}
+
 impl<'a> LiveSpark<'a> {
-    /// Runs the statements before the query, and has Spark analyze the query. `overrides` win over the script's `SET`s.
-    pub async fn open(session: &'a dyn SqlSession, script: &Script, overrides: &Settings, seed: u64) -> Result<Self> {
+    /// Sets the session up for the script's first query. `overrides` win over the script's `SET`s. If there is only one
+    /// query, this fails if Spark refuses it.
+    pub async fn open(
+        session: &'a dyn SqlSession,
+        script: &Script,
+        overrides: &Settings,
+        sampling: Sampling,
+    ) -> Result<Self> {
         let mut live = Self {
             session,
             partitions: 0,
-            columns: Vec::new(),
+            meter: Meter::new(session),
+            reader: Reader { sample: sampling.share, seed: sampling.seed, largest_table: 0 },
             conf: Conf::default(),
-            seed,
+            overrides: overrides.clone(),
             sent_setup: Vec::new(),
+            conf_is_after: None,
+            original_columns: HashMap::new(),
             tables: HashMap::new(),
             stats: HashMap::new(),
+            screened: HashMap::new(),
         };
-        let draft = Draft::new(script);
-        live.prepare(&draft, overrides).await?;
-        for (name, _) in conf::KNOWN {
-            live.conf.0.extend(session.setting(name).await?.map(|value| (name.into(), value)));
+        let draft = Draft::new(script).at(script.queries[0]);
+        live.set_up(&draft).await.map_err(|error| with_unrun_statements(script, error))?;
+        if script.queries.len() == 1 {
+            live.columns_of(&draft).await.map_err(|error| with_unrun_statements(script, error))?;
         }
-        if !live.conf.knows(conf::PARALLELISM) {
-            let plan = catch_declined(session.explain("SELECT * FROM range(1)").await)?.unwrap_or_default();
-            live.conf.0.extend(physical::parallelism(&plan).map(|cores| (conf::PARALLELISM.into(), cores.to_string())));
-        }
-        live.partitions = live.conf.partitions();
-        live.columns = session.columns(&draft.query()).await.map_err(|error| in_query(Some(script), error))?;
         Ok(live)
+    }
+
+    /// Sends the statements before the draft's query, and reads the settings that they leave.
+    async fn set_up(&mut self, draft: &Draft<'_>) -> Result<()> {
+        self.send_setup(draft).await?;
+        if self.conf_is_after.replace(self.sent_setup.len()) == Some(self.sent_setup.len()) {
+            return Ok(());
+        }
+        self.tables.clear();
+        self.meter.forget_results();
+        for (name, value) in &self.overrides {
+            self.session.set(name, Some(value)).await?;
+        }
+        for (name, _) in conf::KNOWN {
+            self.conf.0.extend(self.session.setting(name).await?.map(|value| (name.into(), value)));
+        }
+        if !self.conf.knows(conf::PARALLELISM) {
+            let plan = catch_declined(self.session.explain("SELECT * FROM range(1)").await)?.unwrap_or_default();
+            self.conf.0.extend(physical::parallelism(&plan).map(|cores| (conf::PARALLELISM.into(), cores.to_string())));
+        }
+        self.partitions = self.conf.partitions();
+        Ok(())
+    }
+
+    /// The columns that the draft's query has without patches.
+    pub async fn columns_of(&mut self, draft: &Draft<'_>) -> Result<Vec<Column>> {
+        let query = Draft::new(draft.script).at(draft.current).query();
+        if !self.original_columns.contains_key(&query) {
+            let columns = self.session.columns(&query).await.map_err(|error| in_query(Some(draft), error))?;
+            self.original_columns.insert(query.clone(), columns);
+        }
+        Ok(self.original_columns[&query].clone())
+    }
+
+    /// Runs the probes. There are no figures if `purpose` is screening, and the step has no large input.
+    async fn probe(&mut self, request: StatsRequest<'_>, purpose: Purpose) -> StepResult<Option<Arc<StepStats>>> {
+        self.send_setup(request.draft).await.map_err(StepError::Fatal)?;
+        let readings = self.reader.readings(&self.meter, request.sides, purpose, request.step).await?;
+        let Some(sides) = &readings else { return Ok(None) };
+        let probes = Probes {
+            meter: &self.meter,
+            sides,
+            types: request.types,
+            join: request.join,
+            can_be_salted: request.step.can_be_salted(),
+            standalone: request.standalone,
+            partitions: self.partitions,
+            seed: self.reader.seed,
+        };
+        let mut stats = probes.gather().await?;
+        for (reading, (side, counts)) in sides.iter().zip(stats.sides.iter_mut().zip(&stats.profile.sides)) {
+            if reading.hides_tasks {
+                side.scans =
+                    aqe::tasks_after_even_shuffle(&self.conf, side.shuffled_bytes(counts.survey.rows() as f64));
+                side.key_scans = counts.counts.iter().map(|&rows| side.scans.min(rows as usize).max(1)).collect();
+            }
+        }
+        Ok(Some(Arc::new(stats)))
     }
 
     pub fn check_partitions(&self, limit: usize, next_step: &str) -> Result<()> {
@@ -113,7 +205,7 @@ impl<'a> LiveSpark<'a> {
     /// Sends those of the draft's first statements that the session has not had in this form, such as a patched view.
     async fn send_setup(&mut self, draft: &Draft<'_>) -> Result<()> {
         let statements = draft.setup();
-        self.sent_setup.resize(statements.len(), String::new());
+        self.sent_setup.resize(statements.len().max(self.sent_setup.len()), String::new());
         for (sent, (start, statement)) in self.sent_setup.iter_mut().zip(statements) {
             if *sent != statement {
                 let users_line = |line: usize| Some(draft.script.line_below(start, line.saturating_sub(1)));
@@ -133,6 +225,26 @@ impl<'a> LiveSpark<'a> {
 impl StatsSource for LiveSpark<'_> {
     fn conf(&self) -> &Conf {
         &self.conf
+    }
+
+    async fn begin_query(&mut self, draft: &Draft<'_>) -> StepResult<Option<usize>> {
+        self.set_up(draft).await.map_err(StepError::Fatal)?;
+        match self.columns_of(draft).await {
+            Err(error) if error.code == Code::QueryFailed => Err(StepError::Declined(error.detail)),
+            outcome => Ok(outcome.map(|_| Some(self.partitions))?),
+        }
+    }
+
+    async fn stored_view(&mut self, name: &str) -> Result<Option<StoredView>> {
+        let rows = catch_declined(self.session.rows(&format!("DESCRIBE EXTENDED {name}")).await)?.unwrap_or_default();
+        let field = |name: &str| rows.iter().rfind(|row| row.text(0) == name).map(|row| row.text(1).to_owned());
+        Ok(field("View Text")
+            .zip(field("View Catalog and Namespace"))
+            .map(|(text, namespace)| StoredView { text, namespace }))
+    }
+
+    fn probe_cost(&self) -> Option<ProbeCost> {
+        Some(self.meter.cost())
     }
 
     async fn describe_tables(&mut self, _: &Draft<'_>, tables: &[TableQuery]) -> Result<Vec<TableInfo>> {
@@ -162,34 +274,48 @@ impl StatsSource for LiveSpark<'_> {
         Ok(!refusal.is_some_and(|reason| reason.contains("NON_DETERMINISTIC")))
     }
 
-    async fn types(&mut self, draft: &Draft<'_>, query: String) -> StepResult<Vec<Type>> {
+    async fn columns(&mut self, draft: &Draft<'_>, query: String) -> StepResult<Vec<Column>> {
         self.send_setup(draft).await.map_err(StepError::Fatal)?;
-        Ok(self.session.columns(&query).await?.into_iter().map(|column| column.kind).collect())
+        Ok(self.session.columns(&query).await?)
+    }
+
+    async fn needs_no_count(&mut self, request: StatsRequest<'_>) -> StepResult<Option<String>> {
+        if !request.sides.iter().any(|rows| self.reader.is_costly(rows)) {
+            return Ok(None);
+        }
+        self.send_setup(request.draft).await.map_err(StepError::Fatal)?;
+        Ok(catch_declined(probes::needs_no_count(&self.meter, &self.reader, request).await)?.ok().flatten())
+    }
+
+    async fn screen(&mut self, request: StatsRequest<'_>) -> StepResult<Option<Arc<StepStats>>> {
+        // A shortcut that Spark refuses is no loss, since the step's own input can still be counted.
+        if !self.screened.contains_key(&request.index)
+            && let Ok(Some(stats)) = catch_declined(self.probe(request, Purpose::Screening).await)?
+        {
+            self.screened.insert(request.index, stats);
+        }
+        Ok(self.screened.get(&request.index).cloned())
     }
 
     async fn stats(&mut self, request: StatsRequest<'_>) -> StepResult<Arc<StepStats>> {
-        if let Some(known) = self.stats.get(&request.index) {
-            return Ok(known.clone()?);
+        if !self.stats.contains_key(&request.index) {
+            let mut stats = catch_declined(self.probe(request, Purpose::Counting).await)?;
+            if stats.is_err()
+                && request.sides.iter().any(|rows| rows.shortcut.is_some() || !rows.later_filters.is_empty())
+            {
+                let as_written =
+                    |rows: &InputSql| InputSql { shortcut: None, later_filters: Vec::new(), ..rows.clone() };
+                let sides = &request.sides.iter().map(as_written).collect_vec();
+                stats = catch_declined(self.probe(StatsRequest { sides, ..request }, Purpose::Counting).await)?;
+            }
+            self.stats.insert(request.index, stats.and_then(|stats| stats.ok_or_else(|| "it has no probes.".into())));
         }
-        self.send_setup(request.draft).await.map_err(StepError::Fatal)?;
-        let probes = Probes {
-            session: self.session,
-            sides: request.sides,
-            types: request.types,
-            join: request.join,
-            can_be_salted: request.step.can_be_salted(),
-            standalone: request.standalone,
-            partitions: self.partitions,
-            seed: self.seed,
-        };
-        let stats = catch_declined(probes.gather().await.map(Arc::new))?;
-        self.stats.insert(request.index, stats.clone());
-        Ok(stats?)
+        Ok(self.stats[&request.index].clone()?)
     }
 
     async fn numbers(&mut self, draft: &Draft<'_>, query: String) -> StepResult<Vec<f64>> {
         self.send_setup(draft).await.map_err(StepError::Fatal)?;
-        Ok(self.session.rows(&query).await?.iter().map(|row| row.number(0)).collect())
+        Ok(self.meter.run(query, |_| 0).await?.iter().map(|row| row.number(0)).collect())
     }
 
     async fn check_patch(&mut self, draft: &Draft<'_>) -> StepResult<()> {
@@ -199,6 +325,6 @@ impl StatsSource for LiveSpark<'_> {
         };
         let columns =
             catch_declined(analyzed.await)?.map_err(|reason| format!("Spark refuses the patch ({reason})"))?;
-        check_same_columns(&self.columns, &columns)
+        check_same_columns(&self.columns_of(draft).await?, &columns)
     }
 }

@@ -6,11 +6,11 @@ use serde::{Deserialize, Deserializer, de};
 use serde_json::Value;
 use unskew_core::{
     error::{Error, Result},
-    fields::{DEFAULT_BROADCAST_LIMIT, texts},
+    fields::{self, DEFAULT_BROADCAST_LIMIT, texts},
     skew::{
         report::{
             Strategy,
-            advice::{Advice, Proof, ProofRun},
+            advice::{Advice, KeyListing, Proof, ProofRun},
             rounded,
         },
         trace::Trace,
@@ -23,8 +23,9 @@ use crate::{
     conf::{self, Settings},
     declined::catch_declined,
     fingerprint::{self, Fingerprint},
-    live::{LiveSpark, apply_spark_conf, in_query},
+    live::{LiveSpark, Sampling, apply_spark_conf, in_query},
     session::SqlSession,
+    slow_stages::SlowStage,
     text::{Draft, Script},
 };
 
@@ -44,6 +45,11 @@ pub struct Options {
     #[serde(deserialize_with = "bytes")]
     pub broadcast_limit: Option<u64>,
     pub seed: Option<u64>,
+    pub keys: KeyListing,
+    pub sample: Option<f64>,
+    /// The slow stages of the job's `event_log`, which the caller has read.
+    #[serde(skip)]
+    pub slow_stages: Option<Vec<SlowStage>>,
     pub prove: bool,
 }
 
@@ -70,12 +76,15 @@ impl Options {
         if options.partitions.is_some_and(|count| !(1..=MAX_PARTITIONS).contains(&count)) {
             return Err(invalid("partitions", format!("it must be from 1 to {}", words::count(MAX_PARTITIONS as u64))));
         }
+        if options.sample.is_some_and(|share| !fields::is_a_share(share)) {
+            return Err(invalid("sample", "it must be a share above 0 and at most 1, such as 0.05".into()));
+        }
         Ok(options)
     }
 
     /// A forced strategy applies to the steps that know it.
     fn request(&self, partitions: usize) -> AdviceRequest {
-        let max_partitions = partitions.max(unskew_core::fields::DEFAULT_MAX_PARTITIONS);
+        let max_partitions = partitions.max(fields::DEFAULT_MAX_PARTITIONS);
         let mut request =
             AdviceRequest::new(partitions, max_partitions, self.broadcast_limit.unwrap_or(DEFAULT_BROADCAST_LIMIT));
         let known_by =
@@ -83,6 +92,8 @@ impl Options {
         request.join.strategy = known_by(&[Strategy::FOR_JOINS, Strategy::FOR_JOINS_ON_SPARK].concat());
         request.aggregate.strategy = known_by(Strategy::FOR_AGGREGATES);
         request.targeted = known_by(Strategy::TARGETED_ON_SPARK);
+        request.keys = self.keys;
+        request.slow_stages = self.slow_stages.clone();
         request
     }
 }
@@ -95,7 +106,8 @@ pub async fn advise(session: &dyn SqlSession, sql: &str, options: &Options, trac
         trace.warn(warning);
     }
     let overrides = conf::partitions_setting(options.partitions);
-    let mut spark = LiveSpark::open(session, &script, &overrides, options.seed.unwrap_or_default()).await?;
+    let sampling = Sampling { seed: options.seed.unwrap_or_default(), share: options.sample };
+    let mut spark = LiveSpark::open(session, &script, &overrides, sampling).await?;
     spark.check_partitions(MAX_PARTITIONS, "Plan for fewer with `partitions`.")?;
     let request = options.request(spark.partitions);
     let mut planned = crate::advise(&script, &mut spark, &request, trace).await?;
@@ -115,28 +127,34 @@ pub async fn advise(session: &dyn SqlSession, sql: &str, options: &Options, trac
 /// The advised query runs first, so that no cache that the other run warms can flatter it.
 async fn prove(spark: &mut LiveSpark<'_>, planned: &Planned<'_>, trace: &Trace) -> Result<Proof> {
     trace.set_activity("Running the query as advised".into());
-    let (advised_rows, advised) = run(spark, &planned.draft, &planned.settings, planned.is_patched()).await?;
+    let (advised_rows, advised) = run(spark, &planned.drafts(), &planned.settings, planned.is_patched()).await?;
     trace.set_activity("Running the query as written".into());
-    let (original_rows, original) = run(spark, &Draft::new(planned.draft.script), &Settings::new(), false).await?;
+    let as_written =
+        planned.queries.iter().map(|&query| Draft::new(planned.draft.script).at(query)).collect::<Vec<_>>();
+    let (original_rows, original) = run(spark, &as_written, &Settings::new(), false).await?;
     Ok(Proof { same_rows: advised_rows.matches(&original_rows), original, advised })
 }
 
-/// Runs a draft's query for the fingerprint of its rows.
+/// Runs each draft's query for the fingerprint of its rows.
 async fn run(
     spark: &mut LiveSpark<'_>,
-    draft: &Draft<'_>,
+    drafts: &[Draft<'_>],
     settings: &Settings,
     is_patched: bool,
 ) -> Result<(Fingerprint, ProofRun)> {
-    let previous = spark.prepare(draft, settings).await?;
+    let mut fingerprint = Fingerprint::default();
+    let mut wall_ms = 0.0;
     spark.session.take_slowest_tasks_ms().await;
-    let start = Instant::now();
-    let fingerprint = spark.session.rows(&fingerprint::query(draft, &spark.columns)).await;
-    let wall_ms = rounded(start.elapsed().as_secs_f64() * 1e3);
-    let fingerprint = fingerprint.map_err(|error| in_query((!is_patched).then_some(draft.script), error))?;
+    for draft in drafts {
+        let previous = spark.prepare(draft, settings).await?;
+        let query = fingerprint::query(draft, &spark.columns_of(draft).await?);
+        let start = Instant::now();
+        let rows = spark.session.rows(&query).await;
+        wall_ms += start.elapsed().as_secs_f64() * 1e3;
+        fingerprint.add(rows.map_err(|error| in_query((!is_patched).then_some(draft), error))?);
+        spark.restore(previous).await?;
+    }
     let slowest_tasks_ms = spark.session.take_slowest_tasks_ms().await.map(rounded);
-    spark.restore(previous).await?;
-    let fingerprint = Fingerprint::new(fingerprint);
     let rows = fingerprint.row_count();
-    Ok((fingerprint, ProofRun { rows, wall_ms, slowest_tasks_ms }))
+    Ok((fingerprint, ProofRun { rows, wall_ms: rounded(wall_ms), slowest_tasks_ms }))
 }

@@ -15,7 +15,7 @@ pub struct Outcome {
 }
 
 /// The worst of its imbalances in rows, in the values that groups hold, and in bytes.
-fn imbalance(candidate: Option<&Candidate>) -> f64 {
+pub fn imbalance(candidate: Option<&Candidate>) -> f64 {
     let figures = candidate
         .into_iter()
         .flat_map(|own| [own.predicted_state_imbalance.or(own.predicted_imbalance), own.predicted_bytes_imbalance]);

@@ -21,7 +21,7 @@ use super::{
     declined::StepResult,
     stats::{InputSql, SideStats, StatsRequest, StatsSource, StepStats},
     text::{Draft, Step, TableInfo, TableQuery},
-    types::{Column, Type},
+    types::Column,
 };
 
 const NOT_COUNTED: &str = "the job has not counted its keys.";
@@ -110,7 +110,7 @@ impl StatsSource for RecordedStats<'_> {
         Ok(tables.iter().map(|table| self.tables.get(&table.title).cloned().into()).collect())
     }
 
-    async fn types(&mut self, _: &Draft<'_>, _: String) -> StepResult<Vec<Type>> {
+    async fn columns(&mut self, _: &Draft<'_>, _: String) -> StepResult<Vec<Column>> {
         Err(NOT_COUNTED.into())
     }
 

@@ -6,13 +6,13 @@ use async_trait::async_trait;
 use itertools::Itertools;
 use unskew_core::{
     error::Result,
-    skew::{Side, join::Kind, profile::Profile},
+    skew::{Side, join::Kind, profile::Profile, report::advice::ProbeCost},
 };
 
 use super::{
     conf::{self, Conf},
     declined::StepResult,
-    text::{Draft, Step, TableInfo, TableQuery},
+    text::{Draft, Step, StoredView, TableInfo, TableQuery},
     types::{Column, Type},
 };
 
@@ -43,6 +43,35 @@ pub struct InputSql {
     pub other_columns: Vec<(String, Type)>,
     /// Those of them that are the same whenever a task is run again.
     pub deterministic_columns: Vec<String>,
+    /// Filters of later selects that Spark applies here already. Probes use them, and patches do not.
+    pub later_filters: Vec<String>,
+    /// Whether computing these rows takes a shuffle.
+    pub has_shuffle: bool,
+    pub shortcut: Option<Shortcut>,
+}
+
+/// The table that an input's rows come from, without the joins, windows and dedups between. It has all of those rows,
+/// and may have more.
+#[derive(Clone, Debug)]
+pub struct Shortcut {
+    pub title: String,
+    /// A subquery that needs no CTE around it, and has the alias and the column names that the step knows.
+    pub from: String,
+    /// Those of the input's other columns that it has, as the step names them.
+    pub columns: Vec<String>,
+    pub has_keys: bool,
+    /// The columns to sample the input by, so that Spark drops the other rows as it reads the table.
+    pub sampled_by: Vec<String>,
+    /// A query for the table's rows, and one for the bytes of its widest row. They are the same for all steps that it
+    /// feeds, so each runs once.
+    pub size_query: String,
+    pub width_query: Option<String>,
+    pub skips_anything: bool,
+    pub skips_a_shuffle: bool,
+    /// What it skips removes at most about this share of the rows.
+    pub dropped_share: f64,
+    /// The keys, the `FROM` and the filters in the table's own names, if a patch may read them.
+    pub for_patches: Option<(Vec<String>, String)>,
 }
 
 pub fn hinted(hints: &[String]) -> String {
@@ -55,6 +84,20 @@ pub fn where_all(filters: &[String]) -> String {
         [only] => format!(" WHERE {only}"),
         _ => format!(" WHERE {}", filters.iter().map(|filter| format!("({filter})")).join(" AND ")),
     }
+}
+
+/// The SQL for the bytes of those among some values whose size varies, if there are any.
+pub fn varying_bytes<'a>(values: impl Iterator<Item = (&'a String, &'a Type)>) -> Option<String> {
+    let size = |(sql, kind): (&String, &Type)| match kind {
+        // Casting a list to text takes many times as long as reading it.
+        Type::Array(item) if **item == Type::String => {
+            format!("coalesce(octet_length(concat_ws('', {sql})) + 8 * size({sql}), 0)")
+        }
+        Type::Array(item) if !item.varies_in_size() => format!("8 * coalesce(array_size({sql}), 0)"),
+        _ => format!("coalesce(octet_length(CAST({sql} AS STRING)), 0)"),
+    };
+    let sizes = values.filter(|(_, kind)| kind.varies_in_size()).map(size).join(" + ");
+    (!sizes.is_empty()).then(|| format!("0L + {sizes}"))
 }
 
 impl InputSql {
@@ -71,12 +114,31 @@ impl InputSql {
         format!("{} {items} FROM {}{}", hinted(&self.hints), self.from, where_all(&filters))
     }
 
+    /// These rows as a probe reads them.
+    pub fn probed(&self) -> Self {
+        Self { filters: [&self.filters[..], &self.later_filters].concat(), later_filters: Vec::new(), ..self.clone() }
+    }
+
+    /// The same keys over the shortcut, if that has them.
+    pub fn over_shortcut(&self) -> Option<Self> {
+        let shortcut = self.shortcut.as_ref().filter(|shortcut| shortcut.has_keys)?;
+        let has = |sql: &String| shortcut.columns.contains(sql);
+        Some(Self {
+            hints: Vec::new(),
+            from: shortcut.from.clone(),
+            filters: Vec::new(),
+            later_filters: Vec::new(),
+            other_columns: self.other_columns.iter().filter(|(sql, _)| has(sql)).cloned().collect(),
+            deterministic_columns: self.deterministic_columns.iter().filter(|sql| has(sql)).cloned().collect(),
+            has_shuffle: false,
+            ..self.clone()
+        })
+    }
+
     /// The bytes of its values of varying size, if it has any.
     pub fn varying_bytes(&self, key_types: &[Type]) -> Option<String> {
         let all = self.keys.iter().zip(key_types).chain(self.other_columns.iter().map(|(sql, kind)| (sql, kind)));
-        let sizes = all.filter(|(_, kind)| kind.varies_in_size());
-        let sizes = sizes.map(|(sql, _)| format!("coalesce(octet_length(CAST({sql} AS STRING)), 0)")).join(" + ");
-        (!sizes.is_empty()).then(|| format!("0L + {sizes}"))
+        varying_bytes(all)
     }
 
     /// A function of the row alone, so that a retried task routes each row as before.
@@ -130,6 +192,12 @@ pub struct SideStats {
     pub hot_row_shuffled_bytes: Option<f64>,
     /// By a key's position in the profile. The rows of other keys are assumed to differ.
     pub salt_spread: HashMap<usize, SaltSpread>,
+    /// A column that alone tells the hot keys' rows apart, and so is enough for a salt.
+    pub unique_column: Option<String>,
+    /// The share of its rows that was counted, if the counts are scaled up from a sample.
+    pub sampled_share: Option<f64>,
+    /// What its figures are estimated from, unless they are exact. It follows the words "estimated from".
+    pub estimated_from: Option<String>,
 }
 
 impl SideStats {
@@ -160,7 +228,16 @@ pub struct StepStats {
     pub has_unshuffled_side: bool,
 }
 
+impl StepStats {
+    /// A sentence on what the figures are estimated from, unless they are exact.
+    pub fn estimate_note(&self) -> Option<String> {
+        let sources = self.sides.iter().filter_map(|side| side.estimated_from.as_ref()).unique().join(", and from ");
+        (!sources.is_empty()).then(|| format!("The figures are estimated from {sources}."))
+    }
+}
+
 /// A step, with keys that are all of known types.
+#[derive(Clone, Copy)]
 pub struct StatsRequest<'a> {
     /// The step's position among the script's steps.
     pub index: usize,
@@ -187,6 +264,22 @@ pub trait StatsSource: Send {
         true
     }
 
+    /// Gets ready for the draft's current query. This declines a query that Spark cannot analyze. It gives the number
+    /// of shuffle partitions, if that is the source's to say.
+    async fn begin_query(&mut self, _draft: &Draft<'_>) -> StepResult<Option<usize>> {
+        Ok(None)
+    }
+
+    /// The text of a stored view. It is `None` for one that has no text, such as that of a DataFrame.
+    async fn stored_view(&mut self, _name: &str) -> Result<Option<StoredView>> {
+        Ok(None)
+    }
+
+    /// What the probes have cost so far.
+    fn probe_cost(&self) -> Option<ProbeCost> {
+        None
+    }
+
     async fn describe_tables(&mut self, draft: &Draft<'_>, tables: &[TableQuery]) -> Result<Vec<TableInfo>>;
 
     /// Whether nothing in a query depends on chance, including its user-defined functions and stored views. A source
@@ -195,8 +288,17 @@ pub trait StatsSource: Send {
         Ok(true)
     }
 
-    /// The types of a query's columns.
-    async fn types(&mut self, draft: &Draft<'_>, query: String) -> StepResult<Vec<Type>>;
+    async fn columns(&mut self, draft: &Draft<'_>, query: String) -> StepResult<Vec<Column>>;
+
+    /// Why a step cannot be skewed whatever its keys are, if that is so and counting them would repeat much of the job.
+    async fn needs_no_count(&mut self, _request: StatsRequest<'_>) -> StepResult<Option<String>> {
+        Ok(None)
+    }
+
+    /// Estimates that cost far less than [`Self::stats`], if there are any. They may overstate a key, but never miss one.
+    async fn screen(&mut self, _request: StatsRequest<'_>) -> StepResult<Option<Arc<StepStats>>> {
+        Ok(None)
+    }
 
     async fn stats(&mut self, request: StatsRequest<'_>) -> StepResult<Arc<StepStats>>;
 

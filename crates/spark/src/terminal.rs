@@ -10,19 +10,38 @@ use unskew_core::{
 pub fn report(advice: &Advice) -> String {
     let verdict = advice.verdict.map(|verdict| format!("{}. ", verdict.in_words())).unwrap_or_default();
     let mut blocks = vec![format!("{verdict}{}", advice.diagnosis)];
-    let line_of = |line: Option<usize>| line.map(|line| line.to_string()).unwrap_or_default();
-    if !advice.steps.is_empty() {
-        let row = |line: &str, action: &str, step: &str| format!("{line:>5}  {action:<9}  {}", step.replace('\n', " "));
-        let rows = advice.steps.iter().map(|step| row(&line_of(step.line), &step.action.to_string(), &step.label));
-        blocks.push(std::iter::once(row("line", "action", "step")).chain(rows).join("\n"));
+    let steps = advice.steps_by_time_lost();
+    if !steps.is_empty() {
+        let row = |line: &str, lost: &str, action: &str, step: &str| {
+            format!("{line:>5}  {lost:>9}  {action:<9}  {}", step.replace('\n', " "))
+        };
+        let rows = steps.iter().map(|step| {
+            let line = step.line.map(|line| line.to_string()).unwrap_or_default();
+            let label =
+                step.view.as_ref().map_or(step.label.clone(), |view| format!("in the view {view}: {}", step.label));
+            row(&line, &step.time_lost.map(words::percent).unwrap_or_default(), &step.action.to_string(), &label)
+        });
+        blocks.push(std::iter::once(row("line", "time lost", "action", "step")).chain(rows).join("\n"));
     }
     let unexplained =
-        advice.steps.iter().filter(|step| step.action != Action::None && !advice.diagnosis.contains(&step.reason));
-    blocks.extend(unexplained.map(|step| format!("Line {}: {}", line_of(step.line), step.reason)));
+        steps.iter().filter(|step| step.action != Action::None && !advice.diagnosis.contains(&step.reason));
+    blocks.extend(unexplained.map(|step| format!("Line {}: {}", step.place(), step.reason)));
+    for view in &advice.views {
+        let hunks = view.diff.lines().skip(2).join("\n").replace('\t', "    ");
+        blocks.push(format!(
+            "Change the query of the view {} like this, where that view is defined:\n{hunks}",
+            view.name
+        ));
+    }
     if advice.has_fix() && !advice.settings.is_empty() {
         let settings = advice.settings.iter().map(|(name, value)| format!("\n  {name}={value}"));
         blocks.push(format!("The fix needs these settings, which are in the diff:{}", settings.format("")));
     }
+    blocks.extend(advice.probes.filter(|probes| probes.queries > 0).map(|probes| {
+        let queries = format!("{} {}", probes.queries, if probes.queries == 1 { "query" } else { "queries" });
+        let sampled = if probes.sampled { " They read a sample, so the figures are estimates." } else { "" };
+        format!("Counting the keys took {queries} over {}.{sampled}", words::counted(probes.rows_scanned, "row"))
+    }));
     blocks.extend(advice.warnings.iter().map(|warning| format!("Warning: {warning}")));
     words::for_terminal(&blocks.join("\n\n"))
 }
@@ -35,6 +54,10 @@ pub fn with_flag_names(message: &str) -> String {
         ("Tables are datasets by name, never paths or URLs.", "Give each table with --data NAME=PATH."),
         ("`engine: \"spark\"`", "--spark"),
         ("does not apply here; use one of auto, none.", "can be forced only with --spark."),
+        ("`keys=listed`", "--keys listed"),
+        ("`keys`", "--keys"),
+        ("`sample`", "--sample"),
+        ("`event_log`", "--event-log"),
         ("`partitions`", "--partitions"),
         ("`strategy`", "--strategy"),
         ("`broadcast_limit`", "--broadcast-limit"),

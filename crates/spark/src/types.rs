@@ -172,9 +172,10 @@ impl Type {
 pub fn string(text: &str) -> String {
     let escaped = text.chars().map(|letter| match letter {
         '\\' | '\'' => format!("\\{letter}"),
-        // Spark would substitute ${…}, and its shell splits statements at a semicolon. U+FDD0–FDEF are our variable
+        // Spark would substitute ${…}, Jinja {{…}}, and Spark's shell splits statements at a semicolon.
+        // U+FDD0–FDEF are our variable
         // placeholders.
-        '$' | ';' | '\u{fdd0}'..='\u{fdef}' => format!("\\u{:04x}", letter as u32),
+        '$' | ';' | '{' | '\u{fdd0}'..='\u{fdef}' => format!("\\u{:04x}", letter as u32),
         _ if letter.is_control() => format!("\\u{:04x}", letter as u32),
         _ => letter.to_string(),
     });
@@ -202,7 +203,25 @@ pub fn quoted(name: &str) -> String {
 /// A name as SQL, for use after a dot or `AS`, where even a keyword needs no quotes.
 pub fn name(name: &str) -> String {
     let is_word = name.chars().all(|letter| letter.is_ascii_alphanumeric() || letter == '_');
-    if is_word && name.starts_with(|letter: char| !letter.is_ascii_digit()) { name.into() } else { quoted(name) }
+    // A keyword in capitals could lose them, when a patch takes the user's letter case.
+    if is_word && !crate::text::style::is_keyword(name) && name.starts_with(|letter: char| !letter.is_ascii_digit()) {
+        name.into()
+    } else {
+        quoted(name)
+    }
+}
+
+/// A name as SQL, for use where an expression can stand. There a word such as `order` or `null` needs quotes.
+pub fn bare_name(column: &str) -> String {
+    const SPECIAL: &str = "any authorization both check collate column constraint create escape except false fetch filter for \
+        foreign grant inner intersect interval into leading limit minus offset only outer overlaps primary references some \
+        table time to trailing unique unknown user using window";
+    let lower = column.to_lowercase();
+    let is_special = crate::text::style::is_keyword(&column.to_uppercase())
+        || lower.starts_with("current_")
+        || lower == "session_user"
+        || SPECIAL.split(' ').any(|word| word == lower);
+    if is_special { quoted(column) } else { name(column) }
 }
 
 #[cfg(test)]
@@ -223,7 +242,7 @@ mod tests {
 
     #[test]
     fn a_value_stays_a_value() {
-        assert_eq!(String.literal(&json!("it's \\ ${x};\n"), true), r"'it\'s \\ \u0024{x}\u003b\u000a'");
+        assert_eq!(String.literal(&json!("it's \\ ${x};\n"), true), r"'it\'s \\ \u0024\u007bx}\u003b\u000a'");
         assert_eq!(Integer(8).literal(&json!("1 OR true"), true), "CAST('1 OR true' AS BIGINT)");
         assert_eq!(String.literal(&json!("N$A"), false), "concat('N', CAST(X'24' AS STRING), 'A')");
         assert_eq!(name("a`b"), "`a``b`");

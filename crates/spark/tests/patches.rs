@@ -18,7 +18,7 @@ use unskew_core::{
         profile::Profile,
         report::{
             StepKind, StepName, Strategy,
-            advice::{Action, Advice},
+            advice::{Action, Advice, KeyListing},
             keys::{JoinKey, Key, StepKeys},
         },
         trace::Trace,
@@ -54,7 +54,13 @@ fn keys_of(step: &Step, right_rows: u64) -> StepKeys {
         serde_json::from_value(distribution).unwrap()
     };
     let name = StepName { step: step.kind(), number: 0, label: String::new(), line: None };
-    StepKeys { name, inputs: [1_000_000, right_rows].map(input)[..step.inputs.len()].into(), join: None, write: None }
+    StepKeys {
+        name,
+        inputs: [1_000_000, right_rows].map(input)[..step.inputs.len()].into(),
+        join: None,
+        write: None,
+        estimated: None,
+    }
 }
 
 /// A Spark whose every column is a `bigint`, and whose every step has the keys of [`keys_of`].
@@ -70,14 +76,16 @@ impl StatsSource for MadeUpStats {
         Ok(tables.iter().map(|table| Some(columns(&table.title)).into()).collect())
     }
 
-    async fn types(&mut self, _: &Draft<'_>, query: String) -> StepResult<Vec<Type>> {
+    async fn columns(&mut self, _: &Draft<'_>, query: String) -> StepResult<Vec<Column>> {
         let script = Script::parse(&query, &Default::default())?;
-        let items = Outline::of(&script)
+        let items = Outline::of(&script, *script.last_query())
             .selects
             .iter()
-            .rfind(|select| !query.starts_with("SELECT * FROM (") || select.items.len() > 1)
+            .rfind(|select| script.text.slice(select.items[0]) != "*")
             .map(|select| select.items.len());
-        Ok(vec![Type::Integer(8); items.unwrap_or(1)])
+        Ok((0..items.unwrap_or(1))
+            .map(|item| Column { name: format!("item {item}"), kind: Type::Integer(8) })
+            .collect())
     }
 
     /// Values are spread evenly up to a million, and spans are 100 long.
@@ -121,16 +129,21 @@ impl StatsSource for MadeUpStats {
     }
 }
 
-fn advise(sql: &str, strategy: Strategy) -> Result<Advice> {
-    let script = Script::parse(sql, &[("table".into(), "orders".into())].into())?;
+fn advise(sql: &str, strategy: Strategy, keys: KeyListing) -> Result<Advice> {
+    let script = Script::parse(sql, &[("table".into(), "orders".into()), ("day".into(), "42".into())].into())?;
     // Spark's skew join can split only what several tasks have read.
     let small_scans = (strategy == Strategy::Adaptive).then_some((conf::SCAN_BYTES, "256k"));
     let settings = [(conf::BROADCAST, "-1")].into_iter().chain(small_scans);
     let mut source = MadeUpStats(Conf(settings.map(|(name, value)| (name.into(), value.into())).collect()));
     let broadcast_limit = if strategy == Strategy::Broadcast { 1 << 30 } else { 0 };
     let asked = StrategyRequest { strategy, salts: Some(8), drop_keys: None };
-    let request =
-        AdviceRequest { join: asked.clone(), aggregate: asked, ..AdviceRequest::new(PARTITIONS, 100, broadcast_limit) };
+    let request = AdviceRequest {
+        join: asked.clone(),
+        aggregate: asked,
+        targeted: strategy,
+        keys,
+        ..AdviceRequest::new(PARTITIONS, 100, broadcast_limit)
+    };
     let trace = Trace::default();
     let planned = futures::executor::block_on(unskew_spark::advise(&script, &mut source, &request, &trace))?;
     Ok(planned.advice(trace.warnings()))
@@ -149,7 +162,9 @@ fn cases(snapshot: &str) -> impl Iterator<Item = (&str, &str)> {
 }
 
 fn rendered((strategy, sql): (&str, &str)) -> String {
-    let outcome = match advise(sql, serde_json::from_value(strategy.into()).unwrap()) {
+    let (name, keys) =
+        strategy.strip_suffix(" keys=any").map_or((strategy, KeyListing::Listed), |name| (name, KeyListing::Any));
+    let outcome = match advise(sql, serde_json::from_value(name.into()).unwrap(), keys) {
         Ok(advice) => {
             let steps = advice.steps.iter().map(|step| match step.action {
                 Action::Unfixable => format!("line {}: unfixable. {}", step.line.unwrap(), step.reason),
@@ -192,7 +207,7 @@ fn fuzzed_text_is_patched_or_left_byte_for_byte() {
         mutate(random, &mut query, &alphabet);
         let sql = query.join(" ");
         let strategy = pick(random, &[Strategy::FOR_JOINS, &[Strategy::TwoPhase]].concat());
-        match advise(&sql, strategy) {
+        match advise(&sql, strategy, pick(random, &[KeyListing::Listed, KeyListing::Any])) {
             Ok(advice) if strategy == Strategy::None => assert_eq!(advice.sql, sql),
             Ok(advice) => assert!(!advice.sql.contains(['\u{fdd0}', '\u{fdd1}', '\u{fdd2}']), "{sql}"),
             Err(error) => assert_eq!(error.status, 422, "{sql}"),

@@ -92,7 +92,7 @@ fn a_sampled_hot_key_is_counted_exactly() {
 fn a_timestamp_is_listed_as_an_instant() {
     let (advice, steps) = replay("window");
     assert_eq!(steps[0].inputs[0].hot_keys[0].rows, 4200);
-    assert!(advice.sql.contains("hour = TIMESTAMP '2024-03-10T07:00:00Z'"), "{}", advice.sql);
+    assert!(advice.sql.contains("hour = timestamp '2024-03-10T07:00:00Z'"), "{}", advice.sql);
 }
 
 #[test]

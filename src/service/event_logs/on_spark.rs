@@ -3,7 +3,12 @@
 use itertools::Itertools;
 use unskew_core::error::{Code, Result};
 use unskew_eventlog::probe;
-use unskew_spark::{declined::catch_declined, probes::Probes, session::SqlSession, stats::InputSql};
+use unskew_spark::{
+    declined::catch_declined,
+    probes::{Meter, Probes, Reading},
+    session::SqlSession,
+    stats::InputSql,
+};
 use uuid::Uuid;
 
 use super::keys::{Counted, Wanted, not_traced};
@@ -30,8 +35,8 @@ async fn count(session: &Session, wanted: &Wanted<'_>) -> Result<Counted> {
     let types = session.columns(&rows.select(&keys, None)).await?.into_iter().map(|column| column.kind).collect_vec();
     let profile = async |rows: InputSql| {
         let probes = Probes {
-            session,
-            sides: &[rows],
+            meter: &Meter::new(session),
+            sides: &[Reading::whole(&rows)],
             types: &types,
             join: None,
             can_be_salted: false,

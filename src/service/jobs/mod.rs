@@ -45,7 +45,7 @@ impl Service {
         }
         spec.check_shape(self.config.limits.max_partitions, self.config.limits.max_salts)?;
         let (inputs, warnings) = match &spec.sql {
-            _ if spec.is_on_spark() => self.check_for_spark(&spec).map(|()| Default::default())?,
+            _ if spec.is_on_spark() => self.check_for_spark(&spec).await.map(|()| Default::default())?,
             Some(_) => self.check_sql(&mut spec).await?,
             None => self.check_spec(&spec).await?,
         };

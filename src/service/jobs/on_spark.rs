@@ -11,13 +11,16 @@ use unskew_core::{
         report::{Strategy, partitions::Run},
         trace::{Phase, TasksDone, Trace},
     },
+    words,
 };
+use unskew_eventlog::report::{MAX_STAGES_LISTED, slow_stages};
 use unskew_spark::{
     AdviceRequest, Planned, advise, conf,
     fingerprint::{self, Fingerprint},
-    live::{LiveSpark, apply_spark_conf, in_query},
+    live::{LiveSpark, Sampling, apply_spark_conf, in_query},
     partitions,
     session::{BorrowedSession, SqlSession},
+    slow_stages::SlowStage,
     text::Script,
 };
 use uuid::Uuid;
@@ -68,9 +71,19 @@ impl Service {
         self.spark.as_ref().ok_or_else(|| Error::at("/engine", cure))
     }
 
+    /// The stages that lost time in the job's `event_log`, if it names one.
+    async fn slow_stages(&self, spec: &JobSpec) -> Result<Option<Vec<SlowStage>>> {
+        let Some(id) = &spec.event_log else { return Ok(None) };
+        let log = self.store.event_log(id).await?.ok_or_else(|| {
+            Error::at("/event_log", format!("There is no event log {}. Upload it first.", words::quoted(id)))
+        })?;
+        Ok(Some(slow_stages(&self.store.worst_stages(&log.id, MAX_STAGES_LISTED).await?)))
+    }
+
     /// The checks that need no Spark.
-    pub(super) fn check_for_spark(&self, spec: &JobSpec) -> Result<()> {
+    pub(super) async fn check_for_spark(&self, spec: &JobSpec) -> Result<()> {
         self.spark_server()?;
+        self.slow_stages(spec).await?;
         spec.sql.iter().try_for_each(|sql| Script::parse(sql, &spec.variables).map(drop))
     }
 
@@ -79,7 +92,14 @@ impl Service {
         let [join, aggregate] = spec.strategy_requests(compared);
         let defaults = AdviceRequest::new(partitions, self.config.limits.max_partitions, spec.broadcast_limit);
         let targeted = compared.or(spec.strategy).filter(|strategy| Strategy::TARGETED_ON_SPARK.contains(strategy));
-        AdviceRequest { join, aggregate, targeted: targeted.unwrap_or_default(), combine: spec.combines(), ..defaults }
+        AdviceRequest {
+            join,
+            aggregate,
+            targeted: targeted.unwrap_or_default(),
+            combine: spec.combines(),
+            keys: spec.keys.unwrap_or_default(),
+            ..defaults
+        }
     }
 
     pub(super) async fn run_on_spark(&self, job: &JobRecord, live: &Live) -> Result<Option<Table>> {
@@ -112,7 +132,8 @@ impl Service {
         };
         warnings.extend(written.warnings);
         let script = &Script::parse(&written.sql, &spec.variables)?;
-        let spark = LiveSpark::open(changing, script, &overrides, spec.seed.unwrap_or_default()).await?;
+        let sampling = Sampling { seed: spec.seed.unwrap_or_default(), share: spec.sample };
+        let spark = LiveSpark::open(changing, script, &overrides, sampling).await?;
         spark.check_partitions(self.config.limits.max_partitions, "Raise it with --max-partitions.")?;
 
         let mut attempt = Attempt { service: self, job, live, script, session, spark };
@@ -137,7 +158,18 @@ impl<'a> Attempt<'a> {
         let trace = Arc::new(Trace::new(0, progress.clone()));
         warnings.into_iter().for_each(|warning| trace.warn(warning));
         self.live.state().traces.push(trace.clone());
-        let request = self.service.advice_request(spec, self.spark.partitions, compared);
+        // A compared run finds its keys counted already.
+        trace.expect_probing(if spec.dry_run {
+            1.0
+        } else if compared.is_none() {
+            0.5
+        } else {
+            0.0
+        });
+        let request = AdviceRequest {
+            slow_stages: self.service.slow_stages(spec).await?,
+            ..self.service.advice_request(spec, self.spark.partitions, compared)
+        };
         let planned = advise(self.script, &mut self.spark, &request, &trace).await?;
         Ok(Way { planned, trace, progress, profiling: start.elapsed() })
     }
@@ -194,30 +226,36 @@ impl<'a> Attempt<'a> {
         Ok((run, outcome))
     }
 
+    /// Fetches the rows of the script's last query, or else takes the fingerprints of all its queries.
     async fn execute(&mut self, way: &Way<'a>, tag: &str, fetches: bool) -> Result<Outcome> {
-        let draft = &way.planned.draft;
-        let previous = self.spark.prepare(draft, &way.planned.settings).await?;
+        let drafts = if fetches { vec![way.planned.draft.clone()] } else { way.planned.drafts() };
         let progress = |share: f64| way.progress.set(share);
-        let outcome = if fetches {
-            let mut rows = self.session.execute(&draft.query(), tag);
-            let (files, scratch) = (&self.service.files, self.service.files.scratch()?);
-            let engine = Engine::new(self.service.job_resources(&scratch), 1, Width::default())?;
-            let mut writer = engine.foreign_writer(files.result(&self.job.id));
-            async {
-                while let Some(batch) = rows.next(&progress).await? {
-                    writer.write(batch).await?;
-                }
-                let table = writer.finish().await?;
-                files.sync(&table).await.map(|()| Outcome::Rows(table))
-            }
-            .await
-        } else {
-            let execution = self.session.execute(&fingerprint::query(draft, &self.spark.columns), tag);
-            execution.all(&progress).await.map(|batch| Outcome::Fingerprint(Fingerprint::new(plain_rows(&batch))))
-        };
-        let outcome = outcome.map_err(|error| in_query((!way.planned.is_patched()).then_some(draft.script), error));
-        self.spark.restore(previous).await?;
-        outcome
+        let mut fingerprint = Fingerprint::default();
+        let mut table = None;
+        for draft in &drafts {
+            let previous = self.spark.prepare(draft, &way.planned.settings).await?;
+            let outcome = if fetches {
+                self.fetch(&draft.query(), tag, &progress).await.map(|rows| table = Some(rows))
+            } else {
+                let query = fingerprint::query(draft, &self.spark.columns_of(draft).await?);
+                self.session.execute(&query, tag).all(&progress).await.map(|batch| fingerprint.add(plain_rows(&batch)))
+            };
+            self.spark.restore(previous).await?;
+            outcome.map_err(|error| in_query((!way.planned.is_patched()).then_some(draft), error))?;
+        }
+        Ok(table.map_or(Outcome::Fingerprint(fingerprint), Outcome::Rows))
+    }
+
+    async fn fetch(&self, query: &str, tag: &str, progress: &(dyn Fn(f64) + Sync)) -> Result<Table> {
+        let mut rows = self.session.execute(query, tag);
+        let (files, scratch) = (&self.service.files, self.service.files.scratch()?);
+        let engine = Engine::new(self.service.job_resources(&scratch), 1, Width::default())?;
+        let mut writer = engine.foreign_writer(files.result(&self.job.id));
+        while let Some(batch) = rows.next(progress).await? {
+            writer.write(batch).await?;
+        }
+        let table = writer.finish().await?;
+        files.sync(&table).await.map(|()| table)
     }
 }
 

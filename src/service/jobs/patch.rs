@@ -8,10 +8,7 @@ use unskew_core::{
         trace::Trace,
     },
 };
-use unskew_spark::{
-    PlannedStep, advise,
-    text::{Draft, Script},
-};
+use unskew_spark::{PlannedStep, advise, text::Script};
 
 use crate::{
     native::{
@@ -80,8 +77,6 @@ impl Service {
             partitions,
             columns: Vec::new(),
         };
-        let draft = Draft::new(&script);
-        source.columns = source.columns_of(&draft, &draft.query())?;
         let trace = Trace::default();
         let mut planned = advise(&script, &mut source, &self.advice_request(spec, partitions, None), &trace).await?;
         renumber(&mut planned.steps, &trace, job);

@@ -13,7 +13,7 @@ use unskew_core::{
 use unskew_spark::{
     AdviceRequest, advise,
     conf::Settings,
-    live::LiveSpark,
+    live::{LiveSpark, Sampling},
     session::{SqlSession, at_users_line},
     text::Script,
     types::quoted,
@@ -85,7 +85,8 @@ pub async fn write(
         };
         let before = plain(&dropped)?;
         let script = Script::parse(&before.sql, &Default::default())?;
-        let mut spark = LiveSpark::open(changing, &script, overrides, spec.seed.unwrap_or_default()).await?;
+        let sampling = Sampling { seed: spec.seed.unwrap_or_default(), share: None };
+        let mut spark = LiveSpark::open(changing, &script, overrides, sampling).await?;
         let unmitigated = service.advice_request(spec, spark.partitions, Some(Strategy::None));
         let trace = Trace::default();
         advise(&script, &mut spark, &AdviceRequest { combine: true, max_steps: index + 1, ..unmitigated }, &trace)

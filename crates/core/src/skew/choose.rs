@@ -18,6 +18,9 @@ pub(super) const NEGLIGIBLE_ROWS: f64 = 200.0;
 /// Small inputs are uneven by chance. If no key is to blame, an excess of this many rows is ignored.
 pub(super) const RANDOM_NOISE_ROWS: f64 = 4096.0;
 
+/// Predictions are not exact, so of the fixes that cost at most this many times the best, the shortest is taken.
+const NEARLY_AS_GOOD: f64 = 1.15;
+
 /// What the job and the service allow one step.
 #[derive(Clone, Debug)]
 pub struct StepLimits {
@@ -104,6 +107,8 @@ pub struct Situation {
     /// The strategy that was taken without waiting for the profile.
     pub preselected: Option<Strategy>,
     pub baseline: Baseline,
+    /// On Spark: how many bytes each strategy adds to the user's text.
+    pub patch_bytes: Vec<(Strategy, usize)>,
 }
 
 impl Situation {
@@ -170,7 +175,7 @@ pub fn choose<Build>(
         .iter()
         .filter(|(strategy, _)| eligible(*strategy))
         .filter_map(|(strategy, offer)| Some((*strategy, offer.as_ref().ok()?.cost)));
-    let best = costs.min_by(|a, b| a.1.total_cmp(&b.1)).ok_or_else(missing)?.0;
+    let best = shortest_of_the_best(costs.collect(), &situation.patch_bytes).ok_or_else(missing)?;
 
     let strategy = if wanted == Strategy::Auto { best } else { wanted };
     let (_, offer) = offers.into_iter().find(|(offered, _)| *offered == strategy).ok_or_else(missing)?;
@@ -237,6 +242,15 @@ pub fn choose<Build>(
         predicted_rows: rounded(&proposal.forecast.rows),
     };
     Ok(Chosen { decision, is_even: even, build: proposal.build })
+}
+
+fn shortest_of_the_best(mut costs: Vec<(Strategy, f64)>, patch_bytes: &[(Strategy, usize)]) -> Option<Strategy> {
+    costs.sort_by(|a, b| a.1.total_cmp(&b.1));
+    let &(cheapest, least) = costs.first()?;
+    let better_than_nothing = costs.iter().take_while(|(strategy, _)| *strategy != Strategy::None);
+    let bytes = |strategy: &Strategy| patch_bytes.iter().find(|(own, _)| own == strategy).map(|(_, bytes)| *bytes);
+    let near = better_than_nothing.filter(|(_, cost)| *cost <= least * NEARLY_AS_GOOD).map(|(strategy, _)| *strategy);
+    Some(near.min_by_key(bytes).unwrap_or(cheapest))
 }
 
 fn within_memory<Build>(proposal: Proposal<Build>, limits: &StepLimits) -> Offer<Build> {

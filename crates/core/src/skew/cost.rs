@@ -20,25 +20,24 @@ pub mod native {
     pub const BROADCAST: f64 = 0.1;
 }
 
-/// Spark's CPU time for a row, relative to one that a join gives and its job writes.
+/// Spark's CPU time for a row, relative to one that a join gives and its job writes. `benches/run weights` measures these.
 pub mod spark {
-    pub const SCAN: f64 = 0.12;
-    pub const SHUFFLE_WRITE: f64 = 0.4;
-    pub const SHUFFLE_READ: f64 = 0.15;
-    pub const SORT: f64 = 0.5;
-    pub const HASH_BUILD: f64 = 0.4;
-    pub const HASH_PROBE: f64 = 0.15;
+    pub const SCAN: f64 = 0.33;
+    pub const SHUFFLE_WRITE: f64 = 0.84;
+    pub const SHUFFLE_READ: f64 = 0.36;
+    pub const SORT: f64 = 0.58;
+    pub const HASH_BUILD: f64 = 0.53;
+    /// It is too small to be told from the noise of the measurement.
+    pub const HASH_PROBE: f64 = 0.05;
     pub const OUTPUT: f64 = 1.0;
     /// A pair that a join tests and does not give.
     pub const COMPARE: f64 = 0.04;
     /// Opening, closing and committing one file.
-    pub const FILE: f64 = 20_000.0;
+    pub const FILE: f64 = 15_000.0;
     /// A row that the driver collects and sends to every executor, while all tasks wait.
-    pub const BROADCAST: f64 = 0.5;
-    /// This is a preference and not a time. A fix may be this much slower if it keeps a list over `broadcast_limit` off
-    /// the driver.
-    pub const DRIVER_AT_RISK: f64 = 2.0;
-
+    pub const BROADCAST: f64 = 1.9;
+    /// A row that goes through a window function, after its sort.
+    pub const WINDOW: f64 = 1.3;
     /// The speed-up that a fix must promise over the query as written. A larger change must promise more.
     pub const MIN_SPEEDUP_FOR_SETTING: f64 = 1.1;
     pub const MIN_SPEEDUP_FOR_HINT: f64 = 1.15;

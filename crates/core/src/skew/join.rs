@@ -264,7 +264,7 @@ impl<'a> Model<'a> {
                 input.findings.push(format!("{}: it explodes the join.", self.describe(key)));
             });
         }
-        StepKeys { name, inputs: inputs.into(), join: Some(self.report(TOP_KEYS)), write: None }
+        StepKeys { name, inputs: inputs.into(), join: Some(self.report(TOP_KEYS)), write: None, estimated: None }
     }
 
     /// Fails if the join would give more rows than `limit`. A join without keys is assumed to be intended.

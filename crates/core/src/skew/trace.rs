@@ -94,6 +94,8 @@ pub struct State {
     pub steps: Vec<Step>,
     pub profile_time: Duration,
     total_steps: usize,
+    /// On Spark: the share of the probing that is done, and the share of the whole run that probing is.
+    probing: Option<(f64, f64)>,
     phase: Phase,
     activity: String,
     warnings: Vec<String>,
@@ -118,6 +120,21 @@ impl Trace {
 
     pub fn expect_steps(&self, total_steps: usize) {
         self.state().total_steps = total_steps;
+    }
+
+    /// For a run on Spark, which counts the keys of all steps before any runs. `weight` is the share of its time that
+    /// this is taken to be.
+    pub fn expect_probing(&self, weight: f64) {
+        self.state().probing = Some((0.0, weight));
+    }
+
+    pub fn set_probing_done(&self, share: f64) {
+        self.state().probing.iter_mut().for_each(|(done, _)| *done = done.max(share));
+    }
+
+    /// Forgets the steps after the first so many, so that they can be planned again.
+    pub fn keep_steps(&self, count: usize) {
+        self.state().steps.truncate(count);
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {
@@ -161,7 +178,7 @@ impl Trace {
 
     /// For a step that runs before it is profiled. The reports leave it out until it is [settled](Self::settled).
     pub fn begun(&self, name: StepName, stages: Vec<StageInfo>, expected_rows: Option<u64>) {
-        self.profiled(StepKeys { name, inputs: Vec::new(), join: None, write: None });
+        self.profiled(StepKeys { name, inputs: Vec::new(), join: None, write: None, estimated: None });
         self.update_step(|step| (step.stages, step.expected_rows) = (stages, expected_rows));
     }
 
@@ -214,6 +231,10 @@ impl Trace {
     /// From 0 to 1: each step's rows through its stages, over the rows predicted.
     pub fn progress(&self) -> f64 {
         let state = self.state();
+        if let Some((done, weight)) = state.probing {
+            let run = if state.phase == Phase::Executing { self.progress_source.tasks_done() } else { 0.0 };
+            return done * weight + run * (1.0 - weight);
+        }
         let done = state.steps.iter().map(|step| {
             let rows: u64 = step.stages.iter().map(|stage| self.progress_source.rows_through(stage.id)).sum();
             let by_rows = step.expected_rows.map_or(0.0, |expected| rows as f64 / expected.max(1) as f64);

@@ -27,7 +27,8 @@ pub struct Exposed {
     /// How it is named inside the subquery.
     pub sql: String,
     pub inner_name: String,
-    /// The factor that gives it its name back. The columns of `USING` belong to none.
+    /// The factor that gives it its name back. A column of `USING` belongs to its left table, or after a right or
+    /// full join to none.
     owner: Option<usize>,
     /// Whether the subquery itself stands in for its owner.
     keeps_name: bool,
@@ -42,7 +43,7 @@ impl Editor<'_> {
     pub(super) fn can_enclose(&self, factors: usize) -> Result<(), String> {
         self.can_add_columns()?;
         let columns = (0..factors).flat_map(|factor| self.names.columns_of(self.select, factor));
-        let mut merged = columns.filter(|&column| self.names.is_merged(column, factors));
+        let mut merged = columns.filter(|&column| self.owner(column, factors).is_none());
         if !self.names.hints(self.select).is_empty() {
             Err("the select has hints of its own".into())
         } else if merged.any(|column| self.names.is_qualified_outside(column, self.prefix(factors))) {
@@ -61,7 +62,13 @@ impl Editor<'_> {
     }
 
     fn owner(&self, column: ColumnRef, factors: usize) -> Option<usize> {
-        (!self.names.is_merged(column, factors)).then_some(column.factor)
+        let from = &self.names.select(self.select).from;
+        let loses_its_table = |factor: usize| {
+            let is_lost =
+                |[left, right]: [ColumnRef; 2]| right == column || left == column && from[factor].pads_those_before();
+            self.names.merged_at(self.select, factor).into_iter().any(is_lost)
+        };
+        (!self.names.is_merged(column, factors) || !(1..factors).any(loses_its_table)).then_some(column.factor)
     }
 
     /// The owners of the `CHAR` columns among the first `factors` factors.

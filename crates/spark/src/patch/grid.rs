@@ -5,15 +5,15 @@
 //! SELECT … FROM orders o JOIN customers c ON o.customer = c.id
 //! -- After
 //! SELECT … FROM orders o JOIN (customers c
-//!   CROSS JOIN LATERAL explode(IF(c.id = 42, sequence(0, 255), array(0))) AS _salts1(_salt1)) ON o.customer = c.id
-//!   AND IF(o.customer = 42, pmod(hash(o.id), 256), 0) = _salt1
+//!   CROSS JOIN LATERAL explode(IF(c.id = 42, sequence(0, 63), array(0))) AS _salts1(_salt1)) ON o.customer = c.id
+//!   AND IF(o.customer = 42, pmod(hash(o.id), 64), 0) = _salt1
 //! ```
 //!
 //! It is safe when equal keys get the same answer from the test for hot keys, and the salt depends only on the row.
 //! Each pair of rows then still meets exactly once. `salting` tells how preserved rows are handled.
 //!
-//! Placing each piece on a chosen task would take a table of salts for each key. Many small pieces level out nearly as
-//! well, and hashing them as Spark does shows which size does best.
+//! Placing each piece on a chosen task would take a table of salts for each key. So the pieces are hashed as Spark
+//! hashes them, which shows how many do best. A side gets at most one salt for each partition.
 
 use itertools::Itertools;
 use unskew_core::{
@@ -26,8 +26,8 @@ use unskew_core::{
 };
 
 use super::{
-    JoinSite, Offer, Proposal,
-    hot::{MAX_LISTED, check_listable},
+    JoinSite, Listing, Offer, Proposal,
+    hot::MAX_LISTED,
     salting::{self, Salts, can_salt, can_split},
 };
 
@@ -59,16 +59,19 @@ fn salts_of(
     let step = if wanted.contains(&1) { 2 } else { 1 };
     Side::BOTH.map(|side| {
         let useful = wanted[side].min(load.input(side) as usize).max(1);
-        1 << useful.next_power_of_two().ilog2().next_multiple_of(step)
+        // More salts than tasks would only make more copies.
+        (1 << useful.next_power_of_two().ilog2().next_multiple_of(step)).min(site.partitions())
     })
 }
 
 fn design(site: &JoinSite, hot: &[KnownKey], pieces: &[[usize; 2]]) -> Option<Proposal> {
-    let null_salts =
-        |side: Side| hot.iter().zip(pieces).filter(|(key, _)| site.is_null(key)).map(|(_, salts)| salts[side]).max();
-    // All keys with a null in them share one test.
+    let is_computed = matches!(site.context.listing, Listing::Computed(_));
+    let shares_a_test = |key: &KnownKey| is_computed || site.is_null(key);
+    let shared_salts =
+        |side: Side| hot.iter().zip(pieces).filter(|(key, _)| shares_a_test(key)).map(|(_, salts)| salts[side]).max();
+    // All keys with a null in them share one test, and so do all keys that the query finds by itself.
     let salts_at = |index: usize, side: Side| {
-        null_salts(side).filter(|_| site.is_null(&hot[index])).unwrap_or(pieces[index][side])
+        shared_salts(side).filter(|_| shares_a_test(&hot[index])).unwrap_or(pieces[index][side])
     };
     let salts = Side::BOTH.map(|side| {
         let by_salts = (0..hot.len())
@@ -101,7 +104,7 @@ fn design(site: &JoinSite, hot: &[KnownKey], pieces: &[[usize; 2]]) -> Option<Pr
 
 pub fn offer(site: &JoinSite) -> Offer {
     site.can_rewrite()?;
-    check_listable(site.types)?;
+    site.context.can_single_out(site.types)?;
     // If no key is hot, the heaviest is used, so that the strategy still runs when it is forced.
     let keys = &site.model.keys;
     let hot = &keys[..site.model.heavier_than(SMALLEST_LISTED).len().clamp(1, MAX_LISTED).min(keys.len())];

@@ -3,8 +3,10 @@
 use itertools::Itertools;
 use unskew_core::skew::report::keys::Key;
 
+use super::{Listing, StepContext};
 use crate::{
     conf::{self, Conf},
+    declined::Declinable,
     types::Type,
 };
 
@@ -18,12 +20,47 @@ pub struct HotKeys {
     pub nulls: bool,
 }
 
-pub fn check_listable(types: &[Type]) -> Result<(), String> {
-    if types.iter().all(Type::is_listable) {
-        Ok(())
-    } else {
-        Err("a key of this type cannot be written into SQL".into())
+impl StepContext<'_> {
+    /// Whether a patch can tell the hot keys from the others.
+    pub(super) fn can_list(&self, types: &[Type]) -> Declinable<()> {
+        if !types.iter().all(Type::is_listable) {
+            return Err("a key of this type cannot be written into SQL".into());
+        }
+        if let Listing::Computed(Err(reason)) = &self.listing { Err(reason.clone()) } else { Ok(()) }
     }
+
+    /// The same for a rewrite that treats the other keys differently, and so needs some.
+    pub(super) fn can_single_out(&self, types: &[Type]) -> Declinable<()> {
+        self.can_list(types)?;
+        match self.listing {
+            Listing::AllKeys => Err("it has no key that a patch could single out tomorrow too".into()),
+            _ => Ok(()),
+        }
+    }
+
+    /// Whether a patch for these keys has their values in it.
+    pub(super) fn lists(&self, hot: &HotKeys) -> bool {
+        matches!(self.listing, Listing::Values(_)) && !hot.listed.is_empty()
+    }
+
+    /// The test for hot keys that goes into a patch. It is `None` if all keys count as hot.
+    pub(super) fn test(&self, hot: &HotKeys, keys: &[String], types: &[Type]) -> Option<String> {
+        match &self.listing {
+            Listing::AllKeys | Listing::Computed(Err(_)) => None,
+            Listing::Computed(Ok(cte)) => {
+                Some(format!("array_contains((SELECT hashes FROM {cte}), hash({}))", keys.join(", ")))
+            }
+            Listing::Values(columns) => {
+                let listed = hot.listed.iter().map(|key| Key(picked(&key.0, columns))).unique_by(|key| key.0.clone());
+                let hot = HotKeys { listed: listed.collect(), nulls: hot.nulls };
+                Some(hot.test(&picked(keys, columns), &picked(types, columns), self.conf))
+            }
+        }
+    }
+}
+
+fn picked<T: Clone>(all: &[T], positions: &[usize]) -> Vec<T> {
+    positions.iter().map(|&position| all[position].clone()).collect()
 }
 
 fn one_of(key: &str, kind: &Type, values: &[&serde_json::Value], conf: &Conf) -> String {
@@ -44,7 +81,7 @@ impl HotKeys {
     }
 
     /// The SQL that is true for a hot key. For other keys it is false or null.
-    pub fn test(&self, keys: &[String], types: &[Type], conf: &Conf) -> String {
+    pub(super) fn test(&self, keys: &[String], types: &[Type], conf: &Conf) -> String {
         let mut tests = keys.iter().filter(|_| self.nulls).map(|key| format!("{key} IS NULL")).collect_vec();
         let is_value = |key: &&Key| matches!(&key.0[..], [value] if !value.is_null());
         let (single, others): (Vec<&Key>, Vec<&Key>) = self.listed.iter().partition(is_value);

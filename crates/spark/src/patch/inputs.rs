@@ -59,7 +59,8 @@ impl Editor<'_> {
             &input.factors.each().map(|factor| &from[factor].title).unique().join(" + "),
             80,
         );
-        rows.filters.extend(input.filters.iter().map(|&filter| self.draft.render(filter)));
+        let in_place = input.filters.iter().filter(|filter| !self.moved_conditions.contains(filter));
+        rows.filters.extend(in_place.map(|&filter| self.draft.render(filter)));
         let mut key_columns = Vec::new();
         for &key in &input.keys {
             let (sql, label, column) = match key {
@@ -93,7 +94,9 @@ impl Editor<'_> {
             let sql = self.column(column, 0);
             let kind = &names.column(column).kind;
             // Equal values of other types, such as maps or collated strings, may not hash alike.
-            if (kind.is_listable() || *kind == Type::Binary) && self.stability.of_column(column).is_none() {
+            if (kind.is_listable() || *kind == Type::Binary)
+                && self.stability.of_input_column(column, input.factors).is_none()
+            {
                 deterministic_columns.push((kind.varies_in_size(), sql.clone()));
             }
             rows.other_columns.push((sql, kind.clone()));
@@ -143,7 +146,7 @@ impl Editor<'_> {
                 items
                     .into_iter()
                     .for_each(|(first, last)| draft.replace(Span::new(first.start, last.end), keys.clone()));
-                subquery.ties.iter().for_each(|&tie| draft.replace(tie, "true".into()));
+                select.clause("where").into_iter().for_each(|filter| draft.remove_conditions(filter, &subquery.ties));
                 (draft.render(whole), written.map(|key| self.names.label(key)).collect())
             }
             None => {

@@ -12,8 +12,8 @@ use unskew_core::{
 };
 
 use super::{
-    Edit, Editor, Fix, Hazards, Need, Offer, Offers, Pairs, Proposal, adaptive, broadcast, grid, hot::HotKeys, not_in,
-    pairs, plain, salt_replicate, salting, split_union,
+    Edit, Editor, Fix, Hazards, Listing, Need, Offer, Offers, Pairs, Proposal, adaptive, broadcast, grid, hot::HotKeys,
+    not_in, pairs, plain, salt_replicate, salting, split_union,
 };
 use crate::{
     conf::{self, Conf},
@@ -30,6 +30,7 @@ pub struct StepContext<'a> {
     pub limits: StepLimits,
     pub conf: &'a Conf,
     pub hazards: &'a Hazards,
+    pub listing: Listing,
     /// Whether the strategy is forced, and so has to be what runs.
     pub is_forced: bool,
 }
@@ -102,12 +103,7 @@ impl JoinSite<'_> {
             offers.push((strategy, offer));
         }
         if self.join.is_not_in {
-            situation.waste = not_in::waste(self);
-            offers[0]
-                .1
-                .iter_mut()
-                .filter(|_| situation.waste.is_some())
-                .for_each(|plain| plain.cost *= cost::DRIVER_AT_RISK);
+            not_in::describe(self, &mut situation);
             offers.push((Strategy::NotExists, not_in::offer(self)));
         } else if !self.types.is_empty() {
             offers.extend([
@@ -141,6 +137,7 @@ impl JoinSite<'_> {
                     _ => editor.conditions.push((self.factors(), condition.clone())),
                 }
                 editor.has_helpers = true;
+                editor.is_one_relation = false;
                 salting::add_to_sides(self, joins.clone(), &mut editor);
             }
             Some(Edit::Text(_) | Edit::Distribute(..)) | None => return editor.edited(fix),
@@ -170,6 +167,7 @@ impl JoinSite<'_> {
 
     /// The name by which a hint finds a side. A hinted join stays where it is written.
     pub(super) fn hint_name(&self, side: Side) -> Result<&str, String> {
+        self.editor.can_edit()?;
         if self.editor.has_join_hints() {
             return Err("the select has join hints of its own".into());
         }
@@ -238,7 +236,7 @@ impl JoinSite<'_> {
     }
 
     pub(super) fn test(&self, hot: &HotKeys, side: Side) -> String {
-        hot.test(&self.sides[side].keys, self.types, self.context.conf)
+        self.context.test(hot, &self.sides[side].keys, self.types).unwrap_or("true".into())
     }
 
     /// The SQL that compares one side's keys with `others`, as the join does.

@@ -6,19 +6,23 @@
 
 mod adaptive;
 mod broadcast;
+mod comment;
 mod editor;
 mod enclose;
 mod grid;
 mod hot;
 mod inputs;
 mod join;
+mod listing;
 mod not_in;
+mod options;
 mod pairs;
 mod percentiles;
 mod plain;
 mod safety;
 mod salt_replicate;
 mod salting;
+mod shortcut;
 mod site;
 mod sort;
 mod split_union;
@@ -31,6 +35,7 @@ use unskew_core::skew::{self, Load, cost::spark as cost, report::advice::Action}
 pub use self::{
     editor::Editor,
     join::{JoinSite, StepContext, keywords},
+    listing::Listing,
     pairs::{PairCount, Pairs},
     safety::{Hazards, Need},
     site::{Prober, Site},
@@ -68,6 +73,8 @@ pub enum Counting {
 pub struct Fix {
     pub settings: Settings,
     edit: Option<Edit>,
+    /// Whether the edit has the values of hot keys in it.
+    lists_keys: bool,
     /// The predicted load of each task.
     pub loads: Vec<Load>,
     pub counting: Counting,
@@ -85,7 +92,12 @@ impl Fix {
         }
     }
 
-    fn required_speedup(&self) -> f64 {
+    /// What is left of a fix whose edit is not in the text that runs: its settings, and the loads without it.
+    pub fn without_edit(&self, loads: Vec<Load>) -> Self {
+        Self { settings: self.settings.clone(), loads, ..Self::default() }
+    }
+
+    pub fn required_speedup(&self) -> f64 {
         match self.action() {
             Some(Action::Setting) => cost::MIN_SPEEDUP_FOR_SETTING,
             Some(Action::Hint) => cost::MIN_SPEEDUP_FOR_HINT,

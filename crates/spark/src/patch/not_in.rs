@@ -11,22 +11,33 @@
 //! It is safe when one value is tested, `=` compares it as `IN` does, and the list is the same each time that it is
 //! read.
 
-use unskew_core::{skew::Side, words};
+use unskew_core::{
+    skew::{Side, Situation},
+    words,
+};
 
 use super::{Edit, Fix, JoinSite, Need, Offer, join::Work, plain, site::TextEdit};
 
-/// If the list is over the job's broadcast limit, this says so, as the start of a sentence.
-pub fn waste(site: &JoinSite) -> Option<String> {
+/// The default of `spark.driver.maxResultSize`, above which Spark fails to collect a list.
+const MAX_COLLECTED_BYTES: u64 = 1 << 30;
+
+/// The patch's tasks take longer than those of `NOT IN`, so it is advised only for a list that the driver cannot take.
+pub fn describe(site: &JoinSite, situation: &mut Situation) {
     let rows = site.model.total.right;
     let bytes = (rows * site.stats.sides[Side::Right].row_bytes) as u64;
-    (bytes > site.context.limits.broadcast_limit.max(1 << 20)).then(|| {
-        format!(
-            "NOT IN makes Spark collect all {} of {} ({}) and give them to every task",
-            words::counted(rows as u64, "value"),
-            site.sides[Side::Right].title,
-            words::size(bytes)
-        )
-    })
+    let clause = format!(
+        "NOT IN makes Spark collect all {} of {} ({}) and give them to every task",
+        words::counted(rows as u64, "value"),
+        site.sides[Side::Right].title,
+        words::size(bytes)
+    );
+    if bytes > MAX_COLLECTED_BYTES {
+        situation.waste = Some(clause);
+    } else if bytes > site.context.limits.broadcast_limit.max(1 << 20) {
+        situation.leave_alone = Some(format!(
+            "{clause}. NOT EXISTS would spare the driver but be slower. If the driver runs short of memory, set `strategy` to not_exists"
+        ));
+    }
 }
 
 pub fn offer(site: &JoinSite) -> Offer {

@@ -11,7 +11,7 @@
 //! ```
 //!
 //! The user's condition stays, so no wrong pair can match. Every right pair meets exactly once if a larger value never
-//! has a smaller bin, and equal values hash alike. Preserved rows cannot be copied, so such joins are declined.
+//! has a smaller bin, and equal values hash alike. Preserved rows cannot be copied: see `options`.
 
 use itertools::Itertools;
 use unskew_core::{
@@ -19,9 +19,11 @@ use unskew_core::{
     words::{counted, quoted},
 };
 
-use super::{Edit, Editor, Fix, JoinSite, Offer, Prober, join::Work, salting, site::as_number};
+use super::{
+    Edit, Editor, Fix, JoinSite, Offer, Prober, Proposal, join::Work, options::Options, salting, site::as_number,
+};
 use crate::{
-    declined::{StepResult, catch_declined},
+    declined::{Declinable, StepResult, catch_declined},
     stats::InputSql,
     text::{Anchor, Join, Pairing, Span},
     types::Type,
@@ -41,14 +43,14 @@ pub struct PairCount {
 }
 
 /// The patch evaluates these values for every row, where the user's condition may have skipped some.
-fn evaluated_early(editor: &Editor, value: Span) -> StepResult<String> {
+pub(super) fn evaluated_early(editor: &Editor, value: Span) -> Declinable<String> {
     let fault = || {
         format!(
             "{} might fail on rows that the condition now skips. Use a try_ function there",
             quoted(&editor.names.label(value))
         )
     };
-    Ok(editor.without_failures(value).ok_or_else(fault)?)
+    editor.without_failures(value).ok_or_else(fault)
 }
 
 pub struct Pairs {
@@ -64,8 +66,8 @@ pub struct Pairs {
     /// The values that each side is compared by, and the test for a pair that the patched join would still compare.
     values: [Vec<String>; 2],
     still_compared: String,
-    /// An `OR` that needs parentheses before more is added.
-    loose: Option<Span>,
+    /// For an `OR`.
+    options: Option<Options>,
     method: String,
 }
 
@@ -88,9 +90,7 @@ impl Pairs {
                 ];
                 Self::of_spans(prober, ends, sides, [name("bins"), name("bin")]).await?
             }
-            Pairing::Either(options) => {
-                Self::of_options(prober, options, sides, [name("options"), name("option"), name("value")]).await?
-            }
+            Pairing::Either(options) => Self::of_options(prober, options, sides, number).await?,
         };
         if let Ok([matching, compared]) = catch_declined(pairs.measure(prober, join, sides, all_pairs).await)? {
             pairs.selectivity = matching.min(0.99);
@@ -203,7 +203,7 @@ impl Pairs {
                 bin(&numbers[0][1])
             ),
             values: ends.map(Vec::from),
-            loose: None,
+            options: None,
             method: format!(
                 "compares only the rows that share one of {} of the condition's values",
                 counted(count as u64, "bin")
@@ -215,46 +215,19 @@ impl Pairs {
         prober: &mut Prober<'_, '_>,
         options: &[(Span, [Span; 2])],
         sides: &[InputSql],
-        [tables, numbers, hashes]: [[String; 2]; 3],
+        number: usize,
     ) -> StepResult<Self> {
-        let draft = &prober.editor.draft;
-        let of_side =
-            |side: Side| options.iter().map(|(_, pair)| evaluated_early(prober.editor, pair[side])).try_collect();
-        let values: [Vec<String>; 2] = [of_side(Side::Left)?, of_side(Side::Right)?];
+        let values = Options::values(prober.editor, options)?;
         let mut types = Vec::new();
         let mut distinct = Vec::new();
         for side in Side::BOTH {
             types.push(prober.types(&sides[side], &values[side]).await?);
-            let list = format!(
-                "array({})",
-                values[side].iter().map(|value| format!("approx_count_distinct({value})")).format(", ")
-            );
+            let counts = values[side].iter().map(|value| format!("approx_count_distinct({value})"));
+            let list = format!("array({})", counts.format(", "));
             distinct.push(prober.numbers(&sides[side], None, &list, options.len()).await?);
         }
-        let common = |(left, right): (&Type, &Type)| {
-            left.common(right, true).filter(|kind| {
-                kind.is_listable() && (left == right || left.is_exact_number() && right.is_exact_number())
-            })
-        };
-        let common: Vec<Type> = types[0]
-            .iter()
-            .zip(&types[1])
-            .map(common)
-            .collect::<Option<_>>()
-            .ok_or("an equality is between values of two types")?;
-        let table = |side: Side| {
-            let hashed = |((value, kind), common): ((&String, &Type), &Type)| {
-                let typed = if kind == common { value.clone() } else { format!("CAST({value} AS {})", common.sql()) };
-                format!("nvl2({value}, xxhash64({typed}), NULL)")
-            };
-            let list = values[side].iter().zip(&types[side]).zip(&common).map(hashed).join(", ");
-            Some(format!("posexplode(array({list})) AS {}({}, {})", tables[side], numbers[side], hashes[side]))
-        };
-        let first = options
-            .iter()
-            .enumerate()
-            .map(|(number, (option, _))| format!("WHEN {} THEN {number}", draft.render(*option)))
-            .join(" ");
+        let written = Options::new(options, types, number)?;
+        let (tables, condition) = written.sql(prober.editor)?;
         let selectivity = distinct[0]
             .iter()
             .zip(&distinct[1])
@@ -265,20 +238,15 @@ impl Pairs {
             selectivity,
             compared: selectivity,
             copies: [options.len() as f64; 2],
-            tables: Side::BOTH.map(table),
-            condition: format!(
-                "{} AND {} AND {} = CASE {first} END",
-                numbers.join(" = "),
-                hashes.join(" = "),
-                numbers[0]
-            ),
+            tables: tables.map(Some),
+            condition,
             still_compared: values[0]
                 .iter()
                 .zip(&values[1])
                 .map(|(left, right)| format!("({left}) = ({right})"))
                 .join(" OR "),
-            values: values.clone(),
-            loose: options.first().zip(options.last()).map(|((first, _), (last, _))| Span::new(first.start, last.end)),
+            values,
+            options: Some(written),
             method: format!(
                 "copies each row for each of {}, and joins the copies by their values",
                 counted(options.len() as u64, "option")
@@ -288,6 +256,17 @@ impl Pairs {
 
     fn offer(&self, site: &JoinSite) -> Offer {
         site.can_rewrite()?;
+        let keeps_left = matches!(site.join.kind, Kind::Left | Kind::Semi | Kind::Anti);
+        if let Some(options) = self.options.as_ref().filter(|_| keeps_left) {
+            let fix = Fix { edit: Some(Edit::Text(options.through_distinct_values(site)?)), ..Fix::default() };
+            // The left side is read again, and both are shuffled once more.
+            let repartitioned_rows = 2.0 * site.model.total.left + site.model.output_rows();
+            return Ok(self.propose(
+                site,
+                fix,
+                Work { rescanned_rows: site.rescan(Side::Left), repartitioned_rows, ..Work::default() },
+            ));
+        }
         if !matches!(site.join.anchor, Anchor::On(_) | Anchor::Where)
             || self.tables[Side::Left].is_some() && !salting::can_copy_left(site)
         {
@@ -298,22 +277,29 @@ impl Pairs {
         {
             return Err("it would copy rows that the join preserves".into());
         }
-        let total = site.model.total;
         let gap = site.editor.line_break(site.step.token, 1);
+        let joins = self
+            .tables
+            .each_ref()
+            .map(|table| table.as_ref().map(|table| format!("{gap}CROSS JOIN LATERAL {table}")).unwrap_or_default());
+        let text = site.editor.names.text();
+        let loose = self.options.as_ref().map(Options::span).filter(|&span| text.inside(span.start - 1) != Some(span));
+        let fix = Fix { edit: Some(Edit::Pairs(joins, self.condition.clone(), loose)), ..Fix::default() };
+        Ok(self.propose(site, fix, Work::default()))
+    }
+
+    /// `extra` is the work besides the join of the copies.
+    fn propose(&self, site: &JoinSite, fix: Fix, extra: Work) -> Proposal {
+        let total = site.model.total;
         let load = Load {
             left: total.left * self.copies[0],
             right: total.right * self.copies[1],
             output: total.output * self.compared,
         } * (1.0 / site.partitions() as f64);
-        let joins = self
-            .tables
-            .each_ref()
-            .map(|table| table.as_ref().map(|table| format!("{gap}CROSS JOIN LATERAL {table}")).unwrap_or_default());
-        let fix = Fix { edit: Some(Edit::Pairs(joins, self.condition.clone(), self.loose)), ..Fix::default() };
         let mut proposal =
-            site.propose(&Work { tasks: vec![load; site.partitions()], ..Work::default() }, self.method.clone(), fix);
+            site.propose(&Work { tasks: vec![load; site.partitions()], ..extra }, self.method.clone(), fix);
         proposal.forecast.rows.fill(load.left + load.right + site.model.output_rows() / site.partitions() as f64);
-        Ok(proposal)
+        proposal
     }
 }
 

@@ -83,5 +83,5 @@ pub fn offer(
         counted(hot.len() as u64, "hot group")
     );
     let edit = TextEdit { replaced, joined, hint: Some(format!("BROADCAST({table})")), ..TextEdit::default() };
-    propose(forecast, method, Fix { edit: Some(Edit::Text(edit)), ..Fix::default() })
+    propose(forecast, method, Fix { lists_keys: site.lists_keys(), edit: Some(Edit::Text(edit)), ..Fix::default() })
 }

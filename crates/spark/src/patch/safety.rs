@@ -33,7 +33,7 @@ pub struct Hazards {
 }
 
 /// A function, keyword or view with its line, as in "`rand` at line 3".
-fn located(names: &Names, token: usize) -> String {
+pub(super) fn located(names: &Names, token: usize) -> String {
     let text = names.text();
     let last = (token..).step_by(2).find(|&part| text.at(part + 1) != ".").unwrap_or(token);
     format!("{} at line {}", quoted(text.slice(Span::new(token, last + 1))), names.script.line(token))
@@ -51,13 +51,13 @@ impl Hazards {
         let placement = select.span.tokens().find(|&token| calls(token, functions::depends_on_placement));
         let unrepeatable = |cause: Cause| {
             format!(
-                "it would read its input twice, and {} depends on the order of rows, so the two reads could disagree",
+                "it would read its input twice, and {} depends on the order of rows, so the two reads could disagree. Write that input to a table first",
                 located(names, cause.token)
             )
         };
         let mut hazards = Self {
-            chance: chance.map(|token| format!("{} may give other values each time that it is evaluated", located(names, token))),
-            placement: placement.map(|token| format!("{} depends on which task has a row, and the patch would move rows", located(names, token))),
+            chance: chance.map(|token| format!("{} may give other values each time that it is evaluated. Write this step's input to a table first", located(names, token))),
+            placement: placement.map(|token| format!("{} depends on which task has a row, and the patch would move rows. Compute it in a select before this one", located(names, token))),
             failing_key: (has_failing_key && is_filtered_later(names, step)).then(|| {
                 "its key might fail to evaluate on rows that only a later WHERE removes. Use a try_ function in the key, or filter in this select".into()
             }),
@@ -73,6 +73,11 @@ impl Hazards {
             hazards.unrepeatable_rows[side] = of_rows.map(unrepeatable);
         }
         hazards
+    }
+
+    /// For a look at a step as it is written, which needs no rewrite to be designed.
+    pub fn forbidding_rewrites() -> Self {
+        Self { chance: Some("the step is only being screened".into()), ..Self::default() }
     }
 
     /// Records that Spark has found something nondeterministic where the text shows nothing.

@@ -47,7 +47,7 @@ pub fn offer(site: &JoinSite) -> Offer {
     site.can_rewrite()?;
     can_split(site, Side::Left).or_else(|why| can_split(site, Side::Right).map_err(|_| why))?;
     let doubling =
-        std::iter::successors(Some(2), |salts| Some(salts * 2)).take_while(|&salts| salts <= 4 * site.partitions());
+        std::iter::successors(Some(2), |salts| Some(salts * 2)).take_while(|&salts| salts <= site.partitions().max(2));
     let counts: Vec<usize> = site.context.limits.salts.map_or_else(|| doubling.collect(), |salts| vec![salts]);
     let sides = Side::BOTH.into_iter().filter(|&side| can_split(site, side).is_ok());
     let designs = sides.flat_map(|side| counts.iter().map(move |&salts| design(site, side, salts)));

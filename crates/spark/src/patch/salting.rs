@@ -12,7 +12,7 @@ use itertools::Itertools;
 use unskew_core::skew::{Load, Side, join::KnownKey};
 
 use super::{
-    Counting, Edit, Editor, Fix, JoinSite, Need, Proposal,
+    Counting, Edit, Editor, Fix, JoinSite, Listing, Need, Proposal,
     hot::HotKeys,
     join::{Work, keywords},
 };
@@ -34,21 +34,24 @@ pub struct Design {
 
 impl Salts {
     /// The lists whose keys can match, and so need copies.
-    fn copied(&self) -> Vec<(HotKeys, usize)> {
+    fn copied(&self, site: &JoinSite) -> Vec<(HotKeys, usize)> {
         let Self::Listed(lists) = self else { return Vec::new() };
+        if matches!(site.context.listing, Listing::Computed(_)) {
+            return lists.clone();
+        }
         let matching = lists.iter().map(|(hot, salts)| (HotKeys { nulls: false, ..hot.clone() }, *salts));
         matching.filter(|(hot, _)| !hot.is_empty()).collect()
     }
 
-    fn copies(&self) -> bool {
-        matches!(self, Self::All(_)) || !self.copied().is_empty()
+    fn copies(&self, site: &JoinSite) -> bool {
+        matches!(self, Self::All(_)) || !self.copied(site).is_empty()
     }
 }
 
 impl Design {
     /// Whether the side's rows are copied only for the salts that occur on the other side. Preserved rows must be.
     pub fn looks_up(&self, site: &JoinSite, side: Side) -> bool {
-        site.join.kind.preserves(side) && self.salts[side.other()].as_ref().is_some_and(Salts::copies)
+        site.join.kind.preserves(side) && self.salts[side.other()].as_ref().is_some_and(|salts| salts.copies(site))
     }
 }
 
@@ -145,7 +148,11 @@ pub fn propose(site: &JoinSite, salts: [Option<Salts>; 2], tasks: Vec<Load>, met
         let by = rows.keys.iter().chain(additions.salts.iter().map(|pair| &pair[side])).join(", ");
         rows.select(&format!("pmod(hash({by}), {})", site.partitions()), site.drops_nulls(side))
     });
-    let fix = Fix { edit: Some(Edit::Salt(design)), counting: Counting::Probes(probes.into()), ..Fix::default() };
+    let has_values =
+        |salts: &Salts| matches!(salts, Salts::Listed(lists) if lists.iter().any(|(hot, _)| site.context.lists(hot)));
+    let lists_keys = design.salts.iter().flatten().any(has_values);
+    let fix =
+        Fix { lists_keys, edit: Some(Edit::Salt(design)), counting: Counting::Probes(probes.into()), ..Fix::default() };
     site.propose(&Work { tasks, hashed, rescanned_rows, ..Work::default() }, method, fix)
 }
 
@@ -189,22 +196,27 @@ fn additions(site: &JoinSite, design: &Design, gap: &str) -> Additions {
             Salts::All(salts) => (rows.salt(*salts), every(*salts)),
             Salts::Listed(lists) => (
                 case(site, lists, side, |salts| rows.salt(salts), "0"),
-                case(site, &salts.copied(), copied, every, "array(0)"),
+                case(site, &salts.copied(site), copied, every, "array(0)"),
             ),
         };
         let mut pair = [salt.clone(), salt.clone()];
         if design.looks_up(site, copied) {
-            let hot =
-                HotKeys { listed: salts.copied().into_iter().flat_map(|(hot, _)| hot.listed).collect(), nulls: false };
+            let lists = salts.copied(site);
+            let hot = HotKeys { listed: lists.iter().flat_map(|(hot, _)| hot.listed.clone()).collect(), nulls: false };
             let keys = (1..=rows.keys.len()).map(|key| format!("{column}_key{key}")).collect_vec();
             let seen = rows.select(
                 &format!("DISTINCT {}, {salt}", rows.keys.join(", ")),
-                (!hot.is_empty()).then(|| site.test(&hot, side)),
+                (!lists.is_empty()).then(|| site.test(&hot, side)),
             );
             let on = site.equalities(copied, &keys);
             all.joins[copied] += &format!("{gap}LEFT JOIN ({seen}) AS {table}({}, {column}) ON {on}", keys.join(", "));
-            all.hints.extend((!hot.is_empty()).then(|| format!("BROADCAST({table})")));
+            all.hints.extend((!lists.is_empty()).then(|| format!("BROADCAST({table})")));
             pair[copied] = format!("coalesce({column}, 0)");
+        } else if !salts.copies(site) {
+            // Only null keys are salted, and they match nothing. The other side's salt is 0, but it must be computed
+            // from that side's row, or Spark would take the equality for a filter.
+            pair[copied] =
+                case(site, &[(HotKeys { nulls: true, ..HotKeys::default() }, 0)], copied, |_| "-1".into(), "0");
         } else {
             all.joins[copied] += &format!("{gap}CROSS JOIN LATERAL explode({copies}) AS {table}({column})");
             pair[copied] = column;
@@ -221,6 +233,7 @@ pub fn apply(site: &JoinSite, design: &Design, editor: &mut Editor) {
     let hashed = design.hashed.and_then(|side| Some(format!("SHUFFLE_HASH({})", site.hint_name(side).ok()?)));
     editor.hints.extend(hashed.into_iter().chain(hints).map(|hint| (site.factors(), hint)));
     editor.has_helpers = true;
+    editor.is_one_relation = false;
     let equal = salts.iter().map(|[left, right]| format!("{left} = {right}")).join(&format!("{gap}AND "));
     match site.join.anchor {
         Anchor::On(condition) => editor.draft.after(condition.last(), &format!("{gap}AND {equal}")),
@@ -239,13 +252,10 @@ pub fn apply(site: &JoinSite, design: &Design, editor: &mut Editor) {
             let right = &site.sides[Side::Right];
             let on = site.equalities(Side::Left, &site.sides[Side::Right].keys);
             let start = editor.line_break(from[0].span.start, 0);
-            let join = format!(
-                "{start}{} ({}{}) ON {on}{gap}AND {equal}",
-                keywords(site.join.kind),
-                right.from,
-                joins[Side::Right]
-            );
-            editor.draft.replace(test, "true".into());
+            let copies = &joins[Side::Right];
+            let right = if copies.is_empty() { right.from.clone() } else { format!("({}{copies})", right.from) };
+            let join = format!("{start}{} {right} ON {on}{gap}AND {equal}", keywords(site.join.kind));
+            editor.move_condition(test);
             return editor.draft.after(editor.prefix(from.len()).last(), &join);
         }
         Anchor::Nowhere(_) => {}
@@ -264,6 +274,9 @@ pub fn add_to_sides(site: &JoinSite, joins: [String; 2], editor: &mut Editor) {
                 let is_in_a_line = !editor.draft.gap(prefix.end).contains('\n');
                 let end = if is_in_a_line { editor.line_break(prefix.start, 0) } else { String::new() };
                 editor.draft.after(prefix.last(), &(joined + &end));
+                if is_in_a_line {
+                    editor.draft.close_gap(prefix.end);
+                }
             }
             Some(Place::Around(factor)) => {
                 editor.draft.before(from[factor].span.start, "(");

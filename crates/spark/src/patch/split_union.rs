@@ -27,9 +27,9 @@ use unskew_core::{
 };
 
 use super::{
-    Counting, Edit, Editor, Fix, JoinSite, Need, Offer, Proposal,
+    Counting, Edit, Editor, Fix, JoinSite, Listing, Need, Offer, Proposal,
     enclose::{Exposed, named},
-    hot::{HotKeys, MAX_LISTED, check_listable},
+    hot::{HotKeys, MAX_LISTED},
     join::{Work, keywords},
 };
 use crate::{
@@ -102,7 +102,7 @@ fn small_side(site: &JoinSite, key: &KnownKey, nulls: Load) -> Option<Side> {
 
 pub fn offer(site: &JoinSite) -> Offer {
     check(site)?;
-    check_listable(site.types)?;
+    site.context.can_single_out(site.types)?;
     let model = site.model;
     let partitions = site.partitions();
     // If no key is hot, the heaviest is used, so that the strategy still runs when it is forced.
@@ -145,6 +145,11 @@ pub fn offer(site: &JoinSite) -> Offer {
     if parts.is_empty() {
         return Err("no key has a side that can be broadcast".into());
     }
+    let tests_whole_keys =
+        matches!(&site.context.listing, Listing::Values(columns) if columns.len() == site.types.len());
+    if parts.len() > 1 && !tests_whole_keys {
+        return Err("its hot keys are large on different sides, and the patch could not tell them apart".into());
+    }
     if broadcast_bytes > MAX_BROADCAST_BYTES {
         return Err(format!(
             "the hot keys' smaller sides are about {}, too much to broadcast",
@@ -158,7 +163,8 @@ pub fn offer(site: &JoinSite) -> Offer {
         counted(listed.len() as u64, "hot key"),
         counted(work.broadcast_rows as u64, "row")
     );
-    let fix = Fix { counting: counting(site, &design), edit: Some(Edit::Split(design)), ..Fix::default() };
+    let lists_keys = design.all_hot.iter().any(|hot| site.context.lists(hot));
+    let fix = Fix { lists_keys, counting: counting(site, &design), edit: Some(Edit::Split(design)), ..Fix::default() };
     site.shuffling(Proposal { salts: Some(1), ..site.propose(&work, method, fix) })
 }
 
@@ -317,7 +323,8 @@ pub fn apply(site: &JoinSite, design: &Design, editor: &mut Editor) {
     let (restore_names, _) = site.editor.restore_names(&writer.exposed, &site.helper_name("rows"), &inner);
     editor.replace_prefix(factors, format!("({inner}{union}{outer}){restore_names}"));
     editor.has_helpers = true;
+    editor.is_one_relation = false;
     if let Anchor::Subquery(test) = site.join.anchor {
-        editor.draft.replace(test, "true".into());
+        editor.move_condition(test);
     }
 }

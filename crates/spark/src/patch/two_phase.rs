@@ -6,7 +6,7 @@
 //! SELECT … FROM orders o GROUP BY o.customer
 //! -- After
 //! SELECT … FROM (
-//!   SELECT * FROM orders o DISTRIBUTE BY o.customer, IF(o.customer = 42, pmod(hash(o.amount), 256), 0)
+//!   SELECT * FROM orders o DISTRIBUTE BY o.customer, IF(o.customer = 42, pmod(hash(o.amount), 64), 0)
 //! ) AS o GROUP BY o.customer
 //! ```
 //!
@@ -25,10 +25,7 @@ use unskew_core::{
 };
 
 use super::{
-    Edit, Editor, Fix, Need, Offer, Offers, Proposal, Site,
-    hot::{HotKeys, MAX_LISTED, check_listable},
-    percentiles,
-    plain::coalesced_anyway,
+    Edit, Editor, Fix, Need, Offer, Offers, Proposal, Site, hot::MAX_LISTED, percentiles, plain::coalesced_anyway,
 };
 use crate::{
     declined::Declinable,
@@ -38,7 +35,6 @@ use crate::{
 };
 
 const SMALLEST_LISTED: f64 = 0.2;
-const PIECES_PER_PARTITION: usize = 4;
 
 pub struct GroupSite<'a> {
     pub site: &'a Site<'a>,
@@ -114,7 +110,8 @@ impl GroupSite<'_> {
         let model = self.model;
         let partitions = self.context.limits.partitions;
         let all = Factors::first(self.editor.factors());
-        check_listable(self.types)?;
+        self.editor.can_edit()?;
+        self.context.can_list(self.types)?;
         self.types.first().ok_or("it has no keys")?;
         if self.editor.single_table(all).is_none() {
             self.editor.can_enclose(self.editor.factors())?;
@@ -128,20 +125,19 @@ impl GroupSite<'_> {
         forecast.rows.iter_mut().for_each(|rows| *rows += hot_rows / partitions as f64);
         forecast.state = model.plain(partitions, 0).state;
 
-        let salts = self.context.limits.salts.unwrap_or(partitions * PIECES_PER_PARTITION);
-        let listed = HotKeys { listed: hot.iter().map(|&group| model.profile.key(group)).collect(), nulls: false };
-        let salt = format!(
-            "IF({}, {}, 0)",
-            listed.test(&self.rows.keys, self.types, self.context.conf),
-            self.rows.salt(salts)
-        );
+        let salts = self.context.limits.salts.unwrap_or(partitions);
+        let salt = self.for_hot_keys(hot, self.rows.salt(salts), "0")?;
         let by = (!self.rows.deterministic_columns.is_empty()).then(|| self.rows.keys.iter().chain([&salt]).join(", "));
         let method = format!(
             "aggregates {} in up to {} and then merges their states",
             counted(hot.len() as u64, "hot group"),
             counted(salts as u64, "piece")
         );
-        let fix = Fix { edit: Some(Edit::Distribute(by, partitions)), ..Fix::default() };
+        let fix = Fix {
+            lists_keys: by.is_some() && self.lists_keys(),
+            edit: Some(Edit::Distribute(by, partitions)),
+            ..Fix::default()
+        };
         Ok(Proposal { salts: Some(salts), ..self.propose(forecast, method, fix) })
     }
 
@@ -154,6 +150,7 @@ impl GroupSite<'_> {
             let tail = by.as_ref().map(|by| format!(" DISTRIBUTE BY {by}")).unwrap_or_default();
             let (rows, _) = editor.as_subquery(all, &InputSql { hints, ..InputSql::default() }, &tail, &alias);
             editor.has_helpers |= editor.single_table(all).is_none();
+            editor.is_one_relation &= editor.single_table(all).is_some();
             editor.replace_prefix(editor.factors(), rows);
             editor.begin_patch();
         }

@@ -130,15 +130,16 @@ impl Site<'_> {
                 .ok_or("no key is hot, or no column could part its rows")?,
         );
         let salts = (largest / self.all_rows() * self.partitions() as f64).ceil();
-        let test = self.test(&hot)?.unwrap_or_default();
+        let salt = self.for_hot_keys(&hot, self.rows.salt(salts as usize), "0")?;
         let written = self.editor.draft.render(keys);
         let sort = if sorts { format!(" SORT BY {written}") } else { String::new() };
-        let replaced = vec![(
-            Span::new(keys.start - 2, keys.end),
-            format!("DISTRIBUTE BY {written}, IF({test}, {}, 0){sort}", self.rows.salt(salts as usize)),
-        )];
+        let replaced = vec![(Span::new(keys.start - 2, keys.end), format!("DISTRIBUTE BY {written}, {salt}{sort}"))];
         let method = format!("writes {} from up to {salts} tasks each", counted(hot.len() as u64, "hot key"));
-        let fix = Fix { edit: Some(Edit::Text(TextEdit { replaced, ..TextEdit::default() })), ..Fix::default() };
+        let fix = Fix {
+            lists_keys: self.lists_keys(),
+            edit: Some(Edit::Text(TextEdit { replaced, ..TextEdit::default() })),
+            ..Fix::default()
+        };
         // Salts are hashed to tasks, and about three meet in the busiest.
         Ok(self.propose(self.split(|key| if hot.contains(&key) { (salts / 3.0).ceil() } else { 1.0 }), method, fix))
     }

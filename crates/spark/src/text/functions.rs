@@ -15,6 +15,7 @@ const ARRAY_ORDER_ERASERS: &str = "array_max array_min array_size array_sort car
 const ORDER_DEPENDENT: &str = "any_value approx_percentile approx_top_k array_agg collect_list collect_set first \
     first_value histogram_numeric lag last last_value lead listagg max_by min_by mode nth_value ntile percentile_approx \
     row_number string_agg";
+const GENERATORS: &str = "explode explode_outer inline inline_outer json_tuple posexplode posexplode_outer stack";
 const RANDOM: &str = "java_method rand randn random randstr reflect shuffle try_reflect uniform uuid";
 /// Their value depends on the file or the task that a row is in.
 const PLACEMENT: &str =
@@ -46,6 +47,15 @@ pub fn erases_array_order(name: &str) -> bool {
 
 pub fn is_order_dependent(name: &str) -> bool {
     lists(ORDER_DEPENDENT, name)
+}
+
+/// Whether it is a built-in aggregate or window function.
+pub fn is_aggregate(name: &str) -> bool {
+    is_order_free_aggregate(name) || is_order_dependent(name)
+}
+
+pub fn is_generator(name: &str) -> bool {
+    lists(GENERATORS, name)
 }
 
 pub fn depends_on_placement(name: &str) -> bool {

@@ -38,7 +38,7 @@ const COMBINING: [&str; 15] = [
     "stddev",
     "sum",
 ];
-const RANKS: [&str; 3] = ["row_number", "rank", "dense_rank"];
+pub(super) const RANKS: [&str; 3] = ["row_number", "rank", "dense_rank"];
 
 /// The largest kind of state that a group's aggregates keep.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -110,10 +110,7 @@ pub fn find(names: &Names, index: usize, steps: &mut Vec<Step>, unchecked: &mut 
     }
 
     let distinct = select.span.start + 1;
-    let is_aggregate = |token: usize| {
-        text.at(token + 1) == "("
-            && (functions::is_order_free_aggregate(text.at(token)) || functions::is_order_dependent(text.at(token)))
-    };
+    let is_aggregate = |token: usize| text.at(token + 1) == "(" && functions::is_aggregate(text.at(token));
     let is_over_rows =
         clause.is_none() && !names.own_tokens(index).any(|token| text.is(token, "over") || is_aggregate(token));
     if text.is(distinct, "distinct") && is_over_rows && !names.has_star_except(index) {
@@ -193,7 +190,7 @@ pub(super) fn partition_keys(text: &Text, window: Span) -> Vec<Span> {
 }
 
 /// If a rank is a select item, this finds the limit that a later filter puts on its alias, as in `WHERE n <= 3`.
-fn kept_ranks(text: &Text, items: &[Span], over: usize) -> Option<u64> {
+pub(super) fn kept_ranks(text: &Text, items: &[Span], over: usize) -> Option<u64> {
     let item = items.iter().find(|item| item.start + 3 == over && text.is_any(item.start, &RANKS))?;
     let alias = without_alias(text, *item).1?;
     let uses = (item.end..text.tokens.len()).filter(|&token| text.folded(token).as_ref() == Some(&alias));

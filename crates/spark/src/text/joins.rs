@@ -4,7 +4,7 @@ use itertools::Itertools;
 use unskew_core::skew::{Side, join::Kind};
 
 use super::{
-    Anchor, Constraint, Detail, Factors, Input, Join, KeyText, Names, Pairing, Span, Step, Subquery,
+    Anchor, Constraint, Detail, Factors, Input, Join, KeyText, Names, Span, Step, Subquery,
     conditions::{self, Membership, conjuncts, equality},
     outline::SetOperation,
     pairing,
@@ -75,16 +75,22 @@ pub fn find(names: &Names, select: usize, steps: &mut Vec<Step>, unchecked: &mut
         joined += run.max(1);
     }
     let mut brackets = Vec::new();
-    for test in tests {
+    let under_or = finder.conjuncts.iter().filter(|conjunct| conjunct.on.is_none()).flat_map(|conjunct| {
+        let options =
+            conditions::options(text, conjunct.span).into_iter().flat_map(|option| conditions::conjuncts(text, option));
+        options.map(|span| Conjunct { span, factors: names.factors_in(select, span), on: None })
+    });
+    let under_or = under_or.map(|test| (test, true)).collect_vec();
+    for (test, is_under_or) in tests.into_iter().map(|test| (test, false)).chain(under_or) {
         let Some(membership) = conditions::membership(text, test.span) else { continue };
         brackets.push(membership.bracket);
-        if finder.subquery(test, &membership).is_none() {
+        if finder.subquery(test, &membership, is_under_or).is_none() {
             finder.unchecked.push((membership.bracket, "a subquery that is not tied to its query by an equality"));
         }
     }
     for bracket in names.own_tokens(select).filter(|&token| text.opens_query(token) && !brackets.contains(&token)) {
         if text.is_any(bracket - 1, &["in", "exists"]) {
-            finder.unchecked.push((bracket, "IN or EXISTS under OR, or outside WHERE"));
+            finder.unchecked.push((bracket, "IN or EXISTS inside an expression, or outside WHERE"));
         } else if text.inside(bracket).is_some_and(|inside| !names.factors_in(select, inside).is_empty()) {
             finder.unchecked.push((bracket, "the join that a correlated subquery becomes"));
         }
@@ -153,7 +159,6 @@ impl Finder<'_> {
         join: Join,
     ) {
         let pairing = pairing::find(self.names, self.select, inputs.each_ref().map(|input| input.factors), conditions);
-        let pairing = pairing.filter(|pairing| keys.is_empty() || matches!(pairing, Pairing::Spans(_)));
         if keys.is_empty() && pairing.is_none() {
             return self.unchecked.push((token, "a join without an equality, a range or an OR of equalities"));
         }
@@ -256,7 +261,7 @@ impl Finder<'_> {
         }
     }
 
-    fn subquery(&mut self, test: Conjunct, membership: &Membership) -> Option<()> {
+    fn subquery(&mut self, test: Conjunct, membership: &Membership, is_under_or: bool) -> Option<()> {
         let names = self.names;
         let text = self.names.text();
         let inside = self.names.text().inside(membership.bracket)?;
@@ -299,10 +304,21 @@ impl Finder<'_> {
             return None;
         }
         // Spark tests a table's rows before it joins them to others.
-        let is_pushed = test.factors.only().is_some() && !self.from.iter().any(Factor::is_barrier);
+        let is_pushed = !is_under_or && test.factors.only().is_some() && !self.from.iter().any(Factor::is_barrier);
         let factors = if is_pushed { test.factors } else { Factors::first(self.from.len()) };
         let is_not_in = membership.is_negated && membership.tested.is_some();
+        if is_not_in && is_under_or {
+            return None;
+        }
+        let kind = match membership.is_negated {
+            _ if is_under_or => Kind::Mark,
+            true => Kind::Anti,
+            false => Kind::Semi,
+        };
         let anchor = match () {
+            () if is_under_or => Anchor::Nowhere(
+                "its subquery is under OR. LEFT JOIN the subquery's DISTINCT values instead, and test whether they are null",
+            ),
             () if is_not_in => Anchor::Nowhere("one null among the values of NOT IN decides every row"),
             () if has_condition => Anchor::Nowhere("the subquery is tied to its query by more than equalities"),
             () if self.is_reordered => Anchor::Nowhere("Spark would no longer join the tables in an order of its own"),
@@ -315,9 +331,11 @@ impl Finder<'_> {
             has_condition,
             subquery: Some(Subquery { bracket: membership.bracket, test: test.span, select: inner, ties }),
             is_not_in,
-            ..plain_join(if membership.is_negated { Kind::Anti } else { Kind::Semi }, anchor)
+            ..plain_join(kind, anchor)
         };
-        let left = Input { factors, filters: self.filters(factors, last + 1), keys: Vec::new() };
+        let mut filters = self.filters(factors, last + 1);
+        filters.retain(|filter| !filter.tokens().contains(&membership.bracket));
+        let left = Input { factors, filters, keys: Vec::new() };
         self.add(membership.bracket, [left, Input::default()], keys, &[], join);
         Some(())
     }

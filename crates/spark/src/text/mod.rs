@@ -7,35 +7,46 @@ mod calls;
 mod conditions;
 mod coverage;
 mod draft;
+mod expression;
 pub mod functions;
 mod groups;
 mod joins;
+pub mod lineage;
 mod names;
 mod outline;
 mod outputs;
 mod pairing;
+pub mod pins;
 mod relations;
 mod script;
 mod setup;
 mod stability;
+mod statements;
 mod steps;
+mod stored_view;
+pub mod style;
 mod tokens;
 mod total;
 mod variables;
 
 pub use self::{
-    calls::{Frame, WindowCall},
+    calls::{Frame, OrderKey, WindowCall},
+    conditions::conjuncts,
+    coverage::{ViewUse, deduplications, views_with_shuffles},
     draft::Draft,
+    expression::Expression,
     groups::AggregateState,
     names::{ColumnRef, HiddenWork, Names, TableInfo, TableQuery},
     outline::Outline,
     outputs::{Distribution, Write},
     pairing::Pairing,
-    relations::{Constraint, Factors},
-    script::{Assignment, Script, assignments, first_statement_start, statements},
+    relations::{Constraint, Factor, Factors},
+    script::{Assignment, Script, assignments, end_of_setup, first_statement_start, statements},
     setup::{Setup, SetupKind, View},
     stability::{Cause, Dependence, Stability},
+    statements::Query,
     steps::{Anchor, Detail, Input, Join, KeyText, Step, Subquery, find_steps},
+    stored_view::StoredView,
     tokens::{Span, Text},
     total::without_failures,
     variables::expanded,

@@ -80,7 +80,9 @@ impl<'a> Names<'a> {
         let draft = Draft::new(script);
         let mut wanted = Vec::new();
         for select in &outline.selects {
-            for factor in select.from.iter().filter(|factor| !matches!(factor.source, Source::LateralView(_))) {
+            for factor in
+                select.from.iter().filter(|factor| !matches!(factor.source, Source::LateralView(_) | Source::Joins(_)))
+            {
                 let is_stored = matches!(factor.source, Source::Table(_)) && select.block_of(factor).is_none();
                 let query = select.standalone(&draft, format!("SELECT * FROM {}", draft.render(factor.span)));
                 wanted.push(TableQuery { title: factor.title.clone(), query: super::expanded(&query), is_stored });
@@ -98,6 +100,13 @@ impl<'a> Names<'a> {
         for (index, select) in outline.selects.iter().enumerate() {
             owners[select.span.tokens()].iter_mut().for_each(|owner| *owner = owner.or(Some(index)));
             let of_factors = select.from.iter().map(|factor| match &factor.source {
+                Source::Joins(_) => {
+                    let inner = outline.selects.iter().position(|inner| inner.span == factor.span)?;
+                    columns
+                        .get(inner)
+                        .filter(|columns: &&Vec<Vec<Column>>| !columns.is_empty())
+                        .map(|columns| columns.concat())
+                }
                 Source::LateralView(names) => Some(
                     names.iter().map(|name| Column { name: name.clone(), kind: Type::Other(String::new()) }).collect(),
                 ),
@@ -107,7 +116,8 @@ impl<'a> Names<'a> {
                     table.columns
                 }
             });
-            columns.push(of_factors.collect_vec().into_iter().collect::<Option<_>>().unwrap_or_default());
+            let of_factors = of_factors.collect_vec();
+            columns.push(of_factors.into_iter().collect::<Option<_>>().unwrap_or_default());
         }
         let mut names = Self {
             script,
@@ -137,6 +147,25 @@ impl<'a> Names<'a> {
         self.hidden.get(&token).copied().unwrap_or_default()
     }
 
+    /// Whether computing a part of a select takes a shuffle, as far as its text and that of its CTEs show.
+    pub fn has_shuffle(&self, select: usize, part: Span) -> bool {
+        let text = self.text();
+        self.select(select).reached(text, part).any(|token| {
+            text.is_any(token, &["join", "over", "distinct", "intersect", "except"])
+                || text.reads(token, "group by")
+                || self.hidden_at(token).has_shuffle
+        })
+    }
+
+    /// The select items without an alias that Spark names after their text, each with its position in the result.
+    pub fn unnamed_items(&self, select: usize) -> Vec<(usize, Span)> {
+        let unnamed = |(position, output): (usize, Output)| match output {
+            Output::Computed(item) if without_alias(self.text(), item).1.is_none() => Some((position, item)),
+            _ => None,
+        };
+        self.outputs(select).into_iter().enumerate().filter_map(unnamed).collect()
+    }
+
     /// The columns of a select's result, with its stars written out.
     pub(super) fn outputs(&self, select: usize) -> Vec<Output> {
         let text = self.text();
@@ -164,7 +193,7 @@ impl<'a> Names<'a> {
     }
 
     /// A column, and those of the subqueries and CTEs below that it is a plain copy of.
-    pub(super) fn origins(&self, column: ColumnRef) -> Vec<ColumnRef> {
+    pub fn origins(&self, column: ColumnRef) -> Vec<ColumnRef> {
         let source = |&column: &ColumnRef| match self.outputs(self.only_select_of(column)?)[column.column] {
             Output::Column(source) if source.select < column.select => Some(source),
             _ => None,
@@ -214,6 +243,27 @@ impl<'a> Names<'a> {
         self.columns_of(select, factor).find(|&column| self.is_same_name(&self.column(column).name, name))
     }
 
+    /// For a column of joins in parentheses: the token that qualifies it.
+    pub fn inner_alias(&self, column: ColumnRef) -> Option<usize> {
+        let factor = &self.select(column.select).from[column.factor];
+        let Source::Joins(tables) = &factor.source else { return None };
+        let inner = self.outline.selects.iter().position(|inner| inner.span == factor.span)?;
+        let mut aliases =
+            tables.iter().zip(&self.columns[inner]).flat_map(|(table, columns)| columns.iter().map(|_| table.alias));
+        aliases.nth(column.column)?
+    }
+
+    fn find_qualified(&self, select: usize, factor: usize, [alias, name]: [&str; 2]) -> Option<ColumnRef> {
+        if !matches!(self.select(select).from[factor].source, Source::Joins(_)) {
+            return self.has_alias(select, factor, alias).then(|| self.find(select, factor, name))?;
+        }
+        self.columns_of(select, factor).find(|&column| {
+            let own = || self.inner_alias(column).and_then(|token| self.text().name(token));
+            self.is_same_name(&self.column(column).name, name)
+                && own().is_some_and(|own| self.is_same_name(&own, alias))
+        })
+    }
+
     fn has_alias(&self, select: usize, factor: usize, name: &str) -> bool {
         self.select(select).from[factor]
             .alias
@@ -245,13 +295,16 @@ impl<'a> Names<'a> {
                 !factor.kind.is_existence_join() || (factor.span.end..factor.end).contains(&token)
             });
             let qualified = factors.clone().cartesian_product(1..parts.len().min(4)).find_map(|(factor, part)| {
-                let column =
-                    self.has_alias(select, factor, &parts[part - 1]).then(|| self.find(select, factor, &parts[part]));
-                Some((column??, token + 2 * part + 1))
+                Some((self.find_qualified(select, factor, [&parts[part - 1], &parts[part]])?, token + 2 * part + 1))
             });
             qualified
                 .or_else(|| factors.clone().find_map(|factor| Some((self.find(select, factor, first)?, token + 1))))
         })
+    }
+
+    /// The column whose name starts at this token, and the token after the name.
+    pub fn named_at(&self, token: usize) -> Option<(ColumnRef, usize)> {
+        self.named.get(&token).copied()
     }
 
     pub fn named_in(&self, span: Span) -> impl Iterator<Item = ColumnRef> {

@@ -3,13 +3,16 @@
 use std::collections::{HashMap, HashSet};
 
 use itertools::Itertools;
+use unskew_core::skew::join::Kind;
 
 use super::{
-    Draft, Script,
+    Draft, Query, Script, Setup, SetupKind,
     draft::as_subquery,
     relations::{self, Factor, Source},
+    statements::Merge,
     tokens::{Span, Text},
 };
+use crate::conf;
 
 const MAX_NESTING: usize = 50;
 const SET_OPERATORS: [&str; 4] = ["union", "intersect", "except", "minus"];
@@ -53,6 +56,10 @@ pub struct Select {
     pub block: Block,
     /// Whether `DISTINCT` or a set operation compares all its columns, so that none can be pruned.
     pub needs_all_items: bool,
+    /// The first token of its query after any `WITH`, and whether there is a `WITH`.
+    pub query_start: (usize, bool),
+    /// Why its text cannot be patched, if it is no `SELECT` but only a join: that of a `MERGE`, or one in parentheses.
+    pub bare_join: Option<&'static str>,
     scope: Scope,
     /// The text whose tables its steps read. That of a set operation's right side includes the left.
     reach: Span,
@@ -99,7 +106,12 @@ impl Select {
 
     /// A query over this select's tables, under the CTEs that it needs.
     pub fn standalone(&self, draft: &Draft, query: String) -> String {
-        let used = self.used(&draft.script.text, self.reach);
+        self.standalone_over(draft, self.reach, query)
+    }
+
+    /// The same for a query that reads only the tables in `part`.
+    pub fn standalone_over(&self, draft: &Draft, part: Span, query: String) -> String {
+        let used = self.used(&draft.script.text, part);
         let is_used = |cte: &&Cte| used.iter().any(|used| used.body == cte.body);
         self.scope.iter().rev().fold(query, |query, ctes| {
             match ctes.iter().filter(is_used).filter_map(|cte| Some(draft.render(cte.span?))).join(",\n") {
@@ -107,6 +119,12 @@ impl Select {
                 ctes => as_subquery(&format!("WITH {ctes}\n{}", as_subquery(&query))),
             }
         })
+    }
+
+    /// Whether a CTE that is added to this select's query sees the same tables in `part` as `other` does.
+    pub fn resolves_like(&self, other: &Self, text: &Text, part: Span) -> bool {
+        let bodies = |select: &Self| select.used(text, part).iter().map(|cte| cte.body).collect_vec();
+        bodies(self) == bodies(other)
     }
 
     /// The CTE or view that this select is the body of.
@@ -124,13 +142,16 @@ pub struct SetOperation {
     pub select: usize,
 }
 
-#[derive(Default)]
 pub struct Outline {
+    /// The query of the script that it is of.
+    pub query: Query,
     /// Each comes after those that it reads.
     pub selects: Vec<Select>,
     /// A token of each part that is not followed, and what that part is.
     pub unfollowed: Vec<(usize, &'static str)>,
     pub set_operations: Vec<SetOperation>,
+    /// The keyword of each `UNION` without `ALL`.
+    pub unions: Vec<usize>,
     /// The queries of which some part is no select in `selects`, or that have a `LIMIT` outside their selects.
     partial_blocks: HashSet<Block>,
     cte_names: HashMap<Block, String>,
@@ -143,31 +164,54 @@ struct Place {
     scope: Scope,
     outer: Option<usize>,
     depth: usize,
+    query_start: (usize, bool),
 }
 
 impl Outline {
-    pub fn of(script: &Script) -> Self {
+    pub fn of(script: &Script, query: Query) -> Self {
         let text = &script.text;
-        let mut outline = Self::default();
-        let mut place = Place { scope: vec![Vec::new()], outer: None, depth: 0 };
-        for (index, setup) in script.setup.iter().enumerate() {
+        let mut outline = Self {
+            query,
+            selects: Vec::new(),
+            unfollowed: Vec::new(),
+            set_operations: Vec::new(),
+            unions: Vec::new(),
+            partial_blocks: HashSet::new(),
+            cte_names: HashMap::new(),
+            outers: Vec::new(),
+        };
+        let mut place = Place { scope: vec![Vec::new()], outer: None, depth: 0, query_start: (0, false) };
+        let setups = script.setup_of(&query);
+        let earlier_ends = script.queries.iter().map(|earlier| earlier.statement.end);
+        let examined_until = earlier_ends.filter(|&end| end <= query.statement.start).max().unwrap_or(0);
+        for (index, setup) in setups.iter().enumerate() {
             let Some((name, body)) = setup.view().and_then(|view| Some((&view.name, view.query?))) else {
                 continue;
             };
             // A patched view is defined again after all other statements, which must not change its meaning.
-            let is_final = |later: &super::Setup| later.view().is_some_and(|view| view.name != *name);
-            let is_read = (setup.span.end..script.query.end).any(|token| text.folded(token).as_ref() == Some(name));
-            if is_read && script.setup[index + 1..].iter().all(is_final) {
+            let keeps_meaning = |later: &Setup| match &later.kind {
+                SetupKind::View(view) => view.name != *name,
+                SetupKind::Setting(setting) => conf::keeps_rows(setting),
+                SetupKind::Variables(_) | SetupKind::Namespace => false,
+            };
+            // A view is examined with the first query that comes after its first use.
+            let first_use =
+                (setup.span.end..query.statement.end).find(|&token| text.folded(token).as_ref() == Some(name));
+            let is_read = first_use.is_some_and(|token| token >= examined_until);
+            if is_read && setups[index + 1..].iter().all(keeps_meaning) {
                 outline.query(text, body, body.start, false, place.clone());
             } else if is_read {
-                outline.unfollowed.push((body.start, "a view that is replaced later, or comes before a SET or USE"));
+                let what = "a view that is replaced later, or comes before a USE or a SET that could change its meaning. Put those first";
+                outline.unfollowed.push((body.start, what));
             }
             place.scope[0].push(Cte { name: name.clone(), span: None, body });
         }
-        if script.prefix.is_empty() || outline.ctes(text, script.prefix, &mut place).is_some() {
-            outline.query(text, script.query, script.query.start, false, place);
+        if !query.prefix.is_empty() && outline.ctes(text, query.prefix, &mut place).is_none() {
+            outline.unfollowed.push((query.prefix.start, "a WITH of this form"));
+        } else if let Some(merge) = query.merge {
+            outline.merge(text, merge, &place);
         } else {
-            outline.unfollowed.push((script.prefix.start, "a WITH of this form"));
+            outline.query(text, query.body, query.body.start, false, place);
         }
         let positions: HashMap<usize, usize> =
             outline.selects.iter().map(|select| select.span.start).zip(0..).collect();
@@ -212,6 +256,7 @@ impl Outline {
         }
         let body = if text.is(span.start, "with") { self.ctes(text, span, &mut place) } else { Some(span) };
         let Some(body) = body else { return self.skip(block, span.start, "a WITH of this form") };
+        place.query_start = (body.start, body.start > span.start);
         if text.top(body).any(|token| text.at(token) == "|>") {
             return self.skip(block, body.start, "pipe syntax");
         }
@@ -237,7 +282,9 @@ impl Outline {
                 None if text.is(term.start, "select") => {
                     self.select(text, term, block, needs_all_items || compares, &place)
                 }
-                None if text.is(term.start, "values") => drop(self.partial_blocks.insert(block)),
+                None if text.is(term.start, "values") || is_all_of_a_cte(text, term, &place) => {
+                    self.partial_blocks.insert(block);
+                }
                 None => self.skip(block, term.start, "a query of this form"),
             }
             let Some(operator) = operators.iter().copied().find(|operator| operator + 1 == whole_term.start) else {
@@ -258,6 +305,7 @@ impl Outline {
                     self.set_operations.push(SetOperation { token: operator, sides, select: self.selects.len() - 1 });
                 }
                 None if text.reads(operator, "union all") => {}
+                None if text.is(operator, "union") => self.unions.push(operator),
                 None => self.unfollowed.push((operator, "the shuffle of a set operation")),
             }
         }
@@ -290,28 +338,83 @@ impl Outline {
             outer: None,
             block,
             needs_all_items: needs_all_items || text.is(span.start + 1, "distinct"),
+            query_start: place.query_start,
+            bare_join: None,
             scope: place.scope.clone(),
             reach: span,
         };
         if let Some(from) = select.clause("from") {
             select.from = relations::read(text, from).unwrap_or_else(|| {
-                self.unfollowed.push((from.start, "a FROM with PIVOT, LATERAL, joins in parentheses or the like"));
+                self.unfollowed.push((from.start, "a FROM with PIVOT, LATERAL or the like"));
                 Vec::new()
             });
         }
 
+        self.add(text, select, place);
+    }
+
+    /// The join that a `MERGE` makes. Which rows it keeps follows from the kinds of `WHEN` that it has.
+    fn merge(&mut self, text: &Text, merge: Merge, place: &Place) {
+        let Query { statement, body, .. } = self.query;
+        let Some(mut from) = relations::read_merged(text, merge, body) else {
+            return self.unfollowed.push((merge.target.start, "a MERGE of this form"));
+        };
+        let unmatched = text.top(statement).filter(|&token| text.reads(token, "when not matched"));
+        let (of_target, of_source): (Vec<_>, Vec<_>) = unmatched.partition(|&token| text.reads(token + 3, "by source"));
+        from[1].kind = match (of_target.is_empty(), of_source.is_empty()) {
+            (true, true) => Kind::Inner,
+            (true, false) => Kind::Right,
+            (false, true) => Kind::Left,
+            (false, false) => Kind::Full,
+        };
+        let why = "a MERGE makes this join itself. Remove the repeats of that key from its source, or write those rows with an INSERT of their own";
+        self.add(text, bare_join(statement.from(merge.target.start - 1), from, why, place), place);
+    }
+
+    /// Adds a select, after the queries and the joins in parentheses that it holds.
+    fn add(&mut self, text: &Text, select: Select, place: &Place) {
+        let span = select.span;
         let mut at = span.start + 1;
         while at < span.end {
+            let factor = select.from.iter().find(|factor| factor.span.start == at);
+            if let Some(Factor { source: Source::Joins(inner), span, .. }) = factor {
+                let why = "it is a join in parentheses. Make it a subquery or a CTE";
+                self.add(text, bare_join(*span, inner.clone(), why, place), place);
+                at = span.end;
+                continue;
+            }
             let Some(inside) = text.inside(at).filter(|_| text.opens_query(at)) else {
                 at += 1;
                 continue;
             };
-            let is_factor = select.from.iter().any(|factor| factor.span.start == at);
-            let outer = if is_factor { place.outer } else { Some(span.start) };
+            let outer = if factor.is_some() { place.outer } else { Some(span.start) };
             self.query(text, inside, inside.start, false, Place { outer, ..place.clone() });
             at = inside.end;
         }
         self.selects.push(select);
         self.outers.push(place.outer);
     }
+}
+
+fn bare_join(span: Span, from: Vec<Factor>, why: &'static str, place: &Place) -> Select {
+    Select {
+        span,
+        items: Vec::new(),
+        clauses: vec![("from", Span::new(from[0].span.start, from[from.len() - 1].end))],
+        from,
+        outer: None,
+        // No query starts at its last token.
+        block: span.last(),
+        needs_all_items: false,
+        query_start: place.query_start,
+        bare_join: Some(why),
+        scope: place.scope.clone(),
+        reach: span,
+    }
+}
+
+/// `TABLE name`, where the name is that of a CTE, whose steps are found where it is defined.
+fn is_all_of_a_cte(text: &Text, query: Span, place: &Place) -> bool {
+    let name = text.folded(query.start + 1).filter(|_| text.is(query.start, "table") && query.end == query.start + 2);
+    place.scope.iter().flatten().any(|cte| Some(&cte.name) == name.as_ref())
 }

@@ -34,8 +34,7 @@ pub struct Write {
 /// do.
 fn partition_columns(names: &Names) -> (Vec<String>, bool) {
     let text = names.text();
-    let script = names.script;
-    let mut write = text.top(Span::new(script.prefix.end.max(script.last_start), script.query.start));
+    let mut write = text.top(names.outline.query.write());
     let list = write.find(|&token| text.is(token, "partition") || text.reads(token, "partitioned by"));
     let Some((list, is_insert)) = list.map(|token| (token, text.is(token, "partition"))) else {
         return (Vec::new(), false);
@@ -68,6 +67,19 @@ fn repartition_hint(names: &Names, select: usize) -> Option<(Range<usize>, Vec<S
         start..end,
         columns.filter(|name| !name.is_empty() && name.parse::<u64>().is_err()).map(Into::into).collect(),
     ))
+}
+
+/// The expression that a key of `ORDER BY` or `DISTRIBUTE BY` stands for. There a name of the result comes before
+/// those of the tables.
+fn in_result(names: &Names, select: usize, key: Span) -> Span {
+    let text = names.text();
+    let name = text.folded(key.start).filter(|_| key.end == key.start + 1);
+    let mut items = names.select(select).items.iter().map(|&item| without_alias(text, item));
+    let has_name = |(value, alias): &(Span, Option<String>)| {
+        let own = alias.clone().or_else(|| names.only_column(*value).and(text.folded(value.last())));
+        name.is_some() && own == name
+    };
+    items.find(has_name).map_or_else(|| selected(names, select, key), |(value, _)| value)
 }
 
 fn write(names: &Names, index: usize) -> Option<(usize, Vec<KeyText>, Write)> {
@@ -103,7 +115,7 @@ fn write(names: &Names, index: usize) -> Option<(usize, Vec<KeyText>, Write)> {
                 let name = text.folded(key.last()).filter(|name| {
                     (key.end == key.start + 1 || names.only_column(key).is_some()) && by_name(name).is_some()
                 });
-                (Some(KeyText::Written(selected(names, index, key))), name)
+                (Some(KeyText::Written(in_result(names, index, key))), name)
             };
             (keys.start - 2, text.list(keys).into_iter().map(key).collect(), Some(Distribution::Clause { keys, sorts }))
         }
@@ -118,7 +130,7 @@ fn write(names: &Names, index: usize) -> Option<(usize, Vec<KeyText>, Write)> {
         {
             return None;
         }
-        (None, None) => (names.script.last_start, partitions.clone(), None),
+        (None, None) => (names.outline.query.statement.start, partitions.clone(), None),
     };
     let sorted =
         |keys: &[(Option<KeyText>, Option<String>)]| keys.iter().map(|(_, name)| name.clone()).sorted().collect_vec();
@@ -126,7 +138,7 @@ fn write(names: &Names, index: usize) -> Option<(usize, Vec<KeyText>, Write)> {
         text.is_any(token, &["using", "as"])
             && text.is_any(token + 1, &["avro", "csv", "json", "orc", "parquet", "text"])
     };
-    let is_to_plain_files = (names.script.last_start..names.script.query.start).any(is_format);
+    let is_to_plain_files = names.outline.query.write().tokens().any(is_format);
     let is_by_partition = sorted(&keys) == sorted(&partitions);
     let (keys, own_names): (Vec<_>, Vec<_>) = keys.into_iter().unzip();
     let keys: Vec<KeyText> = keys.into_iter().collect::<Option<_>>()?;
@@ -142,7 +154,7 @@ fn write(names: &Names, index: usize) -> Option<(usize, Vec<KeyText>, Write)> {
 pub fn find(names: &Names, index: usize) -> Option<Step> {
     let text = names.text();
     let select = names.select(index);
-    let query = names.script.query;
+    let query = names.outline.query.body;
     let is_last = select.block == query.start
         && names.outline.selects.iter().filter(|select| select.block == query.start).count() == 1;
     let is_windowed =
@@ -156,7 +168,7 @@ pub fn find(names: &Names, index: usize) -> Option<Step> {
             let keys = text
                 .list(order)
                 .into_iter()
-                .map(|key| KeyText::Written(selected(names, index, order_key(text, key).value)));
+                .map(|key| KeyText::Written(in_result(names, index, order_key(text, key).value)));
             (order.start - 2, keys.collect(), Detail::Sort)
         }
         None => write(names, index).map(|(token, keys, write)| (token, keys, Detail::Write(write)))?,

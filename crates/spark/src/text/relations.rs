@@ -2,7 +2,10 @@
 
 use unskew_core::skew::{Side, join::Kind};
 
-use super::tokens::{Span, Text};
+use super::{
+    statements::Merge,
+    tokens::{Span, Text},
+};
 
 const JOIN_WORDS: [&str; 9] = ["natural", "inner", "cross", "left", "right", "full", "outer", "semi", "anti"];
 
@@ -70,6 +73,8 @@ pub enum Source {
     /// A subquery, by its opening bracket.
     Query(usize),
     Function,
+    /// Joins in parentheses. Their tables keep their own names.
+    Joins(Vec<Factor>),
     /// A `LATERAL VIEW`, with the names of its columns.
     LateralView(Vec<String>),
 }
@@ -100,12 +105,16 @@ impl Factor {
             || matches!(self.source, Source::LateralView(_))
     }
 
+    pub fn is_joins(&self) -> bool {
+        matches!(self.source, Source::Joins(_))
+    }
+
     pub fn pads_those_before(&self) -> bool {
         self.kind.preserves(Side::Right)
     }
 }
 
-/// `None` if a part is of a form that is not followed, such as `PIVOT` or joins in parentheses.
+/// `None` if a part is of a form that is not followed, such as `PIVOT`.
 pub fn read(text: &Text, from: Span) -> Option<Vec<Factor>> {
     let mut views: Vec<usize> = text.top(from).filter(|&token| text.reads(token, "lateral view")).collect();
     views.push(from.end);
@@ -123,6 +132,32 @@ pub fn read(text: &Text, from: Span) -> Option<Vec<Factor>> {
     let joins = links.iter().zip(ends).map(|(&link, end)| factor(text, link, Span::new(link.end, end)));
     let views = views.windows(2).map(|pair| lateral_view(text, Span::new(pair[0], pair[1])));
     joins.chain(views).collect::<Option<Vec<_>>>().filter(|factors| factors.len() <= Factors::MAX)
+}
+
+/// The target and the source of a `MERGE`, as an inner join.
+pub fn read_merged(text: &Text, merge: Merge, source: Span) -> Option<Vec<Factor>> {
+    let target = factor(text, merge.target.until(merge.target.start), merge.target)?;
+    let source = factor(text, Span::new(merge.target.end, source.start), Span::new(source.start, merge.condition.end))?;
+    Some(vec![target, source])
+}
+
+/// Joins in parentheses, unless they have an alias, more parentheses, or a join that hides or merges columns.
+fn joins_in_parentheses(text: &Text, span: Span) -> Option<Vec<Factor>> {
+    let is_flat = |inside: &Span| {
+        text.top(*inside).all(|token| {
+            text.at(token) != "("
+                || text.opens_query(token)
+                || token > inside.start && !text.is(token - 1, "join") && text.before(token) != ","
+        })
+    };
+    let inside = text.inside(span.start).filter(|inside| inside.end + 1 == span.end && !inside.is_empty());
+    let is_plain = |factor: &Factor| {
+        !factor.kind.is_existence_join()
+            && !matches!(factor.constraint, Constraint::Using(_))
+            && !matches!(factor.source, Source::LateralView(_))
+            && factor.alias.is_some()
+    };
+    read(text, inside.filter(is_flat)?).filter(|factors| factors.iter().all(is_plain))
 }
 
 fn factor(text: &Text, link: Span, whole: Span) -> Option<Factor> {
@@ -148,6 +183,11 @@ fn factor(text: &Text, link: Span, whole: Span) -> Option<Factor> {
     let mut alias = None;
     let source = if text.opens_query(at) {
         Source::Query(at)
+    } else if text.at(at) == "(" {
+        let inner = joins_in_parentheses(text, span)?;
+        let title = itertools::join(inner.iter().map(|factor| &factor.title), " + ");
+        let source = Source::Joins(inner);
+        return Some(Factor { kind, link, span, alias, title, source, constraint, end: whole.end });
     } else if text.is(at, "values") {
         at = text.top(span).find(|&token| token > span.start && text.name(token).is_some()).unwrap_or(span.end) - 1;
         Source::Function

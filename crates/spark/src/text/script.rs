@@ -1,33 +1,37 @@
-//! Tells a script's statements apart, and lets through only those that change nothing but a session.
+//! Tells a script's statements apart. Only its queries, and the statements that change nothing but a session, are
+//! ever sent to Spark.
 
 use std::{collections::BTreeMap, ops::Range};
 
+use itertools::Itertools;
 use unskew_core::{
     error::{Error, Result},
     words::{self, quoted},
 };
 
 use super::{
-    Setup,
+    Query, Setup,
+    style::Style,
     tokens::{Span, Text, lex},
     variables::{self, Use},
 };
 
 const MAX_BYTES: usize = 256 << 10;
-const SHAPE: &str = "A script may have SET of a setting or variable, USE and temporary views, and then one query, INSERT or CREATE TABLE … AS.";
+const SHAPE: &str = "unskew advises on a query, or on the one in an INSERT, a MERGE or a CREATE TABLE … AS.";
+const MAX_STATEMENTS_NAMED: usize = 12;
 
 pub struct Script {
     pub written: String,
     /// The text with its variables expanded.
     pub text: Text,
     pub(super) uses: Vec<Use>,
+    /// The statements before the last query that set the session up.
     pub setup: Vec<Setup>,
-    /// The first token of the last statement.
-    pub(super) last_start: usize,
-    /// The CTEs in front of an `INSERT`.
-    pub prefix: Span,
-    /// The query. Of a write, this is the only part that ever runs.
-    pub query: Span,
+    pub style: Style,
+    /// There is at least one.
+    pub queries: Vec<Query>,
+    /// The other statements. They stay in the advice, and never run.
+    pub skipped: Vec<Span>,
 }
 
 fn invalid(detail: impl Into<String>) -> Error {
@@ -75,6 +79,15 @@ pub fn assignments(sql: &str) -> Vec<Assignment> {
     pieces(sql).into_iter().filter_map(located).collect()
 }
 
+/// Where the statements end that a text opens with to set its session up.
+pub fn end_of_setup(sql: &str) -> usize {
+    let is_setup = |statement: &&str| {
+        let text = Text::new(statement.trim_end_matches(';').into());
+        assignment(statement).is_some() || Setup::read(&text, Span::new(0, text.tokens.len())).is_some()
+    };
+    pieces(sql).into_iter().take_while(is_setup).map(str::len).sum()
+}
+
 /// Where a text's first statement begins, after any comments.
 pub fn first_statement_start(sql: &str) -> usize {
     lex(sql).first().map_or(0, |token| token.bytes.start)
@@ -106,55 +119,81 @@ impl Script {
         if source.contains("${") || variables::has_marks(&source) {
             return Err(invalid("A variable's value may not hold `${`, and no text the characters U+FDD0 to U+FDD2."));
         }
+        Self::of_expanded(sql, source, uses)
+    }
+
+    pub(super) fn of_expanded(written: &str, source: String, uses: Vec<Use>) -> Result<Self> {
         let text = Text::new(source);
-        let mut spans = text.split(Span::new(0, text.tokens.len()), |token| text.at(token) == ";");
+        let spans = text.split(Span::new(0, text.tokens.len()), |token| text.at(token) == ";");
+        let end = spans.iter().rposition(|&span| Query::read(&text, span).is_some());
         let mut script = Self {
-            written: sql.into(),
+            written: written.into(),
+            style: Style::of(&text),
             text,
             uses,
             setup: Vec::new(),
-            last_start: 0,
-            prefix: Span::default(),
-            query: Span::default(),
+            queries: Vec::new(),
+            skipped: Vec::new(),
         };
-        let last = spans.pop().ok_or_else(|| invalid(format!("There is no query. {SHAPE}")))?;
-        for span in spans {
-            let setup =
-                Setup::read(&script.text, span).ok_or_else(|| script.refusal(span, "cannot come before the query"))?;
-            script.setup.push(setup);
+        let Some(end) = end else {
+            let fault = spans.last().map_or("There is no query".into(), |&last| script.located(last) + " is no query");
+            return Err(invalid(format!("{fault}. {SHAPE}")));
+        };
+        for (position, span) in spans.into_iter().enumerate() {
+            match (Setup::read(&script.text, span).filter(|_| position < end), Query::read(&script.text, span)) {
+                (Some(setup), _) => {
+                    script.skipped.extend(setup.view().filter(|view| view.is_stand_in).map(|_| span));
+                    script.setup.push(setup);
+                }
+                (None, Some(query)) => script.queries.push(query),
+                (None, None) => script.skipped.push(span),
+            }
         }
-        script.last_start = last.start;
-        (script.prefix, script.query) = script.query_of(last).ok_or_else(|| script.refusal(last, "is no query"))?;
         Ok(script)
     }
 
-    fn refusal(&self, statement: Span, fault: &str) -> Error {
-        let start = quoted(self.text.slice(statement.until(statement.end.min(statement.start + 3))));
-        invalid(format!(
-            "{start} at line {} {fault}. unskew changes nothing on Spark. {SHAPE}",
-            self.line(statement.start)
-        ))
+    /// A statement's first words and its line.
+    fn located(&self, statement: Span) -> String {
+        let words = self.text.slice(statement).split_whitespace().take(3).join(" ");
+        format!("{} at line {}", quoted(&words), self.line(statement.start))
     }
 
-    fn query_of(&self, span: Span) -> Option<(Span, Span)> {
-        let text = &self.text;
-        let starts_query =
-            |token: usize| text.is_any(token, &["select", "with", "values", "from"]) || text.opens_query(token);
-        let insert =
-            text.top(span).find(|&token| text.is(token, "insert") && text.is_any(token + 1, &["into", "overwrite"]));
-        let creates = ["create table", "create external table", "create or replace table", "replace table"];
-        let write = match insert {
-            Some(insert) if insert == span.start || text.is(span.start, "with") => insert,
-            Some(_) => return None,
-            None if creates.iter().any(|phrase| text.reads(span.start, phrase)) => span.start,
-            None => {
-                let is_query = starts_query(span.start) || text.is_any(span.start, &["table", "("]);
-                return is_query.then_some((Span::default(), span));
-            }
-        };
-        let is_option = |token: usize| text.reads(token, "with serdeproperties");
-        let start = text.top(span.from(write + 1)).find(|&token| starts_query(token) && !is_option(token))?;
-        Some((span.until(write), span.from(start)))
+    pub fn last_query(&self) -> &Query {
+        &self.queries[self.queries.len() - 1]
+    }
+
+    /// The statements that set the session up for a query.
+    pub fn setup_of(&self, query: &Query) -> &[Setup] {
+        &self.setup[..self.setup.partition_point(|setup| setup.span.start < query.statement.start)]
+    }
+
+    /// One warning that names the statements that are never run, if there are any besides a last write.
+    pub fn unrun_warning(&self) -> Option<String> {
+        let earlier_writes = self.queries.iter().dropping_back(1).filter(|query| !query.write().is_empty());
+        let unrun = self.skipped.iter().copied().chain(earlier_writes.map(Query::write));
+        let unrun = unrun.sorted_by_key(|span| span.start).collect_vec();
+        let mut named = unrun.iter().take(MAX_STATEMENTS_NAMED).map(|&span| self.located(span)).collect_vec();
+        named.extend((unrun.len() > named.len()).then(|| format!("{} more", unrun.len() - named.len())));
+        (!named.is_empty()).then(|| {
+            format!(
+                "unskew changes nothing on Spark, so these statements were not run, and each query saw the tables as they are now: {}. They stay in the advice.",
+                named.join(", ")
+            )
+        })
+    }
+
+    /// Whether a variable gives some of a span's text.
+    pub fn has_variable(&self, span: Span) -> bool {
+        let (start, end) = (self.text.gap(span.start).end, self.text.gap(span.end).start);
+        self.variables().any(|used| used.bytes.start < end && start < used.bytes.end)
+    }
+
+    pub fn variable_values(&self) -> impl Iterator<Item = &str> {
+        self.variables().map(|used| &self.text.source[used.bytes.clone()])
+    }
+
+    fn variables(&self) -> impl Iterator<Item = &Use> {
+        self.uses.iter().filter(|used| used.written.ends_with('}'))
     }
 
     /// The line of the user's own text.
@@ -172,7 +211,9 @@ impl Script {
         let breaks =
             |bytes: std::ops::Range<usize>| memchr::memchr_iter(b'\n', &self.text.source.as_bytes()[bytes]).count();
         let in_values = self.uses.iter().map(|used| breaks(used.bytes.start.min(byte)..used.bytes.end.min(byte)));
-        1 + breaks(0..byte) - in_values.sum::<usize>()
+        let passed = self.uses.iter().filter(|used| used.bytes.end <= byte);
+        let in_names = passed.map(|used| used.written.matches('\n').count());
+        1 + breaks(0..byte) - in_values.sum::<usize>() + in_names.sum::<usize>()
     }
 
     /// The user's line for a line of the expanded text, counted from 0 at the line of `start`.
@@ -180,11 +221,6 @@ impl Script {
         let start = self.text.gap(start).end;
         let breaks = memchr::memchr_iter(b'\n', &self.text.source.as_bytes()[start..]);
         self.line_at(breaks.take(lines).last().map_or(start, |last| start + last + 1))
-    }
-
-    /// The first token of what runs as the query.
-    pub fn query_start(&self) -> usize {
-        if self.prefix.is_empty() { self.query.start } else { self.prefix.start }
     }
 
     pub fn mentions(&self, words: &[&str]) -> bool {
@@ -198,7 +234,7 @@ mod tests {
 
     fn query(sql: &str) -> Result<String> {
         let script = Script::parse(sql, &BTreeMap::from([("day".into(), "2024-02-29".into())]))?;
-        Ok(script.text.slice(script.query).into())
+        Ok(script.text.slice(script.last_query().body).into())
     }
 
     #[test]
@@ -210,28 +246,52 @@ mod tests {
             "create table t using parquet partitioned by (a) as select 1 -- done",
             "set time zone 'UTC'; set var a = 1; set catalog c; set `a b` = c d; set -v; select 1",
             "set hivevar:one=1; select ${hivevar:one}",
+            "\u{feff}-- For ${unset}, or ${\nselect 1 /* ${env:HOME} */",
+            "insert into t replace where k in (select k from u) and a is distinct from b select 1",
+            "drop table t; add jar 'a.jar'; select 1; analyze table t compute statistics; set a=b",
+            "create or replace view db.v (a) as select 1",
         ] {
             assert_eq!(query(sql).unwrap(), "select 1", "{sql}");
         }
     }
 
     #[test]
-    fn anything_else_is_refused_by_its_line() {
+    fn a_write_may_take_its_rows_from_a_table_or_a_with() {
+        assert_eq!(query("insert overwrite table t table u").unwrap(), "table u");
+        assert_eq!(query("with a as (select 1) insert into t with b as (table a) table b").unwrap()[..6], *"with b");
+        let merge = "merge into t using (select 1 k) s on t.k = case when true then s.k end when matched then delete";
+        assert_eq!(query(merge).unwrap(), "(select 1 k) s");
+    }
+
+    #[test]
+    fn other_statements_are_named_and_never_sent() {
+        for statement in [
+            "delete from t",
+            "with a as (select 1) delete from t",
+            "create global temporary view v as select 1",
+            "create temporary function f as 'F'",
+            "from t insert into u select 1",
+            "SET TAG ON TABLE t pii = yes",
+            "set/**/tag/**/on/**/table/**/t/**/a=b",
+            "set role admin",
+        ] {
+            let script = Script::parse(&format!("\n{statement}; select 1"), &BTreeMap::new()).unwrap();
+            assert!(script.setup.is_empty() && script.queries.len() == 1, "{statement}");
+            assert!(script.unrun_warning().unwrap().contains("` at line 2."), "{statement}");
+        }
+    }
+
+    #[test]
+    fn a_text_without_a_query_or_a_value_is_refused_by_its_line() {
         for (sql, words) in [
             ("drop table t", "`drop table t` at line 1 is no query"),
-            ("select 1;\nselect 2", "line 1 cannot come before"),
-            ("set a=b;\ncreate view v as select 1; select 1", "`create view v` at line 2"),
-            ("create global temporary view v as select 1; select 1", "create global"),
-            ("insert into t select 1; select 1", "cannot come before"),
             ("from t insert into u select 1", "is no query"),
             ("create table t (a int)", "is no query"),
             ("select '${env:HOME}'", "`${env:HOME}` has no value, at line 1"),
+            ("select /*+ repartition(${n}) */ 1", "`${n}` has no value"),
             ("set a=1;\nselect ${a},\n${b}", "`${b}` has no value, at line 3"),
             ("set a=$; select '${a}{env:HOME}'", "may not hold"),
             ("-- nothing", "no query"),
-            ("SET TAG ON TABLE t pii = yes; select 1", "`SET TAG ON` at line 1 cannot come before"),
-            ("set/**/tag/**/on/**/table/**/t/**/a=b; select 1", "cannot come before"),
-            ("set role admin; select 1", "cannot come before"),
         ] {
             let detail = query(sql).unwrap_err().detail;
             assert!(detail.contains(words), "{sql}: {detail}");

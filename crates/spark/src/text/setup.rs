@@ -20,10 +20,12 @@ pub enum SetupKind {
 pub struct View {
     /// In lower case.
     pub name: String,
-    /// The statement from the word `VIEW` on.
+    /// The statement from the word before its name on.
     pub definition: Span,
     /// A view over files has none.
     pub query: Option<Span>,
+    /// Whether the script would store or cache it. unskew makes a temporary view in its place.
+    pub is_stand_in: bool,
 }
 
 impl Setup {
@@ -35,7 +37,7 @@ impl Setup {
             } else if text.is(span.start, "set") {
                 set_statement(text, span.from(span.start + 1))?
             } else {
-                SetupKind::View(temporary_view(text, span)?)
+                SetupKind::View(temporary_view(text, span).or_else(|| stand_in(text, span))?)
             };
         Some(Self { span, kind })
     }
@@ -71,5 +73,19 @@ fn temporary_view(text: &Text, span: Span) -> Option<View> {
         && text.is(temporary + 1, "view");
     let name = text.folded(temporary + 2).filter(|_| is_view)?;
     let query = text.top(span.from(temporary + 3)).find(|&token| text.is(token, "as")).map(|at| span.from(at + 1));
-    Some(View { name, definition: span.from(temporary + 1), query })
+    Some(View { name, definition: span.from(temporary + 1), query, is_stand_in: false })
+}
+
+/// `CREATE VIEW name AS …` or `CACHE TABLE name AS …`, if the name is one that a temporary view can have.
+fn stand_in(text: &Text, span: Span) -> Option<View> {
+    let openings = ["create view", "create or replace view", "cache table", "cache lazy table"];
+    let name = span.start + openings.iter().find(|phrase| text.reads(span.start, phrase))?.split(' ').count();
+    let keyword = if text.at(name + 1) == "(" { text.past(name + 1) } else { name + 1 };
+    let query = Some(span.from(keyword + 1)).filter(|query| text.is(keyword, "as") && !query.is_empty());
+    query.and(text.folded(name)).map(|folded| View {
+        name: folded,
+        definition: span.from(name - 1),
+        query,
+        is_stand_in: true,
+    })
 }

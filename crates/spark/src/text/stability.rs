@@ -6,6 +6,7 @@
 use std::collections::HashMap;
 
 use itertools::Itertools;
+use unskew_core::skew::join::Kind;
 
 use super::{
     ColumnRef, Constraint, Factors, Names, Span, calls,
@@ -60,14 +61,21 @@ pub struct Stability<'a> {
     blocks: HashMap<Block, Option<BlockCauses>>,
     /// For each column of each select's tables, after the joins and `WHERE` of that select.
     columns: HashMap<ColumnRef, Cause>,
+    /// The same before that select's joins.
+    columns_before_joins: HashMap<ColumnRef, Cause>,
     /// By a select and a factor: why it may give other rows.
     factor_rows: HashMap<(usize, usize), Cause>,
 }
 
 impl<'a> Stability<'a> {
     pub fn of(names: &'a Names<'a>) -> Self {
-        let mut stability =
-            Self { names, blocks: HashMap::new(), columns: HashMap::new(), factor_rows: HashMap::new() };
+        let mut stability = Self {
+            names,
+            blocks: HashMap::new(),
+            columns: HashMap::new(),
+            columns_before_joins: HashMap::new(),
+            factor_rows: HashMap::new(),
+        };
         for (index, select) in names.outline.selects.iter().enumerate() {
             let is_followed = !names.columns[index].is_empty() || select.clause("from").is_none();
             let causes = is_followed.then(|| {
@@ -85,6 +93,11 @@ impl<'a> Stability<'a> {
 
     pub fn of_column(&self, column: ColumnRef) -> Option<Cause> {
         self.columns.get(&column).copied()
+    }
+
+    /// For a column of a step's input. One table alone has not been through its select's joins yet.
+    pub fn of_input_column(&self, column: ColumnRef, input: Factors) -> Option<Cause> {
+        if input.only().is_some() { self.columns_before_joins.get(&column).copied() } else { self.of_column(column) }
     }
 
     /// Why some factors of a select may give other rows when they are read again.
@@ -165,14 +178,22 @@ impl<'a> Stability<'a> {
         for (position, factor) in select.from.iter().enumerate() {
             self.read_factor(index, position);
             if let Constraint::On(condition) = factor.constraint {
-                conditions.extend(conjuncts(names.text(), condition));
+                // A left join keeps each row before it, whatever its condition says.
+                let preserved = Factors::first(if factor.kind == Kind::Left { position } else { 0 });
+                conditions.extend(conjuncts(names.text(), condition).into_iter().map(|span| (span, preserved)));
             }
         }
-        conditions.extend(select.clause("where").into_iter().flat_map(|span| conjuncts(names.text(), span)));
+        let filters = select.clause("where").into_iter().flat_map(|span| conjuncts(names.text(), span));
+        conditions.extend(filters.map(|span| (span, Factors::default())));
         // A filter on one table runs before the joins, whose keys it may have made unstable.
-        for condition in conditions.into_iter().sorted_by_key(|&span| names.factors_in(index, span).only().is_none()) {
-            self.read_condition(index, condition);
+        let is_on_one_table =
+            |(span, _): &(Span, Factors)| names.factors_in(index, *span).only().is_some() || select.from.len() == 1;
+        let (early, late): (Vec<_>, Vec<_>) = conditions.into_iter().partition(is_on_one_table);
+        early.into_iter().for_each(|(condition, _)| self.read_condition(index, condition, Factors::default()));
+        for column in (0..select.from.len()).flat_map(|factor| names.columns_of(index, factor)) {
+            self.columns_before_joins.extend(self.of_column(column).map(|cause| (column, cause)));
         }
+        late.into_iter().for_each(|(condition, preserved)| self.read_condition(index, condition, preserved));
         for position in 0..select.from.len() {
             for [left, right] in names.merged_at(index, position) {
                 self.mark_substituted(index, Factors::one(right.factor), self.of_column(left));
@@ -181,7 +202,7 @@ impl<'a> Stability<'a> {
         }
     }
 
-    fn read_condition(&mut self, index: usize, condition: Span) {
+    fn read_condition(&mut self, index: usize, condition: Span, preserved: Factors) {
         let names = self.names;
         let Some(cause) = beyond_rounding(self.of_expression(index, condition)) else { return };
         let factors = names.factors_in(index, condition);
@@ -191,13 +212,17 @@ impl<'a> Stability<'a> {
             let others = names.columns_of(index, factor).filter(|column| !kept.contains(&column.column));
             self.mark(others, Some(Cause { dependence: Dependence::Value, ..cause }));
         } else if cause.dependence != Dependence::Value {
-            self.mark_substituted(index, factors, Some(cause));
+            let matched = factors.each().filter(|&factor| !preserved.meets(Factors::one(factor)));
+            // If the condition names no other table, it still decides whether the joined one matches.
+            let matched = matched.chain((!preserved.is_empty()).then(|| preserved.leading()));
+            matched.for_each(|factor| self.mark_substituted(index, Factors::one(factor), Some(cause)));
         } else {
             // A row with an unstable key stays the same row, but may find another match.
             let unstable =
                 names.named_in(condition).filter(|&column| column.select == index && self.of_column(column).is_some());
             let unstable = unstable.map(|column| column.factor).unique().collect_vec();
-            for factor in factors.each().filter(|factor| unstable != [*factor] && factors.only().is_none()) {
+            let may_change = |factor: &usize| unstable != [*factor] && !preserved.meets(Factors::one(*factor));
+            for factor in factors.each().filter(|factor| may_change(factor) && factors.only().is_none()) {
                 self.mark_substituted(index, Factors::one(factor), Some(cause));
             }
         }

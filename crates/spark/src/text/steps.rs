@@ -140,6 +140,15 @@ impl Step {
         keys.chain(others).collect()
     }
 
+    /// Whether it looks like the removal of duplicates: a `row_number() = 1`, or a grouping by many columns.
+    pub fn is_dedup(&self) -> bool {
+        match self.detail {
+            Detail::Window { top, .. } => top == Some(1),
+            Detail::Aggregate(AggregateState::Numbers, _) => self.inputs[0].keys.len() >= 5,
+            _ => false,
+        }
+    }
+
     pub fn is_set_operation(&self) -> bool {
         matches!(&self.detail, Detail::Join(join) if join.set_sides.is_some())
     }

@@ -98,7 +98,8 @@ pub fn lex(text: &str) -> Vec<Token> {
     while let Some(letter) = text[at..].chars().next() {
         let rest = &text[at..];
         let bytes = &text.as_bytes()[at..];
-        if let Some(length) = comment_length(bytes).or(letter.is_whitespace().then(|| letter.len_utf8())) {
+        let is_space = letter.is_whitespace() || at == 0 && letter == '\u{feff}';
+        if let Some(length) = comment_length(bytes).or(is_space.then(|| letter.len_utf8())) {
             at += length;
             continue;
         }

@@ -1,6 +1,6 @@
 //! A patch may evaluate an expression on rows that the user's own conditions would have kept from it.
 
-use super::{Draft, Span, functions, tokens::Kind};
+use super::{Draft, Span, Text, functions, tokens::Kind};
 
 const KEYWORDS: [&str; 8] = ["and", "case", "else", "in", "not", "or", "then", "when"];
 
@@ -10,18 +10,22 @@ pub fn without_failures(draft: &Draft, span: Span) -> Option<String> {
     let text = &draft.script.text;
     let mut total = draft.clone();
     for token in span.tokens() {
-        let is_call = text.at(token + 1) == "(" && text.kind(token) != Some(Kind::Symbol) && token + 1 < span.end;
-        let divides = matches!(text.at(token), "/" | "%") || text.is(token, "div");
-        let is_by_constant = text.at(token + 1).parse::<f64>().is_ok_and(|divisor| divisor > 0.0)
-            && text.kind(token + 1) == Some(Kind::Literal);
-        if is_call && text.is(token, "cast") {
+        if text.is(token, "cast") && text.at(token + 1) == "(" && token + 1 < span.end {
             total.replace(Span::new(token, token + 1), "try_cast".into());
-        } else if is_call && !functions::never_fails(text.at(token)) && !text.is_any(token, &KEYWORDS)
-            || divides && !is_by_constant
-            || matches!(text.at(token), "[" | "::")
-        {
+        } else if can_fail(text, span, token) {
             return None;
         }
     }
     Some(total.render(span))
+}
+
+/// Whether one token of a span is a function or an operator that is not known to have a value for all inputs.
+pub(super) fn can_fail(text: &Text, span: Span, token: usize) -> bool {
+    let is_call = text.at(token + 1) == "(" && text.kind(token) != Some(Kind::Symbol) && token + 1 < span.end;
+    let divides = matches!(text.at(token), "/" | "%") || text.is(token, "div");
+    let is_by_constant = text.at(token + 1).parse::<f64>().is_ok_and(|divisor| divisor > 0.0)
+        && text.kind(token + 1) == Some(Kind::Literal);
+    is_call && !functions::never_fails(text.at(token)) && !text.is_any(token, &KEYWORDS)
+        || divides && !is_by_constant
+        || matches!(text.at(token), "[" | "::")
 }

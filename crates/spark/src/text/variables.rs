@@ -7,6 +7,8 @@ use std::{collections::BTreeMap, ops::Range};
 
 use unskew_core::words::quoted;
 
+use super::tokens::lex;
+
 /// These code points are noncharacters, which Unicode reserves for a program's own use.
 const OPEN: char = '\u{fdd0}';
 const VALUE: char = '\u{fdd1}';
@@ -34,16 +36,28 @@ pub fn expand(
     out: &mut String,
     uses: &mut Vec<Use>,
 ) -> Result<(), String> {
+    let tokens = if text.contains("${") { lex(text) } else { Vec::new() };
+    let is_in_comment = |byte: usize| {
+        let gap = tokens.partition_point(|token| token.bytes.start <= byte).checked_sub(1);
+        let gap = gap.map_or(0, |before| tokens[before].bytes.end);
+        gap <= byte && text[gap..byte].rsplit_once("/*+").is_none_or(|(_, hint)| hint.contains("*/"))
+    };
     let mut rest = text;
     while let Some((before, after)) = rest.split_once("${") {
-        let line = || first_line + text[..text.len() - after.len()].matches('\n').count();
-        let (name, after) =
-            after.split_once('}').ok_or_else(|| format!("The `${{` at line {} does not close.", line()))?;
-        let written = format!("${{{name}}}");
-        let value = values.get(name).or(values.get(bare_name(name)));
-        let value = value.ok_or_else(|| {
-            format!("{} has no value, at line {}. Give one in `variables`.", quoted(&written), line())
-        })?;
+        let start = text.len() - after.len() - "${".len();
+        let line = || first_line + text[..start].matches('\n').count();
+        // A comment needs no value. Spark gets it without the `$`, and so substitutes nothing there.
+        let (written, value, after) = if is_in_comment(start) {
+            ("${".to_owned(), "{", after)
+        } else {
+            let (name, after) =
+                after.split_once('}').ok_or_else(|| format!("The `${{` at line {} does not close.", line()))?;
+            let written = format!("${{{name}}}");
+            let value = values.get(name).or(values.get(bare_name(name))).ok_or_else(|| {
+                format!("{} has no value, at line {}. Give one in `variables`.", quoted(&written), line())
+            })?;
+            (written, value.as_str(), after)
+        };
         out.push_str(before);
         uses.push(Use { written, bytes: out.len()..out.len() + value.len() });
         out.push_str(value);

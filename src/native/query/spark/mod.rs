@@ -148,7 +148,7 @@ impl<'a> Text<'a> {
             tables_read: 0,
             datasets_read: HashMap::new(),
             landmarks: Vec::new(),
-            warnings: Vec::new(),
+            warnings: Vec::from_iter(self.script.unrun_warning()),
         };
         let rows = binder.query(&self.session.query, &[])?;
         let (mut columns, mut exprs) = (Vec::<String>::new(), Vec::new());

@@ -14,30 +14,6 @@ use super::{
 };
 use crate::data::zone::Zone;
 
-/// The settings under `spark.sql.` that change how a query runs or is written, and never its rows.
-const HARMLESS: [&str; 20] = [
-    "adaptive.",
-    "autoBroadcastJoinThreshold",
-    "broadcastTimeout",
-    "cbo.",
-    "codegen.",
-    "exchange.",
-    "execution.",
-    "files.max",
-    "files.min",
-    "files.open",
-    "hive.",
-    "inMemoryColumnarStorage.",
-    "join.",
-    "optimizer.",
-    "orc.compression",
-    "parquet.compression",
-    "shuffle.",
-    "sources.",
-    "statistics.",
-    "warehouse.",
-];
-
 pub struct Session {
     pub settings: Settings,
     pub zone: Zone,
@@ -49,10 +25,9 @@ pub struct Session {
 }
 
 fn check(name: &str, value: &str) -> Outcome<()> {
-    let is_harmless = match name.strip_prefix("spark.sql.") {
-        None => true,
-        Some(_) if name == conf::ANSI => value.trim().eq_ignore_ascii_case("true"),
-        Some(own) => name == conf::TIME_ZONE || HARMLESS.iter().any(|prefix| own.starts_with(prefix)),
+    let is_harmless = match name {
+        conf::ANSI => value.trim().eq_ignore_ascii_case("true"),
+        _ => name == conf::TIME_ZONE || conf::keeps_rows(name),
     };
     if is_harmless { Ok(()) } else { Err(unsupported(format!("The setting {}", quoted(&format!("{name}={value}"))))) }
 }
@@ -97,8 +72,12 @@ impl Session {
                 settings.insert(name.into(), value);
             }
         }
-        views.extend(parser.whole(script.prefix, Parser::ctes)?);
-        let mut query = parser.whole(script.query, Parser::query)?;
+        let last = script.last_query();
+        if last.merge.is_some() {
+            return Err(unsupported("`MERGE`").at(last.statement.start));
+        }
+        views.extend(parser.whole(last.prefix, Parser::ctes)?);
+        let mut query = parser.whole(last.body, Parser::query)?;
         query.ctes.splice(..0, views);
         let zone = settings.get(conf::TIME_ZONE).map_or(Ok(Zone::UTC), |name| Zone::named(name))?;
         let mut session = Self { settings, zone, database, query, tables: Vec::new() };

@@ -50,6 +50,7 @@ impl Profile {
             inputs: vec![self.distribution(Side::Left, titles, TOP_KEYS, &|_| None)],
             join: None,
             write: None,
+            estimated: None,
         }
     }
 

@@ -32,6 +32,43 @@ pub struct Advice {
     /// Present if the query ran on Spark both as written and as advised.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub proof: Option<Proof>,
+    /// What it took to count the keys. Only advice that was probed on Spark has it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub probes: Option<ProbeCost>,
+    /// Patches for the stored views that the query reads. They are not part of `sql` or `diff`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub views: Vec<ViewPatch>,
+}
+
+/// Whether a patch names its hot keys.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum KeyListing {
+    /// The patch lists today's hot keys.
+    #[default]
+    Listed,
+    /// The patch lists none, and so stays level when another key is hot.
+    Any,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, ToSchema)]
+pub struct ProbeCost {
+    /// The queries that ran on Spark.
+    pub queries: u64,
+    /// The rows that were counted, each as often as a probe went through it. Tables that are only joined to them are
+    /// left out.
+    pub rows_scanned: u64,
+    /// Whether `sample` applied to some table, so that the figures are estimates.
+    pub sampled: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct ViewPatch {
+    pub name: String,
+    /// The view's query with the patch, for `ALTER VIEW name AS …` in the view's own database.
+    pub sql: String,
+    /// A unified diff against the text that the catalog has.
+    pub diff: String,
 }
 
 /// The query as it was written, against the query as it is advised.
@@ -73,13 +110,26 @@ impl Proof {
 }
 
 impl StepAdvice {
+    /// Its line, with its view if it is in one.
+    pub fn place(&self) -> String {
+        let line = self.line.map(|line| line.to_string()).unwrap_or_default();
+        self.view.as_ref().map_or(line.clone(), |view| format!("{line} of {view}"))
+    }
+
     fn has_fix(&self) -> bool {
-        matches!(self.action, Action::Setting | Action::Hint | Action::Rewrite)
+        self.action == Action::Setting || matches!(self.action, Action::Hint | Action::Rewrite) && self.view.is_none()
     }
 }
 
 impl Advice {
-    /// Whether there is a setting, a hint or a rewrite to apply.
+    /// The steps, with those that lose most time first.
+    pub fn steps_by_time_lost(&self) -> Vec<&StepAdvice> {
+        let mut steps = Vec::from_iter(&self.steps);
+        steps.sort_by(|first, second| second.time_lost.unwrap_or(0.0).total_cmp(&first.time_lost.unwrap_or(0.0)));
+        steps
+    }
+
+    /// Whether there is a setting, a hint or a rewrite to apply to the query itself.
     pub fn has_fix(&self) -> bool {
         self.steps.iter().any(StepAdvice::has_fix)
     }
@@ -134,6 +184,12 @@ pub struct StepAdvice {
     pub number: usize,
     /// In the text without patches.
     pub line: Option<usize>,
+    /// The stored view that the step is in. `line` is then a line of that view's text.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub view: Option<String>,
+    /// The share of its query's time that the step is predicted to lose to skew. A step that was not counted has none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub time_lost: Option<f64>,
     /// The step in the words of the query: its tables and keys.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub label: String,

@@ -104,6 +104,9 @@ pub struct StepKeys {
     /// For a write whose keys are its table's partition columns.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub write: Option<Written>,
+    /// On Spark: present if none of the step's figures are exact counts of its own rows. It says what was counted.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub estimated: Option<String>,
 }
 
 /// The rows are counted. Bytes and files are predicted, since the write never runs.

@@ -1,17 +1,18 @@
-//! Writes a window's functions over ranges, and the table of what each range takes from the others.
+//! Writes a window's functions over ranges: what each gives within a range, and what it takes from the others.
 
 use std::collections::HashMap;
 
 use itertools::Itertools;
-use unskew_core::words::quoted;
 
 use crate::{
     declined::{Declinable, StepResult},
-    patch::{Prober, Site},
-    text::{ColumnRef, Frame, Span, WindowCall},
+    patch::{Prober, Site, safety::located},
+    text::{Frame, Span, WindowCall},
     types::Type,
 };
 
+/// Why [`Layout::OnePass`] declines a call that [`Layout::JoinedBack`] can take.
+pub const NEEDS_A_SECOND_READ: &str = "one of its functions needs a second read of its input";
 const MAX_NEIGHBOURS: usize = 1000;
 const PICKING: [&str; 6] = ["first", "first_value", "last", "last_value", "lag", "lead"];
 /// The widest decimals that Spark averages as doubles, and the widest whose quotient keeps enough places to round it.
@@ -19,7 +20,8 @@ const MAX_DIGITS_AVERAGED_AS_DOUBLE: u8 = 11;
 const MAX_DIGITS_AVERAGED: u8 = 22;
 
 /// The calls that can be put together from ranges: by function, number of arguments, and type of the first.
-fn check_call(call: &WindowCall, kind: Option<&Type>) -> Declinable<()> {
+fn check_call(site: &Site, call: &WindowCall, kind: Option<&Type>) -> Declinable<()> {
+    let place = located(site.editor.names, call.span.start);
     let is_known = match (&*call.function, call.arguments.len(), kind) {
         ("row_number" | "rank" | "dense_rank" | "percent_rank" | "cume_dist", 0, _) | ("ntile" | "count", 1, _) => true,
         ("count", 2.., _) => true,
@@ -34,16 +36,41 @@ fn check_call(call: &WindowCall, kind: Option<&Type>) -> Declinable<()> {
         _ => false,
     };
     if !is_known {
-        return Err(format!("there is no patch for {} with these arguments", quoted(&call.function)));
+        let change = match call.frame {
+            Frame::Whole => "Compute it with GROUP BY, and join that back",
+            _ => "Move it to a select of its own, so that the other functions can be cut",
+        };
+        return Err(format!("there is no patch for {place} with these arguments. {change}"));
     }
     if call.order.is_empty() && call.frame != Frame::Whole {
-        return Err("it has a frame but no ORDER BY".into());
+        return Err(format!("{place} has a frame but no ORDER BY. Add one"));
     }
     Ok(())
 }
 
+/// How a row learns of the other ranges of its key.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Layout {
+    /// From a table that a second read of the input makes. See `joined_back`.
+    JoinedBack,
+    /// From copies of one row of each range. See `one_pass`.
+    OnePass,
+}
+
+/// A value that a row takes from the ranges of its key.
+#[derive(Clone, PartialEq)]
+pub enum Carry {
+    /// An aggregate of a part, over the ranges before the row's (`Running`), after it (`Remaining`), or all of them.
+    Merged { function: String, part: usize, frame: Frame },
+    /// A part of the row's own range.
+    Own(usize),
+    /// So many of the rows before its range or after it, nearest first. They are the smallest if `ascends`.
+    Neighbours { part: usize, count: usize, is_before: bool, ascends: bool },
+}
+
 pub struct Carried<'a> {
-    site: &'a Site<'a>,
+    pub site: &'a Site<'a>,
+    layout: Layout,
     /// One of the calls that have an `ORDER BY`. All of those have the same.
     ordered: Option<&'a WindowCall>,
     /// The values that are taken from single rows. They also break ties, so that every read puts the rows in one order.
@@ -52,12 +79,14 @@ pub struct Carried<'a> {
     types: HashMap<String, Type>,
     /// Those of the picked values whose nulls must sort last, so that `first_value` takes a null only if it has to.
     nulls_last: Vec<String>,
+    /// The window functions within a range that `one_pass` computes ahead.
+    pub locals: Vec<String>,
     /// `parts` are aggregates of one range. `carries` combine them over several ranges.
-    parts: Vec<String>,
-    carries: Vec<String>,
+    pub parts: Vec<String>,
+    pub carries: Vec<Carry>,
 }
 
-fn position(list: &mut Vec<String>, item: String) -> usize {
+fn position<T: PartialEq>(list: &mut Vec<T>, item: T) -> usize {
     list.iter().position(|existing| *existing == item).unwrap_or_else(|| {
         list.push(item);
         list.len() - 1
@@ -65,10 +94,18 @@ fn position(list: &mut Vec<String>, item: String) -> usize {
 }
 
 impl<'a> Carried<'a> {
-    pub async fn new(site: &'a Site<'a>, prober: &mut Prober<'_, '_>, calls: &'a [WindowCall]) -> StepResult<Self> {
+    /// Those of the `calls` that have an `ORDER BY` must all have the same.
+    pub async fn new(
+        site: &'a Site<'a>,
+        prober: &mut Prober<'_, '_>,
+        calls: &'a [WindowCall],
+        layout: Layout,
+    ) -> StepResult<Self> {
         let ordered = calls.iter().find(|call| !call.order.is_empty());
         let mut carried = Self {
             site,
+            layout,
+            locals: Vec::new(),
             ordered,
             picked: Vec::new(),
             types: HashMap::new(),
@@ -76,19 +113,6 @@ impl<'a> Carried<'a> {
             parts: Vec::new(),
             carries: Vec::new(),
         };
-        if !calls
-            .iter()
-            .filter(|call| !call.order.is_empty())
-            .map(|call| {
-                call.order
-                    .iter()
-                    .map(|key| (carried.identity(key.value), key.is_descending, key.has_least_nulls))
-                    .collect_vec()
-            })
-            .all_equal()
-        {
-            return Err("its functions have different orders; put each order in a select of its own".into());
-        }
         let picks =
             |call: &&WindowCall| PICKING.contains(&call.function.as_str()) || matches!(call.frame, Frame::Rows(..));
         carried.picked = calls.iter().filter(picks).filter_map(|call| carried.argument(call)).unique().collect();
@@ -96,12 +120,13 @@ impl<'a> Carried<'a> {
         if calls.iter().any(|call| picks(&call))
             && !keys.all(|key| key.has_least_nulls && key.is_descending == carried.is_descending())
         {
-            return Err("its order mixes directions, or has NULLS FIRST or LAST against the default".into());
+            let line = site.editor.names.script.line(ordered.map_or(site.step.token, |call| call.span.start));
+            return Err(format!("its order at line {line} mixes directions, or has NULLS FIRST or LAST against the default. Order by values that all rise, such as `-x` for `x DESC`").into());
         }
         let arguments = calls.iter().filter_map(|call| carried.argument(call)).unique().collect_vec();
         carried.types = arguments.iter().cloned().zip(prober.types(site.rows, &arguments).await?).collect();
         for call in calls {
-            check_call(call, carried.argument(call).and_then(|value| carried.types.get(&value)))?;
+            check_call(site, call, carried.argument(call).and_then(|value| carried.types.get(&value)))?;
         }
         let picked_by = |extreme: &str| {
             let calls = calls.iter().filter(|call| !call.ignores_nulls && carried.extreme(call) == Some(extreme));
@@ -113,17 +138,19 @@ impl<'a> Carried<'a> {
                 "it takes both the first and the last value without an ORDER BY. Add one, or use min and max".into()
             );
         }
+        if layout == Layout::OnePass && calls.iter().any(|call| call.function == "dense_rank") {
+            // A set tells apart some values that an order does not, such as 0.0 and -0.0.
+            let types = prober.types(site.rows, &carried.order_values()).await?;
+            if !types.iter().all(|kind| kind.is_listable() && !kind.is_floating()) {
+                return Err(NEEDS_A_SECOND_READ.into());
+            }
+        }
         carried.nulls_last = nulls_last;
         Ok(carried)
     }
 
     fn text(&self, span: Span) -> String {
         self.site.editor.draft.render(span)
-    }
-
-    /// What tells whether two expressions are the same.
-    fn identity(&self, value: Span) -> Result<ColumnRef, String> {
-        self.site.editor.names.only_column(value).ok_or_else(|| self.text(value))
     }
 
     /// The value that a call takes from each row. `count(*)` and the ranks take none.
@@ -163,10 +190,6 @@ impl<'a> Carried<'a> {
         self.ordered.iter().flat_map(|call| &call.order).map(|key| self.text(key.value)).collect()
     }
 
-    pub fn first_of_order(&self) -> Option<String> {
-        self.order_values().into_iter().next()
-    }
-
     /// The order's values and the picked ones, in a struct that sorts as the rows do, or the other way round.
     fn fields(&self) -> Vec<String> {
         let null_flags = self.nulls_last.iter().map(|value| format!("({value}) IS NULL"));
@@ -185,7 +208,7 @@ impl<'a> Carried<'a> {
     }
 
     /// A window within one range.
-    fn over(&self, is_ordered: bool, breaks_ties: bool, frame: &str) -> String {
+    pub fn over(&self, is_ordered: bool, breaks_ties: bool, frame: &str) -> String {
         let keys = self.site.rows.keys.iter().cloned().chain([self.site.helper_name("range")]).join(", ");
         let ties = self.fields().into_iter().skip(self.order_values().iter().unique().count()).filter(|_| breaks_ties);
         let ties = ties.map(|value| format!(", ({value}){}", if self.is_descending() { " DESC" } else { "" })).join("");
@@ -197,62 +220,69 @@ impl<'a> Carried<'a> {
         )
     }
 
-    fn part(&mut self, aggregate: String) -> String {
-        format!("_part{}", position(&mut self.parts, aggregate))
+    /// The SQL by which the select's items get a window function's value within the row's range.
+    fn local(&mut self, call: String) -> String {
+        match self.layout {
+            Layout::JoinedBack => call,
+            Layout::OnePass => {
+                let index = position(&mut self.locals, call);
+                self.name("local", index)
+            }
+        }
     }
 
-    fn carry(&mut self, value: String) -> String {
-        let index = position(&mut self.carries, value);
-        self.carry_name(index)
+    /// A row's number within its range, as a window function.
+    pub fn row_number(&self) -> String {
+        match self.ordered {
+            Some(_) => format!("row_number() {}", self.over(true, true, "")),
+            None => format!("row_number() {}", self.over(false, false, "ORDER BY NULL")),
+        }
     }
 
-    fn carry_name(&self, index: usize) -> String {
-        self.site.helper_name(&format!("carried{}_", index + 1))
+    fn part(&mut self, aggregate: String) -> usize {
+        position(&mut self.parts, aggregate)
     }
 
-    /// A window over a key's ranges.
-    fn ranges(&self, frame: &str) -> String {
-        let (.., keys) = self.site.renamed_keys();
-        let partition = if keys.is_empty() { String::new() } else { format!("PARTITION BY {} ", keys.join(", ")) };
-        let direction = self.ordered.map(|call| self.text(call.order[0].direction)).unwrap_or_default();
-        let order = format!("{} {direction}", self.site.helper_name("at"));
-        format!("OVER ({partition}ORDER BY {} ROWS BETWEEN {frame})", order.trim_end())
+    fn carry(&mut self, carry: Carry) -> String {
+        let index = position(&mut self.carries, carry);
+        self.name("carried", index)
     }
 
-    /// Applies `merge` to each range's `aggregate`, over the other ranges that the frame takes in, or over all of them.
-    fn merged(&mut self, merge: &str, aggregate: String, frame: Frame) -> String {
-        let frame = match frame {
-            Frame::Running => "UNBOUNDED PRECEDING AND 1 PRECEDING",
-            Frame::Remaining => "1 FOLLOWING AND UNBOUNDED FOLLOWING",
-            _ => "UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING",
-        };
+    /// The name of a local, a part or a carry, by its position.
+    pub fn name(&self, what: &str, index: usize) -> String {
+        self.site.helper_name(&format!("{what}{}_", index + 1))
+    }
+
+    /// Applies `function` to each range's `aggregate`, over the other ranges that the frame takes in, or over all of them.
+    fn merged(&mut self, function: &str, aggregate: String, frame: Frame) -> String {
         let part = self.part(aggregate);
-        self.carry(format!("{merge}({part}) {}", self.ranges(frame)))
+        self.carry(Carry::Merged { function: function.into(), part, frame })
     }
 
     /// The `count` rows before or after the range, nearest first, and the row's distance from that edge, from 1.
     fn neighbours(&mut self, count: usize, is_before: bool) -> Result<(String, String), String> {
         if count > MAX_NEIGHBOURS {
-            return Err("it reaches over too many rows".into());
+            return Err(format!("it reaches over more than {MAX_NEIGHBOURS} rows"));
         }
         let ascends = is_before == self.is_descending();
-        let nearest = |rows: String| format!("slice(sort_array({rows}, {ascends}), 1, {count})");
-        let nearest_rows = self.part(match count {
-            1 => format!("array({}({}))", if ascends { "min" } else { "max" }, self.row()),
-            _ => nearest(format!("collect_list({})", self.row())),
+        let nearest = format!("{}({})", if ascends { "min" } else { "max" }, self.row());
+        let part = self.part(match (self.layout, count) {
+            (Layout::OnePass, 1) => nearest,
+            (Layout::OnePass, _) => {
+                return Err(NEEDS_A_SECOND_READ.into());
+            }
+            (Layout::JoinedBack, 1) => format!("array({nearest})"),
+            (Layout::JoinedBack, _) => {
+                format!("slice(sort_array(collect_list({}), {ascends}), 1, {count})", self.row())
+            }
         });
-        let frame = if is_before {
-            format!("{count} PRECEDING AND 1 PRECEDING")
-        } else {
-            format!("1 FOLLOWING AND {count} FOLLOWING")
-        };
-        let rows = self.carry(nearest(format!("flatten(collect_list({nearest_rows}) {})", self.ranges(&frame))));
-        let number = format!("row_number() {}", self.over(true, true, ""));
+        let rows = self.carry(Carry::Neighbours { part, count, is_before, ascends });
+        let number = self.local(self.row_number());
         if is_before {
             return Ok((rows, number));
         }
         let size = self.part("count(*)".into());
-        Ok((rows, format!("CAST({} + 1 - {number} AS INT)", self.carry(size))))
+        Ok((rows, format!("CAST({} + 1 - {number} AS INT)", self.carry(Carry::Own(size)))))
     }
 
     /// `sum`, `count`, `min` or `max` of `value` over the call's frame. `of_row` is that value for a carried `_row`.
@@ -264,12 +294,15 @@ impl<'a> Carried<'a> {
         kind: &str,
     ) -> Result<String, String> {
         let aggregate = format!("{function}({value})");
-        let local =
-            format!("{aggregate} {}", self.over(!call.order.is_empty(), call.counts_rows, &self.text(call.frame_text)));
+        let over = self.over(!call.order.is_empty(), call.counts_rows, &self.text(call.frame_text));
+        let local = self.local(format!("{aggregate} {over}"));
         let typed = |sum: String| if function == "sum" { format!("CAST({sum} AS {kind})") } else { sum };
         let others = match call.frame {
             Frame::Other | Frame::Reach { .. } => {
-                return Err("its frame is of a kind that cannot be cut, at least beside the other functions".into());
+                let place = located(self.site.editor.names, call.span.start);
+                return Err(format!(
+                    "the frame of {place} is of a kind that cannot be cut. Write it as a join on that range, with GROUP BY"
+                ));
             }
             Frame::Rows(0, 0) => return Ok(local),
             Frame::Rows(before, after) => {
@@ -305,33 +338,40 @@ impl<'a> Carried<'a> {
     }
 
     fn ranking(&mut self, function: &str, argument: &str) -> String {
-        let tied = self.over(true, false, "");
-        let untied = self.over(true, true, "");
-        let counted = if function == "dense_rank" {
-            format!("count(DISTINCT struct({}))", self.order_values().join(", "))
-        } else {
-            "count(*)".into()
+        let counted = match (function, self.layout) {
+            ("dense_rank", Layout::JoinedBack) => format!("count(DISTINCT struct({}))", self.order_values().join(", ")),
+            // A window has no `DISTINCT`. `one_pass` takes the size of this set.
+            ("dense_rank", Layout::OnePass) => format!("collect_set(struct({}))", self.order_values().join(", ")),
+            _ => "count(*)".into(),
         };
         let before = format!("coalesce({}, 0)", self.merged("sum", counted, Frame::Running));
+        let tied = self.over(true, false, "");
         match function {
-            "row_number" => return format!("CAST(row_number() {untied} + {before} AS INT)"),
-            "rank" | "dense_rank" => return format!("CAST({function}() {tied} + {before} AS INT)"),
+            "row_number" => return format!("CAST({} + {before} AS INT)", self.local(self.row_number())),
+            "rank" | "dense_rank" => {
+                return format!("CAST({} + {before} AS INT)", self.local(format!("{function}() {tied}")));
+            }
             _ => {}
         }
         let all = self.merged("sum", "count(*)".into(), Frame::Whole);
         match function {
             "percent_rank" => {
-                format!("IF({all} > 1, (rank() {tied} + {before} - 1) / ({all} - 1), percent_rank() {tied})")
+                let [rank, own] = ["rank", function].map(|name| self.local(format!("{name}() {tied}")));
+                format!("IF({all} > 1, ({rank} + {before} - 1) / ({all} - 1), {own})")
             }
-            "cume_dist" => format!("coalesce((count(*) {tied} + {before}) / {all}, cume_dist() {tied})"),
+            "cume_dist" => {
+                let [peers, own] = ["count(*)", "cume_dist()"].map(|call| self.local(format!("{call} {tied}")));
+                format!("coalesce(({peers} + {before}) / {all}, {own})")
+            }
             // The first tiles have one row more.
             _ => {
-                let rows = format!("row_number() {untied} + {before} - 1");
+                let rows = format!("{} + {before} - 1", self.local(self.row_number()));
                 let size = format!("{all} DIV ({argument})");
                 let tile = format!(
                     "greatest(({rows}) DIV ({size} + 1), ({rows} - {all} % ({argument})) DIV greatest({size}, 1))"
                 );
-                format!("CAST(coalesce(1 + {tile}, ntile({argument}) {untied}) AS INT)")
+                let own = self.local(format!("ntile({argument}) {}", self.over(true, true, "")));
+                format!("CAST(coalesce(1 + {tile}, {own}) AS INT)")
             }
         }
     }
@@ -400,38 +440,16 @@ impl<'a> Carried<'a> {
                     call.arguments.iter().map(|&argument| self.text(argument)).format(", "),
                     self.over(true, true, "")
                 );
-                format!(
-                    "IF({count} - {distance} BETWEEN 0 AND size({rows}) - 1, {rows}[{count} - {distance}].{}, {local})",
-                    self.field(&value)
-                )
+                let local = self.local(local);
+                let field = self.field(&value);
+                match count {
+                    1 => format!("IF({distance} = 1 AND size({rows}) > 0, {rows}[0].{field}, {local})"),
+                    _ => format!(
+                        "IF({count} - {distance} BETWEEN 0 AND size({rows}) - 1, {rows}[{count} - {distance}].{field}, {local})"
+                    ),
+                }
             }
             _ => return Err(format!("there is no patch for this {function}")),
         })
-    }
-
-    /// What follows the select's tables, and its hint. `range` is a hot row's range, and `test` tells those rows.
-    pub fn joined(&self, range: &str, test: Option<String>) -> (String, String) {
-        let site = self.site;
-        let (items, mut on, keys) = self.site.renamed_keys();
-        let [range_name, at, cut, table] = ["range", "at", "cut", "ranges"].map(|name| site.helper_name(name));
-        let [outer, inner] = [1, 2].map(|steps| site.editor.line_break(site.editor.prefix(1).start, steps));
-        let of_row = test.as_ref().map_or(range.into(), |test| format!("IF({test}, {range}, 0)"));
-        let parts = self.parts.iter().enumerate().map(|(index, part)| format!("{part} AS _part{index}"));
-        let parts =
-            site.rows.select(&items.into_iter().chain([format!("{range} AS {at}")]).chain(parts).join(", "), test);
-        let carries = self
-            .carries
-            .iter()
-            .enumerate()
-            .map(|(index, value)| format!("{inner}{value} AS {}", self.carry_name(index)));
-        let groups = keys.iter().chain([&at]).join(", ");
-        let columns = keys.iter().cloned().chain([at.clone()]).chain(carries).join(", ");
-        on.push(format!("{range_name} <=> {at}"));
-        let joined = format!(
-            "{outer}CROSS JOIN LATERAL (SELECT {of_row} AS {range_name}) AS {cut}{outer}LEFT JOIN (SELECT {}{inner}FROM ({parts} GROUP BY {groups}){outer}) AS {table} ON {}",
-            columns.replace(&format!(", {inner}"), &format!(",{inner}")),
-            on.join(" AND ")
-        );
-        (joined, format!("BROADCAST({table})"))
     }
 }

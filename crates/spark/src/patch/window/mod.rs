@@ -1,20 +1,22 @@
 //! A window. Spark cuts a ranking with a limit short by itself, and others are cut into [`ranges`].
 
 mod carried;
+mod cut;
+mod joined_back;
+mod one_pass;
 mod ranges;
 mod staggered;
 
 use unskew_core::{
     error::Result,
-    skew::{Baseline, Forecast, Side, Situation, report::Strategy, window},
+    skew::{Baseline, Forecast, Side, Situation, cost::spark as cost, report::Strategy, window},
 };
 
 use super::{Counting, Fix, Offers, Prober, Site, plain::coalesced_anyway};
-use crate::{
-    conf,
-    declined::catch_declined,
-    text::{Frame, WindowCall},
-};
+use crate::{conf, declined::catch_declined, text::WindowCall};
+
+/// What one more shuffle, sort and window costs for a row.
+const SHUFFLED_ROW: f64 = cost::SHUFFLE_WRITE + cost::SHUFFLE_READ + cost::SORT + cost::WINDOW;
 
 impl Site<'_> {
     pub async fn window_offers(
@@ -43,11 +45,11 @@ impl Site<'_> {
             {
                 Err("it needs no fix".into())
             }
-            Some(calls) if calls.iter().all(|call| matches!(call.frame, Frame::Reach { .. })) => {
-                catch_declined(staggered::offer(self, prober, calls).await)?
-            }
             Some(calls) => catch_declined(ranges::offer(self, prober, calls).await)?,
-            None => Err("a function has DISTINCT, FILTER or the like".into()),
+            None => Err(format!(
+                "a function near line {} has DISTINCT, FILTER or the like. Write FILTER as IF inside its argument",
+                self.editor.names.script.line(self.step.token)
+            )),
         };
         let fix =
             Fix { counting: if top.is_some() { Counting::Predicted } else { Counting::Profiled }, ..Fix::default() };

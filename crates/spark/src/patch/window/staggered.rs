@@ -13,13 +13,13 @@
 //! It is safe when the function looks at nothing but its frame, and the order is of an exact type.
 
 use itertools::Itertools;
-use unskew_core::words::quoted;
 
-use super::ranges::{forecast, hot_keys, measure_width};
+use super::cut::measure_width;
 use crate::{
     declined::StepResult,
     patch::{
-        Edit, Fix, Need, Prober, Proposal, Site,
+        Need, Prober, Site,
+        safety::located,
         site::{TextEdit, as_number},
     },
     text::{Frame, Span, WindowCall, functions},
@@ -43,8 +43,13 @@ const FRAME_PICKERS: [&str; 11] = [
     "nth_value",
 ];
 
-pub async fn offer(site: &Site<'_>, prober: &mut Prober<'_, '_>, calls: &[WindowCall]) -> StepResult<Proposal> {
-    let hot = hot_keys(site)?;
+/// The edit for some calls of one order, and the largest range's share of the hot key's rows.
+pub async fn rewrite(
+    site: &Site<'_>,
+    prober: &mut Prober<'_, '_>,
+    calls: &[WindowCall],
+    hot: &[usize],
+) -> StepResult<(TextEdit, f64)> {
     let text = |span: Span| site.editor.draft.render(span);
     let orders = calls.iter().map(|call| call.order.iter().map(|key| text(key.value)).exactly_one().ok());
     let value = orders.dedup().exactly_one().ok().flatten().ok_or("its functions have different orders")?;
@@ -53,7 +58,11 @@ pub async fn offer(site: &Site<'_>, prober: &mut Prober<'_, '_>, calls: &[Window
         .iter()
         .find(|call| !functions::is_order_free_aggregate(&call.function) && !FRAME_PICKERS.contains(&&*call.function))
     {
-        return Err(format!("{} is not known to depend on nothing but its frame", quoted(&call.function)).into());
+        return Err(format!(
+            "{} is not known to depend on nothing but its frame. Move it to a select of its own",
+            located(site.editor.names, call.span.start)
+        )
+        .into());
     }
     let kind = prober.types(site.rows, std::slice::from_ref(&value)).await?.remove(0);
     // A double could not tell large integers apart.
@@ -69,7 +78,7 @@ pub async fn offer(site: &Site<'_>, prober: &mut Prober<'_, '_>, calls: &[Window
         _ => 0.0,
     };
     let least = OFFSETS_PER_RANGE * calls.iter().map(offset).fold(0.5, f64::max);
-    let (width, largest) = measure_width(site, prober, &as_number(&value, &kind)?, &hot, least).await?;
+    let (width, largest) = measure_width(site, prober, (&as_number(&value, &kind)?, hot), least, 1.0).await?;
     let quarter = Some((width / 4.0).ceil()).filter(|quarter| *quarter < 1e15).ok_or("its frame is too wide")?;
     let width = 4.0 * quarter;
     let inner = site.editor.line_break(calls[0].span.start, 1);
@@ -91,7 +100,5 @@ pub async fn offer(site: &Site<'_>, prober: &mut Prober<'_, '_>, calls: &[Window
             ),
         )
     };
-    let edit = Some(Edit::Text(TextEdit { replaced: calls.iter().map(rewritten).collect(), ..TextEdit::default() }));
-    let method = "cuts the order into ranges twice, so that one range of each row holds its whole frame".into();
-    Ok(site.propose(forecast(site, &hot, largest), method, Fix { edit, ..Fix::default() }))
+    Ok((TextEdit { replaced: calls.iter().map(rewritten).collect(), ..TextEdit::default() }, largest))
 }
