@@ -18,7 +18,7 @@ from checks import (
     spark_reports,
     spark_tpcds,
 )
-from checks.patch_safety import cases, retries, seeded
+from checks.patch_safety import cases, retries, scripts, seeded
 from checks.service import serve
 
 PARTS = [
@@ -54,6 +54,7 @@ def on_one_server(folder: Path, parts: list[str], arguments: argparse.Namespace)
             cases.create_tables(server.session.newSession())
         if "safety" in parts:
             cases.check(server.session)
+            scripts.check(server.session)
             retries.check(server.session)
             seeded.check(server.session, arguments.seed, seeded.QUICK_PATCHES)
         if "reports" in parts:

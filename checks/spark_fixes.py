@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from checks.local_spark import NO_BROADCAST, ConnectServer, under
+from checks.patch_safety import queries
 from checks.service import Json, Service
 from checks.spark_patches import ZONES, replay
 
@@ -47,14 +48,7 @@ FIXED = [
 TIED = ["rank()", "dense_rank()", "percent_rank()", "cume_dist()", "sum(d)", "count(v)", "max(s)", "avg(v)"]
 UNTIED = ["row_number()", "ntile(7)", "lag(v)", "lead(s, 3, 'none')", "lag(t, 2)"]
 FRAMED = ["sum(v)", "count(*)", "min(f)", "avg(v)", "last_value(v) ignore nulls", "first(s, true)", "last_value(s)"]
-FRAMES = [
-    "rows unbounded preceding",
-    "rows between unbounded preceding and 1 preceding",
-    "rows between current row and unbounded following",
-    "rows between unbounded preceding and unbounded following",
-    "rows 3 preceding",
-    "rows between 1 preceding and 40 following",
-]
+FRAMES = [*queries.FRAMES, "rows between 1 preceding and 40 following"]
 
 
 def write_tables(folder: Path, seed: int, hot: int, reach: int) -> None:

@@ -70,6 +70,7 @@ class Generator:
             "spark.sql.session.timeZone": self.pick(*ZONES),
             "spark.sql.parser.escapedStringLiterals": self.pick("true", *["false"] * 7),
         }
+        self.listing = self.pick("listed", "listed", "any")
 
     def pick(self, *options: str) -> str:
         return self.random.choice(options)
@@ -77,8 +78,9 @@ class Generator:
     def key(self) -> str:
         return self.pick("n", "n", "c3", "d", *self.keys)
 
-    def source(self) -> str:
+    def source(self, nested_share: float = 0.3) -> str:
         """Something with the columns of `a`."""
+        twice = "(select * from a union all select * from a)"
         nested = [
             "stored",
             "(select * from a where id % 5 > 0)",
@@ -86,10 +88,11 @@ class Generator:
             "(select a.* from a left semi join b on a.g = b.g)",
             "(select * from (select *, row_number() over (partition by id % 300 order by id) as rn from a) where rn = 1)",
             "(select *, count(*) over (partition by g) as peers from a)",
+            f"(select * from (select *, row_number() over (partition by id order by g) as rn from {twice}) where rn = 1)",
         ]
         if self.settings["spark.sql.caseSensitive"] == "true":
             nested += ["(select n + 1 as N, id + 1 as ID, 7 as T, * from a)"] * 3
-        return self.pick(*nested) if self.random.random() < 0.3 else "a"
+        return self.pick(*nested) if self.random.random() < nested_share else "a"
 
     def key_pair(self) -> tuple[str, str]:
         key = self.key()
@@ -99,7 +102,9 @@ class Generator:
         kind, (left, right) = self.pick(*JOIN_KINDS), self.key_pair()
         has_right = not kind.startswith("left ")
         on = f"on l.{left} {self.pick('=', '=', '=', '<=>')} r.{right}"
-        on += self.pick("", "", "", " and l.g = r.g", " and l.t > r.t", " and r.id % 4 > 0")
+        on += self.pick(
+            "", "", "", " and l.g = r.g", " and l.t > r.t", " and r.id % 4 > 0", " and l.g = r.g and r.g = 1"
+        )
         filters = ["", "", " where l.c3 = 'c1'", " where l.price >= 9.99"]
         filters += [" where r.c5 = 'c1'", " where r.id is null or l.c5 = r.c3"] * has_right
         where = self.pick(*filters)
@@ -109,7 +114,7 @@ class Generator:
         )
         form = self.random.random()
         if form < 0.2 and left == right and left not in ("c3", "c5"):
-            on, items = f"using ({left})", f"{items}, {left} as merged"
+            on, items = f"using ({left})", f"{items}, {self.pick('', '', 'l.')}{left} as merged"
         elif form < 0.3:
             kind = self.pick("inner", "inner", "left", "left semi")
             on, where = "on cast(l.digits as bigint) = r.n", " where l.digits rlike '^[0-9]+$'"
@@ -139,8 +144,8 @@ class Generator:
 
     def pairing(self, kind: str, condition: str, strategy: str) -> Query:
         others = ["left", "left semi", "left anti"]
-        join = self.pick(*others, *["inner"] * (15 if strategy == "or_union" else 2))
-        other = "" if join.startswith("left ") else ", r.id as other"
+        join = self.pick(*others, *["inner"] * 2)
+        other = "" if join.startswith("left ") else self.pick(", r.id as other", ", r.t, r.id as other")
         sql = f"select l.id, l.g, l.c3{other} from {self.source()} l {join} join b r on {condition}"
         return Query(kind, sql, [strategy], ["c3 = 'c1'"])
 
@@ -154,7 +159,8 @@ class Generator:
 
     def or_join(self) -> Query:
         (left, right), other = self.key_pair(), self.pick("t", "price", "x", "local_time")
-        return self.pairing("or join", f"l.{left} = r.{right} or l.{other} = r.{other}", "or_union")
+        either = f"l.{left} = r.{right} or l.{other} = r.{other}"
+        return self.pairing("or join", self.pick(either, either, f"l.g = r.g and ({either})"), "or_union")
 
     def group(self) -> Query:
         key = self.key()
@@ -183,7 +189,8 @@ class Generator:
         key = self.key()
         partition = self.pick(*[f"partition by {key}"] * 5, f"partition by {key}, g", "")
         column, direction = self.pick(*ORDERS), self.pick("", " desc")
-        order = f"{partition} order by {column}{direction}"
+        coarse = self.pick("", "", "", f"g{direction}, ", f"name{direction}, ")
+        order = f"{partition} order by {coarse}{column}{direction}"
         form = self.random.random()
         if form < 0.2:
             calls = [f"{call} over ({partition})" for call in self.random.sample(AGGREGATES, 2)]
@@ -192,11 +199,14 @@ class Generator:
             calls = [f"{call} over ({order})" for call in self.random.sample(AGGREGATES + RANKS, 2)]
         elif form < 0.65:
             frame = f"range between {DISTANCES[column]} preceding and current row"
-            calls = [f"{self.pick(*AGGREGATES)} over ({order} {frame})"]
+            calls = [f"{self.pick(*AGGREGATES)} over ({partition} order by {column}{direction} {frame})"]
         else:
             order += f", id{direction}"
             calls = [f"{self.pick(*BY_POSITION)} over ({order})"]
             calls.append(f"{self.pick(*AGGREGATES, *PICKS * 2)} over ({order} {self.pick(*FRAMES)})")
+        if self.random.random() < 0.2:
+            other = self.pick(partition, partition, "partition by g")
+            calls.append(f"{self.pick(*RANKS, 'sum(v)')} over ({other} order by {self.pick(*ORDERS)} desc)")
         conditions = ["c3 = 'c1'", "r0 is not null"]
         if self.random.random() < 0.2:
             calls.append(f"avg(price) over ({partition})")
@@ -206,10 +216,27 @@ class Generator:
             sql = "select id, g, first_value(name) over (partition by n) as r0 from a where n = 1"
             return Query("window", sql, ["ranges"], ["r0 is not null"])
         items = ", ".join(f"{call} as r{number}" for number, call in enumerate(calls))
-        sql = f"select id, g, c3, price, {items} from {self.source()} l"
-        if self.random.random() < 0.08:
+        more = self.pick(
+            *[""] * 5,
+            " where id % 7 > 0 and (g < 2 or t > 50)",
+            " left join (select id as other from b) r on other = l.id % 90",
+            " lateral view explode(array(1, 2)) e as copy where copy = 1",
+        )
+        sql = f"select id, g, c3, price, {items} from {self.source(0.6)} l{more}"
+        if not more and self.random.random() < 0.05:
             sql = f"select w.* from (select distinct g as own from b) o, lateral ({sql} where l.g = o.own) w"
         return Query("window", sql, ["ranges"], conditions)
+
+    def tied_window(self) -> Query:
+        """Which row gets which number is open, so only the numbers and the rows are compared, each on their own."""
+        key, order = self.pick("n", "d", "c3"), self.pick("1", "null", "g", "g desc", "name, g")
+        numbered = (
+            f"select id, {key} as k, row_number() over (partition by {key} order by {order}) from {self.source(0.6)} l"
+        )
+        sql = (
+            f"select sum(id) as id, 0 as g, sort_array(collect_list(r)) as r0 from ({numbered}) t(id, k, r) group by k"
+        )
+        return Query("window", sql, ["ranges"], ["id > 0"])
 
     def sort(self) -> Query:
         key = self.pick(*(key for key in self.keys if key != "anycase"))
@@ -242,6 +269,7 @@ class Generator:
             self.group: 10,
             self.percentile: 3,
             self.window: 34,
+            self.tied_window: 5,
             self.sort: 4,
         }
         (make,) = self.random.choices(list(weights), list(weights.values()))

@@ -75,12 +75,12 @@ def first_line(error: Exception) -> str:
     return str(getattr(error, "java_exception", error)).strip().splitlines()[0][:300]
 
 
-def patches_of(today: SparkSession, query: Query) -> list[tuple[str, Any]]:
+def patches_of(today: SparkSession, query: Query, keys: str) -> list[tuple[str, Any]]:
     """For each strategy, its advice with a patch, or else an outcome and the reason for it."""
     session, found = RememberingSession(today), []
     for strategy in query.strategies:
         try:
-            advice = unskew.advise(session, query.sql, strategy=strategy, seed=1)
+            advice = unskew.advise(session, query.sql, strategy=strategy, keys=keys, seed=1)
         except unskew.Error as error:
             outcomes = {"strategy_refused": "declined", "query_failed": "refused by Spark"}
             is_ours = "Spark refuses the patch" in error.detail or "other columns" in error.detail
@@ -98,7 +98,7 @@ def try_query(sessions: dict[str, SparkSession], seed: str) -> list[tuple[Query,
     generator = Generator(seed, tables.has_collations(sessions["today"]))
     query, settings = generator.query(), generator.settings
     with under(sessions["today"], settings) as today:
-        found = patches_of(today, query)
+        found = patches_of(today, query, generator.listing)
     outcomes = [(query, outcome, reason) for outcome, reason in found if outcome != "patched"]
     patches = [advice for outcome, advice in found if outcome == "patched"]
     day = generator.pick("today", "tomorrow", "tomorrow", "later")

@@ -39,7 +39,7 @@ VALUES = {
     "v": ("BIGINT", "IF(id % 3 = 0, NULL, pmod(hash(id), 1000) - 300)"),
     "price": ("DECIMAL(9, 2)", "IF(n = 1, 9.99, r / 7)"),
     "huge": ("DECIMAL(30, 2)", "100000000000000000000BD + r"),
-    "x": ("DOUBLE", "CASE id % 97 WHEN 0 THEN double('nan') WHEN 1 THEN double('-inf') ELSE r / 4 END"),
+    "x": ("DOUBLE", "CASE id % 97 WHEN 0 THEN double('nan') WHEN 1 THEN double('-inf') ELSE r / 4 - 20 END"),
     "local_time": (
         "TIMESTAMP_NTZ",
         "make_timestamp_ntz(2024, 3, 10 + (r + 60) DIV 1440, (r + 60) DIV 60 % 24, (r + 60) % 60, 0)",
