@@ -2,8 +2,9 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benches import event_logs, ingest, kinds, limits, queries, real_keys, serving, spark_advice, tpcds, tpch
+from benches import event_logs, ingest, kinds, limits, queries, real_keys, serving, spark_advice, tpcds, tpch, weights
 from benches.measure import Bench
+from benches.nightly import run as nightly
 
 SECTIONS = {
     "joins": queries.joins,
@@ -15,6 +16,8 @@ SECTIONS = {
     "limits": limits.run,
     "cluster": queries.on_cluster,
     "advice": spark_advice.run,
+    "nightly": nightly.run,
+    "weights": weights.run,
     "kinds": kinds.here,
     "kinds-on-spark": kinds.on_spark,
     "ingest": ingest.run,
