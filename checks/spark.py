@@ -18,7 +18,7 @@ from checks import (
     spark_reports,
     spark_tpcds,
 )
-from checks.patch_safety import cases, retries, scripts, seeded
+from checks.patch_safety import cases, retries, screening, scripts, seeded
 from checks.service import serve
 
 PARTS = [
@@ -55,6 +55,7 @@ def on_one_server(folder: Path, parts: list[str], arguments: argparse.Namespace)
         if "safety" in parts:
             cases.check(server.session)
             scripts.check(server.session)
+            screening.check(server.session)
             retries.check(server.session)
             seeded.check(server.session, arguments.seed, seeded.QUICK_PATCHES)
         if "reports" in parts:

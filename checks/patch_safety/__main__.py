@@ -5,9 +5,9 @@ import tempfile
 from pathlib import Path
 
 from checks import local_spark
-from checks.patch_safety import cases, retries, scripts, seeded
+from checks.patch_safety import cases, retries, screening, scripts, seeded
 
-PARTS = ["cases", "scripts", "retries", "seeded"]
+PARTS = ["cases", "scripts", "screening", "retries", "seeded"]
 # From this many patches on, the JVM's optimizing compiler pays for itself.
 LONG_RUN = 500
 
@@ -27,12 +27,14 @@ def main() -> None:
         settings |= {"spark.ui.enabled": "false", "spark.sql.ui.explainMode": "simple"}
     with tempfile.TemporaryDirectory() as folder:
         spark = local_spark.start(Path(folder), 4, "3g", settings)
-        if {"cases", "scripts"} & set(parts):
+        if {"cases", "scripts", "screening"} & set(parts):
             cases.create_tables(spark.newSession())
         if "cases" in parts:
             cases.check(spark)
         if "scripts" in parts:
             scripts.check(spark)
+        if "screening" in parts:
+            screening.check(spark)
         if "retries" in parts:
             retries.check(spark)
         if "seeded" in parts:

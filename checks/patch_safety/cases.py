@@ -11,6 +11,7 @@ import unskew
 from pyspark.sql import SparkSession
 
 from checks.local_spark import NO_BROADCAST, difference, tasks_by_stage, under
+from checks.patch_safety.tables import has_collations
 
 SETTINGS = {**NO_BROADCAST, "spark.sql.shuffle.partitions": "8", "spark.sql.adaptive.enabled": "false"}
 TASK_PER_FILE = {"spark.sql.files.maxPartitionBytes": "1m", "spark.sql.files.openCostInBytes": "1m"}
@@ -39,6 +40,10 @@ TABLES = {
 }
 NEW_YORK = {"spark.sql.session.timeZone": "America/New_York"}
 JOIN = "select o.id, c.state from o join c on o.k = c.k"
+ANSI = {"spark.sql.ansi.enabled": "true"}
+# The cast fails where `g` is 1, and Spark applies the later filter before it.
+LATER_FILTER = "with w as ({}) select * from w where g = 0"
+TEXT_NUMBER = "cast(if(g = 1, name, s) as int)"
 # Each has a strategy, settings, and None if it must be patched, or else words of the reason why it must not be.
 ANSWERS: list[tuple[str, str, dict[str, str], str | None]] = [
     ("select g, (select median(x) from o where o.g = d.g) from d", "auto", {}, "not checked"),
@@ -65,11 +70,23 @@ ANSWERS: list[tuple[str, str, dict[str, str], str | None]] = [
     (
         "select count(*) from o join c on cast(o.s as bigint) = c.k where o.s rlike '^[0-9]+$'",
         "split_union",
-        {"spark.sql.ansi.enabled": "true"},
+        ANSI,
         None,
     ),
     ("select id, count(amt, nullif(id % 3, 1)) over (partition by k order by id) n from o", "auto", {}, None),
     ("select k, first_value(name) over (partition by k) as name from o where k = 42", "auto", {}, None),
+    (
+        LATER_FILTER.format(f"select g, sum({TEXT_NUMBER}) over (partition by g order by id) s from o"),
+        "auto",
+        ANSI,
+        None,
+    ),
+    (
+        LATER_FILTER.format(f"select g, median(n) m from (select g, {TEXT_NUMBER} + id n from o) group by g"),
+        "auto",
+        ANSI,
+        "no fix",
+    ),
     ("select count(*) from o where state in (select state from c)", "salt_replicate", {}, None),
     ("select k, count(*) from o where input_file_name() like '%part%' group by k", "two_phase", {}, "input_file_name"),
     (
@@ -82,11 +99,11 @@ ANSWERS: list[tuple[str, str, dict[str, str], str | None]] = [
 # Each has its verdict, and words of its diagnosis.
 VERDICTS = [
     ("select * from joined", "fixed", "of the view joined"),
-    ("select nullif(k, 42) from o except select k from c", "fixed", "Key null holds 70%"),
+    ("select nullif(k, 42) from o except select k from c", "not_fixed", "Key null holds 70%"),
     ("select id from o where amt < 10 or k in (select k from c)", "not_fixed", "Key 42 holds 70%"),
     (f"{JOIN} where o.id < 0", "not_checked", "no rows of o reached"),
     ("create table w using parquet partitioned by (g) as select id, g from o", "even", "has no shuffle"),
-    ("create table w using iceberg partitioned by (g) as select id, k as g from o", "not_checked", "Iceberg"),
+    ("create table w using iceberg partitioned by (g) as select id, g from o", "not_checked", "Iceberg"),
     ("select id from o", "even", "shuffles no rows"),
 ]
 DISTINCT = "select distinct o.k, o.amt from o join c on o.k = c.k"
@@ -164,6 +181,15 @@ def check_proofs(spark: SparkSession) -> None:
     )
 
 
+def check_collation(spark: SparkSession, collation: str, words: str) -> None:
+    spelled = (
+        "translate('abcdefg', substr('abcdefg', int(id % 7) + 1, int(id % 5)), substr('ABCDEFG', int(id % 7) + 1))"
+    )
+    key = f"if(k = 42, {spelled}, string(k)) collate {collation}"
+    advice = advise(spark, f"select id, rank() over (partition by {key} order by id) as r from o", partitions=4)
+    assert advice.verdict != "even" and words in str(advice), advice
+
+
 def check_adaptive_execution(spark: SparkSession, sql: str, more: dict[str, str], is_levelled: bool) -> None:
     """The advice is to do nothing exactly if Spark levels the join by itself."""
     settings = ADAPTIVE | more
@@ -212,6 +238,7 @@ def check(spark: SparkSession) -> None:
             (check_answer, ANSWERS),
             (check_verdict, VERDICTS),
             (check_proofs, [()]),
+            (check_collation, [("UTF8_LCASE", "holds 70%"), ("UNICODE_CI", "spelling")] * has_collations(spark)),
             (check_adaptive_execution, LEVELLED_BY_SPARK),
             (check_many_partitions, [(2000, True), (2001, False)]),
         ],

@@ -238,6 +238,22 @@ class Generator:
         )
         return Query("window", sql, ["ranges"], ["id > 0"])
 
+    def guarded_later(self) -> Query:
+        """A value that fails to cast on some rows, which only the outer select's filter removes."""
+        flagged = "(select *, digits = 'none' as bad, cast(digits as int) as parsed from a) l"
+        value = self.pick("parsed", "cast(digits as int)")
+        sql, strategy = self.random.choice(
+            [
+                (
+                    f"select id, g, bad, sum({value}) over (partition by n, bad order by t) as r0 from {flagged}",
+                    "ranges",
+                ),
+                (f"select l.id, l.g, bad from {flagged} left join b r on {value} = r.n or l.t = r.t", "or_union"),
+                (f"select l.id, l.g, bad from {flagged} join b r on parsed = r.i", "split_union"),
+            ]
+        )
+        return Query("later filter", f"select * from ({sql}) q where not bad", [strategy], ["id > 3"])
+
     def sort(self) -> Query:
         key = self.pick(*(key for key in self.keys if key != "anycase"))
         sql = (
@@ -270,6 +286,7 @@ class Generator:
             self.percentile: 3,
             self.window: 34,
             self.tied_window: 5,
+            self.guarded_later: 2,
             self.sort: 4,
         }
         (make,) = self.random.choices(list(weights), list(weights.values()))

@@ -122,6 +122,15 @@ async fn a_job_for_spark_is_checked_before_spark_is_asked() {
     let app = App::with(&["--spark", &format!("sc://{unused}/;token=hush")]);
     app.submit(&on_spark("drop table t")).await.problem(422, "invalid_spec", &["line 1", "changes nothing"]);
     app.submit(&on_spark("select ${day}")).await.problem(422, "invalid_spec", &["${day}", "`variables`"]);
+    for (field, value, words) in [
+        ("sample", json!(5), "at most 1"),
+        ("keys", json!("all"), "listed"),
+        ("event_log", json!("log_1"), "no event log"),
+    ] {
+        let mut spec = on_spark("select 1");
+        spec[field] = value;
+        app.submit(&spec).await.problem(422, "invalid_spec", &[words]);
+    }
     let job = app.fail(on_spark("select 1"), "spark_unavailable", &[&unused.to_string()]).await;
     assert!(!job.to_string().contains("hush") && !app.log().contains("hush"));
 }

@@ -71,6 +71,41 @@ fn a_file_outside_the_current_folder_is_named_from_its_own() {
 }
 
 #[test]
+fn a_dbt_model_gets_the_diff_with_its_jinja() {
+    let folder = project();
+    let compiled = QUERY.replace("${least}", "-1");
+    let model = QUERY.replace("orders", "{{ ref('orders') }}").replace("${least}", "{{ var('least') }}");
+    let with_block = format!("{model}\n{{% if is_incremental() %}} and id > 9 {{% endif %}}");
+    fs::write(folder.path().join("compiled.sql"), compiled).unwrap();
+    let advise = |model: &str| {
+        fs::write(folder.path().join("model.sql"), model).unwrap();
+        sql(folder.path(), "compiled.sql", &format!("{FLAGS} --source model.sql"))
+    };
+    git_apply(folder.path(), &advise(&model).stdout);
+    let patched = fs::read_to_string(folder.path().join("model.sql")).unwrap();
+    assert!(patched.matches("{{ ref('orders') }}").count() > 1 && !patched.contains("from orders"), "{patched}");
+
+    let refused = advise(&with_block);
+    assert!(refused.status.success() && refused.stdout.is_empty());
+    assert_mentions(&text(&refused.stderr), &["cannot be carried over", "the Jinja at line 4"]);
+    assert_mentions(&text(&advise("select 1").stderr), &["model.sql is not the source of compiled.sql"]);
+}
+
+#[test]
+fn a_script_keeps_its_other_statements_and_each_query_gets_advice() {
+    let folder = project();
+    let script =
+        format!("drop table old;\ncreate table staged as\n{QUERY};\n{QUERY};\nanalyze table staged compute statistics");
+    fs::write(folder.path().join("script.sql"), script).unwrap();
+    let output = sql(folder.path(), "script.sql", &format!("{FLAGS} --keys any --json"));
+    let advice: Value = serde_json::from_slice(&output.stdout).unwrap();
+    assert_eq!([0, 1].map(|step| advice["steps"][step]["action"].clone()), ["rewrite", "rewrite"]);
+    assert_mentions(&advice["sql"], &["drop table old;", "analyze table staged"]);
+    assert_mentions(&advice["warnings"][0], &["`drop table old` at line 1", "`analyze table staged` at line 11"]);
+    assert!(!advice["sql"].as_str().unwrap().contains("42"), "{}", advice["sql"]);
+}
+
+#[test]
 fn an_even_query_prints_no_diff() {
     let folder = project();
     fs::write(folder.path().join("query.sql"), "select id, count(*) from orders group by id").unwrap();

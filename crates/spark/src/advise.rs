@@ -10,6 +10,7 @@ use unskew_core::{
         report::{
             Strategy,
             advice::{KeyListing, StepAdvice, ViewPatch},
+            rounded,
             verdict::Verdict,
         },
         trace::Trace,
@@ -85,6 +86,9 @@ pub async fn advise<'a>(
             Ok(views) => {
                 let cost = planned.steps[steps_before..].iter().map(|step| step.cost).sum();
                 advisor.add_views(&mut planned, views, cost).await?;
+                let steps = &mut planned.steps[steps_before..];
+                let cost: f64 = steps.iter().map(|step| step.cost).sum();
+                steps.iter_mut().for_each(|step| step.time_lost = rounded(step.loss / cost.max(1.0)));
             }
             Err(reason) => {
                 let line = script.line(query.statement.start);

@@ -23,7 +23,8 @@ impl From<Error> for StepError {
             return Self::Fatal(error);
         }
         let cause = error.detail.split("; line ").next().unwrap_or_default();
-        Self::Declined(format!("Spark says: {}", words::shorten(cause, 300)))
+        let speaker = if cause.contains("Spark says: ") { "" } else { "Spark says: " };
+        Self::Declined(format!("{speaker}{}", words::shorten(cause, 300)))
     }
 }
 

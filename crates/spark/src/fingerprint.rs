@@ -60,7 +60,7 @@ impl Leeway {
                 .iter()
                 .map(|field| self.hashed(&format!("{value}.{}", quoted(&field.name)), &field.kind, depth))
                 .join(", "),
-            Type::Other(_) => format!("CAST({value} AS STRING)"),
+            Type::Collated(_) | Type::Other(_) => format!("CAST({value} AS STRING)"),
             _ => value.into(),
         };
         format!("{hashed}, {value} IS NULL")

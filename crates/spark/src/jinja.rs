@@ -139,7 +139,8 @@ impl Template {
     /// Why a patched text must not be carried over, if so. A patch that copies a select's clauses would copy them only
     /// as they were compiled this time.
     pub fn obstacle(&self, patched: &str) -> Option<String> {
-        let text = Text::new(self.sql.clone());
+        let blanked = |sql: String, tag: &Tag| sql.replace(&tag.variable, &" ".repeat(tag.variable.len()));
+        let text = Text::new(self.tags.iter().fold(self.sql.clone(), blanked));
         let brackets = (0..text.tokens.len()).filter(|&token| text.opens_query(token));
         let queries = brackets.map(|token| text.gap(token).end..text.gap(text.past(token)).start).collect_vec();
         let query_at = |byte: usize| queries.iter().rposition(|query| query.contains(&byte));
@@ -150,7 +151,15 @@ impl Template {
             .iter()
             .filter(|tag| tag.is_structural)
             .filter_map(|tag| Some((tag, self.sql.find(&tag.variable)?)));
-        let structural = structural.filter(|&(_, byte)| byte > start).collect_vec();
+        // No patch copies a select's items, so the Jinja among them is harmless.
+        let is_among_items = |byte: usize| {
+            let before = (0..text.tokens.len()).take_while(|&token| text.gap(token).end < byte);
+            let keyword = before.filter(|&token| {
+                text.is_any(token, &["select", "from"]) && query_at(text.gap(token).end) == query_at(byte)
+            });
+            keyword.last().is_some_and(|token| text.is(token, "select"))
+        };
+        let structural = structural.filter(|&(_, byte)| byte > start && !is_among_items(byte)).collect_vec();
 
         let [old, new] = [&*self.sql, patched].map(|sql| sql.split_inclusive('\n').collect_vec());
         let froms = |lines: &[&str]| {

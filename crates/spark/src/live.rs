@@ -44,6 +44,9 @@ pub struct LiveSpark<'a> {
     /// By step. However the steps before it are patched, a step gets the same rows.
     stats: HashMap<usize, Declinable<Arc<StepStats>>>,
     screened: HashMap<usize, Arc<StepStats>>,
+    /// By step: why it needs no count, or `None` if it does.
+    harmless: HashMap<usize, Option<String>>,
+    is_replanning: bool,
 }
 
 /// How the probes draw their samples.
@@ -109,6 +112,8 @@ impl<'a> LiveSpark<'a> {
             tables: HashMap::new(),
             stats: HashMap::new(),
             screened: HashMap::new(),
+            harmless: HashMap::new(),
+            is_replanning: false,
         };
         let draft = Draft::new(script).at(script.queries[0]);
         live.set_up(&draft).await.map_err(|error| with_unrun_statements(script, error))?;
@@ -126,9 +131,7 @@ impl<'a> LiveSpark<'a> {
         }
         self.tables.clear();
         self.meter.forget_results();
-        for (name, value) in &self.overrides {
-            self.session.set(name, Some(value)).await?;
-        }
+        self.apply_overrides().await?;
         for (name, _) in conf::KNOWN {
             self.conf.0.extend(self.session.setting(name).await?.map(|value| (name.into(), value)));
         }
@@ -205,6 +208,11 @@ impl<'a> LiveSpark<'a> {
     /// Sends those of the draft's first statements that the session has not had in this form, such as a patched view.
     async fn send_setup(&mut self, draft: &Draft<'_>) -> Result<()> {
         let statements = draft.setup();
+        // A later query's statements may have undone those of this one.
+        if (1..self.sent_setup.len()).contains(&statements.len()) {
+            self.sent_setup.clear();
+        }
+        let sends_more = statements.len() > self.sent_setup.len();
         self.sent_setup.resize(statements.len().max(self.sent_setup.len()), String::new());
         for (sent, (start, statement)) in self.sent_setup.iter_mut().zip(statements) {
             if *sent != statement {
@@ -213,11 +221,23 @@ impl<'a> LiveSpark<'a> {
                 *sent = statement;
             }
         }
+        if sends_more { self.apply_overrides().await } else { Ok(()) }
+    }
+
+    async fn apply_overrides(&self) -> Result<()> {
+        for (name, value) in &self.overrides {
+            self.session.set(name, Some(value)).await?;
+        }
         Ok(())
     }
 
     pub fn stats_of(&self, step: usize) -> Option<&StepStats> {
-        self.stats.get(&step)?.as_deref().ok()
+        self.stats.get(&step).map_or(self.screened.get(&step).map(Arc::as_ref), |stats| stats.as_deref().ok())
+    }
+
+    /// From now on the script is planned again for other strategies, by the figures that are known already.
+    pub fn begin_replanning(&mut self) {
+        self.is_replanning = true;
     }
 }
 
@@ -279,12 +299,18 @@ impl StatsSource for LiveSpark<'_> {
         Ok(self.session.columns(&query).await?)
     }
 
-    async fn needs_no_count(&mut self, request: StatsRequest<'_>) -> StepResult<Option<String>> {
-        if !request.sides.iter().any(|rows| self.reader.is_costly(rows)) {
-            return Ok(None);
+    async fn needs_no_count(&mut self, request: StatsRequest<'_>, is_forced: bool) -> StepResult<Option<String>> {
+        // The first answer stands, so that the runs that a job compares have the same steps.
+        if !self.harmless.contains_key(&request.index) {
+            let mut reason = None;
+            if !is_forced && request.sides.iter().any(|rows| self.reader.is_costly(rows)) {
+                self.send_setup(request.draft).await.map_err(StepError::Fatal)?;
+                reason =
+                    catch_declined(probes::needs_no_count(&self.meter, &self.reader, request).await)?.ok().flatten();
+            }
+            self.harmless.insert(request.index, reason);
         }
-        self.send_setup(request.draft).await.map_err(StepError::Fatal)?;
-        Ok(catch_declined(probes::needs_no_count(&self.meter, &self.reader, request).await)?.ok().flatten())
+        Ok(self.harmless[&request.index].clone())
     }
 
     async fn screen(&mut self, request: StatsRequest<'_>) -> StepResult<Option<Arc<StepStats>>> {
@@ -299,6 +325,9 @@ impl StatsSource for LiveSpark<'_> {
 
     async fn stats(&mut self, request: StatsRequest<'_>) -> StepResult<Arc<StepStats>> {
         if !self.stats.contains_key(&request.index) {
+            if let Some(screened) = self.screened.get(&request.index).filter(|_| self.is_replanning) {
+                return Ok(screened.clone());
+            }
             let mut stats = catch_declined(self.probe(request, Purpose::Counting).await)?;
             if stats.is_err()
                 && request.sides.iter().any(|rows| rows.shortcut.is_some() || !rows.later_filters.is_empty())

@@ -114,25 +114,31 @@ pub async fn advise(session: &dyn SqlSession, sql: &str, options: &Options, trac
     planned.add_base_settings(overrides);
     let mut advice = planned.advice(trace.warnings());
     if options.prove && advice.has_fix() {
-        match catch_declined(prove(&mut spark, &planned, trace).await)? {
-            Ok(proof) => advice.add_proof(proof, sql),
-            Err(reason) => {
-                advice.warnings.push(format!("The proof did not finish, so the advice is unproven. {reason}"))
-            }
-        }
+        prove(&mut spark, &planned, &mut advice, trace).await?;
     }
     Ok(advice)
 }
 
 /// The advised query runs first, so that no cache that the other run warms can flatter it.
-async fn prove(spark: &mut LiveSpark<'_>, planned: &Planned<'_>, trace: &Trace) -> Result<Proof> {
+async fn prove(spark: &mut LiveSpark<'_>, planned: &Planned<'_>, advice: &mut Advice, trace: &Trace) -> Result<()> {
+    let script = planned.draft.script;
     trace.set_activity("Running the query as advised".into());
-    let (advised_rows, advised) = run(spark, &planned.drafts(), &planned.settings, planned.is_patched()).await?;
+    let advised = catch_declined(run(spark, &planned.drafts(), &planned.settings, planned.is_patched()).await)?;
     trace.set_activity("Running the query as written".into());
-    let as_written =
-        planned.queries.iter().map(|&query| Draft::new(planned.draft.script).at(query)).collect::<Vec<_>>();
-    let (original_rows, original) = run(spark, &as_written, &Settings::new(), false).await?;
-    Ok(Proof { same_rows: advised_rows.matches(&original_rows), original, advised })
+    let as_written = planned.queries.iter().map(|&query| Draft::new(script).at(query)).collect::<Vec<_>>();
+    match (advised, catch_declined(run(spark, &as_written, &Settings::new(), false).await)?) {
+        (Ok((advised_rows, advised)), Ok((original_rows, original))) => {
+            advice.add_proof(Proof { same_rows: advised_rows.matches(&original_rows), original, advised }, &script.written);
+        }
+        (Err(reason), Ok(_)) => advice.withdraw(
+            &script.written,
+            format!("The query runs as it is, but failed with the fix, so the fix is withdrawn. Please report this. {reason}"),
+        ),
+        (_, Err(reason)) => {
+            advice.warnings.push(format!("The proof did not finish, so the advice is unproven: the query as it is failed. {reason}"));
+        }
+    }
+    Ok(())
 }
 
 /// Runs each draft's query for the fingerprint of its rows.
@@ -151,8 +157,8 @@ async fn run(
         let start = Instant::now();
         let rows = spark.session.rows(&query).await;
         wall_ms += start.elapsed().as_secs_f64() * 1e3;
-        fingerprint.add(rows.map_err(|error| in_query((!is_patched).then_some(draft), error))?);
         spark.restore(previous).await?;
+        fingerprint.add(rows.map_err(|error| in_query((!is_patched).then_some(draft), error))?);
     }
     let slowest_tasks_ms = spark.session.take_slowest_tasks_ms().await.map(rounded);
     let rows = fingerprint.row_count();

@@ -163,7 +163,8 @@ impl<'a> Planned<'a> {
         }
         let weight = |step: &&PlannedStep| {
             let cost = step.decision.candidate(Strategy::None).and_then(|plain| plain.cost);
-            (step.outcome.verdict == Verdict::NotFixed, step.outcome.action != Action::None, cost)
+            let verdict = step.outcome.verdict;
+            (verdict == Verdict::NotFixed, verdict == Verdict::PartlyFixed, step.outcome.action != Action::None, cost)
         };
         let Some(step) = self.steps.iter().max_by_key(weight) else {
             return match self.uncounted.first() {

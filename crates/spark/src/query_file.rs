@@ -6,7 +6,7 @@ use itertools::Itertools;
 use unskew_core::{
     error::{Code, Result},
     files::cannot_read,
-    skew::report::advice::Advice,
+    skew::report::{advice::Advice, verdict::Verdict},
     words,
 };
 
@@ -122,7 +122,7 @@ impl QueryFile {
             _ if let Err(obstacle) = fixed => format!(
                 "The fix cannot be carried over to {}, so there is no diff. {obstacle}. For this run's SQL, it would be:\n{}",
                 self.path.display(),
-                restored(&advice.diff.lines().skip(2).join("\n"))
+                diff_to(&restored(&advice.sql)).lines().skip(2).join("\n")
             ),
             _ if diff.is_empty() => format!("There is nothing to change in {}.", self.path.display()),
             _ if as_json => "Without --json, this prints a diff for `git apply`.".into(),
@@ -130,6 +130,12 @@ impl QueryFile {
             None => "To apply the diff, pipe it to `git apply`.".into(),
         };
         let report = terminal::with_flag_names(&terminal::report(advice));
+        let is_disproved = advice.proof.is_some() && advice.verdict == Some(Verdict::NotFixed) && !diff.is_empty();
+        let caution = if is_disproved {
+            "The fix was no quicker here, so measure it at full size before you merge it. "
+        } else {
+            ""
+        };
         let stdout = if as_json {
             serde_json::to_string_pretty(&Advice { diff, sql: restored(&advice.sql), ..advice.clone() })? + "\n"
         } else {
@@ -141,7 +147,7 @@ impl QueryFile {
             } else {
                 stdout
             },
-            stderr: format!("{report}\n\n{}", words::for_terminal(&next_step)),
+            stderr: format!("{report}\n\n{caution}{}", words::for_terminal(&next_step)),
         })
     }
 }

@@ -291,7 +291,7 @@ pub trait StatsSource: Send {
     async fn columns(&mut self, draft: &Draft<'_>, query: String) -> StepResult<Vec<Column>>;
 
     /// Why a step cannot be skewed whatever its keys are, if that is so and counting them would repeat much of the job.
-    async fn needs_no_count(&mut self, _request: StatsRequest<'_>) -> StepResult<Option<String>> {
+    async fn needs_no_count(&mut self, _request: StatsRequest<'_>, _is_forced: bool) -> StepResult<Option<String>> {
         Ok(None)
     }
 

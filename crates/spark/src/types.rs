@@ -25,6 +25,8 @@ pub enum Type {
     Array(Box<Type>),
     Map(Box<[Type; 2]>),
     Struct(Vec<Column>),
+    /// Text with the collation of this name.
+    Collated(String),
     Other(String),
 }
 
@@ -78,7 +80,22 @@ impl Type {
 
     /// Whether its values can be written into a patch.
     pub fn is_listable(&self) -> bool {
-        !self.is_nested() && !matches!(self, Self::Binary | Self::Other(_))
+        !self.is_nested() && !matches!(self, Self::Binary | Self::Collated(_) | Self::Other(_))
+    }
+
+    /// The collation of text that is not compared byte by byte, also inside a nested value.
+    pub fn collation(&self) -> Option<&str> {
+        match self {
+            Self::Collated(name) => Some(name),
+            Self::Array(item) => item.collation(),
+            Self::Struct(fields) => fields.iter().find_map(|field| field.kind.collation()),
+            _ => None,
+        }
+    }
+
+    /// Whether it is text that ignores letter case and nothing else, so that equal values are equal in lower case.
+    pub fn ignores_only_case(&self) -> bool {
+        matches!(self, Self::Collated(name) if name == "UTF8_LCASE")
     }
 
     pub fn is_nested(&self) -> bool {
@@ -90,7 +107,8 @@ impl Type {
     }
 
     pub fn varies_in_size(&self) -> bool {
-        self.is_nested() || matches!(self, Self::String | Self::Char(_) | Self::Binary | Self::Other(_))
+        self.is_nested()
+            || matches!(self, Self::String | Self::Char(_) | Self::Binary | Self::Collated(_) | Self::Other(_))
     }
 
     /// The name in a `CAST`, for a type that [`Self::common`] can give.
@@ -170,12 +188,13 @@ impl Type {
 }
 
 pub fn string(text: &str) -> String {
-    let escaped = text.chars().map(|letter| match letter {
+    let escaped = text.char_indices().map(|(at, letter)| match letter {
         '\\' | '\'' => format!("\\{letter}"),
         // Spark would substitute ${…}, Jinja {{…}}, and Spark's shell splits statements at a semicolon.
         // U+FDD0–FDEF are our variable
         // placeholders.
-        '$' | ';' | '{' | '\u{fdd0}'..='\u{fdef}' => format!("\\u{:04x}", letter as u32),
+        '{' if text[at + 1..].starts_with(['{', '%', '#']) => "\\u007b".into(),
+        '$' | ';' | '\u{fdd0}'..='\u{fdef}' => format!("\\u{:04x}", letter as u32),
         _ if letter.is_control() => format!("\\u{:04x}", letter as u32),
         _ => letter.to_string(),
     });
@@ -184,7 +203,7 @@ pub fn string(text: &str) -> String {
 
 /// The same for `spark.sql.parser.escapedStringLiterals`, under which a backslash stands for itself.
 fn string_without_escapes(text: &str) -> String {
-    let is_plain = |letter: char| string(&letter.to_string()).chars().count() == 3;
+    let is_plain = |letter: char| letter != '{' && string(&letter.to_string()).chars().count() == 3;
     if text.chars().all(is_plain) {
         return string(text);
     }
@@ -242,7 +261,8 @@ mod tests {
 
     #[test]
     fn a_value_stays_a_value() {
-        assert_eq!(String.literal(&json!("it's \\ ${x};\n"), true), r"'it\'s \\ \u0024\u007bx}\u003b\u000a'");
+        assert_eq!(String.literal(&json!("it's \\ ${x};\n"), true), r"'it\'s \\ \u0024{x}\u003b\u000a'");
+        assert_eq!(string("{{{%"), r"'\u007b\u007b\u007b%'");
         assert_eq!(Integer(8).literal(&json!("1 OR true"), true), "CAST('1 OR true' AS BIGINT)");
         assert_eq!(String.literal(&json!("N$A"), false), "concat('N', CAST(X'24' AS STRING), 'A')");
         assert_eq!(name("a`b"), "`a``b`");

@@ -184,6 +184,7 @@ impl<'a> Attempt<'a> {
             Outcome::Rows(table) => return Ok(Some(table)),
             Outcome::Fingerprint(expected) => expected,
         };
+        self.spark.begin_replanning();
         let mut unpatched = None;
         for &strategy in &spec.compare {
             let compared = async {

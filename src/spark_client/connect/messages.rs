@@ -210,7 +210,7 @@ fn type_of(message: Option<&DataType>) -> Type {
         DataType { string: Some(Collated { collation }), .. } if ["", "UTF8_BINARY"].contains(&&**collation) => {
             Type::String
         }
-        DataType { string: Some(Collated { collation }), .. } => Type::Other(collation.clone()),
+        DataType { string: Some(Collated { collation }), .. } => Type::Collated(collation.clone()),
         DataType { padded: Some(Padded { length }), .. } => Type::Char(*length as u32),
         DataType { array: Some(array), .. } => Type::Array(type_of(array.item.as_deref()).into()),
         DataType { map: Some(map), .. } => {

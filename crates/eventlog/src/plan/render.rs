@@ -153,7 +153,7 @@ mod tests {
     fn literals_take_the_type_of_what_stands_beside_them() {
         let cases = [
             ("(s#0 = 5)", "(`s` = '5')"),
-            ("NOT (s#0 = it's ${x}; ok)", r"(NOT (`s` = 'it\'s \u0024\u007bx}\u003b ok'))"),
+            ("NOT (s#0 = it's ${x}; ok)", r"(NOT (`s` = 'it\'s \u0024{x}\u003b ok'))"),
             ("coalesce(s#0, )", "coalesce(`s`, '')"),
             ("coalesce(s#0, None)", "coalesce(`s`, 'None')"),
             ("coalesce(s#0, null)", "coalesce(`s`, 'null')"),

@@ -89,7 +89,7 @@ impl Editor<'_> {
         let hashes = match rows.shortcut.as_ref().and_then(|shortcut| shortcut.for_patches.as_ref()) {
             Some((keys, source)) => format!("SELECT hash({}) AS {hash} FROM {source}", keys.join(", ")),
             None => {
-                let needs = hazards.check(&[Need::RepeatableKeys(side), Need::KeysThatCannotFail]);
+                let needs = hazards.check(&[Need::RepeatableKeys(side), Need::InputThatCannotFail]);
                 needs.map_err(|reason| format!("to find the hot keys by itself {reason}. Use `keys=listed`"))?;
                 rows.select(&format!("hash({}) AS {hash}", rows.keys.join(", ")), None)
             }

@@ -90,7 +90,7 @@ impl Options {
         let (Anchor::On(on), Some(right)) = (site.join.anchor, right) else {
             return Err("it would copy rows that the join preserves".into());
         };
-        site.needs(&[Need::RepeatableRows(Side::Left), Need::KeysThatCannotFail])?;
+        site.needs(&[Need::RepeatableRows(Side::Left), Need::InputThatCannotFail])?;
         if on.tokens().any(|token| text.opens_query(token)) || names.is_correlated(site.step.select, on) {
             return Err("its condition has a subquery, or names an outer query".into());
         }
@@ -100,7 +100,7 @@ impl Options {
         let is_exact = |kind: &Type| kind.is_listable() && !kind.is_floating() && !matches!(kind, Type::Char(_));
         if !columns.iter().all(|&column| is_exact(&names.column(column).kind) && !names.is_merged(column, right)) {
             return Err(
-                "it would copy rows that the join preserves, or compare their floats, CHARs or nested values".into()
+                "it would copy rows that the join preserves, or compare their floats, CHARs, collated text or nested values".into()
             );
         }
         let value_of = |column| {

@@ -5,7 +5,9 @@ use unskew_core::{skew::Side, words::quoted};
 
 use crate::{
     declined::Declinable,
-    text::{Cause, Dependence, Detail, Input, KeyText, Names, Span, Stability, Step, functions},
+    text::{
+        Cause, Dependence, Detail, Input, KeyText, Names, Span, Stability, Step, can_fail, functions, is_known_to_fail,
+    },
 };
 
 #[derive(Clone, Copy)]
@@ -20,6 +22,8 @@ pub enum Need {
     RepeatableRows(Side),
     /// It evaluates the keys below the filters of the selects that read this one.
     KeysThatCannotFail,
+    /// It computes the step's input and expressions once more, where the filters of later selects do not reach.
+    InputThatCannotFail,
 }
 
 /// For each [`Need`], the reason why a step does not meet it.
@@ -30,6 +34,7 @@ pub struct Hazards {
     unrepeatable_keys: [Option<String>; 2],
     unrepeatable_rows: [Option<String>; 2],
     failing_key: Option<String>,
+    failing_input: Option<String>,
 }
 
 /// A function, keyword or view with its line, as in "`rand` at line 3".
@@ -40,15 +45,23 @@ pub(super) fn located(names: &Names, token: usize) -> String {
 }
 
 impl Hazards {
-    pub fn of(names: &Names, stability: &Stability, step: &Step, has_failing_key: bool) -> Self {
+    pub fn of(names: &Names, stability: &Stability, step: &Step, has_failing_key: bool, is_ansi: bool) -> Self {
         let text = names.text();
         let select = names.select(step.select);
         let calls = |token: usize, is_kind: fn(&str) -> bool| text.at(token + 1) == "(" && is_kind(text.at(token));
         let inputs = ["from", "where"].into_iter().filter_map(|name| select.clause(name));
-        let mut evaluated = inputs.chain(step.expressions()).flat_map(|span| select.reached(text, span));
-        let chance =
-            evaluated.find(|&token| calls(token, functions::is_nondeterministic) || text.is(token, "tablesample"));
+        let read = inputs.chain(step.expressions()).flat_map(|span| select.reached(text, span)).collect_vec();
+        let chance = read
+            .iter()
+            .copied()
+            .find(|&token| calls(token, functions::is_nondeterministic) || text.is(token, "tablesample"));
         let placement = select.span.tokens().find(|&token| calls(token, functions::depends_on_placement));
+        let expressions = step.expressions();
+        let is_in_step = |token: usize| {
+            expressions.iter().any(|&span| span.tokens().contains(&token) && can_fail(text, span, token))
+        };
+        let failing = read.iter().find(|&&token| is_known_to_fail(text, token) || is_in_step(token));
+        let failing = failing.filter(|_| is_ansi && is_filtered_later(names, step));
         let unrepeatable = |cause: Cause| {
             format!(
                 "it would read its input twice, and {} depends on the order of rows, so the two reads could disagree. Write that input to a table first",
@@ -61,6 +74,7 @@ impl Hazards {
             failing_key: (has_failing_key && is_filtered_later(names, step)).then(|| {
                 "its key might fail to evaluate on rows that only a later WHERE removes. Use a try_ function in the key, or filter in this select".into()
             }),
+            failing_input: failing.map(|&token| format!("it would read its input again, where {} might fail on rows that only a later select removes. Use a try_ function there, or filter before it", located(names, token))),
             ..Self::default()
         };
         for (side, input) in Side::BOTH.into_iter().zip(&step.inputs) {
@@ -94,6 +108,7 @@ impl Hazards {
             Need::RepeatableKeys(side) => self.chance.clone().or(self.unrepeatable_keys[side].clone()),
             Need::RepeatableRows(side) => self.chance.clone().or(self.unrepeatable_rows[side].clone()),
             Need::KeysThatCannotFail => self.failing_key.clone(),
+            Need::InputThatCannotFail => self.failing_key.clone().or(self.failing_input.clone()),
         };
         needs.iter().find_map(hazard).map_or(Ok(()), Err)
     }

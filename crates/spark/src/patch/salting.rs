@@ -101,7 +101,7 @@ pub fn can_split(site: &JoinSite, side: Side) -> Result<(), String> {
         true if site.join.has_condition => {
             Err("a preserved row cannot be copied under a condition beside the keys".into())
         }
-        true => site.needs(&[Need::RepeatableKeys(side), Need::KeysThatCannotFail]),
+        true => site.needs(&[Need::RepeatableKeys(side), Need::InputThatCannotFail]),
         false => Ok(()),
     }
 }

@@ -12,7 +12,7 @@ use super::{
 use crate::{
     declined::{Declinable, StepResult, catch_declined},
     stats::{InputSql, StatsSource, StepStats},
-    text::{Constraint, Factor, Factors, KeyText, Span, Step, conjuncts},
+    text::{ColumnRef, Constraint, Factor, Factors, Span, Step, conjuncts},
     types::Type,
 };
 
@@ -171,7 +171,7 @@ impl Site<'_> {
         self.context.hazards.check(&[
             Need::RepeatableKeys(Side::Left),
             Need::FreedomToMoveRows,
-            Need::KeysThatCannotFail,
+            Need::InputThatCannotFail,
         ])?;
         self.keeps_join_order()?;
         self.editor.can_add_columns()
@@ -187,12 +187,9 @@ impl Site<'_> {
         Ok(())
     }
 
-    pub(super) fn has_plain_keys(&self) -> bool {
-        let is_plain = |key: &KeyText| {
-            key.written()
-                .is_some_and(|span| span.end <= span.start + 3 && self.editor.names.only_column(span).is_some())
-        };
-        self.step.inputs[0].keys.iter().all(is_plain)
+    /// For each key, its column if it is nothing but that column's name.
+    pub(super) fn plain_keys(&self) -> Vec<Option<ColumnRef>> {
+        self.step.inputs[0].keys.iter().map(|key| self.editor.names.only_column(key.written()?)).collect()
     }
 
     /// The keys under new names: as select items, as the conditions that join them back, and the names alone.
@@ -232,7 +229,11 @@ impl Editor<'_> {
             if text.is_empty() { editor.draft.remove(*span) } else { editor.draft.replace(*span, text.clone()) }
         }
         if let Some(joined) = &edit.joined {
-            editor.draft.after(self.prefix(self.factors()).last(), joined);
+            let from = self.prefix(self.factors());
+            editor.draft.after(from.last(), joined);
+            if from.end < select.span.end && !editor.draft.gap(from.end).contains('\n') {
+                editor.draft.start_line_with(from.end, Some(&editor.line_break(from.start, 0)), "");
+            }
             editor.is_one_relation = false;
         }
         if let Some(enclosure) = &edit.enclosure {

@@ -25,6 +25,7 @@ use crate::{
     planned::PlannedStep,
     stats::{InputSql, SideStats, StatsSource, StepStats},
     text::{Detail, Pairing, Step},
+    types::Type,
 };
 
 /// Each rewrite that reads its inputs twice doubles the text of the patches before it.
@@ -185,6 +186,13 @@ impl<'a> Planner<'a> {
                 "no rows of {} reached it. Check the filters and variables, or use data that has such rows.",
                 rows.title
             )),
+            _ if let Some(collation) =
+                types.iter().filter(|kind| !kind.ignores_only_case()).find_map(Type::collation) =>
+            {
+                Some(format!(
+                    "its keys were counted by their spelling, and under the collation {collation} several spellings are one key."
+                ))
+            }
             Detail::Write(write) => site.unseen_write_shuffle(write),
             _ => None,
         };

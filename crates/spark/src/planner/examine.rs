@@ -67,7 +67,13 @@ impl<'a> Planner<'a> {
         step: &Step,
         sides: &mut [InputSql],
     ) -> Result<Hazards> {
-        let mut hazards = Hazards::of(self.names, self.stability, step, sides.iter().any(|rows| rows.has_failing_key));
+        let mut hazards = Hazards::of(
+            self.names,
+            self.stability,
+            step,
+            sides.iter().any(|rows| rows.has_failing_key),
+            self.conf.is_on(conf::ANSI),
+        );
         if hazards.check(&[Need::Determinism]).is_ok() && !self.is_deterministic(source, editor, step, sides).await? {
             hazards.add_hidden_chance();
         }
@@ -110,7 +116,7 @@ impl<'a> Planner<'a> {
         let arguments = arguments.into_iter().map(|span| editor.draft.render(span)).collect_vec();
         let queries = sides.iter().map(|rows| {
             let values = rows.keys.iter().chain(&rows.deterministic_columns).chain(&arguments).unique();
-            rows.select(&format!("1{}", values.map(|value| format!(", {value}")).join("")), None)
+            rows.probed().select(&format!("1{}", values.map(|value| format!(", {value}")).join("")), None)
         });
         let condition = match (&step.detail, sides) {
             (Detail::Join(join), [left, right]) if !join.conditions.is_empty() => {

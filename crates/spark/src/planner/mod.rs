@@ -15,7 +15,6 @@ use unskew_core::{
         report::{
             Strategy,
             advice::{Action, StepAdvice},
-            rounded,
         },
         trace::Trace,
     },
@@ -94,7 +93,6 @@ impl<'a> Planner<'a> {
             self.trace.keep_steps(steps_before);
             plan = self.patch_all(source, draft, &mut findings, cost).await?;
         }
-        plan.steps.iter_mut().for_each(|step| step.time_lost = rounded(step.loss / cost.max(1.0)));
         Ok(plan)
     }
 
@@ -141,7 +139,7 @@ impl<'a> Planner<'a> {
         let inputs = &self.inputs(source, editor, step, flow).await?;
         let standalone = |query| editor.standalone(query);
         let request = self.stats_request(index, editor, inputs, &standalone);
-        if source.needs_no_count(request).await?.is_some() {
+        if source.needs_no_count(request, self.wanted(step) != Strategy::Auto).await?.is_some() {
             return Ok(0.0);
         }
         let Some(stats) = source.screen(request).await? else { return Ok(0.0) };
@@ -231,9 +229,7 @@ impl<'a> Planner<'a> {
         let hazards = &self.hazards(source, editor, step, &mut inputs.sides).await?;
         let standalone = |query| editor.standalone(query);
         let request = self.stats_request(index, editor, &inputs, &standalone);
-        if self.wanted(step) == Strategy::Auto
-            && let Some(reason) = source.needs_no_count(request).await?
-        {
+        if let Some(reason) = source.needs_no_count(request, self.wanted(step) != Strategy::Auto).await? {
             let label = self.name(step, &inputs.sides).label;
             return Ok(Handled::Uncounted(uncounted(self.names.script.line(step.token), label, &reason)));
         }

@@ -94,8 +94,21 @@ impl Probes<'_> {
         format!("hash({})", keys.iter().enumerate().map(part).format(", "))
     }
 
+    /// The keys in a form in which equal ones have equal hashes. `hash` knows nothing of collations.
+    fn keys_of(&self, rows: &InputSql) -> Vec<String> {
+        let plain = |(sql, kind): (&String, &Type)| {
+            if kind.ignores_only_case() { format!("lower({sql})") } else { sql.clone() }
+        };
+        rows.keys.iter().zip(self.types).map(plain).collect()
+    }
+
     fn keyed(&self, rows: &InputSql, more: &str) -> String {
-        let keys = rows.keys.iter().zip(self.key_names()).map(|(sql, name)| format!("{sql} AS {name}")).join(", ");
+        let keys = self
+            .keys_of(rows)
+            .into_iter()
+            .zip(self.key_names())
+            .map(|(sql, name)| format!("{sql} AS {name}"))
+            .join(", ");
         rows.select(&format!("{keys}{more}"), None)
     }
 
@@ -117,7 +130,7 @@ impl Probes<'_> {
             facts.hot_row_shuffled_bytes = Some(compression::row_bytes(std::iter::empty(), 0, facts.row_bytes));
             return Ok(());
         }
-        let id = id_of(&rows.keys);
+        let id = id_of(&self.keys_of(rows));
         let ids = hot.iter().map(|&key| profile.ids[key]).collect_vec();
         let has_salt = !rows.deterministic_columns.is_empty();
         let salt = if has_salt { format!("hash({})", rows.deterministic_columns.join(", ")) } else { "0".into() };

@@ -22,7 +22,7 @@ pub fn columns_of_schema(schema: &Value) -> Vec<Column> {
 fn type_of(json: &Value, path: &str, collations: &Value) -> Type {
     let inner = |field: &str, step: &str| type_of(&json[field], &format!("{path}.{step}"), collations);
     if let Some(collation) = collations[path].as_str() {
-        return Type::Other(collation.rsplit('.').next().unwrap_or(collation).into());
+        return Type::Collated(collation.rsplit('.').next().unwrap_or(collation).into());
     }
     match json.as_str().or(json["type"].as_str()).unwrap_or_default() {
         "array" => Type::Array(inner("elementType", "element").into()),
@@ -55,7 +55,7 @@ mod tests {
         ];
         let types: Vec<Type> =
             columns_of_schema(&json!({"fields": fields})).into_iter().map(|column| column.kind).collect();
-        let collated = Type::Array(Type::Other("UNICODE".into()).into());
+        let collated = Type::Array(Type::Collated("UNICODE".into()).into());
         assert_eq!(types, [Type::Char(5), Type::String, collated, Type::Decimal(9, 2), Type::Other("other".into())]);
     }
 }

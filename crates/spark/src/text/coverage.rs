@@ -2,7 +2,9 @@
 
 use itertools::Itertools;
 
-use super::{Detail, Draft, Names, Step, expanded, lineage};
+use super::{
+    Detail, Draft, Names, Span, Step, calls::order_key, expanded, groups::group_keys, lineage, outputs::in_result,
+};
 use crate::{stats::where_all, types::quoted};
 
 /// `steps` are the select's own. Each part is given as a token and a description.
@@ -11,7 +13,8 @@ pub fn unexamined(names: &Names, index: usize, steps: &[Step]) -> Vec<(usize, St
     let has_step_at = |token: usize| steps.iter().any(|step| step.token == token);
     let mut found = Vec::new();
     // With a LIMIT, each task keeps its first rows, and nothing is shuffled by the order.
-    let sort = ["order by"].into_iter().filter(|_| select.clause("limit").is_none());
+    let sort =
+        ["order by"].into_iter().filter(|_| select.clause("limit").is_none() && !is_sorted_by_group_keys(names, index));
     for name in sort.chain(["distribute by", "cluster by"]) {
         let keyword = select.clause(name).map(|clause| clause.start - 2).filter(|&token| !has_step_at(token));
         found.extend(keyword.map(|token| (token, format!("the shuffle of this {}", name.to_uppercase()))));
@@ -23,6 +26,20 @@ pub fn unexamined(names: &Names, index: usize, steps: &[Step]) -> Vec<(usize, St
         found.push((select.span.start, "the shuffle of a REPARTITION hint".into()));
     }
     found
+}
+
+/// No two groups tie in such an order, so Spark can cut it evenly.
+fn is_sorted_by_group_keys(names: &Names, index: usize) -> bool {
+    let (text, select) = (names.text(), names.select(index));
+    let Some((groups, order)) = select.clause("group by").zip(select.clause("order by")) else { return false };
+    let identity = |key: Span| names.only_column(key).ok_or_else(|| text.slice(key));
+    let sorted = text
+        .list(order)
+        .into_iter()
+        .map(|key| identity(in_result(names, index, order_key(text, key).value)))
+        .collect_vec();
+    let is_only_select = names.outline.selects.iter().filter(|other| other.block == select.block).count() == 1;
+    is_only_select && group_keys(names, index, groups).into_iter().all(|key| sorted.contains(&identity(key)))
 }
 
 /// The shuffles that only remove duplicate rows, and that have no step because their input is a whole query. Each is

@@ -25,6 +25,12 @@ const NEVER_FAILING: &str = "btrim char coalesce concat concat_ws date_trunc day
     greatest hash hour if ifnull least left length lower lpad ltrim md5 month named_struct nanvl nullif nvl nvl2 replace \
     right rpad rtrim sha1 struct substr substring substring_index trim trunc try_cast upper varchar xxhash64 year";
 
+/// In ANSI mode these raise an error for a value that they cannot convert, find or divide by.
+const FAILING: &str = "assert_true bigint boolean cast date decode double element_at elt float int make_date \
+    make_interval make_timestamp make_timestamp_ntz map_from_arrays map_from_entries mod next_day parse_json parse_url pmod \
+    raise_error smallint str_to_map timestamp tinyint to_binary to_date to_number to_timestamp to_timestamp_ntz \
+    to_unix_timestamp unix_timestamp url_decode";
+
 fn lists(names: &str, name: &str) -> bool {
     names.split_whitespace().any(|listed| listed.eq_ignore_ascii_case(name))
 }
@@ -65,6 +71,10 @@ pub fn depends_on_placement(name: &str) -> bool {
 /// A live Spark is asked as well, since only it knows about user-defined functions and stored views.
 pub fn is_nondeterministic(name: &str) -> bool {
     lists(RANDOM, name) || depends_on_placement(name)
+}
+
+pub fn fails_on_bad_input(name: &str) -> bool {
+    lists(FAILING, name)
 }
 
 pub fn never_fails(name: &str) -> bool {

@@ -48,6 +48,6 @@ pub use self::{
     steps::{Anchor, Detail, Input, Join, KeyText, Step, Subquery, find_steps},
     stored_view::StoredView,
     tokens::{Span, Text},
-    total::without_failures,
+    total::{can_fail, is_known_to_fail, without_failures},
     variables::expanded,
 };

@@ -71,7 +71,7 @@ fn repartition_hint(names: &Names, select: usize) -> Option<(Range<usize>, Vec<S
 
 /// The expression that a key of `ORDER BY` or `DISTRIBUTE BY` stands for. There a name of the result comes before
 /// those of the tables.
-fn in_result(names: &Names, select: usize, key: Span) -> Span {
+pub(super) fn in_result(names: &Names, select: usize, key: Span) -> Span {
     let text = names.text();
     let name = text.folded(key.start).filter(|_| key.end == key.start + 1);
     let mut items = names.select(select).items.iter().map(|&item| without_alias(text, item));

@@ -17,7 +17,7 @@ use super::{
 };
 
 const MAX_BYTES: usize = 256 << 10;
-const SHAPE: &str = "unskew advises on a query, or on the one in an INSERT, a MERGE or a CREATE TABLE … AS.";
+const SHAPE: &str = "unskew changes nothing on Spark. It advises on a query, or on the one in an INSERT, a MERGE or a CREATE TABLE … AS.";
 const MAX_STATEMENTS_NAMED: usize = 12;
 
 pub struct Script {

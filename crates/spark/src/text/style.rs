@@ -134,7 +134,7 @@ fn breaks(sql: &str) -> Vec<Break> {
             let awkwardness = match first {
                 _ if second.eq_ignore_ascii_case("over") => 3,
                 _ if is_clause => 0,
-                "," => 1,
+                "," if !second.starts_with(|letter: char| letter.is_ascii_digit()) => 1,
                 _ => 8,
             };
             found.push(Break { space, depth, penalty: 3 * depth + awkwardness });

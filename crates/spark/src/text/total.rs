@@ -20,12 +20,22 @@ pub fn without_failures(draft: &Draft, span: Span) -> Option<String> {
 }
 
 /// Whether one token of a span is a function or an operator that is not known to have a value for all inputs.
-pub(super) fn can_fail(text: &Text, span: Span, token: usize) -> bool {
+pub fn can_fail(text: &Text, span: Span, token: usize) -> bool {
     let is_call = text.at(token + 1) == "(" && text.kind(token) != Some(Kind::Symbol) && token + 1 < span.end;
+    is_call && !functions::never_fails(text.at(token)) && !text.is_any(token, &KEYWORDS)
+        || is_failing_operator(text, token)
+}
+
+/// Whether a token is a built-in function or an operator that fails on some rows in ANSI mode.
+pub fn is_known_to_fail(text: &Text, token: usize) -> bool {
+    let is_constant = text.kind(token + 2) == Some(Kind::Literal) && text.is_any(token + 3, &[")", "as"]);
+    text.at(token + 1) == "(" && functions::fails_on_bad_input(text.at(token)) && !is_constant
+        || is_failing_operator(text, token)
+}
+
+fn is_failing_operator(text: &Text, token: usize) -> bool {
     let divides = matches!(text.at(token), "/" | "%") || text.is(token, "div");
     let is_by_constant = text.at(token + 1).parse::<f64>().is_ok_and(|divisor| divisor > 0.0)
         && text.kind(token + 1) == Some(Kind::Literal);
-    is_call && !functions::never_fails(text.at(token)) && !text.is_any(token, &KEYWORDS)
-        || divides && !is_by_constant
-        || matches!(text.at(token), "[" | "::")
+    divides && !is_by_constant || matches!(text.at(token), "[" | "::")
 }

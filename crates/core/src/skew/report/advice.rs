@@ -142,7 +142,7 @@ impl Advice {
                 self.diagnosis += " Two runs of the query as it is gave different rows.";
             }
         } else if !proof.same_rows {
-            self.withdraw(original_sql);
+            self.withdraw(original_sql, "The fix gave other rows than the query as it is, so it is withdrawn. If the query leaves its answer open (LIMIT or ranks with ties, random values, approximations), settle that and try again. Otherwise this is a bug in unskew: please report it.".into());
         } else if proof.is_better() {
             self.diagnosis += &format!(" It gave the same rows in {}.", proof.times());
         } else {
@@ -166,7 +166,8 @@ impl Advice {
         verdicts.filter(is_claimed).for_each(|verdict| *verdict = Verdict::NotFixed);
     }
 
-    fn withdraw(&mut self, original_sql: &str) {
+    /// Takes the fix back, which leaves `original_sql`.
+    pub fn withdraw(&mut self, original_sql: &str, diagnosis: String) {
         self.mark_not_fixed();
         for step in self.steps.iter_mut().filter(|step| step.has_fix()) {
             step.action = Action::Unfixable;
@@ -175,7 +176,7 @@ impl Advice {
         self.sql = original_sql.into();
         self.settings.clear();
         self.diff.clear();
-        self.diagnosis = "The fix gave other rows than the query as it is, so it is withdrawn. If the query leaves its answer open (LIMIT or ranks with ties, random values, approximations), settle that and try again. Otherwise this is a bug in unskew: please report it.".into();
+        self.diagnosis = diagnosis;
     }
 }
 

@@ -36,11 +36,16 @@ fn check_call(site: &Site, call: &WindowCall, kind: Option<&Type>) -> Declinable
         _ => false,
     };
     if !is_known {
+        let is_too_wide = matches!(kind, Some(Type::Decimal(..))) && ["sum", "avg", "mean"].contains(&&*call.function);
         let change = match call.frame {
+            _ if is_too_wide => "Cast that to a decimal of at most 22 digits, if its values fit",
             Frame::Whole => "Compute it with GROUP BY, and join that back",
-            _ => "Move it to a select of its own, so that the other functions can be cut",
+            _ => {
+                "If the select has other window functions, move this one to a select of its own, so that those can be cut"
+            }
         };
-        return Err(format!("there is no patch for {place} with these arguments. {change}"));
+        let fault = if is_too_wide { "would lose digits of its wide decimal if it were" } else { "cannot be" };
+        return Err(format!("{place} {fault} put together from ranges. {change}"));
     }
     if call.order.is_empty() && call.frame != Frame::Whole {
         return Err(format!("{place} has a frame but no ORDER BY. Add one"));

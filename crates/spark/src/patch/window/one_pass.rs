@@ -26,7 +26,8 @@ use crate::{
     declined::Declinable,
     patch::{Need, Site, enclose::named, site::TextEdit},
     stats::{hinted, where_all},
-    text::Frame,
+    text::{ColumnRef, Frame},
+    types,
 };
 
 /// The copies may be up to this share of the rows.
@@ -57,19 +58,22 @@ pub fn edit(carried: &Carried, cut: &Cut, (range_of_row, test): (&str, Option<St
     let locals = names("local", carried.locals.len()).collect_vec();
     let carries = names("carried", carried.carries.len()).collect_vec();
 
-    // Over one relation the keys keep their names, so that Spark can still push a later filter on them down.
     let exposed = (!editor.is_one_relation).then(|| editor.exposed(editor.factors()));
+    // A key that is a column stays that column, so that Spark can still push a later filter on it down.
+    let own_name = |column: ColumnRef| match &exposed {
+        Some(exposed) => exposed.iter().find(|one| one.column == column).map(|one| one.inner_name.clone()),
+        None => Some(types::bare_name(&editor.names.column(column).name)),
+    };
+    let own_names = site.plain_keys().into_iter().map(|column| own_name(column?)).collect_vec();
     let (key_items, _, renamed) = site.renamed_keys();
-    let keeps_keys = exposed.is_none() && site.has_plain_keys();
-    let unqualified = |key: &String| key.strip_prefix(&format!("{}.", editor.aliases[0])).unwrap_or(key).to_owned();
-    let keys = if keeps_keys { rows.keys.iter().map(unqualified).collect() } else { renamed };
+    let keys = own_names.iter().zip(renamed).map(|(own, renamed)| own.clone().unwrap_or(renamed)).collect_vec();
     let mut items = match &exposed {
         Some(exposed) => {
             [vec![named(exposed, |one| one.sql.clone()), range.clone()], editor.helper_columns.clone()].concat()
         }
         None => vec!["*".into()],
     };
-    items.extend(key_items.into_iter().filter(|_| !keeps_keys));
+    items.extend(key_items.into_iter().zip(&own_names).filter(|(_, own)| own.is_none()).map(|(item, _)| item));
     items.extend(carried.locals.iter().zip(&locals).map(|(call, name)| format!("{call} AS {name}")));
     items.extend(carried.parts.iter().zip(names("part", carried.parts.len())).map(|(aggregate, name)| {
         let window = format!("{aggregate} {}", carried.over(false, false, ""));

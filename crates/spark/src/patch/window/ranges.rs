@@ -153,9 +153,10 @@ async fn propose(
     Ok(proposal)
 }
 
-/// Reading a plain table's hot rows again costs less than shuffling all rows again. Repeating a shuffle costs more.
+/// Reading a plain table's hot rows again costs less than shuffling all rows again. Repeating a shuffle costs more,
+/// and so does a read that the filters of later selects do not reach.
 pub async fn offer(site: &Site<'_>, prober: &mut Prober<'_, '_>, calls: &[WindowCall]) -> StepResult<Proposal> {
-    let is_costly = site.rows.has_shuffle || site.editor.has_helpers;
+    let is_costly = site.rows.has_shuffle || !site.rows.later_filters.is_empty() || site.editor.has_helpers;
     let [first, second] =
         if is_costly { [Layout::OnePass, Layout::JoinedBack] } else { [Layout::JoinedBack, Layout::OnePass] };
     let first_reason = match catch_declined(propose(site, prober, calls, first).await)? {
