@@ -76,7 +76,9 @@ def check(service: Service, server: ConnectServer, folder: Path, seed: int, is_q
         assert f"Key {shown} holds 75%" in advice["steps"][0]["reason"], advice
     (folder / "expected.json").write_text(json.dumps(cases))
     compare(server.session.newSession(), folder, "classic")
-    compare(server.connect(), folder, "Connect")
+    # A session that is still open at exit would keep calling the stopped server for ten minutes.
+    with server.connect() as session:
+        compare(session, folder, "Connect")
     if other_python := os.environ.get("UNSKEW_OTHER_PYSPARK"):
         environment = {**os.environ, "TZ": "Pacific/Auckland"}
         subprocess.run([other_python, "-m", "checks.spark_package", folder], env=environment, check=True)

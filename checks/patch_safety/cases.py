@@ -43,7 +43,7 @@ JOIN = "select o.id, c.state from o join c on o.k = c.k"
 ANSI = {"spark.sql.ansi.enabled": "true"}
 # The cast fails where `g` is 1, and Spark applies the later filter before it.
 LATER_FILTER = "with w as ({}) select * from w where g = 0"
-TEXT_NUMBER = "cast(if(g = 1, name, s) as int)"
+TEXT_NUMBER = "cast(if(g = 1, name, string(amt)) as int)"
 # Each has a strategy, settings, and None if it must be patched, or else words of the reason why it must not be.
 ANSWERS: list[tuple[str, str, dict[str, str], str | None]] = [
     ("select g, (select median(x) from o where o.g = d.g) from d", "auto", {}, "not checked"),

@@ -267,7 +267,7 @@ class Generator:
         filtered = f"select * from ({query.sql}) q where {self.pick(*query.conditions)}"
         query.sql = self.pick(
             filtered,
-            filtered,
+            filtered.replace("select *", "select id, g", 1),
             f"with q as ({query.sql}) select * from q where {self.pick(*query.conditions)}",
             f"select g, count(*), sum(id) from ({query.sql}) q group by g",
             f"select o.id, (select count(*) from ({query.sql}) q where q.g = o.g) from b o where o.id < 4",

@@ -83,7 +83,7 @@ def patches_of(today: SparkSession, query: Query, keys: str) -> list[tuple[str, 
             advice = unskew.advise(session, query.sql, strategy=strategy, keys=keys, seed=1)
         except unskew.Error as error:
             outcomes = {"strategy_refused": "declined", "query_failed": "refused by Spark"}
-            is_ours = "Spark refuses the patch" in error.detail or "other columns" in error.detail
+            is_ours = "Spark refuses the patch" in error.detail or "change the name or type" in error.detail
             found.append(("invalid patch" if is_ours else outcomes[error.code], error.detail))
             continue
         if advice.sql == query.sql:

@@ -173,6 +173,9 @@ impl Site<'_> {
             Need::FreedomToMoveRows,
             Need::InputThatCannotFail,
         ])?;
+        if self.editor.ends_with_lateral_view() {
+            return Err("no join can follow its LATERAL VIEW. Move that to a select before this one".into());
+        }
         self.keeps_join_order()?;
         self.editor.can_add_columns()
     }
