@@ -53,7 +53,7 @@ class Runner:
                 elif not re.match(r"\s*(drop|analyze)\b", statement):
                     self.spark.sql(statement).write.parquet(str(self.out), mode="overwrite")
         rows = f"read_parquet('{self.out}/**/*.parquet', hive_partitioning = true)"
-        return self.meter.read(), duckdb.sql(f"select count(*), sum(hash(t)) from {rows} t").fetchall()
+        return self.meter.read(), duckdb.connect().execute(f"select count(*), sum(hash(t)) from {rows} t").fetchall()
 
     def probe(self, job: Job, **fields: object) -> tuple[Json, Cost]:
         self.meter.read()

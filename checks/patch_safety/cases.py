@@ -60,6 +60,12 @@ ANSWERS: list[tuple[str, str, dict[str, str], str | None]] = [
         None,
     ),
     ("select count(*) from o join c on o.k = c.k where c.state = 'CA'", "split_union", {}, None),
+    (
+        "select count(*) from (select last(state) over (partition by k order by id) s from o) where s = 'CA'",
+        "ranges",
+        {},
+        None,
+    ),
     ("select id, sum(amt) over (partition by k order by t) s from o", "auto", NEW_YORK, None),
     (
         "select count(*), sum(id) from o join c on o.t between c.t and c.t + interval 2 seconds",

@@ -2,6 +2,7 @@
 
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import unskew
 from pyspark.sql import SparkSession
@@ -30,7 +31,7 @@ WINDOWS: list[tuple[str, dict[str, float], list[str]]] = [
 ]
 
 
-def check_window(spark: SparkSession, sql: str, fields: dict[str, float], words: list[str]) -> None:
+def check_window(spark: SparkSession, sql: str, fields: dict[str, Any], words: list[str]) -> None:
     advice = advise(spark, sql, **fields)
     assert all(word in advice.steps[-1].reason for word in words), advice.steps[-1].reason
     assert advice.probes.sampled == bool(fields) and advice.probes.rows_scanned >= ROWS, advice.probes

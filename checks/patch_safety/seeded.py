@@ -5,7 +5,7 @@ import threading
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import unskew
 from pyspark.sql import SparkSession
@@ -77,7 +77,8 @@ def first_line(error: Exception) -> str:
 
 def patches_of(today: SparkSession, query: Query, keys: str) -> list[tuple[str, Any]]:
     """For each strategy, its advice with a patch, or else an outcome and the reason for it."""
-    session, found = RememberingSession(today), []
+    session = cast(SparkSession, RememberingSession(today))
+    found: list[tuple[str, Any]] = []
     for strategy in query.strategies:
         try:
             advice = unskew.advise(session, query.sql, strategy=strategy, keys=keys, seed=1)

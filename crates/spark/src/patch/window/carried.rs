@@ -202,10 +202,12 @@ impl<'a> Carried<'a> {
     }
 
     fn row(&self) -> String {
-        format!(
-            "named_struct({})",
-            self.fields().iter().enumerate().map(|(index, value)| format!("'c{index}', {value}")).format(", ")
-        )
+        // A struct's field stays `CHAR`, and is padded under `=`, but the result of a window function is a plain string.
+        let field = |(index, value): (usize, &String)| match self.types.get(value) {
+            Some(Type::Char(_)) => format!("'c{index}', coalesce({value})"),
+            _ => format!("'c{index}', {value}"),
+        };
+        format!("named_struct({})", self.fields().iter().enumerate().map(field).format(", "))
     }
 
     fn field(&self, value: &str) -> String {
