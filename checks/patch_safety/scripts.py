@@ -21,7 +21,7 @@ TABLES = {
 }
 LEVELLED = [
     f"select id, {RUNNING} as s from {LATEST.format('id', 'g', 'o')}",
-    f"select /*+ broadcast(d) */ id, rank() over (partition by o.k order by o.t) as r from o join {LATEST.format('k', 'code', '(select k, code from c)')} d using (k) where d.code <> 'x'",
+    f"select id, rank() over (partition by o.k order by o.t) as r from o join {LATEST.format('k', 'code', '(select k, code from c)')} d on d.k = o.amt where d.code <> 'x'",
     "select id, rank() over (partition by k order by t) as a, rank() over (partition by k order by x desc) as b from o",
     f"select id, {RUNNING} from o",
     "select o.k as k, id from o join c on o.k = c.k order by k",

@@ -84,8 +84,14 @@ impl Editor<'_> {
             _ => from,
         };
         let renewal = if fix.lists_keys { " Run unskew again when another key is hot." } else { "" };
-        let lines =
-            [format!("unskew: {}{renewal}", cause(sides, stats, listing)), effect(step.kind(), strategy).into()];
+        let effect = match &fix.edit {
+            Some(Edit::Salt(design)) if design.first_salt > 0 => format!(
+                "Hot keys get a salt, and their matches are copied for each. Salts from {} hash evenly.",
+                design.first_salt
+            ),
+            _ => effect(step.kind(), strategy).into(),
+        };
+        let lines = [format!("unskew: {}{renewal}", cause(sides, stats, listing)), effect];
         let fits = |line: &String| line.chars().count() + self.line_break(token, 0).len() < 116;
         let lines =
             if fits(&lines[0]) { lines } else { [lines[0].replace(renewal, ""), format!("{}{renewal}", lines[1])] };

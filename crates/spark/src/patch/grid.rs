@@ -13,7 +13,8 @@
 //! Each pair of rows then still meets exactly once. `salting` tells how preserved rows are handled.
 //!
 //! Placing each piece on a chosen task would take a table of salts for each key. So the pieces are hashed as Spark
-//! hashes them, which shows how many do best. A side gets at most one salt for each partition.
+//! hashes them, which shows how many do best. A side gets at most one salt for each partition. So few can collide
+//! badly, and then the salts start at another number than 0, from which they collide less.
 
 use itertools::Itertools;
 use unskew_core::{
@@ -34,6 +35,12 @@ use super::{
 const SMALLEST_LISTED: f64 = 0.2;
 const CELLS_PER_EVEN_SHARE: [f64; 4] = [2.0, 8.0, 32.0, 128.0];
 const MAX_CELLS: usize = 16_384;
+/// Other first salts than 0 are tried up to this many cells for each partition. More than that level out by themselves.
+const FEW_CELLS_PER_PARTITION: usize = 4;
+const FIRST_SALT_STEP: usize = 100;
+const FIRST_SALTS_TRIED: usize = 32;
+/// A first salt makes the patch harder to read, so it must promise this speed-up.
+const MIN_SPEEDUP_FOR_FIRST_SALT: f64 = 1.15;
 
 /// The number of salts on each side. They are powers of four, so that keys of about one size share a list.
 fn salts_of(
@@ -64,7 +71,7 @@ fn salts_of(
     })
 }
 
-fn design(site: &JoinSite, hot: &[KnownKey], pieces: &[[usize; 2]]) -> Option<Proposal> {
+fn design(site: &JoinSite, hot: &[KnownKey], pieces: &[[usize; 2]], first_salt: usize) -> Option<Proposal> {
     let is_computed = matches!(site.context.listing, Listing::Computed(_));
     let shares_a_test = |key: &KnownKey| is_computed || site.is_null(key);
     let shared_salts =
@@ -88,7 +95,7 @@ fn design(site: &JoinSite, hot: &[KnownKey], pieces: &[[usize; 2]]) -> Option<Pr
     let mut tasks = vec![unknown * (1.0 / site.partitions() as f64); site.partitions()];
     for (index, key) in site.model.keys.iter().enumerate() {
         let salts_on = |side: Side| is_salted[side].then(|| if index < hot.len() { salts_at(index, side) } else { 1 });
-        salting::add_cells(site, &mut tasks, key, Side::BOTH.map(salts_on));
+        salting::add_cells(site, &mut tasks, key, Side::BOTH.map(salts_on), first_salt);
     }
     let cut = pieces.iter().map(|[left, right]| left * right).filter(|&cells| cells > 1).collect_vec();
     let most = *cut.iter().max()?;
@@ -99,7 +106,19 @@ fn design(site: &JoinSite, hot: &[KnownKey], pieces: &[[usize; 2]]) -> Option<Pr
         counted(most as u64, "cell"),
         counted(copied, "row")
     );
-    Some(Proposal { salts: Some(most), ..salting::propose(site, salts, tasks, method) })
+    Some(Proposal { salts: Some(most), ..salting::propose(site, salts, first_salt, tasks, method) })
+}
+
+fn with_best_first_salt(site: &JoinSite, hot: &[KnownKey], pieces: &[[usize; 2]]) -> Option<Proposal> {
+    let from_zero = design(site, hot, pieces, 0)?;
+    let cells: usize = pieces.iter().map(|[left, right]| left * right).sum();
+    // Where the query finds the keys by itself, tomorrow's collisions cannot be known.
+    if matches!(site.context.listing, Listing::Computed(_)) || cells > FEW_CELLS_PER_PARTITION * site.partitions() {
+        return Some(from_zero);
+    }
+    let others = (1..FIRST_SALTS_TRIED).filter_map(|step| design(site, hot, pieces, step * FIRST_SALT_STEP));
+    let best = others.min_by(|a, b| a.cost.total_cmp(&b.cost));
+    Some(best.filter(|best| best.cost * MIN_SPEEDUP_FOR_FIRST_SALT < from_zero.cost).unwrap_or(from_zero))
 }
 
 pub fn offer(site: &JoinSite) -> Offer {
@@ -111,7 +130,7 @@ pub fn offer(site: &JoinSite) -> Offer {
     let allowed = [can_salt, can_split].map(|can| Side::BOTH.map(|side| can(site, side).is_ok()));
     let options =
         CELLS_PER_EVEN_SHARE.map(|cells| hot.iter().map(|key| salts_of(site, key, cells, allowed)).collect_vec());
-    let designs = options.iter().dedup().filter_map(|pieces| design(site, hot, pieces));
+    let designs = options.iter().dedup().filter_map(|pieces| with_best_first_salt(site, hot, pieces));
     let larger = Side::right_if(hot.first().is_some_and(|key| key.load.right > key.load.left));
     let best = designs.min_by(|a, b| a.cost.total_cmp(&b.cost));
     site.shuffling(best.ok_or_else(|| can_split(site, larger).err().unwrap_or("no key has two rows to part".into()))?)

@@ -32,14 +32,14 @@ fn design(site: &JoinSite, salted: Side, salts: usize) -> Proposal {
     let rest = rest.with_input(copied, rest.input(copied) * salts as f64);
     let mut tasks = vec![rest * (1.0 / site.partitions() as f64); site.partitions()];
     let only_salted = |side: Side| (side == salted).then_some(salts);
-    hashed.iter().for_each(|key| salting::add_cells(site, &mut tasks, key, Side::BOTH.map(only_salted)));
+    hashed.iter().for_each(|key| salting::add_cells(site, &mut tasks, key, Side::BOTH.map(only_salted), 0));
     let method = format!(
         "gives each row of {} one of {} and copies {} for each",
         site.sides[salted].title,
         counted(salts as u64, "salt"),
         site.sides[copied].title
     );
-    let proposal = salting::propose(site, Side::BOTH.map(|side| only_salted(side).map(Salts::All)), tasks, method);
+    let proposal = salting::propose(site, Side::BOTH.map(|side| only_salted(side).map(Salts::All)), 0, tasks, method);
     Proposal { salts: Some(salts), copied_input: Some(copied), ..proposal }
 }
 

@@ -29,6 +29,8 @@ pub enum Salts {
 #[derive(Clone)]
 pub struct Design {
     pub salts: [Option<Salts>; 2],
+    /// The salts of a hot key count up from this number.
+    pub first_salt: usize,
     pub hashed: Option<Side>,
 }
 
@@ -107,7 +109,7 @@ pub fn can_split(site: &JoinSite, side: Side) -> Result<(), String> {
 }
 
 /// Adds a key's cells to the partitions that Spark's hash sends them to. A side without salts has `None`.
-pub fn add_cells(site: &JoinSite, loads: &mut [Load], key: &KnownKey, salts: [Option<usize>; 2]) {
+pub fn add_cells(site: &JoinSite, loads: &mut [Load], key: &KnownKey, salts: [Option<usize>; 2], first_salt: usize) {
     let share = |side: Side, salt: usize| {
         let seen = site.stats.sides[side]
             .salt_spread
@@ -128,13 +130,20 @@ pub fn add_cells(site: &JoinSite, loads: &mut [Load], key: &KnownKey, salts: [Op
             Load { left: key.load.left * left, right: key.load.right * right, output: key.load.output * left * right }
         };
         let salted = Side::BOTH.into_iter().filter(|&side| salts[side].is_some());
-        let hash = salted.fold(site.stats.hashes[key.position], |hash, side| hash::with_int(hash, cell[side] as i32));
+        let salt = |side: Side| if salts[side] == Some(1) { 0 } else { (first_salt + cell[side]) as i32 };
+        let hash = salted.fold(site.stats.hashes[key.position], |hash, side| hash::with_int(hash, salt(side)));
         loads[hash.rem_euclid(loads.len() as i32) as usize] += load;
     }
 }
 
-pub fn propose(site: &JoinSite, salts: [Option<Salts>; 2], tasks: Vec<Load>, method: String) -> Proposal {
-    let mut design = Design { salts, hashed: None };
+pub fn propose(
+    site: &JoinSite,
+    salts: [Option<Salts>; 2],
+    first_salt: usize,
+    tasks: Vec<Load>,
+    method: String,
+) -> Proposal {
+    let mut design = Design { salts, first_salt, hashed: None };
     let is_hintable = |side: Side| site.hint_name(side).is_ok() && !design.looks_up(site, side);
     let hashed = site.hash_side(&tasks, is_hintable).ok();
     let rescanned = Side::BOTH.into_iter().filter(|&side| design.looks_up(site, side.other()));
@@ -191,13 +200,14 @@ fn additions(site: &JoinSite, design: &Design, gap: &str) -> Additions {
         let copied = side.other();
         let [table, column] =
             [["salts", "salt"], ["right_salts", "right_salt"]][side].map(|name| site.helper_name(name));
-        let every = |salts: usize| format!("sequence(0, {})", salts - 1);
+        let first = design.first_salt;
+        let every = |salts: usize| format!("sequence({first}, {})", first + salts - 1);
+        let one = |salts: usize| if first == 0 { rows.salt(salts) } else { format!("{first} + {}", rows.salt(salts)) };
         let (salt, copies) = match salts {
-            Salts::All(salts) => (rows.salt(*salts), every(*salts)),
-            Salts::Listed(lists) => (
-                case(site, lists, side, |salts| rows.salt(salts), "0"),
-                case(site, &salts.copied(site), copied, every, "array(0)"),
-            ),
+            Salts::All(salts) => (one(*salts), every(*salts)),
+            Salts::Listed(lists) => {
+                (case(site, lists, side, one, "0"), case(site, &salts.copied(site), copied, every, "array(0)"))
+            }
         };
         let mut pair = [salt.clone(), salt.clone()];
         if design.looks_up(site, copied) {
