@@ -93,6 +93,12 @@ ANSWERS: list[tuple[str, str, dict[str, str], str | None]] = [
         ANSI,
         "no fix",
     ),
+    (
+        LATER_FILTER.format(f"select g, id from (select *, {TEXT_NUMBER} n from o) o join c on n = c.k"),
+        "split_union",
+        ANSI,
+        "might fail",
+    ),
     ("select count(*) from o where state in (select state from c)", "salt_replicate", {}, None),
     ("select k, count(*) from o where input_file_name() like '%part%' group by k", "two_phase", {}, "input_file_name"),
     (
