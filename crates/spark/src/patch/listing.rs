@@ -35,7 +35,11 @@ pub enum Listing {
 /// The side on which the heaviest key has most rows, and that key.
 pub fn heaviest_key(stats: &StepStats) -> Option<(Side, usize)> {
     let profile = &stats.profile;
-    let load = |key: &usize| profile.sides.iter().map(|side| side.counts[*key].max(1) as f64).product::<f64>();
+    let load = |&key: &usize| -> f64 {
+        let counts = profile.sides.iter().map(|side| side.counts[key].max(1) as f64);
+        // Under `=`, rows with a null in their key make no pairs.
+        if profile.key(key).0.iter().any(|value| value.is_null()) { counts.sum() } else { counts.product() }
+    };
     let key = (0..profile.keys.len()).max_by(|first, second| load(first).total_cmp(&load(second)))?;
     let (side, _) = Side::BOTH.into_iter().zip(&profile.sides).rev().max_by_key(|(_, side)| side.counts[key])?;
     Some((side, key))
