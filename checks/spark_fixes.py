@@ -121,7 +121,7 @@ def check_writes(service: Service, server: ConnectServer, folder: Path) -> None:
         job, advice = advise(service, sql, small)
         report = service.report(job, "keys")["steps"][0]["write"]
         assert report["files"] == files and report["partitions"][0]["rows"] == 73_548, report
-        assert "REBALANCE(day)" in advice["sql"] and advice["steps"][0]["action"] == "hint", advice
+        assert "rebalance(day)" in advice["sql"] and advice["steps"][0]["action"] == "hint", advice
         with under(spark, small | advice["settings"]):
             spark.sql(advice["sql"])
         written = spark.table("written")
