@@ -79,7 +79,7 @@ fn a_dbt_model_gets_the_diff_with_its_jinja() {
     fs::write(folder.path().join("compiled.sql"), compiled).unwrap();
     let advise = |model: &str| {
         fs::write(folder.path().join("model.sql"), model).unwrap();
-        sql(folder.path(), "compiled.sql", &format!("{FLAGS} --source model.sql"))
+        sql(folder.path(), "compiled.sql", &format!("{FLAGS} --keys any --source model.sql"))
     };
     git_apply(folder.path(), &advise(&model).stdout);
     let patched = fs::read_to_string(folder.path().join("model.sql")).unwrap();
