@@ -24,7 +24,7 @@ def test_sql_prints_a_diff_that_git_applies(server, tmp_path):
     assert done.returncode == 0 and b"Key 7 holds 50%" in done.stderr, done.stderr.decode()
     subprocess.run(["git", "apply"], input=done.stdout, cwd=tmp_path, check=True)
     patched = (tmp_path / "my query.sql").read_bytes().decode()
-    assert "IF(k = 7" in patched and "${hot}" in patched and "größe" in patched
+    assert "if(k = 7" in patched and "${hot}" in patched and "größe" in patched
 
 
 def test_sql_names_a_missing_file():
