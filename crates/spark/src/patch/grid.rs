@@ -13,8 +13,8 @@
 //! Each pair of rows then still meets exactly once. `salting` tells how preserved rows are handled.
 //!
 //! Placing each piece on a chosen task would take a table of salts for each key. So the pieces are hashed as Spark
-//! hashes them, which shows how many do best. A side gets at most one salt for each partition. So few can collide
-//! badly, and then the salts start at another number than 0, from which they collide less.
+//! hashes them, which shows how many do best. A side gets at most one salt for each partition. With so few salts,
+//! several can hash to one partition. So the salts start at a number other than 0 if that spreads them better.
 
 use itertools::Itertools;
 use unskew_core::{
@@ -35,11 +35,11 @@ use super::{
 const SMALLEST_LISTED: f64 = 0.2;
 const CELLS_PER_EVEN_SHARE: [f64; 4] = [2.0, 8.0, 32.0, 128.0];
 const MAX_CELLS: usize = 16_384;
-/// Other first salts than 0 are tried up to this many cells for each partition. More than that level out by themselves.
+/// With more cells than this for each partition, collisions even out, so no other first salt than 0 is tried.
 const FEW_CELLS_PER_PARTITION: usize = 4;
 const FIRST_SALT_STEP: usize = 100;
 const FIRST_SALTS_TRIED: usize = 32;
-/// A first salt makes the patch harder to read, so it must promise this speed-up.
+/// A first salt other than 0 makes the patch harder to read, so it must promise this speed-up.
 const MIN_SPEEDUP_FOR_FIRST_SALT: f64 = 1.15;
 
 /// The number of salts on each side. They are powers of four, so that keys of about one size share a list.

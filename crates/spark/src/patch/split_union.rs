@@ -64,7 +64,7 @@ fn reach(site: &JoinSite) -> usize {
 
 fn check(site: &JoinSite) -> Result<(), String> {
     site.can_rewrite()?;
-    // Spark tests for the hot keys before a later filter, and computes for that whatever the key is made of.
+    // Spark runs the test for hot keys before the filters of later selects, so the key is computed for rows they remove.
     site.needs(&[Need::RepeatableRows(Side::Left), Need::RepeatableRows(Side::Right), Need::InputThatCannotFail])?;
     if !site.is_as_written() {
         return Err("Spark joins these tables in another order than the text has them".into());
