@@ -56,7 +56,6 @@ def on_one_server(folder: Path, parts: list[str], arguments: argparse.Namespace)
             cases.check(server.session)
             scripts.check(server.session)
             screening.check(server.session)
-            retries.check(server.session)
             seeded.check(server.session, arguments.seed, seeded.QUICK_PATCHES)
         if "reports" in parts:
             spark_reports.check(service, server, folder)
@@ -72,6 +71,8 @@ def on_one_server(folder: Path, parts: list[str], arguments: argparse.Namespace)
             spark_dialect.check(server, folder / "dialect", arguments.queries)
         if "files" in parts:
             spark_files.check(server.session, folder / "files", not arguments.all_files)
+        if "safety" in parts:
+            retries.check(server.session)  # It must come last.
 
 
 def main() -> None:

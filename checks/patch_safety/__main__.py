@@ -7,7 +7,7 @@ from pathlib import Path
 from checks import local_spark
 from checks.patch_safety import cases, retries, screening, scripts, seeded
 
-PARTS = ["cases", "scripts", "screening", "retries", "seeded"]
+PARTS = ["cases", "scripts", "screening", "seeded", "retries"]
 # From this many patches on, the JVM's optimizing compiler pays for itself.
 LONG_RUN = 500
 
@@ -35,10 +35,10 @@ def main() -> None:
             scripts.check(spark)
         if "screening" in parts:
             screening.check(spark)
-        if "retries" in parts:
-            retries.check(spark)
         if "seeded" in parts:
             seeded.check(spark, arguments.seed, arguments.patches)
+        if "retries" in parts:
+            retries.check(spark)  # It must come last.
 
 
 if __name__ == "__main__":

@@ -1,4 +1,8 @@
-"""Runs patches while a task fails and its shuffle files are lost, over rows that arrive in another order each time."""
+"""Runs patches while a task fails and its shuffle files are lost, over rows that arrive in another order each time.
+
+This must be the last use of its SparkContext. After a failed fetch, a local Spark forgets its one executor, refuses
+that executor's heartbeats, and so ends the JVM ten minutes later.
+"""
 
 import random
 import shutil
