@@ -22,6 +22,7 @@ mod outcome;
 pub mod partitions;
 pub mod patch;
 mod physical;
+pub mod plan_text;
 mod planned;
 mod planner;
 pub mod probes;
