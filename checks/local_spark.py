@@ -9,7 +9,7 @@ import uuid
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -47,6 +47,7 @@ def start(folder: Path, partitions: int, memory: str = "2g", more: Mapping[str, 
 class ConnectServer:
     session: SparkSession
     port: int
+    clients: list[Any] = field(default_factory=list)
 
     @property
     def ui(self) -> str:
@@ -60,7 +61,8 @@ class ConnectServer:
         """A new session over Spark Connect. The builder would turn this whole process into a Connect client."""
         from pyspark.sql.connect.session import SparkSession as ConnectSession
 
-        return ConnectSession(self.address.replace("127.0.0.1", "localhost"))
+        self.clients.append(ConnectSession(self.address.replace("127.0.0.1", "localhost")))
+        return self.clients[-1]
 
     def flags(self, with_ui: bool = False) -> list[str]:
         return ["--spark", self.address, *(["--spark-ui", self.ui] if with_ui else [])]
@@ -84,9 +86,13 @@ def connect_server(
         "spark.connect.authenticate.token": TOKEN,
     }
     session = start(folder, partitions, memory, {**(settings if is_on else {}), **more})
+    server = ConnectServer(session, port)
     try:
-        yield ConnectServer(session, port)
+        yield server
     finally:
+        # A client that is still open when Python exits would look for the server for ten minutes.
+        for client in server.clients:
+            client.client.close()
         session.stop()
 
 
