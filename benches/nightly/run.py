@@ -71,8 +71,9 @@ class Runner:
         self.run(job.sql, job.even_night, {})
         listed, probes = self.probe(job)
         _, sampled = self.probe(job, sample=SAMPLE)
-        even, _ = self.run(job.sql, job.even_night, {})
         originals = [self.run(job.sql, night, {}) for night in job.nights]
+        # Noise must not make the yardstick easier to meet, so the quickest of three runs counts.
+        even = min((self.run(job.sql, job.even_night, {})[0] for _ in range(3)), key=lambda cost: cost.makespan)
         ratios = []
         for advice, nights in ((listed, job.nights[:2]), (any_key, job.nights)):
             runs = [self.run(advice["sql"], night, advice["settings"]) for night in nights]
