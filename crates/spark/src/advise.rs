@@ -20,6 +20,7 @@ use unskew_core::{
 
 use super::{
     conf,
+    dataframe::steps::DataFrameFacts,
     declined::{Declinable, catch_declined},
     diff,
     planned::{Gap, Planned, describe_gaps, uncounted},
@@ -48,6 +49,8 @@ pub struct AdviceRequest {
     pub keys: KeyListing,
     /// The stages that lost time in an event log of the script. Only the steps that may be theirs are probed.
     pub slow_stages: Option<Vec<SlowStage>>,
+    /// Present if the script stands for a DataFrame's shuffles. Those inside its views then have lines of their own.
+    pub dataframe: Option<DataFrameFacts>,
 }
 
 impl AdviceRequest {
@@ -62,6 +65,7 @@ impl AdviceRequest {
             max_steps: usize::MAX,
             keys: KeyListing::Listed,
             slow_stages: None,
+            dataframe: None,
         }
     }
 }
@@ -150,6 +154,11 @@ impl Advisor<'_> {
         planned.uncounted.extend(deduplications(&names, &steps).into_iter().map(label));
         steps.retain(|step| source.covers(step));
         steps.truncate(request.max_steps);
+        if let Some(dataframe) = &request.dataframe {
+            steps
+                .iter_mut()
+                .for_each(|step| step.is_reused = dataframe.reused_lines.contains(&script.line(step.token)));
+        }
 
         let is_only_query = script.queries.len() == 1 && view.is_none();
         let cleared = slow_stages::take_cleared(&names, &mut steps, request.slow_stages.as_deref(), is_only_query);
@@ -181,7 +190,7 @@ impl Advisor<'_> {
         planned.steps.extend(plan.steps);
         planned.uncounted.extend(plan.uncounted);
         conf::merge(&mut planned.settings, &plan.settings);
-        Ok(Ok(views_with_shuffles(&names)))
+        Ok(Ok(if request.dataframe.is_some() { Vec::new() } else { views_with_shuffles(&names) }))
     }
 
     /// Plans each view as a script of its own, under the filters of the query that reads it.

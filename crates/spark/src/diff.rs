@@ -1,5 +1,7 @@
 //! Unified diffs that `git apply` and `patch` take.
 
+use std::path::Path;
+
 use itertools::Itertools;
 use similar::{DiffTag, TextDiff};
 
@@ -26,6 +28,13 @@ pub fn unified(old: &str, new: &str, names: [&str; 2]) -> String {
     if hunks.is_empty() { hunks } else { format!("--- {}\n+++ {}\n{hunks}", names[0], names[1]) }
 }
 
+/// `path` is the file's path from the folder in which `git apply` is to run.
+pub fn of_file(path: &Path, old: &str, new: &str) -> String {
+    let parts = path.iter().map(|part| part.as_encoded_bytes()).collect_vec();
+    let names = [b"a", b"b"].map(|side| header_name(&[&[&side[..]], &parts[..]].concat().join(&b'/')));
+    unified(old, new, [&names[0], &names[1]])
+}
+
 fn push_lines(hunks: &mut String, sign: char, lines: &[&str]) {
     for line in lines {
         hunks.push(sign);
@@ -37,7 +46,7 @@ fn push_lines(hunks: &mut String, sign: char, lines: &[&str]) {
 }
 
 /// A file's name in a diff's header, quoted as Git quotes it.
-pub fn header_name(name: &[u8]) -> String {
+fn header_name(name: &[u8]) -> String {
     let is_plain = |byte: &u8| byte.is_ascii_graphic() && !b"\"\\".contains(byte);
     let escaped =
         |byte: &u8| if is_plain(byte) || *byte == b' ' { char::from(*byte).into() } else { format!("\\{byte:03o}") };

@@ -72,7 +72,15 @@ const EXACT_COLUMNS: usize = 6;
 
 /// A query for one row, which [`Fingerprint`] reads. The draft's first line stays its second.
 pub fn query(draft: &Draft, columns: &[Column]) -> String {
-    let leeway = Leeway::of(draft.script);
+    query_with(&draft.query(), columns, Leeway::of(draft.script))
+}
+
+/// The same for a view of a DataFrame, whose floats may all be sums.
+pub fn query_of_view(view: &str, columns: &[Column], ignores_list_order: bool) -> String {
+    query_with(&format!("SELECT * FROM {view}"), columns, Leeway { last_digits: true, list_order: ignores_list_order })
+}
+
+fn query_with(query: &str, columns: &[Column], leeway: Leeway) -> String {
     let names = (0..columns.len()).map(|column| format!("c{column}")).collect_vec();
     let is_finite = |name: &str| format!("abs({name}) < double('inf')");
     let mut hashed = Vec::new();
@@ -98,7 +106,7 @@ pub fn query(draft: &Draft, columns: &[Column]) -> String {
         rounded.iter().map(weighted).format(""),
         hashed.join(", "),
         rounded.iter().map(|name| format!(", {name}")).format(""),
-        draft.query(),
+        query,
         names.join(", ")
     )
 }
@@ -123,7 +131,7 @@ impl Fingerprint {
 }
 
 /// Sums of floats may differ by about 10^-8 in each row: relative to the value, or absolute below 1.
-fn is_same(first: &Row, second: &Row) -> bool {
+pub fn is_same(first: &Row, second: &Row) -> bool {
     let rows = first.integer(0) as f64;
     let tolerance = 1e-8 * rows.sqrt() + 1e-12 * rows;
     let agrees = |column: usize| {

@@ -4,14 +4,16 @@
 //! each, it asks a [`stats::StatsSource`] about the keys, has `patch` make the offers, and lets the chooser pick.
 //!
 //! [`live::LiveSpark`] is the source for a real Spark: it sends `probes` through a [`session::SqlSession`]. `recorded`
-//! answers from the reports of a job that ran in the service.
+//! answers from the reports of a job that ran in the service. `dataframe` has what the Python package needs
+//! for jobs that have no SQL.
 
 mod advise;
 pub mod aqe;
 pub mod code;
 pub mod conf;
+pub mod dataframe;
 pub mod declined;
-mod diff;
+pub mod diff;
 pub mod fingerprint;
 pub mod hash;
 mod jinja;

@@ -21,6 +21,7 @@ use unskew_core::{
 use crate::{
     AdviceRequest, Planned,
     conf::{self, Settings},
+    dataframe::steps::{self, DataFrameFacts},
     declined::catch_declined,
     fingerprint::{self, Fingerprint},
     live::{LiveSpark, Sampling, apply_spark_conf, in_query},
@@ -50,6 +51,8 @@ pub struct Options {
     /// The slow stages of the job's `event_log`, which the caller has read.
     #[serde(skip)]
     pub slow_stages: Option<Vec<SlowStage>>,
+    #[serde(skip)]
+    pub dataframe: Option<DataFrameFacts>,
     pub prove: bool,
 }
 
@@ -94,6 +97,7 @@ impl Options {
         request.targeted = known_by(Strategy::TARGETED_ON_SPARK);
         request.keys = self.keys;
         request.slow_stages = self.slow_stages.clone();
+        request.dataframe = self.dataframe.clone();
         request
     }
 }
@@ -101,22 +105,39 @@ impl Options {
 /// This changes the session's settings and views. To have them put back, pass a [`crate::session::BorrowedSession`].
 pub async fn advise(session: &dyn SqlSession, sql: &str, options: &Options, trace: &Trace) -> Result<Advice> {
     let script = Script::parse(sql, &options.variables)?;
+    let (mut spark, planned) = plan(session, &script, options, trace).await?;
+    let mut advice = planned.advice(trace.warnings());
+    if options.prove && advice.has_fix() {
+        prove(&mut spark, &planned, &mut advice, trace).await?;
+    }
+    Ok(advice)
+}
+
+/// The same for a script that stands for a DataFrame's shuffles. It gives [`steps::report`].
+pub async fn advise_dataframe(session: &dyn SqlSession, sql: &str, options: &Options, trace: &Trace) -> Result<String> {
+    let script = Script::parse(sql, &options.variables)?;
+    let (_, planned) = plan(session, &script, options, trace).await?;
+    steps::report(&planned, planned.advice(trace.warnings()), trace)
+}
+
+async fn plan<'a>(
+    session: &'a dyn SqlSession,
+    script: &'a Script,
+    options: &Options,
+    trace: &Trace,
+) -> Result<(LiveSpark<'a>, Planned<'a>)> {
     trace.set_activity("Analyzing the query".into());
     for warning in apply_spark_conf(session, &options.spark_conf).await? {
         trace.warn(warning);
     }
     let overrides = conf::partitions_setting(options.partitions);
     let sampling = Sampling { seed: options.seed.unwrap_or_default(), share: options.sample };
-    let mut spark = LiveSpark::open(session, &script, &overrides, sampling).await?;
+    let mut spark = LiveSpark::open(session, script, &overrides, sampling).await?;
     spark.check_partitions(MAX_PARTITIONS, "Plan for fewer with `partitions`.")?;
     let request = options.request(spark.partitions);
-    let mut planned = crate::advise(&script, &mut spark, &request, trace).await?;
+    let mut planned = crate::advise(script, &mut spark, &request, trace).await?;
     planned.add_base_settings(overrides);
-    let mut advice = planned.advice(trace.warnings());
-    if options.prove && advice.has_fix() {
-        prove(&mut spark, &planned, &mut advice, trace).await?;
-    }
-    Ok(advice)
+    Ok((spark, planned))
 }
 
 /// The advised query runs first, so that no cache that the other run warms can flatter it.

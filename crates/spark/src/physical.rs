@@ -97,7 +97,7 @@ fn has_only_order_free_aggregates(operator: &str) -> bool {
     !list.contains(" more fields") && outer_calls(list).into_iter().all(is_order_free)
 }
 
-fn has_only_stable_windows(operator: &str) -> bool {
+pub fn has_only_stable_windows(operator: &str) -> bool {
     let counts_rows = |frame: &str| !frame.starts_with(", unboundedpreceding$(), unboundedfollowing$()");
     let is_stable = |call: &str| {
         let names = outer_calls(call);

@@ -66,6 +66,14 @@ pub fn attribute(text: &str) -> Option<(&str, u64)> {
     Some((name, id.strip_suffix('L').unwrap_or(id).parse().ok()?))
 }
 
+/// Each `name#id` in a text.
+pub fn attributes(text: &str) -> impl Iterator<Item = (&str, u64)> {
+    text.match_indices('#').filter_map(|(at, _)| {
+        let digits = text[at + 1..].split(|letter: char| !letter.is_ascii_digit()).next()?;
+        Some((text[..at].rsplit([' ', '(', '[', ',']).next()?, digits.parse().ok()?))
+    })
+}
+
 /// Removes the attribute ids, such as `#12L`, for people to read.
 pub fn without_ids(text: &str) -> String {
     let mut pieces = text.split('#');

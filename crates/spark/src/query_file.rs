@@ -111,11 +111,9 @@ impl QueryFile {
     /// The diff or the JSON for standard output, and the report for standard error.
     pub fn output(&self, advice: &Advice, as_json: bool, is_terminal: bool) -> Result<Output> {
         let (folder, relative) = self.place();
-        let parts = relative.iter().map(|part| part.as_encoded_bytes()).collect_vec();
-        let [old, new] = [b"a", b"b"].map(|side| diff::header_name(&[&[&side[..]], &parts[..]].concat().join(&b'/')));
         let mark = &self.content[..self.content.len() - self.text().len()];
         let fixed = self.fixed_text(advice);
-        let diff_to = |text: &String| diff::unified(&self.content, &format!("{mark}{text}"), [&old, &new]);
+        let diff_to = |text: &String| diff::of_file(&relative, &self.content, &format!("{mark}{text}"));
         let diff = fixed.as_ref().map(diff_to).unwrap_or_default();
         let restored = |sql: &str| self.template.as_ref().map_or(sql.into(), |template| template.restored(sql));
         let next_step = match folder {

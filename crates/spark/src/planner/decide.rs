@@ -16,10 +16,11 @@ use unskew_core::{
 use super::{MIN_SAVING, Planner, examine::Inputs};
 use crate::{
     advise::AdviceRequest,
+    dataframe::steps::MAX_SETTINGS,
     declined::catch_declined,
     outcome::{self, Outcome},
     patch::{
-        Counting, Editor, Fix, GroupSite, Hazards, JoinSite, Listing, Offers, PairCount, Pairs, Prober, Site,
+        Counting, Editor, Fix, GroupSite, Hazards, JoinSite, Listing, Offer, Offers, PairCount, Pairs, Prober, Site,
         StepContext,
     },
     planned::PlannedStep,
@@ -228,6 +229,12 @@ impl<'a> Planner<'a> {
     ) -> Result<Accepted<'a>> {
         let step = &self.steps[examined.index];
         let mut wanted = examined.wanted;
+        let has_many_settings = |offer: &Offer| offer.as_ref().is_ok_and(|own| own.build.settings.len() > MAX_SETTINGS);
+        for (_, offer) in
+            offers.iter_mut().filter(|(_, offer)| self.request.dataframe.is_some() && has_many_settings(offer))
+        {
+            *offer = Err(format!("it would take more than {MAX_SETTINGS} settings"));
+        }
         let unpatched_bytes = patch(&Fix::default()).finish().bytes();
         let added_bytes =
             |fix: &Fix| if fix.edits() { patch(fix).finish().bytes().saturating_sub(unpatched_bytes) } else { 0 };

@@ -30,6 +30,12 @@ const FAILING: &str = "assert_true bigint boolean cast date decode double elemen
     make_interval make_timestamp make_timestamp_ntz map_from_arrays map_from_entries mod next_day parse_json parse_url pmod \
     raise_error smallint str_to_map timestamp tinyint to_binary to_date to_number to_timestamp to_timestamp_ntz \
     to_unix_timestamp unix_timestamp url_decode";
+/// Further deterministic functions, by the names that an optimized plan prints.
+const DETERMINISTIC_IN_PLANS: &str = "abs array array_contains atleastnnonnulls ceil contains date_add date_format \
+    date_sub datediff dayofweek endswith explode floor from_unixtime from_utc_timestamp gettimestamp isnan isnotnull isnull \
+    knownfloatingpointnormalized knownnotnull minute normalizenanandzero posexplode regexp_extract regexp_replace rlike \
+    round second sequence sha2 size some split startswith static_invoke staticinvoke stringtrim timestamp_micros \
+    timestamp_millis timestamp_seconds to_utc_timestamp unix_date unix_micros unix_millis unix_seconds unscaledvalue";
 
 fn lists(names: &str, name: &str) -> bool {
     names.split_whitespace().any(|listed| listed.eq_ignore_ascii_case(name))
@@ -79,4 +85,9 @@ pub fn fails_on_bad_input(name: &str) -> bool {
 
 pub fn never_fails(name: &str) -> bool {
     lists(NEVER_FAILING, name)
+}
+
+/// Whether a function in the text of a plan is known to give the same value for the same row.
+pub fn is_deterministic_in_plans(name: &str) -> bool {
+    [DETERMINISTIC_IN_PLANS, NEVER_FAILING, FAILING].iter().any(|names| lists(names, name))
 }

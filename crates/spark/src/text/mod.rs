@@ -30,8 +30,8 @@ mod total;
 mod variables;
 
 pub use self::{
-    calls::{Frame, OrderKey, WindowCall},
-    conditions::conjuncts,
+    calls::{Frame, OrderKey, WindowCall, window_call},
+    conditions::{conjuncts, equality},
     coverage::{ViewUse, deduplications, views_with_shuffles},
     draft::Draft,
     expression::Expression,
