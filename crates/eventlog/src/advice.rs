@@ -11,7 +11,13 @@ use unskew_spark::{
     conf::{self, Settings},
 };
 
-use super::{link::Partitioning, report::Kind, run::Renumbering, verdict::StageFacts};
+use super::{
+    code::{self, Code},
+    link::Partitioning,
+    report::Kind,
+    run::Renumbering,
+    verdict::StageFacts,
+};
 
 /// A split is enough if its pieces are at most this many times a usual task.
 const PIECE_RATIO: f64 = 4.0;
@@ -22,6 +28,7 @@ pub struct Recommendation {
     pub advice: Option<String>,
     pub settings: Settings,
     pub job: Option<Value>,
+    pub code: Option<Code>,
 }
 
 /// Why no setting would make adaptive execution split it.
@@ -108,15 +115,21 @@ fn broadcast(facts: &StageFacts) -> Option<String> {
 }
 
 fn job(facts: &StageFacts) -> Recommendation {
-    let advice = match &facts.query.sql {
-        Some(_) => {
-            "No setting or hint is enough. Send this stage's `job` to POST /v1/jobs, and its /advice is your SQL with the patch."
+    let code = code::levelled(facts);
+    let advice = match (&facts.query.sql, &code) {
+        (Some(_), _) => "Send this stage's `job` to POST /v1/jobs, and its /advice is your SQL with the patch.",
+        (None, Some(_)) => {
+            "If the job is written with DataFrames, use this stage's `code`, or let `python -m unskew run` make the diff. If it is SQL, give that to `unskew sql`, or put it into this stage's `job` for POST /v1/jobs."
         }
-        None => {
-            "No setting or hint is enough. Put the query into the `sql` of this stage's `job`, as the log does not have it, and send that to POST /v1/jobs. Its /advice is your SQL with the patch."
+        (None, None) => {
+            "Put the query into the `sql` of this stage's `job`, as the log does not have it, and send that to POST /v1/jobs. Its /advice is your SQL with the patch. For a PySpark job, run `python -m unskew run`."
         }
     };
-    Recommendation { advice: Some(advice.into()), ..Recommendation::default() }
+    Recommendation {
+        advice: Some(format!("No setting or hint is enough. {advice}")),
+        code,
+        ..Recommendation::default()
+    }
 }
 
 fn recommendation(facts: &StageFacts) -> Recommendation {
@@ -128,10 +141,10 @@ fn recommendation(facts: &StageFacts) -> Recommendation {
     match facts.kind {
         Kind::None => Recommendation::default(),
         Kind::Straggler => say("Salting would not help. Go by the evidence. Against a slow host, spark.speculation=true runs a second copy of a late task.".into()),
-        Kind::Write => say(format!(
+        Kind::Write => Recommendation { code: code::rebalance(facts), ..say(format!(
             "Use the hint /*+ REBALANCE({keys}) */, or hint(\"rebalance\", …), in place of the repartition. With {} on, Spark then splits the large partitions and merges the small ones, so the files stay few.",
             conf::ADAPTIVE
-        )),
+        )) },
         Kind::SingleTask if facts.finding.is_about_output(facts.run) => say(
             "Spark sizes tasks by their input, and here it is the join's output that is large. Run `probe_sql`. If one key makes most of it, look for duplicates on both sides, or send the query to POST /v1/jobs for a patch.".into(),
         ),
@@ -154,15 +167,18 @@ fn recommendation(facts: &StageFacts) -> Recommendation {
             say(format!("AQE merged all partitions into one, by their bytes. Lower {} and {}.", conf::MIN_PARTITION_BYTES, conf::ADVISORY_BYTES))
         }
         Kind::SingleTask => say(format!("Raise {}, or the count in a repartition().", conf::PARTITIONS)),
-        _ if facts.query.id.is_none() => say("Salt the key by hand, or combine before the shuffle, as reduceByKey does. Spark's own means are for SQL and DataFrames.".into()),
+        _ if facts.query.id.is_none() => {
+            let (advice, code) = code::for_rdd(facts);
+            Recommendation { code, ..say(advice.into()) }
+        }
         Kind::Keys | Kind::Bytes | Kind::Output => match (setting(facts), broadcast(facts)) {
             (Some(settings), _) => {
                 let listed = settings.iter().map(|(name, value)| format!("{name}={value}")).join(", ");
                 let mappers = facts.shuffle_of(facts.focus.heavy).and_then(|shuffle| shuffle.written).map_or(0, |written| written.tasks);
                 let advice = format!("Set {listed}. Spark then splits the partition by itself, between the {mappers} tasks that wrote it.");
-                Recommendation { settings, ..say(advice) }
+                Recommendation { code: Some(code::settings(&settings)), settings, ..say(advice) }
             }
-            (None, Some(hint)) => say(hint),
+            (None, Some(hint)) => Recommendation { code: code::broadcast(facts), ..say(hint) },
             (None, None) => job(facts),
         },
     }
@@ -172,10 +188,13 @@ pub fn of(facts: &StageFacts) -> Recommendation {
     let is_sql = facts.kind.has_a_key() && facts.query.id.is_some();
     let settings: Settings =
         facts.conf.0.clone().into_iter().filter(|(name, _)| name != conf::ANSI || facts.query.sql.is_some()).collect();
+    let recommended = recommendation(facts);
     Recommendation {
         adaptive: (is_sql && facts.focus.operator.is_some() || facts.focus.is_split).then(|| adaptive(facts)),
         job: is_sql
             .then(|| json!({"engine": "spark", "sql": facts.query.sql, "dry_run": true, "spark_conf": settings})),
-        ..recommendation(facts)
+        // A job whose SQL is in the log gets a patch of that.
+        code: recommended.code.filter(|_| facts.query.sql.is_none()),
+        ..recommended
     }
 }

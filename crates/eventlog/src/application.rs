@@ -20,7 +20,7 @@ use super::{
     read::events::*,
     report::{DiagnosedStage, Diagnosis, Overview},
     run::{StageRun, Written},
-    statement,
+    site, statement,
     task::{Status, Task},
     verdict::{self, Query},
 };
@@ -59,6 +59,8 @@ struct State {
     owners: HashMap<u32, Owner>,
     groups: BTreeMap<Owner, Group>,
     shuffles: HashMap<u64, Option<Written>>,
+    /// The name of the stage that wrote each of `shuffles`.
+    shuffle_names: HashMap<u64, String>,
     /// The SQL of each open Spark Connect operation, by its job tag.
     statements: HashMap<String, String>,
     names: HashSet<Arc<str>>,
@@ -118,7 +120,9 @@ impl Application {
             "LogStart" | "DBCEventLoggingListenerMetadata" => noted(line, |LogStart { version }| {
                 state.overview.spark_version = version.map(|version| words::shorten(&version, 60))
             }),
-            "EnvironmentUpdate" => noted(line, |Environment { properties }| state.overview.settings = properties.0),
+            "EnvironmentUpdate" => {
+                noted(line, |Environment { properties }| state.overview.settings = properties.settings)
+            }
             "ApplicationStart" => noted(line, |ApplicationStart { name, id, time }| {
                 state.overview.application = words::shorten(&name, 200);
                 state.overview.application_id = id.map(|id| words::shorten(&id, 200));
@@ -217,13 +221,17 @@ impl State {
         let plan = event.plan.map(|plan| Arc::<str>::from(plan.get()));
         let plan_bytes = plan.as_ref().map_or(0, |plan| plan.len());
         self.time_budget.earn(plan_bytes);
-        let group = self.group(owner, plan_bytes + sql.as_ref().map_or(0, String::len));
+        let group = self.group(
+            owner,
+            plan_bytes + [&sql, &event.settings.sites].into_iter().flatten().map(String::len).sum::<usize>(),
+        );
         let query = &mut group.query;
         query.id = Some(event.id);
         query.description =
             query.description.take().or_else(|| statement::description(sql.as_ref().unwrap_or(&event.description)));
         query.sql = query.sql.take().or(sql);
-        query.settings.extend(event.settings.0);
+        query.settings.extend(event.settings.settings);
+        query.sites = query.sites.take().or(event.settings.sites);
         let replaced = plan.and_then(|plan| query.plan.replace(plan)).filter(|old| Arc::strong_count(old) == 1);
         let freed = replaced.map_or(0, |old| old.len());
         group.held_bytes -= freed;
@@ -231,7 +239,7 @@ impl State {
     }
 
     fn owner_in(properties: &mut Properties) -> Option<Owner> {
-        properties.0.remove(EXECUTION_ID)?.parse().ok().map(Owner::Query)
+        properties.settings.remove(EXECUTION_ID)?.parse().ok().map(Owner::Query)
     }
 
     fn job(&mut self, JobStart { id, stages, mut properties }: JobStart) {
@@ -242,7 +250,7 @@ impl State {
                 self.held_bytes += self.owners.insert(stage, owner).map_or(METRIC_BYTES * 2, |_| 0);
             }
         }
-        self.group(owner, 0).query.settings.extend(properties.0);
+        self.group(owner, 0).query.settings.extend(properties.settings);
     }
 
     fn is_open(&self, stage: u32) -> bool {
@@ -274,6 +282,7 @@ impl State {
         self.group(owner, info.rdds.len().min(1000) * size_of::<Option<Written>>());
         let Some(run) = self.groups.get_mut(&owner).and_then(|group| group.runs.get_mut(&id)) else { return };
         run.describe(&info, &self.shuffles);
+        run.call_site = site::of_rdd_shuffle(&info, &self.shuffle_names);
         if run.start == 0 {
             run.start = info.submitted.unwrap_or(self.now);
         }
@@ -283,6 +292,7 @@ impl State {
             run.status = if info.failure.is_some() { Status::Failed } else { Status::Succeeded };
             let is_valid = run.is_whole && run.written.tasks == run.planned_tasks;
             self.shuffles.extend(run.last_rdd.map(|rdd| (rdd, is_valid.then_some(run.written))));
+            self.shuffle_names.extend(run.last_rdd.map(|rdd| (rdd, words::shorten(&info.name, 300))));
         }
     }
 

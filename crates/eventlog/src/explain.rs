@@ -62,6 +62,9 @@ pub fn diagnosis(facts: &StageFacts) -> String {
     let rows = counted(task.records, "row");
     let finding = match facts.finding.cause {
         Cause::Rows => format!("Task {index} {had} {rows}, {}, and {fate}.", against(task.records, usual.records)),
+        Cause::Bytes if facts.run.reads_batches => {
+            format!("Task {index} {had} {}, {}, and {fate}.", words::size(task.bytes), against(task.bytes, usual.bytes))
+        }
         Cause::Bytes => {
             format!(
                 "Task {index} {had} {} in {rows}, {}, and {fate}.",

@@ -14,6 +14,8 @@ const STRAGGLER_RATIO: f64 = 3.0;
 /// A task with less than these amounts is noise, whatever its ratio to the median.
 const MIN_RECORDS: u64 = 10_000;
 const MIN_BYTES: u64 = 4 << 20;
+/// The floor is lower for Python, which is far slower over each byte.
+const MIN_PICKLED_BYTES: u64 = 128 << 10;
 const MIN_MS: f64 = 1000.0;
 /// A heavy task is blamed only if its delay is at least this share of the slowest task's delay.
 const MIN_SHARE_OF_DELAY: f64 = 0.25;
@@ -86,9 +88,12 @@ impl Medians {
         }
     }
 
-    fn excess_of(&self, task: &Task) -> Option<Cause> {
+    fn excess_of(&self, task: &Task, reads_batches: bool) -> Option<Cause> {
         let ratio =
             |value: u64, usual: f64, least: u64| if value >= least { value as f64 / usual.max(1.0) } else { 0.0 };
+        if reads_batches {
+            return (ratio(task.bytes, self.bytes, MIN_PICKLED_BYTES) >= HEAVY_RATIO).then_some(Cause::Bytes);
+        }
         let rows = ratio(task.records, self.records, MIN_RECORDS);
         let joined = ratio(task.joined_records, self.joined, MIN_RECORDS);
         let bytes = ratio(task.bytes, self.bytes, MIN_BYTES);
@@ -125,7 +130,9 @@ pub fn judge(run: &StageRun, packed_bytes: f64) -> Finding {
         (is_slow || !task.has_succeeded()) && (run.planned_tasks > 2 || task.bytes as f64 > packed_bytes)
     };
     let heavy = run.tasks.iter().enumerate().filter(|(_, task)| counts(task));
-    let heavy = heavy.filter_map(|(position, task)| Some((position, task, usual.excess_of(task)?))).collect_vec();
+    let heavy = heavy
+        .filter_map(|(position, task)| Some((position, task, usual.excess_of(task, run.reads_batches)?)))
+        .collect_vec();
     // Among heavy tasks, a slow start must not put a slightly heavy one before a far heavier one.
     let load = |task: &Task| (task.records + task.joined_records) as f64 / (usual.records + usual.joined).max(1.0);
     let heaviest = heavy.iter().map(|(_, task, _)| load(task)).fold(0.0, f64::max);

@@ -2,12 +2,14 @@
 //!
 //! `read` feeds the events to an `application`, which keeps a `run` for each stage. When a query ends, `verdict`
 //! diagnoses its stages: `link` ties each to the `plan`, `unfinished` estimates the tasks that never ended, `judge`
-//! tells the kind of skew, and `cost` the time lost. `explain`, `advice` and `probe` then write the `report`.
+//! tells the kind of skew, and `cost` the time lost. `explain`, `advice`, `code`, `site` and `probe` then write the
+//! `report`.
 //!
 //! A log holds no key values, so `layout` keeps what is needed to find the slow task's rows in the data later.
 
 mod advice;
 mod application;
+mod code;
 mod cost;
 mod explain;
 #[cfg(test)]
@@ -21,6 +23,7 @@ pub mod probe;
 mod read;
 pub mod report;
 mod run;
+mod site;
 mod statement;
 pub mod task;
 mod terminal;

@@ -57,6 +57,10 @@ pub struct Focus {
     pub is_write: bool,
     /// The operator after a join that relies on its partitioning.
     pub reused_by: Option<String>,
+    /// The keys as the plan has them, with their ids.
+    pub key_text: String,
+    /// For a window, the plan's text of its functions, its keys and its order.
+    pub window_text: Option<String>,
 }
 
 impl Focus {
@@ -211,6 +215,7 @@ impl<'a> PlanLink<'a> {
             join: text.kind.or(Some(Kind::Mark)),
             heavy: heavy(inputs.each_ref().map(|input| input.shuffle)),
             inputs: inputs.into(),
+            key_text: text.keys.concat().join(", "),
             reused_by: reused_by.map(|next| next.operator().into()),
             ..Focus::default()
         };
@@ -231,8 +236,16 @@ impl<'a> PlanLink<'a> {
         }
         let gathers = name.contains("Aggregate") || name.contains("Window") || name.contains("Group");
         let is_write = WRITERS.iter().any(|writer| name.contains(writer)) || run.writes_files && !gathers;
-        let focus =
-            Focus { operator: Some(name.into()), inputs: vec![self.input(exchange)], is_write, ..Focus::default() };
+        let focus = Focus {
+            operator: Some(name.into()),
+            inputs: vec![self.input(exchange)],
+            is_write,
+            key_text: partitioning(self.plan.nodes[exchange].arguments()).1.join(", "),
+            window_text: consumer
+                .filter(|_| name == "Window")
+                .map(|(node, _)| self.plan.nodes[node].arguments().into()),
+            ..Focus::default()
+        };
         let focus = self.spread_by(exchange, focus);
         match self.plan.nodes[exchange].arguments().starts_with("range") && !gathers {
             true => Focus { operator: Some("Sort".into()), is_write: false, ..focus },

@@ -9,6 +9,7 @@ use unskew_spark::{conf::Settings, slow_stages::SlowStage};
 use utoipa::ToSchema;
 
 use super::{
+    code::Code,
     layout::StageKeyLookup,
     task::{Status, Task},
 };
@@ -141,6 +142,10 @@ pub struct Stage {
     /// The body for `POST /v1/jobs` that finds the patch. Its `sql` is null if the log lacks that.
     #[schema(value_type = Option<Object>)]
     pub job: Option<Value>,
+    /// The line that made its shuffle, such as `job.py:18`. A DataFrame job has it after `unskew.record_sites`.
+    pub site: Option<String>,
+    /// The fix for a job that is written with DataFrames or RDDs.
+    pub code: Option<Code>,
 }
 
 impl Stage {
@@ -150,6 +155,19 @@ impl Stage {
 
     pub fn lost(&self) -> String {
         words::duration(self.seconds_lost * 1000.0)
+    }
+
+    /// Its query or its name, with the line that made its shuffle.
+    pub fn origin(&self) -> String {
+        let query = self.description.as_ref().unwrap_or(&self.name);
+        self.site.as_ref().map_or(query.clone(), |site| format!("{site}, in {query}"))
+    }
+
+    /// Records the key that was found in the data.
+    pub fn name_key(&mut self, hot_key: NamedKey) {
+        self.code = self.code.take().map(|code| code.with_key(&hot_key.key));
+        self.hot_key = Some(hot_key);
+        self.suspicion = None;
     }
 
     /// The operator with its keys.

@@ -50,8 +50,12 @@ pub struct StageRun {
     /// The shuffles that it reads. A shuffle that several attempts wrote is `None`, since its size is not known.
     pub inputs: Vec<Option<Written>>,
     pub reads_a_shuffle: bool,
+    /// PySpark shuffles an RDD in pickled batches, so there a task's records say nothing of its rows.
+    pub reads_batches: bool,
     /// The call that shuffled, in a job on RDDs.
     pub call: Option<String>,
+    /// The same call as the user made it, such as "leftOuterJoin at job.py:9".
+    pub call_site: Option<String>,
     /// Whether it has a task for each of its partitions, unlike a retry or the first try at a `LIMIT`.
     pub is_whole: bool,
     /// What makes its task indexes differ from its shuffle's partition numbers, if anything does.
@@ -72,13 +76,14 @@ pub fn milliseconds(number: i64) -> u32 {
 impl StageRun {
     /// `shuffles` are known by the last RDD of the stage that wrote each.
     pub fn describe(&mut self, info: &StageInfo, shuffles: &HashMap<u64, Option<Written>>) {
-        let is_shuffled = |rdd: &&Rdd| rdd.name.starts_with("Shuffled") || rdd.name == "CoGroupedRDD";
         let rdd_ids: std::collections::HashSet<u64> = info.rdds.iter().map(|rdd| rdd.id).collect();
         let last = info.rdds.iter().max_by_key(|rdd| rdd.id);
         let parents = info.rdds.iter().flat_map(|rdd| &rdd.parents).filter(|parent| !rdd_ids.contains(parent));
         self.inputs = parents.map(|parent| shuffles.get(parent).copied().flatten()).take(1000).collect();
         self.reads_a_shuffle |= !self.inputs.is_empty();
-        self.call = info.rdds.iter().find(is_shuffled).and_then(Rdd::call);
+        self.call = info.rdds.iter().find(|rdd| rdd.is_shuffled()).and_then(Rdd::call);
+        self.reads_batches =
+            ["PythonRDD", "ShuffledRDD"].iter().all(|name| info.rdds.iter().any(|rdd| rdd.name == *name));
         self.is_whole = last.is_some_and(|rdd| rdd.partitions == info.tasks);
         let signs =
             [("Coalesced", Renumbering::Coalesce), ("Union", Renumbering::Union), ("Cartesian", Renumbering::Product)];

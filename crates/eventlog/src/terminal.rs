@@ -45,14 +45,15 @@ pub fn terminal_report(title: &str, overview: &Overview, stages: &[Stage], name_
     let uneven = stages.iter().filter(|stage| stage.kind != Kind::None).collect_vec();
     blocks.extend((!uneven.is_empty()).then(|| table(&uneven).trim_fmt()));
     for stage in to_explain(stages).take(MAX_EXPLAINED) {
-        let query = stage.description.as_ref().unwrap_or(&stage.name);
         let facts = [&stage.diagnosis]
             .into_iter()
             .chain(&stage.evidence)
             .chain(&stage.aqe)
             .chain(&stage.suspicion)
             .chain(&stage.advice);
-        blocks.push(format!("Stage {} ({query})\n  {}", stage.title(), facts.format("\n  ")));
+        blocks.push(format!("Stage {} ({})\n  {}", stage.title(), stage.origin(), facts.format("\n  ")));
+        let lead = "In PySpark, the fix is this. With --json, the stage's `code` also has it in Scala.";
+        blocks.extend(stage.code.as_ref().map(|code| format!("{lead}\n\n{}", code.python)));
         let probe = stage.probe_sql.as_ref().filter(|_| stage.hot_key.is_none());
         blocks.extend(probe.map(|sql| format!("{name_the_key}\n\n{sql};")));
     }

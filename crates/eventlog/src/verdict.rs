@@ -15,6 +15,7 @@ use super::{
     probe,
     report::{Attempts, DiagnosedStage, Figures, Kind, Stage},
     run::StageRun,
+    site,
     task::{self, Status, Task},
     unfinished,
 };
@@ -28,6 +29,8 @@ pub struct Query {
     pub description: Option<String>,
     pub sql: Option<String>,
     pub settings: Settings,
+    /// The calls that the Python package has recorded, as JSON.
+    pub sites: Option<String>,
     /// The latest version of its plan, as JSON.
     pub plan: Option<Arc<str>>,
 }
@@ -129,6 +132,7 @@ fn examine<'a>(query: &'a Query, conf: &'a Conf, run: &'a mut StageRun, plan: Op
         Cause::Rows | Cause::Bytes if !is_keyed => Kind::Input,
         Cause::Rows | Cause::Bytes if focus.is_write => Kind::Write,
         Cause::Rows => Kind::Keys,
+        Cause::Bytes if run.reads_batches => Kind::Keys,
         Cause::Bytes => Kind::Bytes,
         Cause::JoinedRows => Kind::Output,
         Cause::Alone => Kind::SingleTask,
@@ -192,6 +196,8 @@ fn describe(facts: &StageFacts, key_lookup: Option<&StageKeyLookup>) -> Stage {
         advice: recommendation.advice,
         settings: recommendation.settings,
         job: recommendation.job,
+        site: site::of(facts),
+        code: recommendation.code,
     }
 }
 

@@ -233,8 +233,7 @@ impl Service {
             return Ok(());
         }
         let (share, counted_in) = ((share * 1e4).round() / 1e4, keys.distribution.dataset.clone());
-        (stage.hot_key, stage.suspicion) =
-            (Some(NamedKey { key: hot.key.clone(), rows: hot.rows, share, counted_in }), None);
+        stage.name_key(NamedKey { key: hot.key.clone(), rows: hot.rows, share, counted_in });
         self.store.update_stage(&log.id, &stage).await?;
         self.store
             .update_diagnosis(

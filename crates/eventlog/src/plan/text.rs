@@ -1,6 +1,8 @@
 //! Reads the text of a log's plan nodes, which may be long or hold secrets.
 
-pub use unskew_spark::plan_text::{attribute, bracket, inside, is_ellipsis, list, split, split_once, without_ids};
+pub use unskew_spark::plan_text::{
+    attribute, attributes, bracket, inside, is_ellipsis, list, split, split_once, without_ids,
+};
 
 use crate::private::is_private;
 

@@ -11,6 +11,9 @@ use unskew_core::words;
 use unskew_spark::conf::{self, Settings};
 
 pub const EXECUTION_ID: &str = "spark.sql.execution.id";
+/// The Python package's `record_sites` keeps the lines of a job's calls in this setting.
+const SITES: &str = "spark.unskew.sites";
+const MAX_SITES_BYTES: usize = 64 << 10;
 const LONGEST_SETTING: usize = 40;
 
 /// The event's name without its package. Spark writes it first.
@@ -32,7 +35,10 @@ pub fn name_of(line: &[u8]) -> Option<Cow<'_, str>> {
 
 /// Properties hold secrets and people's names, so only those that the diagnosis uses get past here.
 #[derive(Default)]
-pub struct Properties(pub Settings);
+pub struct Properties {
+    pub settings: Settings,
+    pub sites: Option<String>,
+}
 
 impl Properties {
     fn keep(&mut self, name: &str, value: &RawValue) {
@@ -40,7 +46,9 @@ impl Properties {
             |value: &String| value.chars().all(|letter| letter.is_ascii_alphanumeric() || ".- ".contains(letter));
         if name == EXECUTION_ID || conf::KNOWN.iter().any(|(known, _)| *known == name) {
             let value = serde_json::from_str(value.get()).ok().filter(is_plain);
-            self.0.extend(value.map(|value| (name.into(), words::shorten(&value, LONGEST_SETTING))));
+            self.settings.extend(value.map(|value| (name.into(), words::shorten(&value, LONGEST_SETTING))));
+        } else if name == SITES && value.get().len() <= MAX_SITES_BYTES {
+            self.sites = serde_json::from_str(value.get()).ok();
         }
     }
 }
@@ -147,6 +155,7 @@ events! {
         id: u64 = "RDD ID",
         name: String = "Name",
         scope: Option<String> = "Scope",
+        call_site: String = "Callsite",
         parents: Vec<u64> = "Parent IDs",
         partitions: u32 = "Number of Partitions",
     }
@@ -220,6 +229,10 @@ impl Accumulable<'_> {
 }
 
 impl Rdd {
+    pub fn is_shuffled(&self) -> bool {
+        self.name.starts_with("Shuffled") || self.name == "CoGroupedRDD"
+    }
+
     /// The call that made it, such as `groupByKey`.
     pub fn call(&self) -> Option<String> {
         let mut scope: HashMap<String, serde_json::Value> = serde_json::from_str(self.scope.as_ref()?).ok()?;
