@@ -12,6 +12,7 @@ use unskew_core::{
 use unskew_eventlog::report::{Stage, slow_stages};
 use unskew_spark::{
     conf::Settings,
+    dataframe::steps::DataFrameFacts,
     on_session::{self, Options},
     query_file::QueryFile,
     session::BorrowedSession,
@@ -23,28 +24,21 @@ use crate::{
     session::PySession,
 };
 
-/// One call of `unskew.advise`. Another thread can ask what it is doing.
+/// One call of `unskew.advise` or `unskew.diagnose`. Another thread can ask what it is doing.
 #[pyclass(frozen)]
 #[derive(Default)]
 pub struct Advisor(Trace);
 
-impl Advisor {
-    async fn advise_and_restore(
-        &self,
-        session: &PySession,
-        sql: &str,
-        options: &str,
-        stages: Option<&str>,
-    ) -> Result<Advice> {
-        let stages: Option<Vec<Stage>> = stages.map(serde_json::from_str).transpose()?;
-        let options = Options { slow_stages: stages.as_deref().map(slow_stages), ..Options::parse(options)? };
+/// Runs `work` on the session, and then puts the session back as it was, also after an error or a panic.
+fn on_borrowed<T>(session: &PySession, work: impl AsyncFnOnce(&BorrowedSession) -> Result<T>) -> Result<T> {
+    block_on(async {
         let borrowed = BorrowedSession::new(session);
-        let advice = AssertUnwindSafe(on_session::advise(&borrowed, sql, &options, &self.0)).catch_unwind().await;
+        let outcome = AssertUnwindSafe(work(&borrowed)).catch_unwind().await;
         session.call::<()>("ignore_interrupts", json!([]))?;
         let restored = borrowed.restore().await;
-        let advice = advice.unwrap_or_else(|_| Err(panicked()))?;
-        restored.map(|()| advice)
-    }
+        let outcome = outcome.unwrap_or_else(|_| Err(panicked()))?;
+        restored.map(|()| outcome)
+    })
 }
 
 #[pymethods]
@@ -68,10 +62,34 @@ impl Advisor {
         stages: Option<&str>,
     ) -> PyResult<String> {
         let session = PySession(session);
-        let advice =
-            py.detach(|| block_on(self.advise_and_restore(&session, sql, options, stages))).map_err(to_python)?;
-        serde_json::to_string(&advice).map_err(to_python)
+        let advise = || {
+            let stages: Option<Vec<Stage>> = stages.map(serde_json::from_str).transpose()?;
+            let options = Options { slow_stages: stages.as_deref().map(slow_stages), ..Options::parse(options)? };
+            on_borrowed(&session, async |session| on_session::advise(session, sql, &options, &self.0).await)
+        };
+        serde_json::to_string(&py.detach(advise).map_err(to_python)?).map_err(to_python)
     }
+
+    fn advise_dataframe(
+        &self,
+        py: Python<'_>,
+        session: Py<PyAny>,
+        sql: &str,
+        options: &str,
+        reused_lines: Vec<usize>,
+    ) -> PyResult<String> {
+        let session = PySession(session);
+        let advise = || {
+            let options = Options { dataframe: Some(DataFrameFacts { reused_lines }), ..Options::parse(options)? };
+            on_borrowed(&session, async |session| on_session::advise_dataframe(session, sql, &options, &self.0).await)
+        };
+        py.detach(advise).map_err(to_python)
+    }
+}
+
+#[pyfunction]
+pub fn check_options(options: &str) -> PyResult<()> {
+    Options::parse(options).map(drop).map_err(to_python)
 }
 
 fn parsed(advice: &str) -> PyResult<Advice> {

@@ -3,6 +3,7 @@
 //! Results cross the boundary as the JSON that the service would send, so both have the same fields.
 
 mod advice;
+mod dataframe;
 mod errors;
 mod log;
 mod session;
@@ -13,7 +14,11 @@ use pyo3::prelude::*;
 mod _native {
     #[pymodule_export]
     use super::{
-        advice::{Advisor, SqlFile, advice_text, command_line_terms},
+        advice::{Advisor, SqlFile, advice_text, check_options, command_line_terms},
+        dataframe::{
+            equalities, file_diff, fingerprint_query, fingerprints_match, overall_verdict, plan_stability, statement,
+            window_calls,
+        },
         for_terminal,
         log::{log_text, read_log},
     };

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import os
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future, wait
 from contextlib import closing
 from typing import TYPE_CHECKING, Any
@@ -60,6 +60,13 @@ def advise(
     stages = _stages_of(job_fields.pop("event_log", None))
     # Dates and the like are given as their text.
     options = json.dumps({**job_fields, "variables": dict(variables or {}), "prove": prove}, default=str)
+    return Advice(run_planner(spark, lambda advisor, session: advisor.advise(session, sql, options, stages)))
+
+
+def run_planner(
+    spark: SparkSession, plan: Callable[[_native.Advisor, Session], str], reword: Callable[[str], str] = str
+) -> Any:
+    """Runs `plan` while showing its progress, and gives the JSON that it returns. Ctrl-C cancels its probe."""
     session = Session(spark)
     advisor = _native.Advisor()
     outcome: Future[str] = Future()
@@ -67,7 +74,7 @@ def advise(
     def work() -> None:
         try:
             with session.on_this_thread():
-                advice = advisor.advise(session, sql, options, stages)
+                advice = plan(advisor, session)
             outcome.set_result(advice)
         except BaseException as error:  # noqa: BLE001 (the caller's thread raises it)
             outcome.set_exception(error)
@@ -78,13 +85,13 @@ def advise(
         worker.start()
         try:
             while not wait([outcome], POLL_SECONDS).done:
-                progress.show(advisor.activity())
+                progress.show(reword(advisor.activity()))
         finally:
             # A cancel can fall between two of a query's Spark jobs, so it is repeated until the worker has stopped.
             while not outcome.done():
                 session.interrupt()
                 wait([outcome], POLL_SECONDS)
     try:
-        return Advice(json.loads(outcome.result()))
+        return json.loads(outcome.result())
     except Error as error:
         raise error.with_traceback(None) from None

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any
 
+from unskew._text import headline, hottest_key
+
 MAX_STAGES = 20
 # Translucent, so that they suit light and dark themes.
 DIFF_COLOURS = {"+": "rgba(46,160,67,.18)", "-": "rgba(248,81,73,.18)"}
@@ -58,14 +60,34 @@ def advice(fields: dict[str, Any]) -> str:
     )
 
 
+def _code(title: str, code: str) -> str:
+    return _paragraphs([title]) + f'<pre style="white-space:pre-wrap">{_text(code)}</pre>'
+
+
+def diagnosis(fields: dict[str, Any]) -> str:
+    def row(step: dict[str, Any]) -> list[object]:
+        return [step["site"], step["kind"], ", ".join(step["keys"]), hottest_key(step), step["action"], step["reason"]]
+
+    fixed = [step for step in fields["steps"] if step["code"]]
+    return (
+        f"<div><p><b>{_text(headline(fields))}</b></p>"
+        + _table(["Site", "Step", "Keys", "Hottest key", "Action", "Why"], list(map(row, fields["steps"])))
+        + "".join(_code(f"For the {step['kind']} on {', '.join(step['keys'])}:", step["code"]) for step in fixed)
+        + _paragraphs(f"Warning: {warning}" for warning in fields["warnings"])
+        + "</div>"
+    )
+
+
 def event_log(fields: dict[str, Any]) -> str:
     def row(stage: dict[str, Any]) -> list[object]:
         return [stage["stage"], stage["kind"], f"{stage['seconds_lost']:.1f} s", stage["diagnosis"], stage["advice"]]
 
     uneven = [row(stage) for stage in fields["stages"] if stage["kind"] != "none"]
+    coded = [stage for stage in fields["stages"] if stage["code"]]
     return (
         f"<div><p><b>{_text(fields['application'])}</b></p>"
         + _paragraphs([fields["diagnosis"], *(f"Warning: {warning}" for warning in fields["warnings"])])
         + _table(["Stage", "Kind", "Time lost", "What happened", "What to do"], uneven[:MAX_STAGES])
+        + "".join(_code(f"For stage {stage['stage']}:", stage["code"]["python"]) for stage in coded[:MAX_STAGES])
         + "</div>"
     )

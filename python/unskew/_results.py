@@ -1,4 +1,4 @@
-"""What `advise` and `read_log` return: the service's JSON, with its fields as attributes."""
+"""What `advise`, `diagnose` and `read_log` return: JSON, with its fields as attributes."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import copy
 import json
 from typing import Any
 
-from unskew import _html, _native
+from unskew import _html, _native, _text
 
 # These fields map the user's or Spark's names to values, and so stay dictionaries.
 MAPPINGS = {"settings", "job"}
@@ -73,6 +73,25 @@ class Advice(Record):
 
     def _repr_html_(self) -> str:
         return _html.advice(self._fields)
+
+
+class Diagnosis(Record):
+    """The shuffles of a DataFrame, in the order that they run.
+
+    Each step has `kind`, `site`, `keys`, `hot_keys`, `action`, `verdict`, `reason`, `settings` and `code`.
+    """
+
+    __module__ = "unskew"
+
+    verdict: str
+    steps: list[Record]
+    warnings: list[str]
+
+    def __repr__(self) -> str:
+        return _text.diagnosis(self._fields)
+
+    def _repr_html_(self) -> str:
+        return _html.diagnosis(self._fields)
 
 
 class EventLog(Record):

@@ -48,6 +48,44 @@ def message_of(error: BaseException) -> str:
     return message.strip()
 
 
+def check_version(version: str) -> None:
+    if tuple(int(part) for part in version.split(".")[:2]) < OLDEST_SPARK:
+        raise Error("spark_unavailable", f"This is Spark {version}, and unskew needs 3.5 or later.")
+
+
+def stage_maxima(context: Any, tag: str) -> dict[int, Any]:
+    """For each stage of the jobs with a tag, the driver's record of the largest figures among its tasks."""
+    driver = context._jsc.sc()
+    driver.listenerBus().waitUntilEmpty()
+    jobs = [context.statusTracker().getJobInfo(job) for job in driver.statusTracker().getJobIdsForTag(tag)]
+    maximum = context._gateway.new_array(context._jvm.double, 1)
+    maximum[0] = 1.0
+    stages = {stage for job in jobs if job for stage in job.stageIds}
+    summaries = {stage: driver.statusStore().taskSummary(stage, 0, maximum) for stage in stages}
+    return {stage: summary.get() for stage, summary in summaries.items() if summary.isDefined()}
+
+
+def is_connect(session_or_frame: object) -> bool:
+    return any(".connect." in kind.__module__ for kind in type(session_or_frame).__mro__)
+
+
+@contextmanager
+def errors_unlogged() -> Iterator[None]:
+    """Keeps PySpark from logging this thread's errors, which we report or handle ourselves."""
+    thread = threading.get_ident()
+
+    def is_from_another_thread(record: logging.LogRecord) -> bool:
+        return record.thread != thread
+
+    with ExitStack() as stack:
+        with suppress(ImportError):
+            for name in ERROR_LOGGERS:
+                logger = importlib.import_module("pyspark.logger").PySparkLogger.getLogger(name)
+                logger.addFilter(is_from_another_thread)
+                stack.callback(logger.removeFilter, is_from_another_thread)
+        yield
+
+
 class Session:
     """Made on the caller's thread, and then used on the worker's. Only `interrupt` is for the caller's."""
 
@@ -56,7 +94,7 @@ class Session:
             kind = type(spark).__name__
             raise Error("invalid_spec", f"The first argument must be a SparkSession, but is of type {kind}.")
         self._spark = spark
-        self._is_connect = any(".connect." in kind.__module__ for kind in type(spark).__mro__)
+        self._is_connect = is_connect(spark)
         self._tag = f"unskew-{uuid.uuid4()}"
         self._lock = threading.Lock()
         self._measured_stages: set[int] = set()
@@ -64,10 +102,8 @@ class Session:
         self._ignores_interrupts = False
         if self._has_stopped():
             raise Error("spark_unavailable", STOPPED)
-        with self._as_our_errors():
-            version = str(spark.version)
-            if tuple(int(part) for part in version.split(".")[:2]) < OLDEST_SPARK:
-                raise Error("spark_unavailable", f"This is Spark {version}, and unskew needs 3.5 or later.")
+        with self.as_our_errors():
+            check_version(str(spark.version))
             self._tags = list(spark.getTags()) if self._is_connect else []
             names = [] if self._is_connect else INHERITED_PROPERTIES
             self._properties = {name: spark.sparkContext.getLocalProperty(name) for name in names}
@@ -76,7 +112,7 @@ class Session:
         return bool(self._spark.is_stopped if self._is_connect else self._spark.sparkContext._jsc is None)
 
     @contextmanager
-    def _as_our_errors(self) -> Iterator[None]:
+    def as_our_errors(self) -> Iterator[None]:
         try:
             yield
         except Error:
@@ -95,19 +131,9 @@ class Session:
 
     @contextmanager
     def on_this_thread(self) -> Iterator[None]:
-        """Runs this thread's Spark jobs like the caller's, and keeps PySpark from logging the errors that we report."""
-        thread = threading.get_ident()
-
-        def is_from_another_thread(record: logging.LogRecord) -> bool:
-            return record.thread != thread
-
-        with ExitStack() as stack:
-            with suppress(ImportError):
-                for name in ERROR_LOGGERS:
-                    logger = importlib.import_module("pyspark.logger").PySparkLogger.getLogger(name)
-                    logger.addFilter(is_from_another_thread)
-                    stack.callback(logger.removeFilter, is_from_another_thread)
-            with self._as_our_errors():
+        """Runs this thread's Spark jobs like the caller's."""
+        with errors_unlogged():
+            with self.as_our_errors():
                 for tag in self._tags:
                     self._spark.addTag(tag)
                 for name, value in self._properties.items():
@@ -149,7 +175,7 @@ class Session:
         """The native module's way in. It calls one of the methods below, with JSON both ways."""
         if method != "ignore_interrupts":
             self._stop_if_interrupted()
-        with self._as_our_errors():
+        with self.as_our_errors():
             return json.dumps(getattr(self, method)(*json.loads(arguments)), default=str)
 
     def ignore_interrupts(self) -> None:
@@ -166,16 +192,9 @@ class Session:
         """Reads the driver's record of our jobs since the last call. Spark Connect does not show its tasks."""
         if self._is_connect:
             return None
-        context = self._spark.sparkContext
-        driver = context._jsc.sc()
-        driver.listenerBus().waitUntilEmpty()
-        jobs = [context.statusTracker().getJobInfo(job) for job in driver.statusTracker().getJobIdsForTag(self._tag)]
-        stages = {stage for job in jobs if job for stage in job.stageIds} - self._measured_stages
-        self._measured_stages |= stages
-        maximum = context._gateway.new_array(context._jvm.double, 1)
-        maximum[0] = 1.0
-        summaries = [driver.statusStore().taskSummary(stage, 0, maximum) for stage in stages]
-        nanoseconds = [summary.get().executorCpuTime().apply(0) for summary in summaries if summary.isDefined()]
+        stages = stage_maxima(self._spark.sparkContext, self._tag)
+        nanoseconds = [stages[stage].executorCpuTime().apply(0) for stage in stages.keys() - self._measured_stages]
+        self._measured_stages |= stages.keys()
         return sum(nanoseconds) / 1e6 if nanoseconds else None
 
     def schema(self, query: str) -> object:
