@@ -1,8 +1,9 @@
-"""`python -m unskew sql` and `python -m unskew log`."""
+"""`python -m unskew run`, `sql` and `log`."""
 
 from __future__ import annotations
 
 import argparse
+import importlib
 import json
 import os
 import socket
@@ -36,6 +37,22 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m unskew", description="Finds skew in Spark jobs, and the fix.")
     parser.add_argument("--version", action="version", version=f"unskew {_native.VERSION}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    about = (
+        "Run a PySpark job with its writes held back, and diagnose it. "
+        "The diff of its source goes to standard output, and the report to standard error"
+    )
+    run = commands.add_parser("run", help=about, description=about)
+    run.set_defaults(run=_run)
+    run.add_argument("--diff", metavar="FILE", help="write the diff to this file")
+    run.add_argument(
+        "--prove", action="store_true", help="run the job twice more, with and without the diff, and compare"
+    )
+    run.add_argument("--json", action="store_true", help="print the diagnosis as JSON, with the diff in it")
+    run.add_argument("--sample", type=float, metavar="SHARE", help="probe only this share of large tables, as 0.05")
+    run.add_argument("--broadcast-limit", metavar="SIZE", help="the largest table to advise broadcasting, as 64MiB")
+    run.add_argument("job", metavar="JOB.py", help="the job's main file")
+    run.add_argument("arguments", metavar="ARGS", nargs=argparse.REMAINDER, help="the job's own arguments")
 
     about = "Count a query's keys on your Spark. The diff goes to standard output, and the report to standard error"
     sql = commands.add_parser("sql", help=about, description=about)
@@ -95,12 +112,18 @@ def _check_is_listening(remote: str) -> None:
         raise unskew.Error("invalid_spec", "Give the server as sc://HOST:PORT.") from None
 
 
-def _start_spark(remote: str | None, conf: dict[str, str]) -> Any:
+def _check_has_pyspark() -> None:
     try:
-        from pyspark.sql import SparkSession
+        importlib.import_module("pyspark.sql")
     except ImportError:
         missing = "This command needs PySpark. Run it where your Spark jobs run, or run `pip install pyspark`."
         raise unskew.Error("spark_unavailable", missing) from None
+
+
+def _start_spark(remote: str | None, conf: dict[str, str]) -> Any:
+    _check_has_pyspark()
+    from pyspark.sql import SparkSession
+
     try:
         builder = SparkSession.builder.appName("unskew")
         if remote:
@@ -137,6 +160,18 @@ def _sql(arguments: argparse.Namespace) -> None:
     stdout, stderr = file.output(json.dumps(advice.to_dict()), arguments.json, sys.stdout.isatty())
     print(stderr, file=sys.stderr)
     _write(stdout)
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    _check_has_pyspark()
+    from unskew._run.command import run_job
+
+    fields = {name: value for name in JOB_FIELDS if (value := getattr(arguments, name, None)) is not None}
+    # What the job prints must not end up in the diff, and neither must what it prints while Python exits.
+    output = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)
+    with output:
+        run_job(arguments, fields, output)
 
 
 def _log(arguments: argparse.Namespace) -> None:
