@@ -1,0 +1,1 @@
+"""Holds the Python package's DataFrame and RDD side against real Spark."""

@@ -1,0 +1,1 @@
+"""What the shop's jobs share."""
