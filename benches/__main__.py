@@ -2,7 +2,20 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benches import event_logs, ingest, kinds, limits, queries, real_keys, serving, spark_advice, tpcds, tpch, weights
+from benches import (
+    event_logs,
+    helpers,
+    ingest,
+    kinds,
+    limits,
+    queries,
+    real_keys,
+    serving,
+    spark_advice,
+    tpcds,
+    tpch,
+    weights,
+)
 from benches.measure import Bench
 from benches.nightly import run as nightly
 
@@ -17,6 +30,7 @@ SECTIONS = {
     "cluster": queries.on_cluster,
     "advice": spark_advice.run,
     "nightly": nightly.run,
+    "helpers": helpers.run,
     "weights": weights.run,
     "kinds": kinds.here,
     "kinds-on-spark": kinds.on_spark,
