@@ -88,7 +88,9 @@ def _measure(spark: SparkSession, meter: Meter, folder: Path, step: Step, rounds
             with local_spark.under(spark, settings):
                 make().write.parquet(str(folder / "out"), mode="overwrite")
             own.append(meter.read())
-            checksums.append(duckdb.sql(f"select count(*), sum(hash(r)) from '{folder}/out/*.parquet' r").fetchall())
+            checksums.append(
+                duckdb.execute(f"select count(*), sum(hash(r)) from '{folder}/out/*.parquet' r").fetchall()
+            )
         assert checksums[0] == checksums[1] == checksums[2] and checksums[3] == checksums[4], (
             f"other rows for {step.sql}"
         )

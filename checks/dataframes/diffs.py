@@ -27,7 +27,7 @@ EXPECTED = {
     "balances.py": ([], [("balances.py", "rewrite")]),
     "reconcile.py": ([], [("reconcile.py", "rewrite")]),
     "bursts.py": ([], [("bursts.py", "hint"), ("bursts.py", "rewrite")]),
-    "tier_report.py": ([], [("tier_report.py", "hint")]),
+    "tier_report.py": ([], [("tier_report.py", "setting")]),
     "tiers_rdd.py": ([], [("tiers_rdd.py", "rewrite"), ("tiers_rdd.py", "rewrite")]),
 }
 QUICK = ["orders_daily.py", "tiers_rdd.py"]

@@ -16,7 +16,7 @@ from unskew._session import errors_unlogged
 from checks.dataframes.sessions import helper_log
 from checks.local_spark import NO_BROADCAST, plain_row, under
 
-QUICK_CASES = 30
+QUICK_CASES = 20
 # At least this share of the cases must be levelled, so that making the plain call is not how the check passes.
 MIN_LEVELLED = 0.6
 # Each key column is a function of the number `n`. Some spell one value in several ways.

@@ -1,4 +1,4 @@
-"""Runs patches while a task fails and its shuffle files are lost, over rows that arrive in another order each time.
+"""Runs patches and helpers while a task fails and its shuffle files are lost, over rows that come in any order.
 
 This must be the last use of its SparkContext. After a failed fetch, a local Spark forgets its one executor, refuses
 that executor's heartbeats, and so ends the JVM ten minutes later.
@@ -64,6 +64,20 @@ def ids_under_failure(spark: SparkSession, sql: str, scratch: Path) -> Counter[i
     return ids
 
 
+def check_helpers(spark: SparkSession, scratch: Path) -> None:
+    accounts = spark.range(50).toDF("k")
+    for source in map(spark.sql, SOURCES.values()):
+        steps = [
+            unskew.join(source, accounts, "k"),
+            unskew.with_column(source, "nth", "row_number() over (partition by k order by id)"),
+        ]
+        for levelled in steps:
+            assert "_unskew_" in levelled._jdf.queryExecution().analyzed().toString(), "the helper made the plain call"
+            levelled.createOrReplaceTempView("levelled")
+            sql = f"select breaks(id), {' + '.join(levelled.columns)} is null from levelled"
+            assert ids_under_failure(spark, sql, scratch) == Counter(range(ROWS)), sql
+
+
 def check(spark: SparkSession) -> None:
     spark = spark.newSession()
     rows = spark.sparkContext.parallelize(range(2), 2).flatMap(in_any_order)
@@ -77,6 +91,7 @@ def check(spark: SparkSession) -> None:
             assert ids_under_failure(spark, patch, Path(scratch)) == expected, patch
             unsafe = UNSAFE.format(source=source)
             assert ids_under_failure(spark, unsafe, Path(scratch)) != expected, "the failure cannot show an unsafe salt"
+        check_helpers(spark, Path(scratch))
         by_chance = "(select id, k, uuid() as unstable from shuffled)"
         for sql in (f"select id, unstable from {by_chance} order by k", f"select * from {by_chance} cluster by k"):
             advised = unskew.advise(spark, sql).sql

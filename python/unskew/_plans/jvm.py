@@ -80,7 +80,7 @@ class Jvm:
     def __init__(self, frame: DataFrame) -> None:
         self.session: Any = frame.sparkSession
         self.view: Any = self.session._jvm
-        self.sql: Any = self.session._jvm.org.apache.spark.sql
+        self.sql: Any = self.view.org.apache.spark.sql
         self._frame_type: Any = type(frame)
         self._is_spark_3 = self.session.version.startswith("3.")
 
