@@ -45,7 +45,7 @@ fn read(path: &Path, on_progress: &dyn Fn(f64) -> Result<()>) -> Result<EventLog
     })?;
     let stages = diagnosis.worst_stages();
     let overview = diagnosis.overview;
-    Ok(EventLog { id: (), name: (), diagnosis: headline(&stages), overview, created_at: Utc::now(), links: (), stages })
+    Ok(EventLog { id: (), name: (), diagnosis: headline(overview.seconds, &stages), overview, created_at: Utc::now(), links: (), stages })
 }
 
 /// `on_progress` is called with the share that has been read. An exception that it raises, or Ctrl-C, stops the reading.

@@ -91,6 +91,32 @@ async fn data_that_the_job_did_not_read_is_said_to_differ() {
 }
 
 #[tokio::test]
+async fn a_dataset_names_a_key_only_if_it_is_evidence() {
+    let app = App::start();
+    let log = app.add_log(sample("adaptive.zstd")).await;
+    let stage = items(&log["stages"]).iter().find(|stage| stage["description"] == "hot key").unwrap();
+    let path = format!("{}/stages/{}", log["links"]["self"].as_str().unwrap(), stage["stage"]);
+    let table = |customer: fn(usize) -> usize| {
+        "customer,state\n".to_owned() + &(0..60_000).map(|row| format!("{},paid\n", customer(row))).collect::<String>()
+    };
+    app.upload("uniform", table(|row| row)).await;
+    app.upload("few_keys", table(|row| row % 300)).await;
+    app.upload("extract", purchases(100_000, 4242)).await;
+    app.upload("purchases", purchases(300_000, 4242)).await;
+    for (dataset, verdict, named_in) in [
+        ("uniform", "different", None),
+        ("few_keys", "different", None),
+        ("extract", "similar", Some("extract")),
+        ("purchases", "exact", Some("purchases")),
+        ("extract", "similar", Some("purchases")),
+    ] {
+        let found = keys(&app, &log, stage, &format!("dataset={dataset}")).await.json(200);
+        assert_eq!(found["match"]["verdict"], verdict, "{dataset}: {}", found["match"]);
+        assert_eq!(app.get(&path).await.json(200)["hot_key"]["counted_in"].as_str(), named_in, "{dataset}");
+    }
+}
+
+#[tokio::test]
 async fn the_task_that_never_finished_is_given_the_rows_that_no_other_read() {
     let app = App::start();
     let whole = app.add_log(join_log()).await["stages"][0].take();

@@ -21,7 +21,7 @@ pub struct InputFile {
 
 /// A file's name as the subject of a sentence.
 pub fn title(name: Option<&str>) -> String {
-    name.map_or("The file".into(), words::quoted)
+    name.map_or("The file".into(), |name| words::quoted(&words::one_line(name)))
 }
 
 /// Whether Spark, Hadoop or an archiver wrote this file beside the data, and it says nothing about it.
@@ -33,8 +33,12 @@ pub fn is_marker_file(path: &str) -> bool {
         || path.starts_with("__MACOSX/")
 }
 
+pub fn shown(path: &Path) -> String {
+    words::one_line(&path.to_string_lossy())
+}
+
 pub fn cannot_read(path: &Path, cause: &io::Error) -> Error {
-    Code::UnreadableFile.because(format!("cannot read {}: {cause}", path.display()))
+    Code::UnreadableFile.because(format!("cannot read {}: {cause}", shown(path)))
 }
 
 pub fn total_bytes(files: &[InputFile]) -> Result<u64> {
@@ -52,7 +56,7 @@ pub fn list(root: &Path) -> Result<Vec<InputFile>> {
         let name = path.strip_prefix(root).unwrap_or(&path).to_string_lossy().into_owned();
         entries_seen += 1;
         if entries_seen > MAX_ENTRIES {
-            return Err(Code::LimitExceeded.because(format!("{} holds too many files", root.display())));
+            return Err(Code::LimitExceeded.because(format!("{} holds too many files", shown(root))));
         }
         if metadata.is_dir() {
             for entry in path.read_dir().map_err(unreadable)? {
@@ -60,7 +64,7 @@ pub fn list(root: &Path) -> Result<Vec<InputFile>> {
             }
         } else if name.is_empty() || !is_marker_file(&name) {
             if !metadata.is_file() {
-                let detail = format!("{} is not a file; save its content to one first", path.display());
+                let detail = format!("{} is not a file; save its content to one first", shown(&path));
                 return Err(Code::UnreadableFile.because(detail));
             }
             files.push(InputFile { path, name: Some(name).filter(|name| !name.is_empty()) });

@@ -53,10 +53,30 @@ pub fn shorten(text: &str, limit: usize) -> String {
     }
 }
 
+fn steers_a_terminal(letter: char) -> bool {
+    letter.is_control() && letter != '\n' || matches!(letter, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
 /// Replaces the characters by which users' text could steer a terminal or reorder a line. Line breaks stay.
 pub fn for_terminal(text: &str) -> String {
-    let reorders = |letter: char| matches!(letter, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-    text.replace(|letter: char| letter.is_control() && letter != '\n' || reorders(letter), "\u{fffd}")
+    text.replace(steers_a_terminal, "\u{fffd}")
+}
+
+/// The same JSON, with those characters as escapes.
+pub fn json_for_terminal(json: &str) -> String {
+    let mut escaped = String::with_capacity(json.len());
+    for letter in json.chars() {
+        match steers_a_terminal(letter) {
+            true => escaped += &format!("\\u{:04x}", u32::from(letter)),
+            false => escaped.push(letter),
+        }
+    }
+    escaped
+}
+
+/// Like [`for_terminal`], for a name, which must not start a line of its own either.
+pub fn one_line(text: &str) -> String {
+    for_terminal(text).replace(['\n', '\u{2028}', '\u{2029}'], "\u{fffd}")
 }
 
 pub fn quoted(text: &str) -> String {

@@ -13,9 +13,9 @@ use unskew_spark::{
 
 use super::{
     code::{self, Code},
-    link::Partitioning,
+    link::{Origin, Partitioning},
+    remedies,
     report::Kind,
-    run::Renumbering,
     verdict::StageFacts,
 };
 
@@ -34,6 +34,14 @@ pub struct Recommendation {
 /// Why no setting would make adaptive execution split it.
 fn obstacle(facts: &StageFacts) -> Option<String> {
     let focus = &facts.focus;
+    if focus.is_cached {
+        return Some("it never splits a cached partition".into());
+    }
+    if focus.origin == Origin::Rebalance && focus.join.is_none() {
+        return Some(
+            "it splits a rebalanced partition only between map tasks, and only above its advisory size".into(),
+        );
+    }
     let Some(kind) = focus.join else {
         return Some(
             if focus.is_write { "it splits for a write only under a REBALANCE hint" } else { "it splits only joins" }
@@ -110,7 +118,8 @@ fn broadcast(facts: &StageFacts) -> Option<String> {
         _ => "the other side".into(),
     };
     (is_allowed && (1..=DEFAULT_BROADCAST_LIMIT).contains(&bytes)).then(|| {
-        format!("Broadcast {table}, which is {} in memory: add the hint /*+ BROADCAST(its alias) */, or call broadcast() on it. The hot key is then not shuffled.", size(bytes))
+        let how = remedies::in_its_api(facts, "add the hint /*+ BROADCAST(its alias) */", "call broadcast() on it");
+        format!("Broadcast {table}, which is {} in memory: {how}. The hot key is then not shuffled.", size(bytes))
     })
 }
 
@@ -134,43 +143,20 @@ fn job(facts: &StageFacts) -> Recommendation {
 
 fn recommendation(facts: &StageFacts) -> Recommendation {
     let say = |advice: String| Recommendation { advice: Some(advice), ..Recommendation::default() };
-    // Any label but a plain column name is Catalyst's text, which is not valid SQL.
-    let is_plain = |label: &String| label.chars().all(|letter| letter.is_alphanumeric() || letter == '_');
-    let labels = facts.focus.input().map(|input| &input.source.labels).filter(|labels| labels.iter().all(is_plain));
-    let keys = labels.map_or("the repartition's columns".into(), |labels| labels.join(", "));
     match facts.kind {
         Kind::None => Recommendation::default(),
         Kind::Straggler => say("Salting would not help. Go by the evidence. Against a slow host, spark.speculation=true runs a second copy of a late task.".into()),
-        Kind::Write => Recommendation { code: code::rebalance(facts), ..say(format!(
-            "Use the hint /*+ REBALANCE({keys}) */, or hint(\"rebalance\", …), in place of the repartition. With {} on, Spark then splits the large partitions and merges the small ones, so the files stay few.",
-            conf::ADAPTIVE
-        )) },
-        Kind::SingleTask if facts.finding.is_about_output(facts.run) => say(
-            "Spark sizes tasks by their input, and here it is the join's output that is large. Run `probe_sql`. If one key makes most of it, look for duplicates on both sides, or send the query to POST /v1/jobs for a patch.".into(),
-        ),
-        Kind::Input | Kind::SingleTask if facts.run.renumbering == Some(Renumbering::Coalesce) => {
-            say("A coalesce() leaves all the work before it to so few tasks. Drop it, or use repartition() in its place.".into())
-        }
-        Kind::Input if facts.run.renumbering == Some(Renumbering::Union) => say(format!(
-            "Under a union each task reads one branch, so a large branch has larger tasks than a small one. Add /*+ REBALANCE */ after the union, or lower {}.", conf::SCAN_BYTES
-        )),
-        Kind::Input | Kind::SingleTask if !facts.run.reads_a_shuffle => say(format!(
-            "A gzip file or a single row group goes to one task. Write the input as smaller or splittable files, or add /*+ REPARTITION({}) */ right after the read. If it can be split, lower {}.",
-            facts.run.cores.max(facts.run.planned_tasks).max(2) * 2,
-            conf::SCAN_BYTES
-        )),
-        Kind::Input => say("The tasks are as uneven as those before them. Add /*+ REBALANCE */ in front of this work.".into()),
-        Kind::SingleTask if facts.focus.spread == Partitioning::Single => {
-            say("Give a window a PARTITION BY, and drop any repartition(1), so that the rows need not meet in one task.".into())
-        }
-        Kind::SingleTask if facts.focus.is_merged => {
-            say(format!("AQE merged all partitions into one, by their bytes. Lower {} and {}.", conf::MIN_PARTITION_BYTES, conf::ADVISORY_BYTES))
-        }
-        Kind::SingleTask => say(format!("Raise {}, or the count in a repartition().", conf::PARTITIONS)),
+        Kind::Failures => say(remedies::for_failures(facts)),
+        Kind::Input | Kind::SingleTask if facts.query.id.is_none() => say(remedies::for_few_rdd_tasks(facts)),
+        Kind::Input => say(remedies::for_uneven_input(facts)),
+        Kind::SingleTask => say(remedies::for_single_task(facts)),
+        Kind::Write if facts.focus.origin == Origin::Rebalance => say(remedies::for_rebalanced_write(facts)),
+        Kind::Write => Recommendation { code: code::rebalance(facts), ..say(remedies::for_write(facts)) },
         _ if facts.query.id.is_none() => {
             let (advice, code) = code::for_rdd(facts);
             Recommendation { code, ..say(advice.into()) }
         }
+        _ if facts.focus.is_cached => say(remedies::for_cached_partition(facts)),
         Kind::Keys | Kind::Bytes | Kind::Output => match (setting(facts), broadcast(facts)) {
             (Some(settings), _) => {
                 let listed = settings.iter().map(|(name, value)| format!("{name}={value}")).join(", ");

@@ -3,7 +3,6 @@
 use std::{
     collections::{BTreeMap, HashMap, HashSet},
     sync::Arc,
-    time::Instant,
 };
 
 use chrono::DateTime;
@@ -16,9 +15,9 @@ use unskew_core::{
 use unskew_spark::conf::{self, Conf};
 
 use super::{
-    plan::time_budget::TimeBudget,
+    plan::work_budget::WorkBudget,
     read::events::*,
-    report::{DiagnosedStage, Diagnosis, Overview},
+    report::{self, DiagnosedStage, Diagnosis, Overview},
     run::{StageRun, Written},
     site, statement,
     task::{Status, Task},
@@ -54,6 +53,7 @@ struct State {
     overview: Overview,
     start: Option<i64>,
     now: i64,
+    first_job: Option<u64>,
     executors: HashMap<String, u32>,
     cores: u32,
     owners: HashMap<u32, Owner>,
@@ -67,14 +67,13 @@ struct State {
     judged: Vec<DiagnosedStage>,
     /// The stages that have been diagnosed. Their late events are ignored.
     closed: HashSet<(u32, u32)>,
-    time_budget: TimeBudget,
+    work_budget: WorkBudget,
     held_bytes: usize,
 }
 
 pub struct Application {
     state: State,
     limits: Limits,
-    earlier_runs: usize,
 }
 
 fn parsed<'a, T: Deserialize<'a>>(line: &'a [u8], take: impl FnOnce(T) -> Result<()>) -> Result<bool> {
@@ -96,17 +95,16 @@ fn check_held(bytes: usize, limits: &Limits) -> Result<()> {
 
 impl Application {
     pub fn new(limits: Limits) -> Self {
-        Self { state: State::default(), limits, earlier_runs: 0 }
+        Self { state: State::default(), limits }
+    }
+
+    pub fn has_started(&self) -> bool {
+        self.state.start.is_some()
     }
 
     /// Takes in one event, and returns whether it could be read. An event of an unknown kind counts as read.
     pub fn take(&mut self, name: &str, line: &[u8]) -> Result<bool> {
         let name = name.strip_prefix("SparkListener").unwrap_or(name);
-        // The History Server zips all attempts of an application together.
-        if name == "LogStart" && self.state.start.is_some() {
-            self.state = State::default();
-            self.earlier_runs += 1;
-        }
         let state = &mut self.state;
         let is_valid = match name {
             "TaskStart" | "TaskEnd" => noted(line, |event| state.task(event, name == "TaskEnd")),
@@ -147,12 +145,12 @@ impl Application {
         check_held(self.state.held_bytes, &self.limits)
     }
 
-    pub fn finish(self, mut warnings: Vec<String>) -> Result<Diagnosis> {
+    pub fn finish(self, mut warnings: Vec<String>, is_compacted: bool) -> Result<Diagnosis> {
         let mut state = self.state;
         while let Some((_, group)) = state.groups.pop_first() {
             state.judge(group, &self.limits)?;
         }
-        let State { mut overview, mut judged, start, now, time_budget, .. } = state;
+        let State { mut overview, mut judged, start, now, work_budget, first_job, .. } = state;
         let first = judged.iter().map(|judged| judged.stage.start_seconds).fold(now as f64 / 1000.0, f64::min);
         let origin = start.map_or(first, |start| start as f64 / 1000.0);
         let since = |seconds: f64| ((seconds - origin).max(0.0) * 1000.0).round() / 1000.0;
@@ -161,14 +159,14 @@ impl Application {
             b.seconds_lost.total_cmp(&a.seconds_lost).then(a.kind.cmp(&b.kind)).then(b.seconds.total_cmp(&a.seconds))
         });
         warnings.truncate(MAX_WARNINGS);
-        if self.earlier_runs > 0 {
-            warnings.push(format!(
-                "This holds {} applications or attempts. Only the last is shown.",
-                self.earlier_runs + 1
-            ));
+        if work_budget.was_exceeded() {
+            warnings
+                .push("Its plans are too large to follow them all, so some stages name no operator or keys.".into());
         }
-        if time_budget.was_exceeded {
-            warnings.push("Its plans took too long to follow, so some stages name no operator or keys.".into());
+        // Spark numbers jobs from 0, and compaction drops those that have finished.
+        overview.lacks_jobs = is_compacted || start.is_some() && first_job.is_some_and(|first| first > 0);
+        if overview.lacks_jobs {
+            warnings.push("Finished jobs are missing from this log, as they are after the History Server has compacted it. Any skew in them does not show. To keep them, leave spark.history.fs.eventLog.rolling.maxFilesToRetain unset.".into());
         }
         if start.is_none() {
             warnings.push("The log's start is missing, so the application's name and settings may be too.".into());
@@ -179,6 +177,7 @@ impl Application {
         let is_plausible = |time: &i64| (0..1 << 43).contains(time);
         overview.started_at = start.filter(is_plausible).and_then(DateTime::from_timestamp_millis);
         overview.seconds = since(now as f64 / 1000.0);
+        overview.seconds_lost = Some(report::seconds_lost(judged.iter().map(|judged| &judged.stage)));
         overview.warnings = warnings;
         Ok(Diagnosis { overview, stages: judged })
     }
@@ -220,7 +219,7 @@ impl State {
         let owner = Owner::Query(event.id);
         let plan = event.plan.map(|plan| Arc::<str>::from(plan.get()));
         let plan_bytes = plan.as_ref().map_or(0, |plan| plan.len());
-        self.time_budget.earn(plan_bytes);
+        self.work_budget.earn(plan_bytes);
         let group = self.group(
             owner,
             plan_bytes + [&sql, &event.settings.sites].into_iter().flatten().map(String::len).sum::<usize>(),
@@ -244,6 +243,7 @@ impl State {
 
     fn job(&mut self, JobStart { id, stages, mut properties }: JobStart) {
         let owner = Self::owner_in(&mut properties).unwrap_or(Owner::Job(id));
+        self.first_job = Some(self.first_job.map_or(id, |first| first.min(id)));
         for stage in stages {
             // Jobs share stages, and one that is running stays with the job that began it.
             if !self.is_open(stage) {
@@ -315,6 +315,7 @@ impl State {
         };
         let values = run.record(event, is_end, shared);
         run.cores = run.cores.max(self.cores);
+        run.last_cores = self.cores;
         let tasks = run.tasks.len() - before.0;
         let metrics = run.metrics.len() - before.1;
         self.overview.task_count += tasks;
@@ -348,9 +349,7 @@ impl State {
             check_held(self.held_bytes, limits)
         };
         let runs = runs.into_values().collect();
-        let judge = |deadline| verdict::of_query(&query, &conf, runs, self.now, deadline, hold);
-        // Only following a plan can take long, so only that draws on the time budget.
-        self.judged.extend(if query.plan.is_some() { self.time_budget.spend(judge) } else { judge(Instant::now()) }?);
+        self.judged.extend(verdict::of_query(&query, &conf, runs, self.now, &self.work_budget, hold)?);
         Ok(())
     }
 }

@@ -59,6 +59,9 @@ pub fn lost_ms(run: &StageRun, cause: Cause) -> f64 {
     let level = match cause {
         Cause::Even => return 0.0,
         Cause::Slow => replay(durations().map(|duration| duration.min(usual as u64)), slots) as f64,
+        Cause::Failures => {
+            replay(spans.iter().map(|&(_, work, is_done)| if is_done { work.into() } else { 0 }), slots) as f64
+        }
         Cause::Alone => work / f64::from(run.cores.max(2)),
         Cause::Rows | Cause::Bytes | Cause::JoinedRows => work / slots as f64,
     };

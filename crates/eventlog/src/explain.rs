@@ -8,7 +8,8 @@ use unskew_core::words::{self, counted, duration, percent, quoted, times};
 use super::{
     judge::{Cause, Medians},
     link::Partitioning,
-    report::{Kind, Stage},
+    plan::{MAX_DEPTH, MAX_NODES, Unlinked},
+    report::Kind,
     task::{Status, Task},
     verdict::StageFacts,
 };
@@ -16,14 +17,26 @@ use super::{
 /// A wait is worth naming once it takes this share of a task's time.
 const NOTABLE_SHARE: f64 = 0.25;
 
+fn why_no_operator(unlinked: Unlinked) -> String {
+    match unlinked {
+        Unlinked::NoPlan => "the log has no plan for its query".into(),
+        Unlinked::UnreadablePlan => format!(
+            "its query's plan is damaged, or has over {} levels or {} nodes",
+            words::count(MAX_DEPTH as u64),
+            words::count(MAX_NODES as u64)
+        ),
+        Unlinked::OverBudget => "the log's plans are too large to follow them all".into(),
+        Unlinked::Photon => "Photon ran it, whose metrics unskew does not read".into(),
+        Unlinked::NotInPlan => "its query's plan has none of its metrics. That happens when a stage computes an RDD, a cache or a checkpoint that was defined before the query".into(),
+    }
+}
+
 fn place(facts: &StageFacts) -> String {
     let Some(operator) = &facts.focus.operator else {
         let is_unlinked = facts.kind.has_a_key() && facts.query.id.is_some();
-        return if is_unlinked {
-            " The log does not tie it to an operator, as is so under Photon.".into()
-        } else {
-            String::new()
-        };
+        let reason =
+            is_unlinked.then(|| format!(" Its operator is not known, as {}.", why_no_operator(facts.unlinked)));
+        return reason.unwrap_or_default();
     };
     let listed = |lead: &str, names: &[String]| match names {
         [] => String::new(),
@@ -32,11 +45,27 @@ fn place(facts: &StageFacts) -> String {
     let source = facts.focus.input().map(|input| &input.source);
     let origin =
         source.map(|source| listed(" on ", &source.labels) + &listed(", from ", &source.tables)).unwrap_or_default();
-    match facts.focus.join {
+    let cached = if facts.focus.is_cached { " One cached partition holds those rows." } else { "" };
+    let place = match facts.focus.join {
         Some(_) if facts.finding.is_about_output(facts.run) => format!(" It is a {operator}{origin}."),
         Some(_) => format!(" It is the {} side of a {operator}{origin}.", ["left", "right"][facts.focus.side()]),
         None => format!(" The operator is {operator}{origin}."),
-    }
+    };
+    format!("{cached}{place}")
+}
+
+fn failures(facts: &StageFacts) -> String {
+    let run = facts.run;
+    let failed = run.tasks.iter().filter(|task| task.status == Status::Failed).collect_vec();
+    let errors = failed.iter().filter_map(|task| task.error.as_deref()).counts();
+    let commonest = errors.iter().max_by_key(|&(error, count)| (count, error)).map_or("", |(error, _)| error);
+    format!(
+        "{} failed, {} with {commonest}. They are in {} of the {} that ran, so no hot key explains it.",
+        counted(failed.len() as u64, "task"),
+        if errors.len() == 1 { "all" } else { "most" },
+        words::count(run.failed_partitions().len() as u64),
+        counted(run.tasks.iter().unique_by(|task| task.index).count() as u64, "partition"),
+    )
 }
 
 fn fate(task: &Task, usual: Medians) -> String {
@@ -59,7 +88,7 @@ pub fn diagnosis(facts: &StageFacts) -> String {
         1.0.. => format!("{} {}", times(value as f64 / theirs), usual.name()),
         _ => "where most tasks had none".into(),
     };
-    let rows = counted(task.records, "row");
+    let rows = if facts.run.reads_batches { words::size(task.bytes) } else { counted(task.records, "row") };
     let finding = match facts.finding.cause {
         Cause::Rows => format!("Task {index} {had} {rows}, {}, and {fate}.", against(task.records, usual.records)),
         Cause::Bytes if facts.run.reads_batches => {
@@ -86,13 +115,18 @@ pub fn diagnosis(facts: &StageFacts) -> String {
             format!("All {rows} are gathered into one task, which ran for {}.", duration(task.ms.into()))
         }
         Cause::Alone => format!("Its one task {had} all {rows}, and ran for {}.", duration(task.ms.into())),
+        Cause::Failures => return failures(facts),
         Cause::Slow if task.records == 0 && (!task.has_succeeded() || usual.records == 0.0) => {
             return format!("Task {index} {fate}. The log does not tell how much data it had.");
         }
         Cause::Slow => {
             return format!(
                 "Task {index} {fate}. It {had} {rows} against {}, so uneven data does not explain it.",
-                words::count(usual.records as u64)
+                if facts.run.reads_batches {
+                    words::size(usual.bytes as u64)
+                } else {
+                    words::count(usual.records as u64)
+                }
             );
         }
         Cause::Even if !facts.run.tasks.iter().any(Task::has_succeeded) => {
@@ -144,48 +178,8 @@ pub fn evidence(facts: &StageFacts) -> Vec<String> {
         (task.spilled_bytes > 0).then(|| format!("It spilled {} to disk.", words::size(task.spilled_bytes))),
         (failures > 0).then(|| format!("Its partition failed {}.", counted(failures as u64, "time"))),
         (copies > 0).then(|| "Spark launched a speculative copy of it.".into()),
-        (is_straggler && is_idle)
+        (is_straggler && is_idle && !facts.run.runs_python)
             .then(|| format!("It was on a CPU for only {} of its time.", percent(share(task.cpu_ms)))),
     ];
     is_straggler.then(|| among_tasks(facts, task)).into_iter().flatten().chain(of_task).flatten().collect()
-}
-
-fn about(stage: &Stage) -> String {
-    let trouble = match stage.kind {
-        Kind::Keys => "is skewed by its key",
-        Kind::Bytes => "is skewed by bytes",
-        Kind::Output => "has a join that explodes",
-        Kind::Write => "is a skewed write",
-        Kind::Input => "has uneven input",
-        Kind::SingleTask => "runs as one task",
-        Kind::Straggler | Kind::None => "has a straggler",
-    };
-    let cost = match stage.status {
-        Status::Running => ", and has not finished".into(),
-        Status::Failed | Status::Killed => ", and failed".into(),
-        Status::Succeeded => format!(", which cost {}", duration(stage.seconds_lost * 1000.0)),
-    };
-    let key =
-        stage.hot_key.as_ref().map(|hot| format!(" Key {} holds {} of that task's rows.", hot.key, percent(hot.share)));
-    format!("Stage {} {trouble}{cost}. {}{}", stage.stage, stage.diagnosis, key.unwrap_or_default())
-}
-
-/// `stages` come worst first. One that never ended leads, since the log cannot tell all that it cost.
-pub fn headline(stages: &[Stage]) -> String {
-    let mut skewed = stages.iter().filter(|stage| stage.kind.is_in_the_data());
-    let troubled = stages.iter().find(|stage| stage.kind != Kind::None);
-    let Some(first) = skewed.find(|stage| stage.status != Status::Succeeded).or(troubled) else {
-        return match stages {
-            [] => "No stage had begun.".into(),
-            _ if stages.iter().any(|stage| stage.status != Status::Succeeded) => {
-                "No skew shows in the tasks that finished.".into()
-            }
-            _ => "No stage lost time to skew.".into(),
-        };
-    };
-    match stages.iter().find(|stage| stage.kind.has_a_key()) {
-        _ if first.kind.has_a_key() => about(first),
-        Some(second) => format!("{} {}", about(first), about(second)),
-        None => format!("No stage shows key skew. {}", about(first)),
-    }
 }

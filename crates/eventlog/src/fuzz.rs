@@ -27,8 +27,9 @@ const LIMITS: Limits = Limits {
 };
 
 fn diagnose(bytes: &[u8]) -> Result<Diagnosis> {
-    let mut reader = Reader::new(LIMITS, bytes.len() as u64);
-    reader.read("The file", Box::new(Cursor::new(bytes)))?;
+    let mut ignore = drop;
+    let mut reader = Reader::new(LIMITS, bytes.len() as u64, &mut ignore);
+    reader.read_file(None, Vec::new(), Box::new(Cursor::new(bytes)))?;
     reader.finish()
 }
 

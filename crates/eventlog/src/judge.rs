@@ -4,7 +4,7 @@ use itertools::Itertools;
 
 use super::{
     run::{StageRun, median},
-    task::Task,
+    task::{Status, Task},
 };
 
 /// A task is heavy, slow or a straggler at these multiples of the other tasks' median.
@@ -17,6 +17,13 @@ const MIN_BYTES: u64 = 4 << 20;
 /// The floor is lower for Python, which is far slower over each byte.
 const MIN_PICKLED_BYTES: u64 = 128 << 10;
 const MIN_MS: f64 = 1000.0;
+/// A lone task with few rows counts from this time on, which is more than a JVM or a Python worker needs to start.
+const MIN_MS_OF_FEW_ROWS: f64 = 5000.0;
+const MIN_ROWS_TO_DIVIDE: u64 = 10;
+/// Failures are a stage's trouble from this many partitions on.
+const MIN_FAILED_PARTITIONS: usize = 3;
+/// If this share of the partitions never got through, the cause is not one of a few hot keys.
+const WIDESPREAD_SHARE: f64 = 0.25;
 /// A heavy task is blamed only if its delay is at least this share of the slowest task's delay.
 const MIN_SHARE_OF_DELAY: f64 = 0.25;
 
@@ -27,6 +34,7 @@ pub enum Cause {
     JoinedRows,
     Alone,
     Slow,
+    Failures,
     Even,
 }
 
@@ -88,6 +96,19 @@ impl Medians {
         }
     }
 
+    /// Some readers count no bytes, or only a file's footer. Then most tasks seem to read under a bit for each row.
+    fn counts_bytes(&self) -> bool {
+        self.bytes * 8.0 >= self.records
+    }
+
+    /// How many times the usual task's data this task has, in whichever measure is the most uneven.
+    pub fn load_of(&self, task: &Task, reads_batches: bool) -> f64 {
+        let bytes = if self.counts_bytes() { task.bytes as f64 / self.bytes.max(1.0) } else { 0.0 };
+        let rows = task.records as f64 / self.records.max(1.0);
+        let joined = task.joined_records as f64 / self.joined.max(1.0);
+        if reads_batches { bytes } else { rows.max(joined).max(bytes) }
+    }
+
     fn excess_of(&self, task: &Task, reads_batches: bool) -> Option<Cause> {
         let ratio =
             |value: u64, usual: f64, least: u64| if value >= least { value as f64 / usual.max(1.0) } else { 0.0 };
@@ -103,9 +124,24 @@ impl Medians {
         } else if rows >= HEAVY_RATIO {
             Some(Cause::Rows)
         } else {
-            (bytes >= HEAVY_RATIO).then_some(Cause::Bytes)
+            (bytes >= HEAVY_RATIO && self.counts_bytes()).then_some(Cause::Bytes)
         }
     }
+}
+
+/// Whether a stage's only task has enough work that more tasks would help.
+fn is_worth_dividing(run: &StageRun, task: &Task) -> bool {
+    let is_large =
+        task.records >= MIN_RECORDS || task.explodes() || run.reads_batches && task.bytes >= MIN_PICKLED_BYTES;
+    let min_ms = if is_large { MIN_MS } else { MIN_MS_OF_FEW_ROWS };
+    run.cores != 1 && (is_large || task.records >= MIN_ROWS_TO_DIVIDE) && f64::from(task.ms) >= min_ms
+}
+
+fn has_widespread_failures(run: &StageRun) -> bool {
+    let finished = run.finished_partitions();
+    let hopeless = run.failed_partitions().difference(&finished).count();
+    let is_enough = hopeless >= MIN_FAILED_PARTITIONS || hopeless > 1 && finished.is_empty();
+    is_enough && hopeless as f64 >= WIDESPREAD_SHARE * (hopeless + finished.len()) as f64
 }
 
 /// A task of at most `packed_bytes` is as large as adaptive execution meant to make it.
@@ -115,10 +151,13 @@ pub fn judge(run: &StageRun, packed_bytes: f64) -> Finding {
     let finding = |cause, task| Finding { cause, task, usual };
     let Some(latest) = slowest.map(|slowest| &run.tasks[slowest]) else { return finding(Cause::Even, None) };
     if run.planned_tasks == 1 {
-        let is_large = latest.records >= MIN_RECORDS || latest.explodes();
-        let matters = run.is_whole && run.cores != 1 && f64::from(latest.ms) >= MIN_MS && is_large;
+        let matters = run.is_whole && is_worth_dividing(run, latest);
         let is_stuck = run.is_whole && !latest.has_succeeded() && latest.records >= MIN_RECORDS;
         return finding(if matters || is_stuck { Cause::Alone } else { Cause::Even }, slowest);
+    }
+    let longest_failure = run.tasks.iter().position_max_by_key(|task| (task.status == Status::Failed, task.ms));
+    if has_widespread_failures(run) {
+        return finding(Cause::Failures, longest_failure);
     }
     if !run.tasks.iter().any(Task::has_succeeded) {
         return finding(Cause::Even, slowest);
@@ -139,6 +178,7 @@ pub fn judge(run: &StageRun, packed_bytes: f64) -> Finding {
     let leading = heavy.into_iter().filter(|(_, task, cause)| *cause == Cause::Bytes || load(task) >= heaviest / 2.0);
     match leading.max_by_key(|(_, task, _)| task.ms) {
         Some((position, _, cause)) => finding(cause, Some(position)),
+        None if run.failed_partitions().len() >= MIN_FAILED_PARTITIONS => finding(Cause::Failures, longest_failure),
         None => finding(if is_straggling { Cause::Slow } else { Cause::Even }, slowest),
     }
 }

@@ -16,6 +16,8 @@ use super::{link::Partitioning, plan::source::Source, run::median, verdict::Stag
 const MAX_PARTITIONS: u32 = 100_000;
 /// At least this share of the rows must fall into the same tasks, for a dataset to count as similar to the job's input.
 const MIN_AGREEMENT: f64 = 0.9;
+/// Only a task with this many times the median's rows stands out enough to recognize similar data by.
+const MIN_HEAVY_RATIO: f64 = 1.5;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -56,7 +58,7 @@ pub enum Likeness {
     /// The data is spread like the job's, as a sample of it or another day's data would be.
     Similar,
     Different,
-    /// The log has no counts by partition to compare with.
+    /// The log has no counts by partition to compare with, or they are too even to tell one table from another.
     Unknown,
 }
 
@@ -205,6 +207,20 @@ impl StageKeyLookup {
         tasks.iter().tuple_windows().map(range).collect()
     }
 
+    /// Whether one of the slowest task's partitions stands out in the data as the task does in the log. It is `None` if
+    /// the task does not stand out. Any even data can be laid over merged tasks, so agreement alone proves nothing.
+    fn has_the_same_peak(&self, input: usize, rows: &[u64], range: &RangeInclusive<usize>) -> Option<bool> {
+        let tasks = self.filled(input);
+        let others = tasks.iter().enumerate().filter(|(task, _)| *task != self.task);
+        let usual = median(others.map(|(_, &rows)| rows as u64).collect());
+        if self.tasks == 1 || tasks[self.task] < MIN_HEAVY_RATIO * usual {
+            return None;
+        }
+        let in_log = (tasks[self.task] - usual) / tasks.iter().sum::<f64>().max(1.0);
+        let peak = rows[range.clone()].iter().copied().max().unwrap_or(0) as f64 - median(rows.to_vec());
+        Some(peak / rows.iter().sum::<u64>().max(1) as f64 >= in_log / 2.0)
+    }
+
     /// Compares a dataset with the log. `rows` is the dataset's row count in each partition.
     pub fn compare(&self, index: usize, rows: &[u64]) -> Match {
         let input = &self.inputs[index];
@@ -251,7 +267,11 @@ impl StageKeyLookup {
             _ if input.total.is_none_or(|total| total == data_rows) && pairs.iter().all(|(log, data)| log == data) => {
                 Likeness::Exact
             }
-            MIN_AGREEMENT.. => Likeness::Similar,
+            MIN_AGREEMENT.. => match self.has_the_same_peak(index, rows, range) {
+                Some(true) => Likeness::Similar,
+                Some(false) => Likeness::Different,
+                None => return unknown,
+            },
             _ => Likeness::Different,
         };
         Match {
@@ -274,7 +294,10 @@ impl Match {
         match self.verdict {
             Likeness::Exact => None,
             Likeness::Similar => Some(format!(
-                "This is not just what the job read, but is spread like it: {counts}, and {agreement} lie in the same tasks."
+                "This is not the very data that the job read: {counts}. But it has the same hot partition, and {agreement} of its rows fall into the same tasks."
+            )),
+            Likeness::Different if self.agreement.is_some_and(|agreement| agreement >= MIN_AGREEMENT) => Some(format!(
+                "This looks like other data than the job read, so it names no key: {counts}, and none of the slow task's partitions stands out in it."
             )),
             Likeness::Different => Some(format!(
                 "This looks like other data than the job read, so its keys may not be the job's: {counts}, and only {agreement} lie in the same tasks."

@@ -1,19 +1,24 @@
 //! Ties a stage to the nodes of its plan, by the ids of their metrics.
 
+use std::collections::HashSet;
+
 use itertools::Itertools;
 use unskew_core::skew::{Side, join::Kind};
 
 use super::{
     plan::{
-        OUTPUT_ROWS, Plan, RECORDS_READ, RECORDS_WRITTEN,
+        Node, OUTPUT_ROWS, Plan, RECORDS_READ, RECORDS_WRITTEN,
         lineage::JoinText,
+        scan::Table,
         source::Source,
-        text::{inside, is_ellipsis, split},
+        text::{inside, is_ellipsis, split, without_secrets},
     },
     run::{StageRun, Written},
 };
 
 const MAX_SHUFFLES: usize = 32;
+/// A stage's tables are looked for among this many nodes.
+const MAX_NODES_BELOW: usize = 500;
 const WRITERS: [&str; 7] = ["Write", "Insert", "Append", "Overwrite", "AsSelect", "SaveInto", "ReplaceData"];
 
 /// A shuffle that the stage reads.
@@ -42,6 +47,30 @@ pub struct Input {
     pub shuffle: Option<usize>,
 }
 
+/// What made a shuffle.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Origin {
+    /// The operator above it needs it.
+    #[default]
+    Required,
+    Repartition,
+    /// A repartition that names its number of partitions, which no setting changes.
+    RepartitionInto,
+    Rebalance,
+}
+
+impl Origin {
+    fn of(exchange: &str) -> Self {
+        let signs = [
+            (", REPARTITION_BY_NUM", Self::RepartitionInto),
+            (", REPARTITION_WITH_NUM", Self::RepartitionInto),
+            (", REPARTITION", Self::Repartition),
+            (", REBALANCE_PARTITIONS", Self::Rebalance),
+        ];
+        signs.into_iter().find(|(sign, _)| exchange.contains(sign)).map_or(Self::Required, |(_, origin)| origin)
+    }
+}
+
 /// The operator in which the slow task lost its time.
 #[derive(Default)]
 pub struct Focus {
@@ -52,6 +81,9 @@ pub struct Focus {
     pub heavy: usize,
     pub spread: Partitioning,
     pub partitions: Option<u32>,
+    pub origin: Origin,
+    /// The heavy input fills a cache, or is read from one in the partitions that it had then.
+    pub is_cached: bool,
     pub is_merged: bool,
     pub is_split: bool,
     pub is_write: bool,
@@ -80,6 +112,8 @@ pub struct PlanLink<'a> {
     pub join: Option<(usize, u64)>,
     /// The scan that gave some task the most rows.
     scan: Option<usize>,
+    /// The scan of a cache that gave some task the most rows, and the id of its metric for them.
+    pub cached_scan: Option<(usize, u64)>,
 }
 
 /// Reads an exchange's kind of partitioning, its keys, and its number of partitions.
@@ -113,6 +147,7 @@ impl<'a> PlanLink<'a> {
         let written = run.inputs.iter().flatten();
         let ids = run.metrics.keys().copied().sorted().chain(written.clone().filter_map(|input| input.metric));
         let nodes = ids.filter_map(|id| plan.with_metric(id).first().copied()).unique().collect_vec();
+        let in_stage: HashSet<usize> = nodes.iter().copied().collect();
         let shuffle = |&node: &usize| {
             let read = plan.nodes[node].metric(RECORDS_READ)?;
             let wrote = plan.nodes[node].metric(RECORDS_WRITTEN);
@@ -120,7 +155,9 @@ impl<'a> PlanLink<'a> {
             // A reused exchange stands in several places, of which this stage holds those below its other metrics.
             let copies = plan.with_metric(read).iter().copied().take(MAX_SHUFFLES);
             let is_near = |&copy: &usize| {
-                plan.above(copy).take_while(|&node| !plan.nodes[node].ends_a_stage()).any(|node| nodes.contains(&node))
+                plan.above(copy)
+                    .take_while(|&node| !plan.nodes[node].ends_a_stage())
+                    .any(|node| in_stage.contains(&node))
             };
             let node = copies.clone().find(is_near).unwrap_or(node);
             let top = |copy: usize| plan.above(copy).find(|&node| plan.nodes[node].ends_a_stage());
@@ -135,6 +172,10 @@ impl<'a> PlanLink<'a> {
                 .filter_map(|&node| Some((node, plan.nodes[node].metric(OUTPUT_ROWS)?)));
             counted.max_by_key(|(_, id)| run.metrics.get(id).into_iter().flatten().map(|(_, rows)| *rows).max())
         };
+        let is_run_here = |node: usize| {
+            let counters = [RECORDS_READ, OUTPUT_ROWS].map(|name| plan.nodes[node].metric(name));
+            counters.iter().flatten().any(|id| run.metrics.contains_key(id))
+        };
         Self {
             plan,
             shuffles: nodes
@@ -145,7 +186,32 @@ impl<'a> PlanLink<'a> {
                 .collect(),
             join: counting(&|node| plan.nodes[node].is_join()),
             scan: counting(&|node| plan.inputs(node).is_empty()).map(|(node, _)| node),
+            // A stage that fills the cache has the metrics of the nodes below it, and has counted those rows already.
+            cached_scan: counting(&|node| {
+                plan.nodes[node].is_cached_scan() && !plan.chain(node).skip(1).any(is_run_here)
+            }),
         }
+    }
+
+    /// The keys of each shuffle that the stage reads, and the tables below it or else below the stage's scan.
+    pub fn keys_and_tables(&self) -> (Vec<String>, Vec<String>) {
+        let keys =
+            |shuffle: &Shuffle| without_secrets(&partitioning(self.plan.nodes[shuffle.node].arguments()).1.join(", "));
+        let cached_scan = self.cached_scan.map(|(node, _)| node);
+        let mut pending =
+            self.shuffles.iter().map(|shuffle| shuffle.node).chain(self.scan).chain(cached_scan).collect_vec();
+        let mut tables = Vec::new();
+        for _ in 0..MAX_NODES_BELOW {
+            let Some(index) = pending.pop() else { break };
+            let node = &self.plan.nodes[index];
+            let inputs = self.plan.inputs(index);
+            if inputs.is_empty() {
+                self.plan.budget.spend(node.text.len() + node.metadata.read_schema.len());
+                tables.push(Table::of(node).0.name);
+            }
+            pending.extend(inputs);
+        }
+        (self.shuffles.iter().map(keys).collect(), tables)
     }
 
     /// What adaptive execution says of its read of an exchange.
@@ -181,7 +247,8 @@ impl<'a> PlanLink<'a> {
         let (spread, _, partitions) = partitioning(self.plan.nodes[exchange].arguments());
         let read = self.adaptive_read(exchange);
         let spread = if read.contains("local") { Partitioning::Unkeyed } else { spread };
-        Focus { spread, partitions, is_merged: read.contains("coalesced"), is_split: self.is_split(), ..focus }
+        let origin = Origin::of(self.plan.nodes[exchange].arguments());
+        Focus { spread, partitions, origin, is_merged: read.contains("coalesced"), is_split: self.is_split(), ..focus }
     }
 
     /// `heavy` chooses between the sides, given the shuffle that each reads.
@@ -205,10 +272,13 @@ impl<'a> PlanLink<'a> {
             "Window" | "SortMergeJoin" | "ShuffledHashJoin" => true,
             _ => name.ends_with("Aggregate") && !text.contains("partial_"),
         };
-        // A partial aggregate may stand between the join and the final one.
-        let after_partial =
-            self.consumer(join).and_then(|(next, _)| self.consumer(next)).map(|(next, _)| &plan.nodes[next]);
-        let after_partial = after_partial.filter(|_| next.is_some_and(|next| next.operator().ends_with("Aggregate")));
+        // A partial aggregate may stand between the join and the final one, unless Spark 4.3 has merged the two.
+        let second = self.consumer(join).and_then(|(next, _)| self.consumer(next)).map(|(next, _)| &plan.nodes[next]);
+        let is_partial = |first: &Node, second: &Node| {
+            let has_final_phase = second.is_shuffle() || second.operator().ends_with("Aggregate");
+            first.text.contains("partial_") || first.text.contains("functions=[]") && has_final_phase
+        };
+        let after_partial = second.filter(|second| next.is_some_and(|next| is_partial(next, second)));
         let reused_by = after_partial.or(next).filter(|next| relies(next.operator(), &next.text));
         let focus = Focus {
             operator: Some(node.operator().into()),
@@ -240,6 +310,7 @@ impl<'a> PlanLink<'a> {
             operator: Some(name.into()),
             inputs: vec![self.input(exchange)],
             is_write,
+            is_cached: consumer.is_some_and(|(node, _)| self.plan.nodes[node].is_cached_scan()),
             key_text: partitioning(self.plan.nodes[exchange].arguments()).1.join(", "),
             window_text: consumer
                 .filter(|_| name == "Window")
@@ -250,6 +321,28 @@ impl<'a> PlanLink<'a> {
         match self.plan.nodes[exchange].arguments().starts_with("range") && !gathers {
             true => Focus { operator: Some("Sort".into()), is_write: false, ..focus },
             false => focus,
+        }
+    }
+
+    pub fn on_cached_scan(&self, scan: usize) -> Focus {
+        let nodes = &self.plan.nodes;
+        let keeps_partitions = |node: usize| !nodes[node].is_shuffle() && !nodes[node].is_join();
+        let exchange =
+            self.plan.chain(scan).find(|&node| !keeps_partitions(node)).filter(|&node| nodes[node].is_shuffle());
+        let consumer = self.consumer(scan);
+        let focus = match (consumer.filter(|&(node, _)| nodes[node].is_join()), exchange) {
+            (Some((join, child)), _) if !nodes[join].operator().starts_with("Broadcast") => {
+                self.on_join(join, |_| usize::from(self.plan.inputs(join).first() != Some(&child)))
+            }
+            _ => {
+                let unkeyed = || Input { source: Source::of(self.plan, scan, &[]), shuffle: None };
+                let input = exchange.map_or_else(unkeyed, |exchange| Input { shuffle: None, ..self.input(exchange) });
+                Focus { operator: Some("InMemoryTableScan".into()), inputs: vec![input], ..Focus::default() }
+            }
+        };
+        match exchange {
+            Some(exchange) => Focus { is_cached: true, ..self.spread_by(exchange, focus) },
+            None => Focus { is_cached: true, ..focus },
         }
     }
 

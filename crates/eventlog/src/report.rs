@@ -11,6 +11,7 @@ use utoipa::ToSchema;
 use super::{
     code::Code,
     layout::StageKeyLookup,
+    signature::Signature,
     task::{Status, Task},
 };
 
@@ -18,7 +19,7 @@ use super::{
 pub const MAX_STAGES_LISTED: u32 = 1000;
 
 /// Why a stage's tasks are uneven.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 #[schema(as = SkewKind)]
 pub enum Kind {
@@ -35,6 +36,8 @@ pub enum Kind {
     SingleTask,
     /// Slow, with even data.
     Straggler,
+    /// Many tasks failed, and not for having more data than the others.
+    Failures,
     #[default]
     None,
 }
@@ -46,6 +49,25 @@ impl Kind {
 
     pub fn is_in_the_data(self) -> bool {
         self <= Self::Input
+    }
+
+    pub fn in_words(self) -> &'static str {
+        match self {
+            Self::Keys => "hot key",
+            Self::Bytes => "uneven bytes",
+            Self::Output => "exploding join",
+            Self::Write => "skewed write",
+            Self::Input => "uneven input",
+            Self::SingleTask => "single task",
+            Self::Straggler => "straggler",
+            Self::Failures => "failing tasks",
+            Self::None => "even",
+        }
+    }
+
+    /// Whether dividing the work otherwise would help. The time that an application has lost counts only these.
+    pub fn is_skew(self) -> bool {
+        self <= Self::SingleTask
     }
 }
 
@@ -88,6 +110,31 @@ pub struct NamedKey {
     /// Of the task's rows from that side.
     pub share: f64,
     pub counted_in: String,
+    /// Whether that data gave every task just the rows that it read. It is null if an older release named the key.
+    #[serde(default)]
+    pub exact: Option<bool>,
+}
+
+/// Shuffle partitions, from `first` up to and including `last`.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct PartitionRange {
+    pub first: u32,
+    pub last: u32,
+}
+
+impl PartitionRange {
+    pub fn overlaps(self, other: Self) -> bool {
+        self.first <= other.last && other.first <= self.last
+    }
+}
+
+impl std::fmt::Display for PartitionRange {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self.first == self.last {
+            true => write!(formatter, "partition {}", self.first),
+            false => write!(formatter, "one of the partitions {} to {}", self.first, self.last),
+        }
+    }
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
@@ -146,6 +193,15 @@ pub struct Stage {
     pub site: Option<String>,
     /// The fix for a job that is written with DataFrames or RDDs.
     pub code: Option<Code>,
+    pub signature: Option<Signature>,
+    /// The busiest task's rows or bytes as a multiple of the median's. For a lone task, it is the number of cores.
+    pub imbalance: Option<f64>,
+    /// Where the heavy tasks lie in a shuffle by key, heaviest first. It is a range where AQE merged partitions.
+    pub hot_partitions: Vec<PartitionRange>,
+    /// The cores that the application had when the stage ended.
+    pub cores: Option<u32>,
+    /// Its `records` are batches of rows, as PySpark shuffles an RDD. Go by its `bytes`.
+    pub counts_batches: bool,
 }
 
 impl Stage {
@@ -161,6 +217,23 @@ impl Stage {
     pub fn origin(&self) -> String {
         let query = self.description.as_ref().unwrap_or(&self.name);
         self.site.as_ref().map_or(query.clone(), |site| format!("{site}, in {query}"))
+    }
+
+    /// The stored signature, or what can be told of it from a diagnosis that an older release made.
+    pub fn signature(&self) -> Signature {
+        let keys = self.keys.join(", ");
+        self.signature
+            .clone()
+            .unwrap_or_else(|| Signature::new([&*keys].into_iter().filter(|keys| !keys.is_empty()), &self.tables))
+    }
+
+    /// What its slowest and its median task read, in rows if the log counts those.
+    pub fn amounts(&self) -> [String; 2] {
+        let slowest = self.slowest.clone().unwrap_or_default();
+        match self.counts_batches || self.kind == Kind::Bytes {
+            true => [slowest.bytes, self.median.bytes as u64].map(words::size),
+            false => [slowest.records, self.median.records as u64].map(|rows| words::counted(rows, "row")),
+        }
     }
 
     /// Records the key that was found in the data.
@@ -197,6 +270,10 @@ pub struct Overview {
     /// The only properties that are kept.
     pub settings: Settings,
     pub warnings: Vec<String>,
+    /// The time by which skew and lone tasks made the run longer. Stages that lost the same seconds count once.
+    pub seconds_lost: Option<f64>,
+    /// The log lacks some of the application's jobs, as after compaction.
+    pub lacks_jobs: bool,
 }
 
 pub struct DiagnosedStage {
@@ -213,9 +290,24 @@ pub struct Diagnosis {
 }
 
 impl Diagnosis {
+    pub fn headline(&self) -> String {
+        super::headline(self.overview.seconds, &self.worst_stages())
+    }
+
     pub fn worst_stages(&self) -> Vec<Stage> {
         self.stages.iter().take(MAX_STAGES_LISTED as usize).map(|diagnosed| diagnosed.stage.clone()).collect()
     }
+}
+
+/// The length of the time in which any of these stages would have been over with level tasks.
+pub fn seconds_lost<'a>(stages: impl Iterator<Item = &'a Stage>) -> f64 {
+    let span = |stage: &Stage| {
+        let end = stage.start_seconds + stage.seconds;
+        (end - stage.seconds_lost, end)
+    };
+    let spans = stages.filter(|stage| stage.kind.is_skew()).map(span).sorted_by(|a, b| a.0.total_cmp(&b.0));
+    let joined = spans.coalesce(|a, b| if b.0 < a.1 { Ok((a.0, a.1.max(b.1))) } else { Err((a, b)) });
+    (joined.fold(0.0, |sum, (start, end)| sum + end - start) * 1000.0).round() / 1000.0
 }
 
 /// The stages that lost time to their keys, for a job's `event_log`.

@@ -1,6 +1,9 @@
 //! One attempt at a stage, as its events come in.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+};
 
 use unskew_core::words;
 
@@ -39,6 +42,8 @@ pub struct StageRun {
     pub end: i64,
     /// The most cores that the application had while the stage ran.
     pub cores: u32,
+    /// The cores that it still had when the stage's last task started or ended.
+    pub last_cores: u32,
     pub tasks: Vec<Task>,
     /// The position of each task that has started and not ended, by Spark's id for it.
     pub running: HashMap<u64, usize>,
@@ -52,6 +57,8 @@ pub struct StageRun {
     pub reads_a_shuffle: bool,
     /// PySpark shuffles an RDD in pickled batches, so there a task's records say nothing of its rows.
     pub reads_batches: bool,
+    /// Python workers run in processes of their own, whose CPU time is not in the log.
+    pub runs_python: bool,
     /// The call that shuffled, in a job on RDDs.
     pub call: Option<String>,
     /// The same call as the user made it, such as "leftOuterJoin at job.py:9".
@@ -76,14 +83,17 @@ pub fn milliseconds(number: i64) -> u32 {
 impl StageRun {
     /// `shuffles` are known by the last RDD of the stage that wrote each.
     pub fn describe(&mut self, info: &StageInfo, shuffles: &HashMap<u64, Option<Written>>) {
-        let rdd_ids: std::collections::HashSet<u64> = info.rdds.iter().map(|rdd| rdd.id).collect();
+        let rdd_ids: HashSet<u64> = info.rdds.iter().map(|rdd| rdd.id).collect();
         let last = info.rdds.iter().max_by_key(|rdd| rdd.id);
         let parents = info.rdds.iter().flat_map(|rdd| &rdd.parents).filter(|parent| !rdd_ids.contains(parent));
         self.inputs = parents.map(|parent| shuffles.get(parent).copied().flatten()).take(1000).collect();
         self.reads_a_shuffle |= !self.inputs.is_empty();
         self.call = info.rdds.iter().find(|rdd| rdd.is_shuffled()).and_then(Rdd::call);
-        self.reads_batches =
-            ["PythonRDD", "ShuffledRDD"].iter().all(|name| info.rdds.iter().any(|rdd| rdd.name == *name));
+        let has_rdd = |name: &str| info.rdds.iter().any(|rdd| rdd.name == name);
+        self.reads_batches = has_rdd("PythonRDD") && has_rdd("ShuffledRDD");
+        let scopes = || info.rdds.iter().flat_map(|rdd| &rdd.scope);
+        self.runs_python = has_rdd("PythonRDD")
+            || ["Python", "InPandas", "InArrow"].iter().any(|sign| scopes().any(|scope| scope.contains(sign)));
         self.is_whole = last.is_some_and(|rdd| rdd.partitions == info.tasks);
         let signs =
             [("Coalesced", Renumbering::Coalesce), ("Union", Renumbering::Union), ("Cartesian", Renumbering::Product)];
@@ -173,6 +183,20 @@ impl StageRun {
             task.duration_ms = elapsed.saturating_sub(task.start_ms);
             task.ms = task.duration_ms;
         }
+    }
+
+    /// The method that shuffled an RDD, by the name that the user knows. Each of PySpark's is a `partitionBy` inside.
+    pub fn shuffling_call(&self) -> Option<&str> {
+        self.call_site.as_deref().and_then(|site| site.split(' ').next()).or(self.call.as_deref())
+    }
+
+    /// The partitions of which an attempt failed.
+    pub fn failed_partitions(&self) -> HashSet<u32> {
+        self.tasks.iter().filter(|task| task.status == Status::Failed).map(|task| task.index).collect()
+    }
+
+    pub fn finished_partitions(&self) -> HashSet<u32> {
+        self.tasks.iter().filter(|task| task.has_succeeded()).map(|task| task.index).collect()
     }
 
     /// A SQL metric of each task.

@@ -21,9 +21,39 @@ pub fn description(text: &str) -> Option<String> {
     (!line.is_empty() && !is_private(text) && !text.starts_with("Spark Connect")).then(|| words::shorten(&line, 120))
 }
 
-/// The one query in a request, which is in protobuf's text format.
+/// The messages of Spark Connect that run, show or write their input, and add no step to it.
+const ADD_NO_STEP: [&str; 10] = [
+    "plan",
+    "root",
+    "command",
+    "sql_command",
+    "sql",
+    "input",
+    "write_operation",
+    "write_operation_v2",
+    "show_string",
+    "html_string",
+];
+
+/// The names of the messages that are open at the end of this text, outermost first.
+fn open_messages(start: &str) -> Vec<&str> {
+    let mut open = Vec::new();
+    for line in start.lines().map(str::trim) {
+        match line.strip_suffix(" {") {
+            Some(name) => open.push(name),
+            None if line == "}" => drop(open.pop()),
+            None => {}
+        }
+    }
+    open
+}
+
+/// The SQL of a request that runs nothing else. The request is in protobuf's text format.
 pub fn in_connect_request(request: &str) -> Option<String> {
-    let (_, rest) = request.split_once("query: \"").filter(|(_, rest)| !rest.contains(" query: \""))?;
+    let (start, rest) = request.split_once("query: \"").filter(|(_, rest)| !rest.contains(" query: \""))?;
+    if !open_messages(start).iter().all(|name| ADD_NO_STEP.contains(name)) {
+        return None;
+    }
     let mut bytes = rest.bytes();
     let mut text = Vec::new();
     loop {
@@ -51,6 +81,9 @@ mod tests {
     fn only_a_whole_query_without_secrets_is_kept() {
         let request = "sql {\n  query: \"select \\'\\303\\251\\'\\nfrom t\"\n}";
         assert_eq!(in_connect_request(request).as_deref(), Some("select 'é'\nfrom t"));
+        let under = |message: &str| format!("plan {{\n root {{\n common {{\n }}\n {message} {{\n input {{\n{request}");
+        assert!(in_connect_request(&under("show_string")).is_some());
+        assert_eq!(in_connect_request(&under("with_columns")), None);
         let others = [
             "select at Job.scala:12",
             "select a from t...",

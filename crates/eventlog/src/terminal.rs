@@ -2,7 +2,7 @@
 
 use comfy_table::{CellAlignment, Table, presets};
 use itertools::Itertools;
-use unskew_core::words;
+use unskew_core::words::{self, one_line};
 
 use super::{
     headline,
@@ -16,19 +16,20 @@ fn table(stages: &[&Stage]) -> Table {
     let mut table = Table::new();
     table
         .load_preset(presets::NOTHING)
-        .set_header(["stage", "kind", "lost", "slowest", "median", "its rows", "median", "where", "hot key"]);
+        .set_header(["stage", "kind", "lost", "slowest", "median", "it read", "median", "where", "hot key"]);
     for stage in stages.iter().take(MAX_IN_THE_TABLE) {
         let slowest = stage.slowest.clone().unwrap_or_default();
+        let [read, usually_read] = stage.amounts();
         table.add_row([
             stage.title(),
             stage.kind.to_string(),
             stage.lost(),
             words::duration(slowest.ms.into()),
             words::duration(stage.median.ms),
-            words::count(slowest.records),
-            words::count(stage.median.records as u64),
-            words::shorten(&stage.place(), 50),
-            stage.hot_key.as_ref().map(|hot| hot.key.to_string()).unwrap_or_default(),
+            read,
+            usually_read,
+            one_line(&words::shorten(&stage.place(), 50)),
+            stage.hot_key.as_ref().map(|hot| one_line(&hot.key.to_string())).unwrap_or_default(),
         ]);
     }
     table.column_iter_mut().skip(2).take(5).for_each(|column| column.set_cell_alignment(CellAlignment::Right));
@@ -40,18 +41,20 @@ pub fn terminal_report(title: &str, overview: &Overview, stages: &[Stage], name_
     let version = overview.spark_version.as_ref().map(|version| format!(", Spark {version}")).unwrap_or_default();
     let time = words::duration(overview.seconds * 1000.0);
     let stage_count = words::counted(overview.stage_count as u64, "stage");
-    let mut blocks = vec![format!("{title}{version}: {time}, {stage_count}"), headline(stages)];
-    blocks.extend(overview.warnings.iter().map(|warning| format!("Warning: {warning}")));
+    let opening = [format!("{title}{version}: {time}, {stage_count}"), headline(overview.seconds, stages)];
+    let warnings = overview.warnings.iter().map(|warning| format!("Warning: {warning}"));
+    let mut blocks = opening.into_iter().chain(warnings).map(|block| one_line(&block)).collect_vec();
     let uneven = stages.iter().filter(|stage| stage.kind != Kind::None).collect_vec();
     blocks.extend((!uneven.is_empty()).then(|| table(&uneven).trim_fmt()));
-    for stage in to_explain(stages).take(MAX_EXPLAINED) {
+    for stage in to_explain(stages).unique_by(|stage| (stage.place(), &stage.advice, &stage.site)).take(MAX_EXPLAINED) {
         let facts = [&stage.diagnosis]
             .into_iter()
             .chain(&stage.evidence)
             .chain(&stage.aqe)
             .chain(&stage.suspicion)
-            .chain(&stage.advice);
-        blocks.push(format!("Stage {} ({})\n  {}", stage.title(), stage.origin(), facts.format("\n  ")));
+            .chain(&stage.advice)
+            .map(|fact| one_line(fact));
+        blocks.push(format!("Stage {} ({})\n  {}", stage.title(), one_line(&stage.origin()), facts.format("\n  ")));
         let lead = "In PySpark, the fix is this. With --json, the stage's `code` also has it in Scala.";
         blocks.extend(stage.code.as_ref().map(|code| format!("{lead}\n\n{}", code.python)));
         let probe = stage.probe_sql.as_ref().filter(|_| stage.hot_key.is_none());

@@ -3,7 +3,7 @@
 //! A running task has no metrics, and a failed one few. But the shuffle's size is known, so what the
 //! finished tasks did not read belongs to the others.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
 use itertools::Itertools;
 
@@ -17,7 +17,7 @@ use super::{
 const SUSPECT_RATIO: f64 = 2.0;
 
 pub fn estimate(run: &mut StageRun, shuffles: &mut [Shuffle]) {
-    let done: HashSet<u32> = run.tasks.iter().filter(|task| task.has_succeeded()).map(|task| task.index).collect();
+    let done = run.finished_partitions();
     let left = (run.planned_tasks as usize).saturating_sub(done.len());
     // Only the plan tells that a shuffle is read twice.
     let in_plan =

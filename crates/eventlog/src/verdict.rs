@@ -1,6 +1,6 @@
 //! Judges the stages of one query or job, and puts together what is said of each.
 
-use std::{collections::HashMap, sync::Arc, time::Instant};
+use std::{collections::HashMap, sync::Arc};
 
 use itertools::Itertools;
 use unskew_core::error::Result;
@@ -11,10 +11,12 @@ use super::{
     judge::{self, Cause, Finding},
     layout::StageKeyLookup,
     link::{Focus, Partitioning, PlanLink, Shuffle},
-    plan::Plan,
+    load,
+    plan::{Plan, Unlinked, work_budget::WorkBudget},
     probe,
     report::{Attempts, DiagnosedStage, Figures, Kind, Stage},
     run::StageRun,
+    signature::Signature,
     site,
     task::{self, Status, Task},
     unfinished,
@@ -44,6 +46,9 @@ pub struct StageFacts<'a> {
     pub kind: Kind,
     pub focus: Focus,
     pub shuffles: Vec<Shuffle>,
+    /// Why the focus has no operator, if it has none.
+    pub unlinked: Unlinked,
+    pub signature: Signature,
 }
 
 impl StageFacts<'_> {
@@ -59,20 +64,44 @@ impl StageFacts<'_> {
 struct Plans<'a> {
     query: &'a Query,
     parsed: HashMap<*const u8, Option<Plan>>,
-    deadline: Instant,
+    budget: &'a WorkBudget,
 }
 
 impl Plans<'_> {
-    fn of(&mut self, run: &StageRun) -> Option<&Plan> {
-        for json in [&self.query.plan, &run.plan].into_iter().flatten().filter(|_| Instant::now() < self.deadline) {
+    fn of(&mut self, run: &StageRun) -> Result<&Plan, Unlinked> {
+        let mut unlinked = Unlinked::NoPlan;
+        for json in [&self.query.plan, &run.plan].into_iter().flatten() {
+            if self.budget.is_used_up() {
+                return Err(Unlinked::OverBudget);
+            }
             if self.parsed.len() < MAX_PLANS {
-                self.parsed.entry(json.as_ptr()).or_insert_with(|| Plan::parse(json, self.deadline));
+                self.parsed.entry(json.as_ptr()).or_insert_with(|| Plan::parse(json, self.budget));
             }
-            if matches!(self.parsed.get(&json.as_ptr()), Some(Some(plan)) if PlanLink::fit(plan, run) > 0) {
-                return self.parsed[&json.as_ptr()].as_ref();
-            }
+            unlinked = match self.parsed.get(&json.as_ptr()) {
+                Some(Some(plan)) if PlanLink::fit(plan, run) > 0 => {
+                    return self.parsed[&json.as_ptr()].as_ref().ok_or(unlinked);
+                }
+                Some(Some(plan)) => why_unlinked(plan),
+                Some(None) => Unlinked::UnreadablePlan,
+                None => unlinked,
+            };
         }
-        None
+        Err(unlinked)
+    }
+}
+
+fn why_unlinked(plan: &Plan) -> Unlinked {
+    plan.budget.spend(plan.nodes.len());
+    let is_photon = plan.nodes.iter().any(|node| node.operator().starts_with("Photon"));
+    if is_photon { Unlinked::Photon } else { Unlinked::NotInPlan }
+}
+
+/// A task's own metrics count a cached batch of up to 10,000 rows as one record, so its rows are taken from the plan.
+fn count_cached_rows(run: &mut StageRun, link: &PlanLink) {
+    let Some((_, metric)) = link.cached_scan else { return };
+    for (position, cached) in run.metric(metric).into_iter().enumerate() {
+        let shuffled: u64 = link.shuffles.iter().map(|shuffle| shuffle.records[position] * shuffle.reads).sum();
+        run.tasks[position].records = run.tasks[position].records.max(shuffled + cached);
     }
 }
 
@@ -92,7 +121,7 @@ fn focus(link: &PlanLink, run: &StageRun, finding: &Finding) -> Focus {
         match finding.cause {
             Cause::Rows | Cause::JoinedRows => read - run.median(records.iter().copied()),
             Cause::Bytes => link.shuffles[shuffle].written.map_or(read, |written| written.bytes as f64),
-            Cause::Alone | Cause::Slow | Cause::Even => read,
+            Cause::Alone | Cause::Slow | Cause::Failures | Cause::Even => read,
         }
     };
     // Among equals the first wins, so that a self-join shows its left side.
@@ -102,6 +131,12 @@ fn focus(link: &PlanLink, run: &StageRun, finding: &Finding) -> Focus {
     // Under a union, a stage's tasks read either a shuffle or files.
     let reads_files =
         finding.task.is_some_and(|task| run.tasks[task].has_succeeded() && run.tasks[task].records > 2 * shuffled);
+    if let Some(((scan, metric), task)) = link.cached_scan.zip(finding.task).filter(|_| !finding.is_about_output(run)) {
+        let cached = run.metric(metric);
+        if cached[task] as f64 - run.median(cached.iter().copied()) > heaviest.map_or(0.0, excess).max(0.0) {
+            return link.on_cached_scan(scan);
+        }
+    }
     match (link.join, heaviest) {
         (Some((join, _)), _) if finding.is_about_output(run) => {
             link.on_join(join, |[left, right]| usize::from(right.map(excess) > left.map(excess)))
@@ -111,8 +146,14 @@ fn focus(link: &PlanLink, run: &StageRun, finding: &Finding) -> Focus {
     }
 }
 
-fn examine<'a>(query: &'a Query, conf: &'a Conf, run: &'a mut StageRun, plan: Option<&Plan>) -> StageFacts<'a> {
-    let mut link = plan.map(|plan| PlanLink::new(plan, run));
+fn examine<'a>(
+    query: &'a Query,
+    conf: &'a Conf,
+    run: &'a mut StageRun,
+    plan: Result<&Plan, Unlinked>,
+) -> StageFacts<'a> {
+    let mut link = plan.ok().map(|plan| PlanLink::new(plan, run));
+    link.iter().for_each(|link| count_cached_rows(run, link));
     if let Some((_, metric)) = link.as_ref().and_then(|link| link.join) {
         run.metric(metric).into_iter().zip(&mut run.tasks).for_each(|(rows, task)| task.joined_records = rows);
     }
@@ -122,11 +163,12 @@ fn examine<'a>(query: &'a Query, conf: &'a Conf, run: &'a mut StageRun, plan: Op
     }
     let finding = judge::judge(run, packed_bytes(run, conf));
     let mut focus = link.as_ref().map(|link| focus(link, run, &finding)).unwrap_or_default();
-    let is_linked =
-        focus.operator.is_some() && link.as_ref().is_some_and(|link| !link.shuffles.is_empty() || !run.reads_a_shuffle);
+    let is_linked = focus.operator.is_some()
+        && link.as_ref().is_some_and(|link| !link.shuffles.is_empty() || focus.is_cached || !run.reads_a_shuffle);
     let is_keyed = if is_linked { focus.spread != Partitioning::Unkeyed } else { run.reads_a_shuffle };
     if !is_linked && finding.cause != Cause::JoinedRows {
-        focus = Focus { operator: run.call.clone().filter(|_| query.id.is_none()), ..Focus::default() };
+        focus =
+            Focus { operator: run.shuffling_call().filter(|_| query.id.is_none()).map(Into::into), ..Focus::default() };
     }
     let kind = match finding.cause {
         Cause::Rows | Cause::Bytes if !is_keyed => Kind::Input,
@@ -137,9 +179,17 @@ fn examine<'a>(query: &'a Query, conf: &'a Conf, run: &'a mut StageRun, plan: Op
         Cause::JoinedRows => Kind::Output,
         Cause::Alone => Kind::SingleTask,
         Cause::Slow => Kind::Straggler,
+        Cause::Failures => Kind::Failures,
         Cause::Even => Kind::None,
     };
-    StageFacts { query, conf, run, finding, kind, focus, shuffles: link.map_or(Vec::new(), |link| link.shuffles) }
+    let signature = Signature::of(run, link.as_ref());
+    let unlinked = match plan {
+        Ok(plan) if focus.operator.is_none() => why_unlinked(plan),
+        Ok(_) => Unlinked::NotInPlan,
+        Err(unlinked) => unlinked,
+    };
+    let shuffles = link.map_or(Vec::new(), |link| link.shuffles);
+    StageFacts { query, conf, run, finding, kind, focus, shuffles, unlinked, signature }
 }
 
 fn describe(facts: &StageFacts, key_lookup: Option<&StageKeyLookup>) -> Stage {
@@ -198,6 +248,11 @@ fn describe(facts: &StageFacts, key_lookup: Option<&StageKeyLookup>) -> Stage {
         job: recommendation.job,
         site: site::of(facts),
         code: recommendation.code,
+        signature: Some(facts.signature.clone()),
+        imbalance: Some(load::imbalance(facts)),
+        hot_partitions: load::hot_partitions(facts),
+        cores: (run.last_cores > 0).then_some(run.last_cores),
+        counts_batches: run.reads_batches,
     }
 }
 
@@ -207,10 +262,10 @@ pub fn of_query(
     conf: &Conf,
     mut runs: Vec<StageRun>,
     now: i64,
-    deadline: Instant,
+    budget: &WorkBudget,
     mut hold: impl FnMut(&DiagnosedStage) -> Result<()>,
 ) -> Result<Vec<DiagnosedStage>> {
-    let mut plans = Plans { query, parsed: HashMap::new(), deadline };
+    let mut plans = Plans { query, parsed: HashMap::new(), budget };
     let mut judged = Vec::new();
     let mut lost = Vec::new();
     for run in &mut runs {

@@ -142,7 +142,7 @@ pub fn not_traced(why: impl std::fmt::Display) -> Error {
 fn key_lookup_of(record: &StageRecord) -> Result<&StageKeyLookup> {
     record.key_lookup.as_ref().ok_or_else(|| {
         not_traced(format!(
-            "The log names no keys for stage {}. It does so for a stage of a SQL or DataFrame query that reads a shuffle by key, unless Photon ran it.",
+            "The log names no keys for stage {}. It does so for a stage of a SQL or DataFrame query that reads a shuffle by key, and whose operator it shows.",
             record.stage.stage
         ))
     })
@@ -215,7 +215,8 @@ impl Service {
         Ok(keys)
     }
 
-    /// Keeps the heaviest key with the stage, for its page, if the data bears it out.
+    /// Keeps the heaviest key with the stage, for its page, if the data bears it out. Similar data never replaces
+    /// the key that the job's own data gave.
     async fn remember(&self, log: &EventLogRecord, mut stage: Stage, keys: &mut StageKeys) -> Result<()> {
         let is_trusted = keys.r#match.verdict.is_alike() && stage.kind.has_a_key();
         let Some(hot) = keys.distribution.hot_keys.first().filter(|_| is_trusted && stage.kind != Kind::Bytes) else {
@@ -232,13 +233,20 @@ impl Service {
                 .push(format!("No one key is the cause: the heaviest has {} of the task's rows.", percent(share)));
             return Ok(());
         }
+        let is_exact = keys.r#match.verdict == Likeness::Exact;
+        if !is_exact && stage.hot_key.as_ref().is_some_and(|named| named.exact != Some(false)) {
+            return Ok(());
+        }
         let (share, counted_in) = ((share * 1e4).round() / 1e4, keys.distribution.dataset.clone());
-        stage.name_key(NamedKey { key: hot.key.clone(), rows: hot.rows, share, counted_in });
+        stage.name_key(NamedKey { key: hot.key.clone(), rows: hot.rows, share, counted_in, exact: Some(is_exact) });
         self.store.update_stage(&log.id, &stage).await?;
         self.store
             .update_diagnosis(
                 &log.id,
-                &unskew_eventlog::headline(&self.store.worst_stages(&log.id, MAX_STAGES_LISTED).await?),
+                &unskew_eventlog::headline(
+                    log.overview.seconds,
+                    &self.store.worst_stages(&log.id, MAX_STAGES_LISTED).await?,
+                ),
             )
             .await
     }

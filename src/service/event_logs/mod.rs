@@ -44,7 +44,7 @@ impl Service {
                 seq: 0,
                 id,
                 name,
-                diagnosis: unskew_eventlog::headline(&worst),
+                diagnosis: unskew_eventlog::headline(overview.seconds, &worst),
                 overview,
                 created_at: store::now(),
             };

@@ -5,7 +5,7 @@ use crate::verdict::StageFacts;
 
 const FOR_JOINS: &str = "Take the hot keys out of the shuffle, and join their rows to a broadcast of their matches, as this stage's `code` does.";
 const FOR_GROUPS: &str = "groupByKey sends all of a key's values to one task. Combine them before the shuffle, as this stage's `code` does with reduceByKey.";
-const FOR_OTHERS: &str = "Salt the key by hand, or combine before the shuffle, as reduceByKey does. Spark's own means are for SQL and DataFrames.";
+const FOR_OTHERS: &str = "Spark never splits a partition of an RDD. Add a salt to the hot keys for this step, and take it off in a second, smaller step.";
 
 fn join(method: &str, how: &str) -> Code {
     let is_kept = |side: &str| how == side || how == "full";
@@ -29,7 +29,7 @@ val result = left.filter(pair => !hot(pair._1)).{method}(right.filter(pair => !h
 }
 
 pub fn for_rdd(facts: &StageFacts) -> (&'static str, Option<Code>) {
-    let method = facts.run.call_site.as_deref().and_then(|site| site.split(' ').next()).unwrap_or_default();
+    let method = facts.run.shuffling_call().unwrap_or_default();
     let note = "This takes the place of groupByKey and the code that goes through each group, here for a sum.";
     match method {
         "join" => (FOR_JOINS, Some(join(method, "inner"))),

@@ -221,7 +221,14 @@ impl<'a> Lineage<'a> {
             return Vec::new();
         }
         let mut below = inputs.iter().map(|&input| self.rows(input)).collect_vec();
-        if below.iter().any(Vec::is_empty) || self.plan.is_overdue() {
+        // Each column in the node's text is looked up among those of each branch, and a join copies the conditions.
+        let work = |rows: &Rows| {
+            node.text.len() * (1 + rows.attributes.len() / 256) + rows.attributes.len() + rows.condition_bytes / 16
+        };
+        self.plan
+            .budget
+            .spend(node.text.len() + node.metadata.read_schema.len() + below.iter().flatten().map(work).sum::<usize>());
+        if below.iter().any(Vec::is_empty) || self.plan.budget.is_used_up() {
             return Vec::new();
         }
         let branches = match (node.operator(), below.as_slice()) {

@@ -3,12 +3,12 @@
 pub mod expr;
 pub mod lineage;
 mod render;
-mod scan;
+pub mod scan;
 pub mod source;
 pub mod text;
-pub mod time_budget;
+pub mod work_budget;
 
-use std::{collections::HashMap, fmt, time::Instant};
+use std::{collections::HashMap, fmt};
 
 use serde::{
     Deserialize, Deserializer,
@@ -16,8 +16,10 @@ use serde::{
 };
 use serde_json::value::RawValue;
 
+use self::work_budget::WorkBudget;
+
 pub const MAX_DEPTH: usize = 1000;
-const MAX_NODES: usize = 100_000;
+pub const MAX_NODES: usize = 100_000;
 /// serde_json follows 128 levels, and a node takes two. Deeper nodes are put off for a parser of their own.
 const NODES_PER_PARSER: usize = 50;
 
@@ -94,6 +96,11 @@ impl Node {
         self.is_shuffle() || self.operator() == "BroadcastExchange" || self.operator().contains("Subquery")
     }
 
+    /// Its child is the plan that filled the cache.
+    pub fn is_cached_scan(&self) -> bool {
+        self.operator() == "InMemoryTableScan" || self.name.starts_with("Scan In-memory table")
+    }
+
     pub fn is_shuffle(&self) -> bool {
         self.operator() == "Exchange"
     }
@@ -103,13 +110,24 @@ pub struct Plan {
     pub nodes: Vec<Node>,
     /// The nodes that have each metric. A reused exchange is in the plan twice.
     by_metric: HashMap<u64, Vec<usize>>,
-    /// When to give up following it.
-    deadline: Instant,
+    pub budget: WorkBudget,
+}
+
+/// Why a stage cannot be tied to an operator.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Unlinked {
+    NoPlan,
+    UnreadablePlan,
+    OverBudget,
+    Photon,
+    /// The plan has none of the stage's metrics.
+    NotInPlan,
 }
 
 impl Plan {
     /// `None` if it is malformed, or over a limit.
-    pub fn parse(json: &str, deadline: Instant) -> Option<Self> {
+    pub fn parse(json: &str, budget: &WorkBudget) -> Option<Self> {
+        budget.spend(json.len() / 4);
         let mut tree = Tree { nodes: vec![Node::default()], put_off: vec![(0, 0, json)] };
         while let Some((node, depth, json)) = tree.put_off.pop() {
             serde_json::Deserializer::from_str(json).deserialize_map(Place { tree: &mut tree, node, depth }).ok()?;
@@ -118,11 +136,7 @@ impl Plan {
         for (index, node) in tree.nodes.iter().enumerate() {
             node.metrics.iter().for_each(|metric| by_metric.entry(metric.id).or_default().push(index));
         }
-        Some(Self { nodes: tree.nodes, by_metric, deadline })
-    }
-
-    pub fn is_overdue(&self) -> bool {
-        Instant::now() > self.deadline
+        Some(Self { nodes: tree.nodes, by_metric, budget: budget.clone() })
     }
 
     pub fn with_metric(&self, id: u64) -> &[usize] {
@@ -132,11 +146,12 @@ impl Plan {
     /// The node's children, without its subqueries.
     pub fn inputs(&self, node: usize) -> Vec<usize> {
         let is_input = |&child: &usize| !self.nodes[child].operator().contains("Subquery");
-        self.nodes[node].children.iter().copied().filter(is_input).collect()
+        self.nodes[node].children.iter().copied().filter(is_input).inspect(|_| self.budget.spend(1)).collect()
     }
 
     pub fn above(&self, node: usize) -> impl Iterator<Item = usize> {
         std::iter::successors(self.nodes[node].parent, |&node| self.nodes[node].parent)
+            .inspect(|_| self.budget.spend(1))
     }
 
     /// The node and its descendants, for as long as each has one input.

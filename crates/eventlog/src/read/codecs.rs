@@ -6,7 +6,7 @@ use std::io::{self, BufRead, BufReader, Cursor, ErrorKind, Read};
 
 use unskew_core::snappy;
 
-const BUFFER_BYTES: usize = 256 << 10;
+pub const BUFFER_BYTES: usize = 256 << 10;
 /// The most that lz4-java allows. Spark's blocks are 32 KiB.
 const MAX_BLOCK_BYTES: usize = 32 << 20;
 const LZ4_MAGIC: &[u8] = b"LZ4Block";
@@ -106,15 +106,23 @@ fn lzf_block(source: &mut dyn Read) -> io::Result<Vec<u8>> {
         b"ZV\0" => body(source, stored),
         b"ZV\x01" => {
             let length = usize::from(u16::from_be_bytes(array(source)?));
-            lzf(&body(source, stored)?, length).ok_or_else(damaged)
+            let mut input = Vec::new();
+            source.take(stored as u64).read_to_end(&mut input)?;
+            let mut output = Vec::with_capacity(length);
+            match lzf(&input, length, &mut output) {
+                Some(()) => Ok(output),
+                // A block holds 64 KiB, which can be all of a short log, so the start of one that is cut off counts.
+                None if input.len() < stored && !output.is_empty() => Ok(output),
+                None if input.len() < stored => Err(ErrorKind::UnexpectedEof.into()),
+                None => Err(damaged()),
+            }
         }
         _ => Err(damaged()),
     }
 }
 
 /// Runs of literals, and references to earlier output. The one crate for it is deprecated.
-fn lzf(mut input: &[u8], length: usize) -> Option<Vec<u8>> {
-    let mut output = Vec::with_capacity(length);
+fn lzf(mut input: &[u8], length: usize, output: &mut Vec<u8>) -> Option<()> {
     while output.len() < length {
         let control = usize::from(*input.split_off_first()?);
         if control < 32 {
@@ -132,5 +140,5 @@ fn lzf(mut input: &[u8], length: usize) -> Option<Vec<u8>> {
             left -= run;
         }
     }
-    (output.len() == length && input.is_empty()).then_some(output)
+    (output.len() == length && input.is_empty()).then_some(())
 }

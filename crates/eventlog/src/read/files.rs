@@ -1,106 +1,97 @@
-//! Finds a log's files among what was sent, and reads them in the order that they were written.
-
-use std::{
-    fs::File,
-    io::{self, BufReader, Read},
-};
+//! Tells from their names which files make up a log, and the order in which they were written.
 
 use itertools::Itertools;
-use unskew_core::{
-    error::{Code, Result},
-    files::{InputFile, title},
-    words::{self, quoted},
-};
-use zip::ZipArchive;
+use unskew_core::words::{one_line, quoted};
 
-use super::codecs::Stream;
+/// What Spark's codecs, and people who compress a log to send it, add to its name.
+const EXTENSIONS: [&str; 8] = [".gz", ".compact", ".inprogress", ".zstd", ".zst", ".lz4", ".lzf", ".snappy"];
 
-const MAX_FILES: usize = 10_000;
-const BUFFER_BYTES: usize = 256 << 10;
-
-/// Tells how many bytes each read of a file gave.
-struct Watched<'a> {
-    file: File,
-    progress: &'a dyn Fn(u64) -> Result<()>,
+/// `content` is whatever the caller needs to read it.
+pub struct LogFile<T> {
+    pub name: String,
+    pub content: T,
+    pub warnings: Vec<String>,
 }
 
-impl Read for Watched<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let bytes = self.file.read(buffer)?;
-        (self.progress)(bytes as u64).map_err(io::Error::other)?;
-        Ok(bytes)
+fn split_folder(name: &str) -> (&str, &str) {
+    name.rsplit_once(['/', '\\']).unwrap_or(("", name))
+}
+
+fn without_extensions(mut name: &str) -> &str {
+    while let Some(rest) = EXTENSIONS.iter().find_map(|extension| name.strip_suffix(extension)) {
+        name = rest;
     }
+    name
 }
 
-impl io::Seek for Watched<'_> {
-    fn seek(&mut self, to: io::SeekFrom) -> io::Result<u64> {
-        self.file.seek(to)
-    }
+pub fn is_compacted(name: &str) -> bool {
+    name.trim_end_matches(".gz").ends_with(".compact")
 }
 
-fn base(name: &str) -> &str {
-    name.rsplit(['/', '\\']).next().unwrap_or(name)
+/// The number of a rolled file, `events_NUMBER_APPLICATION`, and its application.
+fn rolled(name: &str) -> Option<(u64, &str)> {
+    let rest = split_folder(without_extensions(name)).1.strip_prefix("events_")?;
+    let (number, application) = rest.split_once('_').unwrap_or((rest, ""));
+    Some((number.parse().ok()?, application))
 }
 
 /// Whether a file is a checksum, a status marker, or something that an archiver added.
 fn is_beside_the_log(name: &str) -> bool {
     name.ends_with('/')
         || name.contains("__MACOSX")
-        || [".", "appstatus_", "_started_", "_committed_"].iter().any(|prefix| base(name).starts_with(prefix))
+        || [".", "appstatus_", "_started_", "_committed_"].iter().any(|prefix| split_folder(name).1.starts_with(prefix))
 }
 
-/// Numbers count as numbers, so `events_10` follows `events_9`. Databricks's newest file has no date.
-fn order(name: &str) -> Vec<(String, u128)> {
-    let name = if base(name) == "eventlog" { format!("{name}~") } else { name.into() };
+/// The name of the log that a file belongs to. It stays the same when the file is compressed, or its application ends.
+pub fn log_of(name: &str) -> Option<String> {
+    let (folder, base) = split_folder(without_extensions(name));
+    let in_folder = |base: &str| format!("{folder}/{base}").trim_start_matches('/').to_owned();
+    match rolled(name) {
+        _ if split_folder(folder).1.starts_with("eventlog_v2_") && !base.starts_with('.') => Some(folder.into()),
+        _ if is_beside_the_log(name) || unskew_core::files::is_marker_file(name) => None,
+        Some((_, application)) => Some(in_folder(&format!("events_*_{application}"))),
+        // Databricks rolls `eventlog` over into `eventlog-DATE.gz`.
+        None if base.strip_prefix("eventlog-").is_some_and(|date| date.contains("--")) => Some(in_folder("eventlog")),
+        None => Some(in_folder(base)),
+    }
+}
+
+/// Numbers count as numbers, so `events_10` follows `events_9`.
+pub fn natural_order(name: &str) -> Vec<(String, u128)> {
     let runs = name.chars().chunk_by(char::is_ascii_digit);
     let run = |run: String| run.parse().map_or((run, 0), |number| (String::new(), number));
     runs.into_iter().map(|(_, letters)| run(letters.collect())).collect()
 }
 
-fn in_order<T>(files: impl Iterator<Item = (String, T)>, warnings: &mut Vec<String>) -> Vec<(String, T)> {
-    let files = files.filter(|(name, _)| !is_beside_the_log(name)).sorted_by_cached_key(|(name, _)| order(name));
-    let files = files.collect_vec();
-    let rolled = |name: &str| base(name).strip_prefix("events_")?.split('_').next()?.parse::<u64>().ok();
-    let mut numbers = files.iter().filter_map(|(name, _)| rolled(name)).tuple_windows();
-    if let Some((before, _)) = numbers.find(|(before, after)| after.saturating_sub(*before) > 1) {
-        warnings.push(format!("The log's file number {} is missing, so stages may lack tasks.", before + 1));
+/// The files to read, oldest first.
+pub fn in_order<T>(files: impl Iterator<Item = (String, T)>) -> Vec<LogFile<T>> {
+    let order = |(name, _): &(String, T)| {
+        let stem = without_extensions(name);
+        // Databricks's newest file has no date.
+        let stem = if split_folder(stem).1 == "eventlog" { format!("{stem}~") } else { stem.into() };
+        // Of two copies, the one that has lost nothing is read.
+        let is_partial = is_compacted(name) || name.contains(".inprogress");
+        (natural_order(&log_of(name).unwrap_or_default()), natural_order(&stem), is_partial, name.len())
+    };
+    let mut kept: Vec<LogFile<T>> = Vec::new();
+    for (name, content) in files.filter(|(name, _)| !is_beside_the_log(name)).sorted_by_cached_key(order) {
+        let mut warnings = Vec::new();
+        if let Some(last) = kept.last_mut().filter(|last| log_of(&last.name) == log_of(&name)) {
+            if last.name != name && without_extensions(&last.name) == without_extensions(&name) {
+                let [copy, original] = [&name, &last.name].map(|name| quoted(&one_line(split_folder(name).1)));
+                last.warnings.push(format!("{copy} is left out, as a copy of {original}."));
+                continue;
+            }
+            let numbers = rolled(&last.name).zip(rolled(&name)).map(|((before, _), (after, _))| (before, after));
+            let missing =
+                numbers.filter(|(before, after)| after.saturating_sub(*before) > 1).map(|(before, _)| before + 1);
+            warnings.extend(
+                missing.map(|number| format!("The log's file number {number} is missing, so stages may lack tasks.")),
+            );
+        }
+        kept.push(LogFile { name, content, warnings });
     }
-    files
-}
-
-/// Calls `read` with each file's title and stored bytes, and returns the warnings.
-pub fn each(
-    parts: &[InputFile],
-    progress: &dyn Fn(u64) -> Result<()>,
-    mut read: impl FnMut(&str, Stream) -> Result<()>,
-) -> Result<Vec<String>> {
-    let mut warnings = Vec::new();
-    let named = parts.iter().map(|part| (part.name.clone().unwrap_or_default(), part));
-    for (_, part) in in_order(named, &mut warnings) {
-        let mut start = Vec::new();
-        File::open(&part.path)?.take(4).read_to_end(&mut start)?;
-        let file = BufReader::with_capacity(BUFFER_BYTES, Watched { file: File::open(&part.path)?, progress });
-        if start != b"PK\x03\x04" {
-            read(&title(part.name.as_deref()), Box::new(file))?;
-            continue;
-        }
-        let unreadable = |cause| {
-            Code::UnreadableFile
-                .because(format!("{} is a zip that cannot be read ({cause}).", title(part.name.as_deref())))
-        };
-        let mut archive = ZipArchive::new(file).map_err(unreadable)?;
-        if archive.len() > MAX_FILES {
-            let most = words::count(MAX_FILES as u64);
-            return Err(Code::LimitExceeded.because(format!("An event log's zip may have {most} files.")));
-        }
-        let names = (0..archive.len()).map(|index| Ok((archive.by_index_raw(index)?.name()?.into_owned(), index)));
-        let names: Vec<(String, usize)> = names.try_collect().map_err(unreadable)?;
-        for (name, index) in in_order(names.into_iter(), &mut warnings) {
-            let entry = archive.by_index(index).map_err(unreadable)?;
-            read(&quoted(&name), Box::new(BufReader::with_capacity(BUFFER_BYTES, entry)))?;
-        }
-    }
-    Ok(warnings)
+    kept
 }
 
 #[cfg(test)]
@@ -108,9 +99,11 @@ mod tests {
     use super::*;
 
     fn sorted(names: &[&str]) -> (Vec<String>, Vec<String>) {
-        let mut warnings = Vec::new();
-        let files = in_order(names.iter().map(|&name| (name.to_owned(), ())), &mut warnings);
-        (files.into_iter().map(|(name, ())| name).collect(), warnings)
+        let files = in_order(names.iter().map(|&name| (name.to_owned(), ())));
+        (
+            files.iter().map(|file| file.name.clone()).collect(),
+            files.into_iter().flat_map(|file| file.warnings).collect(),
+        )
     }
 
     #[test]
@@ -120,5 +113,19 @@ mod tests {
         let dated = ["eventlog-2024-03-01--09-30.gz", "eventlog-2024-03-01--10-00.gz", "eventlog"];
         assert_eq!(sorted(&[dated[2], dated[1], dated[0]]).0, dated);
         assert!(sorted(&["events_1_x", "events_3_x"]).1[0].contains("number 2 is missing"));
+        let two_logs = ["events_1_x", "events_2_x", "events_1_y", "events_2_y"];
+        assert_eq!(sorted(&[two_logs[0], two_logs[2], two_logs[1], two_logs[3]]).0, two_logs);
+    }
+
+    #[test]
+    fn a_log_keeps_its_name_as_its_files_change() {
+        for (files, log) in [
+            (["logs/app-7.lz4.inprogress", "logs/app-7.lz4"], "logs/app-7"),
+            (["eventlog_v2_app/appstatus_app.inprogress", "eventlog_v2_app/events_2_app.zstd"], "eventlog_v2_app"),
+            (["c/eventlog", "c/eventlog-2024-03-01--10-00.gz"], "c/eventlog"),
+        ] {
+            assert_eq!(files.map(log_of), [Some(log.into()), Some(log.into())]);
+        }
+        assert_eq!([".app-7.crc", "logs/_SUCCESS"].map(log_of), [None, None]);
     }
 }
