@@ -13,8 +13,10 @@
 mod advice;
 mod application;
 mod code;
+pub mod compare;
 mod cost;
 mod explain;
+pub mod fleet;
 #[cfg(test)]
 mod fuzz;
 mod headline;
@@ -33,6 +35,7 @@ mod run;
 pub mod signature;
 mod site;
 mod statement;
+pub mod survey;
 pub mod task;
 mod terminal;
 mod unfinished;
