@@ -75,6 +75,19 @@ def check(s3: Any, env: dict[str, str], data: Path, *flags: str) -> None:
         assert keys_under(s3, "open/sales") == ["open/sales/year=2024/part-0.parquet"]
 
 
+def check_watching(s3: Any, env: dict[str, str], data: Path) -> None:
+    log = (Path(__file__).parents[1] / "tests/data/event-logs/join.zstd").read_bytes()
+    s3.put_object(Bucket=BUCKET, Key="logs/eventlog_v2_app/events_1_app.zstd", Body=log)
+    s3.put_object(Bucket=BUCKET, Key="logs-of-others/app", Body=b"not under the prefix")
+    with serve(data, "--watch", f"s3://{BUCKET}/logs", "--poll", "100ms", env=env) as service:
+        wait_until("the log is read", lambda: service.call("GET", "/v1/applications").json()["items"])
+        assert service.call("GET", "/v1/applications/join").json()["worst"]["keys"] == ["customer"]
+        s3.put_object(Bucket=BUCKET, Key="logs/notes", Body=b"no log")
+        wait_until("a bad log shows", lambda: service.call("GET", "/v1/sources").json()["items"][0]["failures"])
+        source = service.call("GET", "/v1/sources").json()["items"][0]
+        assert (source["logs_read"], [own["log"] for own in source["failures"]]) == (1, ["notes"]), source
+
+
 def main() -> None:
     port = free_port()
     endpoint = f"http://127.0.0.1:{port}"
@@ -98,11 +111,12 @@ def main() -> None:
             )
             s3.create_bucket(Bucket=BUCKET)
             check(s3, env, Path(name) / "embedded")
+            check_watching(s3, env, Path(name) / "watching")
             with cluster(executors=2, slots=1, env=env) as address:
                 check(s3, env, Path(name) / "clustered", "--cluster", address)
         finally:
             moto.terminate()
-    print("S3: stored and registered datasets work, embedded and on a cluster")
+    print("S3: stored and registered datasets work, embedded and on a cluster, and a prefix of logs is watched")
 
 
 if __name__ == "__main__":

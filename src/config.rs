@@ -57,8 +57,45 @@ pub struct Config {
     #[arg(long, env = "UNSKEW_SPARK_UI", requires = "spark", help_heading = "Spark")]
     pub spark_ui: Option<String>,
 
+    #[command(flatten, next_help_heading = "Watching")]
+    pub watching: Watching,
     #[command(flatten, next_help_heading = "Limits")]
     pub limits: Limits,
+}
+
+#[derive(Args, Clone, Default)]
+pub struct Watching {
+    /// A Spark History Server whose runs to read, such as http://history:18080. Repeatable. Its credentials come from
+    /// UNSKEW_HISTORY_TOKEN, or UNSKEW_HISTORY_USER and UNSKEW_HISTORY_PASSWORD
+    #[arg(long, env = "UNSKEW_HISTORY", value_name = "URL", value_delimiter = ',', hide_env_values = true)]
+    pub history: Vec<String>,
+    /// A PEM file with the private certificate authority of a History Server or a --notify address
+    #[arg(long, env = "UNSKEW_CA_FILE", value_name = "FILE")]
+    pub ca_file: Option<PathBuf>,
+    /// A folder or s3:// prefix of event logs to read. Repeatable
+    #[arg(long, env = "UNSKEW_WATCH", value_name = "PATH", value_delimiter = ',')]
+    pub watch: Vec<String>,
+    /// How often to look for new runs. A log that has not ended is read once it has stood still for ten times this
+    #[arg(long, env = "UNSKEW_POLL", value_name = "DURATION", default_value = "60s", value_parser = duration)]
+    pub poll: Duration,
+    /// How long a source or a --notify address may send nothing
+    #[arg(long, env = "UNSKEW_WATCH_TIMEOUT", value_name = "DURATION", default_value = "60s", value_parser = duration)]
+    pub watch_timeout: Duration,
+    /// Delete a watched run's diagnosis this long after it was read
+    #[arg(long, env = "UNSKEW_RUN_TTL", value_name = "DURATION", default_value = "90d", value_parser = duration)]
+    pub run_ttl: Duration,
+    /// The most watched runs to keep of each application
+    #[arg(long, env = "UNSKEW_MAX_RUNS", default_value_t = 200, value_parser = positive)]
+    pub max_runs: usize,
+    /// A webhook, such as Slack's, that gets each alert as JSON. Repeatable. Other users can see a flag, but not the variable
+    #[arg(long, env = "UNSKEW_NOTIFY", value_name = "URL", value_delimiter = ',', hide_env_values = true)]
+    pub notify: Vec<String>,
+    /// Notify only of skew that costs a run more than this, such as 5m. All alerts are still listed
+    #[arg(long, env = "UNSKEW_NOTIFY_OVER", value_name = "DURATION", value_parser = duration)]
+    pub notify_over: Option<Duration>,
+    /// The address at which people reach this service, for the links in notifications
+    #[arg(long, env = "UNSKEW_PUBLIC_URL", value_name = "URL")]
+    pub public_url: Option<url::Url>,
 }
 
 #[derive(Args, Clone)]
@@ -124,6 +161,7 @@ impl Config {
             allow_root,
             spark: None,
             spark_ui: None,
+            watching: Watching::default(),
             limits,
         }
     }

@@ -10,11 +10,12 @@ use clap::Args;
 use itertools::Itertools;
 use tempfile::TempDir;
 use tokio::runtime::Handle;
-use unskew_core::files;
+use unskew_core::{files, limits};
 
 use crate::{
     config::{self, Config, Limits},
     ingest::{Part, options::Options},
+    process,
     service::{Service, store::DatasetRecord},
 };
 
@@ -25,6 +26,12 @@ pub struct Resources {
     pub memory_limit: Option<u64>,
     #[command(flatten, next_help_heading = "Limits")]
     limits: Limits,
+}
+
+impl Resources {
+    pub fn limits_of_reading(&self) -> limits::Limits {
+        self.limits.of_ingest(self.memory_limit.unwrap_or_else(process::default_memory_limit))
+    }
 }
 
 /// The service's limits all work here too, but would crowd the help.

@@ -9,6 +9,7 @@ use std::{io::IsTerminal, process::ExitCode};
 use clap::{Parser, Subcommand, ValueEnum};
 use tracing_subscriber::EnvFilter;
 use unskew_core::words;
+use unskew_eventlog::survey;
 
 use crate::{
     allocator,
@@ -53,8 +54,10 @@ enum Command {
     },
     /// Find the skew in a Spark SQL file, and print the fix as a diff, with no service running
     Sql(sql::Flags),
-    /// Diagnose a Spark event log, with no service running
+    /// Diagnose a Spark event log, or rank the jobs of many, with no service running
     Log(log::Flags),
+    /// Compare the event logs of two runs of a job, to see whether a fix worked
+    Compare(log::CompareFlags),
     /// Run a Ballista scheduler
     Scheduler(SchedulerFlags),
     /// Run a Ballista executor
@@ -72,6 +75,7 @@ impl Command {
             Self::Serve(config) | Self::Demo { config, .. } => config.memory_limit,
             Self::Executor(flags) => flags.memory_limit,
             Self::Log(flags) => flags.resources.memory_limit,
+            Self::Compare(flags) => flags.resources.memory_limit,
             Self::Sql(flags) => flags.resources.memory_limit,
             Self::Scheduler(_) | Self::Openapi | Self::PlanSql { .. } => None,
         }
@@ -95,6 +99,18 @@ impl std::fmt::Display for Interrupted {
 
 impl std::error::Error for Interrupted {}
 
+/// Skew cost more than `--fail-over`. The text says how much.
+#[derive(Debug)]
+struct OverTheLimit(String);
+
+impl std::fmt::Display for OverTheLimit {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for OverTheLimit {}
+
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
     let level = match cli.command {
@@ -117,7 +133,7 @@ pub fn main() -> ExitCode {
         Err(error) if error.is::<Interrupted>() => ExitCode::from(Interrupted::EXIT_STATUS),
         Err(error) => {
             eprintln!("unskew: {}", words::for_terminal(&format!("{error:#}")));
-            ExitCode::FAILURE
+            if error.is::<OverTheLimit>() { ExitCode::from(survey::OVER_THE_LIMIT) } else { ExitCode::FAILURE }
         }
     }
 }
@@ -140,6 +156,7 @@ fn run(command: Command) -> anyhow::Result<()> {
             }
             Command::Demo { exit, config } => demo::run(config, exit, work.handle()).await,
             Command::Log(flags) => flags.run(work.handle()).await,
+            Command::Compare(flags) => flags.run(work.handle()).await,
             Command::Sql(flags) => flags.run(work.handle()).await,
             Command::Scheduler(flags) => flags.run().await,
             Command::Executor(flags) => flags.run().await,

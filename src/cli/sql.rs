@@ -165,7 +165,7 @@ impl Flags {
         let advise = async {
             local.add_tables().await?;
             if let Some(path) = &self.event_log {
-                spec["event_log"] = service.clone().add_event_log(None, files::list(path)?, (), drop).await?.id.into();
+                spec["event_log"] = service.clone().add_event_log(None, files::list(path)?, ()).await?.id.into();
             }
             let advice = advice_for(service, &spec).await;
             advice

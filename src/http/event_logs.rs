@@ -42,7 +42,7 @@ struct EventLogLinks {
 }
 
 impl EventLog {
-    async fn of(record: EventLogRecord, service: &Service, stages: u32) -> Result<Self> {
+    pub async fn of(record: EventLogRecord, service: &Service, stages: u32) -> Result<Self> {
         let EventLogRecord { id, name, diagnosis, overview, created_at, .. } = record;
         let (own, stages) = (format!("/v1/event-logs/{id}"), service.store.worst_stages(&id, stages).await?);
         Ok(Self {
@@ -86,11 +86,8 @@ pub async fn upload_event_log(
 ) -> Result<impl IntoResponse> {
     let scratch = service.files.scratch()?;
     let ((), parts) = receive::files(&service, request, &scratch.local, |_| async { Ok(()) }).await?;
-    let record = service
-        .0
-        .clone()
-        .add_event_log(options.name, parts.into_iter().map(Into::into).collect(), scratch, drop)
-        .await?;
+    let record =
+        service.0.clone().add_event_log(options.name, parts.into_iter().map(Into::into).collect(), scratch).await?;
     let log = EventLog::of(record, &service, MAX_STAGES_LISTED).await?;
     Ok((StatusCode::CREATED, [(header::LOCATION, log.links.own.clone())], Json(log)))
 }
@@ -117,6 +114,6 @@ pub async fn get_event_log(service: App, Path(path): Path<EventLogPath>) -> Resu
 #[utoipa::path(delete, path = "/v1/event-logs/{id}", tag = "event logs", params(EventLogPath),
     responses((status = NO_CONTENT, description = "It is gone.")))]
 pub async fn delete_event_log(service: App, Path(path): Path<EventLogPath>) -> Result<StatusCode> {
-    service.store.delete_event_log(&service.event_log(&path.id).await?.id).await?;
+    service.0.delete_event_log(path.id).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -1,6 +1,7 @@
 //! The HTTP API. Each handler's doc comment is its OpenAPI text.
 
 mod access;
+mod applications;
 mod datasets;
 mod event_logs;
 mod export;
@@ -26,7 +27,7 @@ use tokio::{net::TcpListener, runtime::Handle, task::JoinSet};
 use utoipa_axum::{router::OpenApiRouter, routes};
 use utoipa_swagger_ui::SwaggerUi;
 
-pub use self::openapi::document;
+pub use self::{event_logs::EventLog, openapi::document};
 use crate::{config::Config, process, service::Service};
 
 /// How long requests in flight get to finish after a stop is asked for.
@@ -45,6 +46,11 @@ fn routes() -> OpenApiRouter<Arc<Service>> {
         .routes(routes!(pages::event_log_report))
         .routes(routes!(stages::get_stage))
         .routes(routes!(stages::stage_keys))
+        .routes(routes!(applications::list_applications))
+        .routes(routes!(applications::get_application))
+        .routes(routes!(pages::application_report))
+        .routes(routes!(applications::list_alerts))
+        .routes(routes!(applications::list_sources))
         .routes(routes!(jobs::submit_job, jobs::list_jobs))
         .routes(routes!(jobs::get_job, jobs::delete_job))
         .routes(routes!(jobs::cancel_job))
@@ -97,6 +103,7 @@ impl Server {
         if let Some(age) = service.config.limits.result_ttl {
             background.spawn(service.clone().expire_results(age));
         }
+        service.start_watching(&mut background);
         let listener = listener.tap_io(|connection| drop(connection.set_nodelay(true)));
         let serving =
             axum::serve(listener, router(&service)).with_graceful_shutdown(service.stopping.clone().cancelled_owned());

@@ -19,6 +19,7 @@ Finds the hot keys in a join or aggregate, runs the fix, and shows the partition
 3. Use its `id` for the result and the reports, or open it from the [overview page](/).
 
 To find the skewed stage of a Spark job that has run, send its log to **POST /v1/event-logs**.
+**GET /v1/applications** ranks the recurring jobs of all logs, including those that the service watches for.
 
 If the service has a token, give it under **Authorize**.";
 
@@ -26,7 +27,7 @@ If the service has a token, give it under **Authorize**.";
 #[openapi(
     info(title = "unskew", description = DESCRIPTION),
     components(schemas(Error)),
-    tags((name = "datasets"), (name = "event logs"), (name = "jobs"), (name = "results"), (name = "reports"), (name = "operations")),
+    tags((name = "datasets"), (name = "event logs"), (name = "applications"), (name = "jobs"), (name = "results"), (name = "reports"), (name = "operations")),
 )]
 struct Frame;
 

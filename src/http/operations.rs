@@ -9,10 +9,12 @@ use unskew_core::error::{Code, Result};
 use utoipa::ToSchema;
 
 use super::App;
-use crate::service::store::Status;
+use crate::service::{Service, store::Status, watch::status::State};
 
 /// An S3 client would go on trying for minutes.
 const STORE_PATIENCE: Duration = Duration::from_secs(4);
+/// Only the worst applications have gauges, so that the number of series has a bound.
+const MAX_APPLICATIONS_IN_METRICS: i64 = 250;
 const SECONDS: [f64; 12] = [0.001, 0.005, 0.025, 0.1, 0.5, 2.0, 10.0, 30.0, 120.0, 600.0, 3600.0, 21_600.0];
 
 static METRICS: LazyLock<Option<PrometheusHandle>> =
@@ -71,8 +73,28 @@ pub async fn readiness(service: App) -> Result<Json<Health>> {
 pub async fn prometheus(service: App) -> Result<impl IntoResponse> {
     metrics::gauge!("unskew_jobs_queued").set(service.store.count_jobs(Status::Queued).await? as f64);
     metrics::gauge!("unskew_jobs_running").set(service.store.count_jobs(Status::Running).await? as f64);
-    Ok((
-        [(header::CONTENT_TYPE, "text/plain; version=0.0.4")],
-        METRICS.as_ref().map(PrometheusHandle::render).unwrap_or_default(),
-    ))
+    let text = METRICS.as_ref().map(PrometheusHandle::render).unwrap_or_default() + &fleet_metrics(&service).await?;
+    Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], text))
+}
+
+/// These have a recorder of their own for each scrape, so that an application's series ends when it drops out.
+async fn fleet_metrics(service: &Service) -> Result<String> {
+    let applications = service.store.applications(0, MAX_APPLICATIONS_IN_METRICS).await?;
+    let sources = service.sources().await?;
+    let recorder = PrometheusBuilder::new().build_recorder();
+    metrics::with_local_recorder(&recorder, || {
+        for application in applications {
+            let labels = [("application", application.name), ("id", application.id)];
+            metrics::gauge!("unskew_application_seconds_lost", &labels).set(application.seconds_lost);
+            metrics::gauge!("unskew_application_last_seconds_lost", &labels).set(application.last_seconds_lost);
+        }
+        for source in sources.items {
+            let labels = [("source", source.location)];
+            metrics::gauge!("unskew_source_up", &labels).set(u8::from(source.progress.status != State::Failing));
+            metrics::gauge!("unskew_source_logs_failed", &labels).set(source.logs_failed as f64);
+        }
+        let alerts_waiting: u64 = sources.notify.iter().map(|receiver| receiver.alerts_waiting).sum();
+        metrics::gauge!("unskew_alerts_waiting").set(alerts_waiting as f64);
+    });
+    Ok(recorder.handle().render())
 }

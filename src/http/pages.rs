@@ -14,22 +14,30 @@ use unskew_core::{
     },
     words,
 };
+use unskew_eventlog::fleet::Application;
 use unskew_spark::code;
 use utoipa::IntoParams;
 
 use super::{
     App,
+    applications::ApplicationPath,
     datasets::Dataset,
     event_logs::EventLogPath,
-    extract::Query,
+    extract::{MAX_LISTED, Query},
     jobs::{Job, JobPath},
 };
 use crate::{
-    pages::{event_log::LogPage, outline, report::Report},
-    service::store::{EventLogRecord, Page},
+    pages::{application::ApplicationPage, event_log::LogPage, outline, report::Report},
+    service::{
+        store::{AlertRecord, EventLogRecord, Page},
+        watch::status::{Sources, State},
+    },
 };
 
 const LISTED: i64 = 50;
+const ALERTS_LISTED: i64 = 5;
+/// The ranking shows this many applications until it is unfolded.
+const RANKED_AT_FIRST: usize = 10;
 const POLICY: &str =
     "default-src 'none'; style-src 'unsafe-inline'; img-src data:; form-action 'none'; frame-ancestors 'none'";
 
@@ -120,12 +128,25 @@ pub async fn event_log_report(
     }
     let warnings = service.name_keys(&log, &datasets).await?;
     let offered = service.store.recent_dataset_names().await?.into_iter().take(LISTED as usize).collect();
-    page(LogPage { datasets: Some(offered), ..LogPage::load(&service, &log.id, warnings).await? })
+    let application = service.store.application_of_log(&log.id).await?;
+    page(LogPage { datasets: Some(offered), application, ..LogPage::load(&service, &log.id, warnings).await? })
+}
+
+/// See an application's runs
+///
+/// It plots the time that each run took and lost, and leads to the worst stage and its fix.
+#[utoipa::path(get, path = "/v1/applications/{id}/report", tag = "applications", params(ApplicationPath),
+    responses((status = OK, description = "The page.", body = String, content_type = "text/html")))]
+pub async fn application_report(service: App, Path(path): Path<ApplicationPath>) -> Result<impl IntoResponse> {
+    page(ApplicationPage::load(&service, &path.id).await?)
 }
 
 #[derive(Template)]
 #[template(path = "overview.html")]
 struct OverviewPage {
+    applications: Vec<Application>,
+    alerts: Vec<AlertRecord>,
+    sources: Sources,
     logs: Vec<EventLogRecord>,
     datasets: Vec<Dataset>,
     jobs: Vec<Job>,
@@ -135,14 +156,17 @@ struct OverviewPage {
 
 /// Send files and a query from a browser
 ///
-/// The home page. It also lists the jobs, event logs and datasets.
+/// The home page. It also ranks the applications, and lists the jobs, event logs and datasets.
 #[utoipa::path(get, path = "/", tag = "reports", responses((status = OK, description = "The newest 50 of each.", body = String, content_type = "text/html")))]
 pub async fn overview(service: App) -> Result<impl IntoResponse> {
     let newest = Page { before: i64::MAX, limit: LISTED };
     let datasets = service.store.datasets(newest).await?.into_iter().map(Dataset::from).collect();
     let jobs = service.store.jobs(newest, None).await?.into_iter().map(|record| Job::of(record, &service)).collect();
     let (logs, has_spark) = (service.store.event_logs(newest).await?, service.spark.is_some());
-    scripted(move |nonce| OverviewPage { logs, datasets, jobs, has_spark, nonce })
+    let applications = service.store.applications(0, MAX_LISTED as i64).await?;
+    let alerts = service.store.alerts(Page { limit: ALERTS_LISTED, ..newest }, None).await?;
+    let sources = service.sources().await?;
+    scripted(move |nonce| OverviewPage { applications, alerts, sources, logs, datasets, jobs, has_spark, nonce })
 }
 
 impl Job {

@@ -29,6 +29,8 @@ pub struct LogPage {
     pub line: Vec<Span>,
     /// Those to offer for naming a key, if a service shows the page.
     pub datasets: Option<Vec<String>>,
+    /// The id of the recurring job that it is a run of, if a service shows the page.
+    pub application: Option<String>,
 }
 
 pub struct Detail {
@@ -48,7 +50,9 @@ fn detail(StageRecord { stage, tasks, .. }: StageRecord) -> Result<Detail> {
     type Figure = (&'static str, fn(&Task) -> u64, fn(f64) -> String);
     let rows = |rows: f64| words::counted(rows.round() as u64, "row");
     let data: Figure = match stage.kind {
-        Kind::Bytes => ("Bytes read", |task| task.bytes, |bytes| words::size(bytes as u64)),
+        kind if kind == Kind::Bytes || stage.counts_batches => {
+            ("Bytes read", |task| task.bytes, |bytes| words::size(bytes as u64))
+        }
         Kind::Output => ("Rows out of the join", |task| task.joined_records, rows),
         _ => ("Rows read", |task| task.records, rows),
     };
@@ -98,7 +102,7 @@ impl LogPage {
         let line =
             stages.into_iter().take(MAX_ON_THE_LINE).sorted_by(|a, b| a.start_seconds.total_cmp(&b.start_seconds));
         let (line, warnings) = (line.map(span).collect(), [log.overview.warnings.clone(), more_warnings].concat());
-        Ok(Self { log, warnings, troubled, details, line, datasets: None })
+        Ok(Self { log, warnings, troubled, details, line, datasets: None, application: None })
     }
 
     fn is_detailed(&self, stage: &Stage) -> bool {

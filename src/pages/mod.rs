@@ -1,5 +1,6 @@
-//! Shapes the reports of jobs and event logs for the templates in `templates/`, which escape all text.
+//! Shapes the reports of jobs, event logs and applications for the templates in `templates/`, which escape all text.
 
+pub mod application;
 mod charts;
 pub mod event_log;
 pub mod outline;

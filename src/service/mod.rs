@@ -1,11 +1,13 @@
 //! What is kept, and when it runs.
 
 mod advice;
+pub mod applications;
 pub mod datasets;
 mod download;
 pub mod event_logs;
 pub mod jobs;
 pub mod store;
+pub mod watch;
 
 use std::sync::Arc;
 
@@ -21,6 +23,7 @@ use unskew_core::{
 use self::{
     jobs::Board,
     store::{Files, Page, Scratch, Status, Store},
+    watch::Watch,
 };
 use crate::{
     config::Config,
@@ -52,6 +55,7 @@ pub struct Service {
     pub cache: Cache,
     idle_planners: trial::Idle,
     pub board: Board,
+    pub watch: Watch,
     pub conversions: Semaphore,
     pub profiles: Semaphore,
     pub trials: Semaphore,
@@ -63,6 +67,7 @@ pub struct Service {
 impl Service {
     /// Opens the data directory, and puts right what the last run left unfinished.
     pub async fn open(config: Config, work: Handle) -> anyhow::Result<Arc<Self>> {
+        let watch = Watch::new(&config.watching)?;
         let directory = config.data_dir.clone().unwrap_or_else(|| "unskew-data".into());
         let mut files = Files::lock(&directory)?;
         let store = Store::open(&files).await?;
@@ -87,7 +92,7 @@ impl Service {
         futures::future::join_all(crashed.iter().map(|job| jobs::end_spark_session(spark.as_ref(), job))).await;
         store.recover_jobs().await?;
         files.sweep(&store.ids_with_files().await?).await.context("cannot clear unfinished files from storage")?;
-        Ok(Arc::new(Self {
+        let service = Arc::new(Self {
             cluster: config.cluster.as_deref().map(Cluster::new).transpose()?.map(Arc::new),
             spark,
             spark_ui: config.spark_ui.as_deref().map(Ui::new).transpose()?,
@@ -98,13 +103,16 @@ impl Service {
             files,
             allowed_roots,
             board: Board::default(),
+            watch,
             idle_planners: trial::Idle::default(),
             conversions: Semaphore::new(SIDE_TASKS),
             profiles: Semaphore::new(SIDE_TASKS),
             trials: Semaphore::new(SIDE_TASKS),
             stopping: CancellationToken::new(),
             work,
-        }))
+        });
+        service.recover_applications().await.context("cannot group the stored event logs into applications")?;
+        Ok(service)
     }
 
     pub fn ingest_limits(&self) -> limits::Limits {

@@ -30,6 +30,7 @@ async fn every_example_in_the_openapi_document_works() {
     {
         let owner = if path.contains("event-logs") { &log } else { &jobs[0] };
         let mut url = path
+            .replace("applications/{id}", "applications/join")
             .replace("{id}", owner["id"].as_str().unwrap())
             .replace("{stage}/keys", "4/keys?dataset=orders")
             .replace("{stage}", "4");

@@ -226,6 +226,8 @@ async fn every_released_data_directory_opens_whole() {
         for path in items(&recorded["pages"]) {
             assert_eq!(app.get(path.as_str().unwrap()).await.status, 200, "{path}");
         }
+        let logs = app.listed("/v1/event-logs", "id").await;
+        assert_eq!(app.listed("/v1/applications", "runs").await.iter().map(number).sum::<f64>(), logs.len() as f64);
         let repeat = app
             .request(Method::POST, "/v1/jobs")
             .header("Idempotency-Key", "fixture")

@@ -4,6 +4,7 @@
 mod access;
 mod aggregates;
 mod app;
+mod applications;
 mod balance;
 mod binary_files;
 mod cluster;
@@ -36,3 +37,4 @@ mod streamed_joins;
 #[path = "../../benches/tpch/data.rs"]
 mod tpch;
 mod types;
+mod watch;

@@ -15,7 +15,7 @@ use unskew_eventlog::report::Diagnosis;
 
 use crate::service::{
     Service,
-    store::{self, EventLogRecord, StageRecord},
+    store::{self, EventLogRecord, SourceLog, StageRecord},
     uninterrupted,
 };
 
@@ -26,31 +26,47 @@ impl Service {
         name: Option<String>,
         parts: Vec<InputFile>,
         files: impl Send + 'static,
-        progress: impl Fn(u64) + Send + 'static,
     ) -> Result<EventLogRecord> {
         uninterrupted(async move {
-            let (limits, _turn) = (self.ingest_limits(), self.conversions.acquire().await);
-            let progress = move |bytes| {
-                progress(bytes);
-                Ok(())
-            };
-            let diagnosis =
-                self.work.spawn_blocking(move || unskew_eventlog::read(&parts, limits, &progress)).await??;
+            let diagnosis = self.diagnose(parts).await?;
             drop(files);
-            let worst = diagnosis.worst_stages();
-            let Diagnosis { overview, stages } = diagnosis;
-            let (id, name) = (store::new_id("log"), name.map(|name| words::shorten(&name, 200)));
-            let record = EventLogRecord {
-                seq: 0,
-                id,
-                name,
-                diagnosis: unskew_eventlog::headline(overview.seconds, &worst),
-                overview,
-                created_at: store::now(),
-            };
-            self.store.add_event_log(&record, &stages).await?;
-            tracing::info!(event_log = record.id, stages = stages.len(), "event log added");
+            let record = self.store_event_log(name, diagnosis, None).await?;
+            self.refresh_applications().await?;
             Ok(record)
+        })
+        .await
+    }
+
+    pub(super) async fn diagnose(&self, parts: Vec<InputFile>) -> Result<Diagnosis> {
+        let limits = self.ingest_limits();
+        let _turn = self.conversions.acquire().await;
+        self.work.spawn_blocking(move || unskew_eventlog::read(&parts, limits, &|_| Ok(()))).await?
+    }
+
+    /// It shows among the applications only once those have been refreshed.
+    pub async fn store_event_log(
+        &self,
+        name: Option<String>,
+        diagnosis: Diagnosis,
+        watched: Option<&SourceLog>,
+    ) -> Result<EventLogRecord> {
+        let record = EventLogRecord {
+            seq: 0,
+            id: watched.map_or_else(|| store::new_id("log"), |watched| watched.log_id.clone()),
+            name: name.map(|name| words::shorten(&name, 200)),
+            diagnosis: diagnosis.headline(),
+            overview: diagnosis.overview,
+            created_at: store::now(),
+        };
+        self.store.add_event_log(&record, &diagnosis.stages, watched).await?;
+        tracing::info!(event_log = record.id, stages = diagnosis.stages.len(), "event log added");
+        Ok(record)
+    }
+
+    pub async fn delete_event_log(self: Arc<Self>, id: String) -> Result<()> {
+        uninterrupted(async move {
+            self.store.delete_event_log(&self.event_log(&id).await?.id).await?;
+            self.refresh_applications().await
         })
         .await
     }

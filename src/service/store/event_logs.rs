@@ -2,11 +2,12 @@ use chrono::{DateTime, Utc};
 use sqlx::{FromRow, QueryBuilder, Row, sqlite::SqliteRow, types::Json};
 use unskew_core::error::{Code, Result};
 use unskew_eventlog::{
+    fleet::RunSummary,
     layout::StageKeyLookup,
     report::{DiagnosedStage, Overview, Stage},
 };
 
-use super::{Page, Store, lenient::Lenient};
+use super::{Page, SourceLog, Store, applications, lenient::Lenient};
 
 const STAGES_AT_ONCE: usize = 100;
 
@@ -53,9 +54,19 @@ pub struct StageRecord {
 }
 
 impl Store {
-    /// All of it or none, in one synced transaction.
-    pub async fn add_event_log(&self, record: &EventLogRecord, stages: &[DiagnosedStage]) -> Result<()> {
+    /// All of it or none, in one synced transaction. A watched log takes the place of what was read of it before.
+    pub async fn add_event_log(
+        &self,
+        record: &EventLogRecord,
+        stages: &[DiagnosedStage],
+        watched: Option<&SourceLog>,
+    ) -> Result<()> {
+        let summary = RunSummary::of(&record.id, &record.overview, stages.iter().map(|diagnosed| &diagnosed.stage));
         let mut transaction = self.writer.begin().await?;
+        if let Some(watched) = watched {
+            sqlx::query("DELETE FROM event_logs WHERE id = ?").bind(&record.id).execute(&mut *transaction).await?;
+            watched.save(&mut transaction).await?;
+        }
         sqlx::query("INSERT INTO event_logs (id, name, diagnosis, overview_json, created_at) VALUES (?, ?, ?, ?, ?)")
             .bind(&record.id)
             .bind(&record.name)
@@ -77,6 +88,7 @@ impl Store {
             );
             insert.build().execute(&mut *transaction).await?;
         }
+        applications::add_run(&mut transaction, &summary, record.created_at, watched.is_some()).await?;
         Ok(transaction.commit().await?)
     }
 

@@ -3,11 +3,14 @@
 //! Files are synced before their row is written, and rows are deleted before their files. So a
 //! crash can leave files without a row, which the next start sweeps, but never the reverse.
 
+mod alerts;
+mod applications;
 mod datasets;
 mod event_logs;
 mod files;
 mod jobs;
 mod lenient;
+mod sources;
 
 use std::{collections::HashSet, time::Duration};
 
@@ -21,10 +24,12 @@ use sqlx::{
 use unskew_core::error::Result;
 
 pub use self::{
+    alerts::AlertRecord,
     datasets::DatasetRecord,
     event_logs::{EventLogRecord, StageRecord},
     files::{Files, Scratch},
     jobs::{Ending, JobRecord, NewJob, Reports, Status},
+    sources::SourceLog,
 };
 use crate::{data::storage::Location, native::engine::table::Table};
 

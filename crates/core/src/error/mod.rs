@@ -34,6 +34,7 @@ codes! {
     DatasetNotFound => 404, "No such dataset";
     JobNotFound => 404, "No such job";
     EventLogNotFound => 404, "No such event log";
+    ApplicationNotFound => 404, "No such application";
     StageNotFound => 404, "No such stage";
     MethodNotAllowed => 405, "The route does not take this method";
     UploadStalled => 408, "The upload stalled";
