@@ -20,7 +20,7 @@ mod _native {
             window_calls,
         },
         for_terminal,
-        log::{log_text, read_log},
+        log::{compare_command, duration, log_command, log_text, read_log},
     };
 
     #[pymodule_export]

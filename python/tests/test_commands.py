@@ -40,6 +40,22 @@ def test_log_needs_no_pyspark():
     assert json.loads(python("-m", "unskew", "log", LOG, "--json").stdout)["stages"][0]["keys"] == ["customer"]
 
 
+def test_log_ranks_and_fails_over_a_limit():
+    folder = str(Path(LOG).parent)
+    ranked = python("-m", "unskew", "log", folder, "--json", "--fail-over", "1h")
+    assert (ranked.returncode, [own["name"] for own in json.loads(ranked.stdout)["applications"]]) == (
+        0,
+        ["aqe", "join"],
+    )
+    over = python("-m", "unskew", "log", LOG, "--fail-over", "100ms")
+    assert over.returncode == 3 and b"lost 382 ms" in over.stderr and b"Stage 4" in over.stdout
+    assert python("-m", "unskew", "log", LOG, "--fail-over", "soon").returncode == 2
+
+
+def test_compare_tells_the_trend():
+    assert json.loads(python("-m", "unskew", "compare", LOG, LOG, "--json").stdout)["trend"] == "steady"
+
+
 def test_a_stopped_session_is_named(server, tmp_path):
     script = """
 import unskew

@@ -1,4 +1,4 @@
-"""`python -m unskew run`, `sql` and `log`."""
+"""`python -m unskew run`, `sql`, `log` and `compare`."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from urllib.parse import urlsplit
 
 import unskew
 from unskew import _native
+from unskew._log import local_path, reading
 from unskew._session import message_of
 
 INTERRUPTED = 130
@@ -75,11 +76,26 @@ def _parser() -> argparse.ArgumentParser:
     sql.add_argument("--broadcast-limit", metavar="SIZE", help="the largest table to advise broadcasting, as 64MiB")
     sql.add_argument("--seed", type=int, help="makes the probes' samples repeatable")
 
-    about = "Diagnose a Spark event log"
+    about = "Diagnose a Spark event log, or rank the jobs of many"
     log = commands.add_parser("log", help=about, description=about)
     log.set_defaults(run=_log)
-    log.add_argument("path", metavar="PATH", help="a file, a rolled folder, or the History Server's zip")
-    log.add_argument("--json", action="store_true", help="print the diagnosis as JSON")
+    log.add_argument(
+        "paths", nargs="+", metavar="PATH", help="a log (a file, a rolled folder, or a zip), or a folder of logs"
+    )
+    log.add_argument("--json", action="store_true", help="print the diagnosis or the ranking as JSON")
+    log.add_argument(
+        "--fail-over",
+        type=_native.duration,
+        metavar="DURATION",
+        help="exit with status 3 if a run lost more than this to skew, such as 10m",
+    )
+
+    about = "Compare the event logs of two runs of a job, to see whether a fix worked"
+    compare = commands.add_parser("compare", help=about, description=about)
+    compare.set_defaults(run=_compare)
+    compare.add_argument("before", metavar="BEFORE", help="the log of a run before the fix")
+    compare.add_argument("after", metavar="AFTER", help="the log of a run of the same job after it")
+    compare.add_argument("--json", action="store_true", help="print the comparison as JSON")
     return parser
 
 
@@ -175,8 +191,20 @@ def _run(arguments: argparse.Namespace) -> None:
 
 
 def _log(arguments: argparse.Namespace) -> None:
-    log = unskew.read_log(arguments.path)
-    _write(f"{json.dumps(log.to_dict(), indent=2) if arguments.json else log}\n")
+    paths = list(map(local_path, arguments.paths))
+    with reading() as on_progress:
+        output, status, reason = _native.log_command(paths, arguments.json, arguments.fail_over, on_progress)
+    _write(f"{output}\n")
+    if status:
+        print(f"unskew: {reason}", file=sys.stderr)
+        sys.exit(status)
+
+
+def _compare(arguments: argparse.Namespace) -> None:
+    before, after = local_path(arguments.before), local_path(arguments.after)
+    with reading() as on_progress:
+        output = _native.compare_command(before, after, arguments.json, on_progress)
+    _write(f"{output}\n")
 
 
 def main() -> int:

@@ -110,6 +110,8 @@ class EventLog(Record):
     task_count: int
     settings: dict[str, str]
     warnings: list[str]
+    seconds_lost: float
+    lacks_jobs: bool
     stages: list[Record]
 
     def __repr__(self) -> str:
