@@ -4,6 +4,7 @@ from pathlib import Path
 
 from benches import (
     event_logs,
+    fleet,
     helpers,
     ingest,
     kinds,
@@ -37,6 +38,7 @@ SECTIONS = {
     "ingest": ingest.run,
     "ingest-growth": ingest.growth,
     "logs": event_logs.run,
+    "fleet": fleet.run,
     "serving": serving.run,
     "tpch": tpch.run,
     "tpcds": tpcds.run,

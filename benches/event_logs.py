@@ -5,6 +5,7 @@ import re
 import subprocess
 import time
 from collections.abc import Iterator
+from pathlib import Path
 
 import pyarrow as pa
 
@@ -42,12 +43,15 @@ def many_queries(lines: list[str]) -> Iterator[str]:
     yield lines[-1]
 
 
-def run(bench: Bench) -> None:
-    log_workloads.write_tables(bench.folder)
+def seed_log(folder: Path) -> list[str]:
+    """The lines that Spark writes for one skewed join."""
+    log_workloads.write_tables(folder)
     plain = {"spark.eventLog.compress": "false", "spark.eventLog.rolling.enabled": "false", **log_workloads.STATIC}
-    lines = (
-        log_workloads.write_log(bench.folder, "seed", plain, log_workloads.WORKLOADS[:1]).read_text().splitlines(True)
-    )
+    return log_workloads.write_log(folder, "seed", plain, log_workloads.WORKLOADS[:1]).read_text().splitlines(True)
+
+
+def run(bench: Bench) -> None:
+    lines = seed_log(bench.folder)
     rows = []
     for name, make in (("One query", many_tasks), ("Many queries", many_queries)):
         path = bench.folder / f"{make.__name__}.zstd"
