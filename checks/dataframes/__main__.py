@@ -10,7 +10,12 @@ from checks import local_spark
 from checks.dataframes import diffs, seeded, shop_data, snippets
 from checks.dataframes.sessions import over_connect
 
-SETTINGS = {**local_spark.FOR_SMALL_DATA, "spark.ui.enabled": "false", "spark.sql.ui.explainMode": "simple"}
+SETTINGS = {
+    **local_spark.FOR_SMALL_DATA,
+    "spark.master": "local[2]",
+    "spark.ui.enabled": "false",
+    "spark.sql.ui.explainMode": "simple",
+}
 PARTS = ["classic", "connect", "snippets", "jobs"]
 
 

@@ -135,6 +135,8 @@ CASES = [
         _sides("two_files", "accounts"),
         "broadcast",
         'left.join(right, left("customer") === right("account"), "left")',
+        # The join then runs in the two tasks of the scan, which have half of the rows each.
+        max_left=1.3,
     ),
     Case(join_of_many_files, _sides("orders", "customers"), "conf.set", 'left.join(right, Seq("customer"), "left")'),
     Case(windows, {"df": "orders"}, "hot = [4242]", SCALA_WINDOWS, True),

@@ -112,7 +112,12 @@ fn broadcast(facts: &StageFacts) -> Option<String> {
     let focus = &facts.focus;
     let other = 1 - facts.focus.heavy.min(1);
     let bytes = facts.shuffle_of(other)?.written?.memory_bytes;
-    let is_allowed = !focus.join?.preserves(focus.side().other()) && facts.kind != Kind::Output;
+    // The join would run in the tasks that now write the heavy side, so those must fill the cores or be smaller.
+    let heavy = facts.shuffle_of(focus.heavy).and_then(|shuffle| shuffle.written);
+    let has_enough_tasks = heavy.zip(facts.task()).is_none_or(|(heavy, slowest)| {
+        heavy.tasks >= facts.run.cores || heavy.records / u64::from(heavy.tasks.max(1)) <= slowest.records / 2
+    });
+    let is_allowed = !focus.join?.preserves(focus.side().other()) && facts.kind != Kind::Output && has_enough_tasks;
     let table = match focus.inputs[other].source.tables.as_slice() {
         [table] => quoted(table),
         _ => "the other side".into(),

@@ -268,3 +268,11 @@ fn a_comparison_pairs_stages_by_their_plan() {
     assert_eq!(trends, [Trend::New, Trend::Steady, Trend::Even]);
     assert_mentions(&compare(["", "after"]).err().unwrap().detail, &["several runs"]);
 }
+
+#[test]
+fn a_broadcast_is_not_advised_if_it_would_leave_the_join_to_few_tasks() {
+    for (cores, is_advised) in [(2, true), (64, false)] {
+        let log = read(&join_log().replace("\"Total Cores\":2", &format!("\"Total Cores\":{cores}")));
+        assert_eq!(log.stages[0].stage.advice.as_ref().unwrap().starts_with("Broadcast"), is_advised);
+    }
+}
