@@ -89,9 +89,19 @@ pub fn for_display(name: &str) -> String {
         let runs = runs.into_iter().map(|(is_number, letters)| (is_number, letters.collect::<String>()));
         runs.filter(|(is_number, run)| !is_number || run.len() < 3).map(|(_, run)| run).join("")
     };
+    let all = words(name);
     let words = lasting_words(name);
-    if words.iter().map(|word| &word.text).eq(self::words(name).iter().map(|word| &word.text)) {
-        return without_long_numbers(name.trim());
+    // Where only its end varies, the name is cut there and keeps its punctuation.
+    if words.iter().zip(&all).all(|(lasting, word)| lasting.text == word.text) {
+        let Some(first_varying) = all.get(words.len()) else { return without_long_numbers(name.trim()) };
+        let closing = first_varying.separator.trim_end_matches(|letter| !")]}>".contains(letter));
+        let start = words.iter().map(|word| format!("{}{}", word.separator, word.text)).join("");
+        let is_balanced = |[open, close]: [char; 2]| {
+            start.matches(open).count() <= format!("{start}{closing}").matches(close).count()
+        };
+        if [['(', ')'], ['[', ']']].into_iter().all(is_balanced) {
+            return without_long_numbers(format!("{start}{closing}").trim());
+        }
     }
     let written = words.iter().enumerate().map(|(position, word)| {
         let separator = word.separator.replace(['(', ')', '[', ']', '{', '}'], "");
@@ -126,6 +136,7 @@ mod tests {
             ("load-550e8400-e29b-abcd-a716-446655440000-eu", "load-deadbeef-0001-41d4-beef-00000000000a-eu", "load-eu"),
             ("report [Fri Mar 01 2024]", "report [Sat Nov 30 2024]", "report"),
             ("s3-export (run 9f86d081)", "s3-export (run 17)", "s3-export run"),
+            ("load (eu) - 2024", "load (eu) - 2025", "load (eu)"),
             ("sessions-x7k2p", "sessions-9b4zq", "sessions"),
         ] {
             assert_eq!(without_variable_parts(first), without_variable_parts(second), "{first}");
