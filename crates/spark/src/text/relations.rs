@@ -160,6 +160,12 @@ fn joins_in_parentheses(text: &Text, span: Span) -> Option<Vec<Factor>> {
     read(text, inside.filter(is_flat)?).filter(|factors| factors.iter().all(is_plain))
 }
 
+/// Files that are read by their path are called after their table's folder.
+fn table_title(written: &str) -> String {
+    let name = written.replace('`', "");
+    name.rsplit('/').find(|part| !part.is_empty() && !part.contains(['=', '*'])).unwrap_or(&name).into()
+}
+
 fn factor(text: &Text, link: Span, whole: Span) -> Option<Factor> {
     let says = |word: &str| link.tokens().any(|token| text.is(token, word));
     let kinds = [
@@ -205,7 +211,7 @@ fn factor(text: &Text, link: Span, whole: Span) -> Option<Factor> {
             Source::Table(text.folded(at).filter(|_| at == span.start))
         }
     };
-    let table = matches!(source, Source::Table(_)).then(|| text.slice(span.until(at + 1)).replace('`', ""));
+    let table = matches!(source, Source::Table(_)).then(|| table_title(text.slice(span.until(at + 1))));
     at = text.past(at);
     loop {
         at += usize::from(text.is(at, "for"));
@@ -242,4 +248,13 @@ fn lateral_view(text: &Text, span: Span) -> Option<Factor> {
         constraint: Constraint::None,
         end: span.end,
     })
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_path_is_called_after_its_table() {
+        let titles = ["`shop`.orders", "parquet.`s3://lake/orders/day=1/*`"].map(super::table_title);
+        assert_eq!(titles, ["shop.orders", "orders"]);
+    }
 }
