@@ -138,6 +138,9 @@ def _fix_window(finding: Finding, shuffle: Shuffle) -> None:
     sentence = (
         "`unskew.with_column` finds the hot keys in each run, and cuts their rows into ranges of the window's order."
     )
+    sentence += " That takes up to two shuffles for each call, so the job waits less but uses more CPU time."
+    if len(changes) > 1:
+        sentence += f" These {len(changes)} calls share one shuffle today, so all of them change."
     finding.fix("rewrite", sentence, changes, code)
 
 

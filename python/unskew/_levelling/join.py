@@ -217,9 +217,8 @@ class _Join:
     def _summary(self) -> str:
         def of_side(side: _Side, name: str) -> str:
             keys = [described(side.counts, side.hot)] if side.hot else []
-            return (
-                f"{' and '.join(keys + ['null keys'] * side.spreads_nulls)} of the {name} side over {side.salts} salts"
-            )
+            rows = "; ".join(keys + ["null keys"] * side.spreads_nulls)
+            return f"the {name} side's hot rows over {side.salts} salts: {rows}"
 
         spread = [of_side(side, name) for side, name in zip(self.sides, SIDES) if side.hot or side.spreads_nulls]
         return f"spreads {', and '.join(spread)}"
