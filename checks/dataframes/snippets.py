@@ -3,7 +3,7 @@
 import subprocess
 import textwrap
 import zipfile
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import chain
@@ -25,7 +25,7 @@ INPUTS = {
     "orders": ("orders", "orders"),
     "customers": ("customers", "customers"),
     "accounts": ('customers.withColumnRenamed("customer", "account")',) * 2,
-    "two_files": ("orders.coalesce(2)",) * 2,
+    "two_files": ("orders.repartition(2)",) * 2,
     "few": ('orders.where("order_id < 1500")',) * 2,
     "few_ids": ('orders.where("order_id < 1500").selectExpr("customer", "order_id AS other")',) * 2,
     "amounts": (
@@ -135,7 +135,7 @@ CASES = [
         _sides("two_files", "accounts"),
         "broadcast",
         'left.join(right, left("customer") === right("account"), "left")',
-        # The join then runs in the two tasks of the scan, which have half of the rows each.
+        # The join then runs in the two tasks of its input, which have half of the rows each.
         max_left=1.3,
     ),
     Case(join_of_many_files, _sides("orders", "customers"), "conf.set", 'left.join(right, Seq("customer"), "left")'),
@@ -181,8 +181,12 @@ def _stage(service: Service, log: Json, case: Case) -> Json:
 
 
 def _partitions(result: Any) -> list[list[str]]:
-    rdd = result.rdd if isinstance(result, DataFrame) else result
-    return list(rdd.map(repr).glom().collect())
+    if not isinstance(result, DataFrame):
+        return list(result.map(repr).glom().collect())
+    partitions = defaultdict(list)
+    for partition, row in result.select(F.spark_partition_id(), F.struct("*").cast("string")).collect():
+        partitions[partition].append(row)
+    return list(partitions.values())
 
 
 def _run_in_python(spark: SparkSession, data: Path, case: Case, code: str) -> None:

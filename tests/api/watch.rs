@@ -70,10 +70,13 @@ async fn a_folder_is_read_once_and_its_oldest_runs_are_dropped() {
     assert_eq!(app.listed("/v1/alerts", "kind").await, ["new"]);
 }
 
+/// Its end time, and its log unless that is refused.
+type Attempt = (i64, Option<String>);
+
 #[derive(Default)]
 struct Server {
-    /// Each application, with the end time and the log of each attempt, the latest first.
-    applications: Vec<(String, Vec<(i64, Option<String>)>)>,
+    /// Each application's id, and its attempts with the latest first.
+    applications: Vec<(String, Vec<Attempt>)>,
     downloads: Vec<String>,
     notifications: Vec<Value>,
 }
