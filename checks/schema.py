@@ -32,6 +32,7 @@ def main() -> None:
             f'[parameters]\n"path.id" = "{job["id"]}"\n"path.dataset" = "orders"\n'
             '[[operations]]\ninclude-path-regex = "^/v1/event-logs/"\n'
             f'parameters = {{ "path.id" = "{log["id"]}", "path.stage" = {log["stages"][0]["stage"]} }}\n'
+            '[[operations]]\ninclude-path-regex = "^/v1/applications/"\nparameters = { "path.id" = "join" }\n'
         )
         program = str(Path(sys.executable).with_name("schemathesis"))
         run = ["run", f"{service.url}/openapi.json", "--checks", ",".join(CHECKS), "--seed", "1", "-n", "40"]

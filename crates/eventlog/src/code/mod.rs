@@ -26,6 +26,7 @@ const DEFAULT_PARTITIONS: u32 = 200;
 
 /// Each defines `result` from the step's inputs, which are called `left` and `right`, `df`, or `rdd`.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[schema(as = StageCode)]
 pub struct Code {
     pub python: String,
     pub scala: String,
