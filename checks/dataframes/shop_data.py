@@ -18,6 +18,8 @@ SETTINGS = {
     "spark.sql.files.maxPartitionBytes": "128k",
     "spark.sql.files.openCostInBytes": "128k",
     "spark.sql.adaptive.advisoryPartitionSizeInBytes": "64k",
+    # This is Spark's default. Listing it has it restored after a patched job, which may change it.
+    "spark.sql.adaptive.skewJoin.skewedPartitionThresholdInBytes": "256m",
     "spark.sql.adaptive.coalescePartitions.minPartitionSize": "1k",
 }
 
