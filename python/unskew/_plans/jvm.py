@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -78,7 +78,7 @@ class Jvm:
     """Converts between PySpark's objects and Catalyst's. Spark 4 has moved the classes that do that."""
 
     def __init__(self, frame: DataFrame) -> None:
-        self.session: Any = frame.sparkSession
+        self.session = cast("Any", frame.sparkSession)
         self.view: Any = self.session._jvm
         self.sql: Any = self.view.org.apache.spark.sql
         self._frame_type: Any = type(frame)
