@@ -158,13 +158,18 @@ def _write(text: str) -> None:
     sys.stdout.buffer.flush()
 
 
+def _job_fields(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Those that were given as flags. `run` has flags for only some of them."""
+    return {name: value for name in JOB_FIELDS if (value := getattr(arguments, name, None)) is not None}
+
+
 def _sql(arguments: argparse.Namespace) -> None:
     file = _native.SqlFile(arguments.file, arguments.source)
     conf = dict(arguments.conf)
     if remote := arguments.spark or os.environ.get("SPARK_REMOTE"):
         _check_is_listening(remote)
     spark = _start_spark(arguments.spark, conf)
-    fields = {name: getattr(arguments, name) for name in JOB_FIELDS if getattr(arguments, name) is not None}
+    fields = _job_fields(arguments)
     unapplied = {name: value for name, value in conf.items() if spark.conf.get(name, None) != value}
     variables = {**dict(arguments.var), **file.variables}
     try:
@@ -182,12 +187,11 @@ def _run(arguments: argparse.Namespace) -> None:
     _check_has_pyspark()
     from unskew._run.command import run_job
 
-    fields = {name: value for name in JOB_FIELDS if (value := getattr(arguments, name, None)) is not None}
     # What the job prints must not end up in the diff, and neither must what it prints while Python exits.
     output = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
     with output:
-        run_job(arguments, fields, output)
+        run_job(arguments, _job_fields(arguments), output)
 
 
 def _log(arguments: argparse.Namespace) -> None:
