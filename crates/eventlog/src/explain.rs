@@ -88,40 +88,41 @@ pub fn diagnosis(facts: &StageFacts) -> String {
         1.0.. => format!("{} {}", times(value as f64 / theirs), usual.name()),
         _ => "where most tasks had none".into(),
     };
-    let rows = if facts.run.reads_batches { words::size(task.bytes) } else { counted(task.records, "row") };
+    // Where the log counts batches and not rows, the bytes tell how much a task read.
+    let amount = if facts.run.reads_batches { words::size(task.bytes) } else { counted(task.records, "row") };
     let finding = match facts.finding.cause {
-        Cause::Rows => format!("Task {index} {had} {rows}, {}, and {fate}.", against(task.records, usual.records)),
+        Cause::Rows => format!("Task {index} {had} {amount}, {}, and {fate}.", against(task.records, usual.records)),
         Cause::Bytes if facts.run.reads_batches => {
-            format!("Task {index} {had} {}, {}, and {fate}.", words::size(task.bytes), against(task.bytes, usual.bytes))
+            format!("Task {index} {had} {amount}, {}, and {fate}.", against(task.bytes, usual.bytes))
         }
         Cause::Bytes => {
             format!(
-                "Task {index} {had} {} in {rows}, {}, and {fate}.",
+                "Task {index} {had} {} in {amount}, {}, and {fate}.",
                 words::size(task.bytes),
                 against(task.bytes, usual.bytes)
             )
         }
         Cause::JoinedRows => format!(
-            "Task {index} joined {rows} into {}, {}, and {fate}.",
+            "Task {index} joined {amount} into {}, {}, and {fate}.",
             words::count(task.joined_records),
             against(task.joined_records, usual.joined)
         ),
         Cause::Alone if task.explodes() => format!(
-            "Its one task joined {rows} into {}, and ran for {}.",
+            "Its one task joined {amount} into {}, and ran for {}.",
             words::count(task.joined_records),
             duration(task.ms.into())
         ),
         Cause::Alone if facts.focus.spread == Partitioning::Single => {
-            format!("All {rows} are gathered into one task, which ran for {}.", duration(task.ms.into()))
+            format!("All {amount} are gathered into one task, which ran for {}.", duration(task.ms.into()))
         }
-        Cause::Alone => format!("Its one task {had} all {rows}, and ran for {}.", duration(task.ms.into())),
+        Cause::Alone => format!("Its one task {had} all {amount}, and ran for {}.", duration(task.ms.into())),
         Cause::Failures => return failures(facts),
         Cause::Slow if task.records == 0 && (!task.has_succeeded() || usual.records == 0.0) => {
             return format!("Task {index} {fate}. The log does not tell how much data it had.");
         }
         Cause::Slow => {
             return format!(
-                "Task {index} {fate}. It {had} {rows} against {}, so uneven data does not explain it.",
+                "Task {index} {fate}. It {had} {amount} against {}, so uneven data does not explain it.",
                 if facts.run.reads_batches {
                     words::size(usual.bytes as u64)
                 } else {

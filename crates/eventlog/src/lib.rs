@@ -44,6 +44,6 @@ mod verdict;
 pub use self::{
     headline::headline,
     plan::source::{Local, Source},
-    read::{files::log_of, read, read_all},
+    read::{files::log_of, read},
     terminal::terminal_report,
 };
