@@ -77,7 +77,7 @@ def _run(spark: SparkSession, job: Path, data: Path, night: str, out: Path) -> t
 
 
 def _check_job(spark: SparkSession, name: str, folder: Path) -> None:
-    data, out, patched = folder / "data", folder / "out", folder / name
+    data, out, patched = folder / "data", folder / f"{name}.out", folder / name
     shutil.copytree(JOBS, patched)
     flags, expected = EXPECTED[name]
     command = [
