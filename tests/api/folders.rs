@@ -247,7 +247,7 @@ async fn only_committed_files_count() {
         (".hoodie/hoodie.properties", "Hudi"),
         ("delta_0000001_0000001/bucket_0", "Hive"),
     ] {
-        lake.refuses(&[(name, b"{}".into()), ("data/part-0", numbered(1))], &[kind, "engine: \"spark\""]).await;
+        lake.refuses(&[(name, b"{}".into()), ("data/part-0", numbered(1))], &[kind, "on your Spark"]).await;
     }
 }
 

@@ -7,11 +7,19 @@ use datafusion::arrow::{
     datatypes::{Field, Schema, SchemaRef, TimeUnit},
 };
 use itertools::Itertools;
+use roaring::RoaringTreemap;
 use serde::{Deserialize, Serialize};
 use unskew_core::{error::Result, limits::Limits};
 
-use super::{avro::AvroFile, check_schema, ipc::IpcFile, orc::OrcFile, parquet::ParquetFile};
-use crate::ingest::{Blob, names, options::Format};
+use super::{
+    avro::AvroFile,
+    check_schema,
+    deleted::{self, DeletedRows},
+    ipc::IpcFile,
+    orc::OrcFile,
+    parquet::ParquetFile,
+};
+use crate::ingest::{Blob, names, options::Format, unreadable};
 
 pub type Batches = Box<dyn Iterator<Item = Result<RecordBatch>>>;
 
@@ -53,6 +61,11 @@ pub(super) trait Reader {
     /// `columns` are in order. Batches are of a bounded size.
     fn batches(self: Box<Self>, columns: Vec<usize>, share: Share) -> Batches;
 
+    /// The number of the share's first row, if the format tells that without reading the rows before it.
+    fn first_row(&self, _: Share) -> Option<u64> {
+        None
+    }
+
     /// The columns that may hold times which need nanoseconds.
     fn fine_columns(&self) -> Vec<usize> {
         Vec::new()
@@ -66,6 +79,8 @@ pub(super) trait Reader {
 
 pub struct ColumnarFile {
     reader: Box<dyn Reader>,
+    title: String,
+    deleted: Option<RoaringTreemap>,
     /// With usable names.
     pub schema: SchemaRef,
     pub warning: Option<String>,
@@ -85,16 +100,28 @@ impl ColumnarFile {
         let (names, warning) = names::clean(&own.fields().iter().map(|field| field.name().clone()).collect_vec());
         let fields =
             names.into_iter().zip(own.fields()).map(|(name, field)| Field::new(name, field.data_type().clone(), true));
-        Ok(Self { schema: Arc::new(Schema::new(fields.collect_vec())), reader, warning })
+        Ok(Self { schema: Arc::new(Schema::new(fields.collect_vec())), reader, title, deleted: None, warning })
+    }
+
+    /// The same file, less these rows.
+    pub fn without(self, deleted: Option<&DeletedRows>) -> Result<Self> {
+        let Some(deleted) = deleted.map(DeletedRows::numbers).transpose()? else { return Ok(self) };
+        if self.reader.first_row(Share::WHOLE).is_none() || deleted.max() >= Some(self.reader.rows()?) {
+            return Err(unreadable(format!(
+                "{} lacks rows that its deletion vector names, so one of the two is damaged.",
+                self.title
+            )));
+        }
+        Ok(Self { deleted: Some(deleted), ..self })
     }
 
     pub fn rows(&self) -> Result<u64> {
-        self.reader.rows()
+        Ok(self.reader.rows()? - self.deleted.as_ref().map_or(0, RoaringTreemap::len))
     }
 
     pub fn is_plain_parquet(&self) -> bool {
         let names = |schema: &SchemaRef| schema.fields().iter().map(|field| field.name().clone()).collect_vec();
-        self.reader.is_plain_parquet() && names(&self.schema) == names(&self.reader.schema())
+        self.deleted.is_none() && self.reader.is_plain_parquet() && names(&self.schema) == names(&self.reader.schema())
     }
 
     pub(super) fn fine_columns(&self) -> Vec<usize> {
@@ -103,6 +130,12 @@ impl ColumnarFile {
 
     /// A file without columns has no rows.
     pub fn batches(self, columns: Vec<usize>, share: Share) -> Batches {
-        if self.schema.fields().is_empty() { Box::new(std::iter::empty()) } else { self.reader.batches(columns, share) }
+        if self.schema.fields().is_empty() {
+            return Box::new(std::iter::empty());
+        }
+        match self.deleted.zip(self.reader.first_row(share)) {
+            Some((deleted, first_row)) => deleted::skip(self.reader.batches(columns, share), first_row, deleted),
+            None => self.reader.batches(columns, share),
+        }
     }
 }

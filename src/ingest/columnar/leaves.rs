@@ -20,11 +20,17 @@ fn inner_fields(data_type: &DataType) -> Option<Vec<&FieldRef>> {
     }
 }
 
+/// A union holds its nulls in a branch, so what takes its place must be nullable.
+fn retyped_field(field: &Field, data_type: DataType) -> Field {
+    let is_nullable = field.is_nullable() || matches!(field.data_type(), DataType::Union(..));
+    field.clone().with_data_type(data_type).with_nullable(is_nullable)
+}
+
 /// `outer`, with other types one level down.
 fn holding(outer: &DataType, inner: Vec<DataType>) -> DataType {
     use DataType::*;
     let fields = inner_fields(outer).unwrap_or_default().into_iter().zip(inner);
-    let fields: Fields = fields.map(|(field, data_type)| Field::clone(field).with_data_type(data_type)).collect();
+    let fields: Fields = fields.map(|(field, data_type)| retyped_field(field, data_type)).collect();
     match *outer {
         List(_) => List(fields[0].clone()),
         LargeList(_) => LargeList(fields[0].clone()),

@@ -3,6 +3,7 @@
 
 mod avro;
 mod calendar;
+mod deleted;
 mod file;
 mod ipc;
 mod leaves;
@@ -26,6 +27,7 @@ use unskew_core::{
 };
 
 pub use self::{
+    deleted::DeletedRows,
     file::{ColumnarFile, Opening, Share},
     merge::Schemas,
 };
@@ -59,7 +61,7 @@ pub(super) fn check_schema(title: &str, schema: &Schema, limits: Limits) -> Resu
 
 fn open(part: &Part, format: Format, limits: Limits, time_unit: TimeUnit) -> Result<ColumnarFile> {
     let opening = Opening { title: part.title(), limits, time_unit, trusts_arrow_schema: true };
-    ColumnarFile::open(format, Blob::local(&part.path)?, opening)
+    ColumnarFile::open(format, Blob::local(&part.path)?, opening)?.without(part.deleted_rows.as_ref())
 }
 
 /// A batch in pieces that stay small once dictionaries and runs are written out, with their bytes.

@@ -180,6 +180,11 @@ impl Reader for ParquetFile {
         )
     }
 
+    fn first_row(&self, share: Share) -> Option<u64> {
+        let groups = self.footer().row_groups();
+        Some(groups[..share.among(groups.len()).start].iter().map(|group| group.num_rows() as u64).sum())
+    }
+
     /// Spark's timestamps end at microseconds.
     fn fine_columns(&self) -> Vec<usize> {
         let leaves = self.int96_leaves().filter(|_| !self.calendars.is_sparks);

@@ -5,7 +5,10 @@ mod commits;
 mod delta;
 mod partitions;
 
-use std::io::{BufRead, Read};
+use std::{
+    io::{BufRead, Read},
+    sync::Arc,
+};
 
 use datafusion::arrow::datatypes::Fields;
 use itertools::Itertools;
@@ -16,7 +19,7 @@ use unskew_core::{
 };
 
 pub use self::delta::Snapshot;
-use super::{Blob, options::Options, unreadable};
+use super::{Blob, DeletedRows, options::Options, unreadable};
 
 const DELTA_LOG: &str = "_delta_log";
 const STREAM_LOG: &str = "_spark_metadata";
@@ -58,7 +61,7 @@ pub fn check_kind(name: &str) -> Result<()> {
         _ => return Ok(()),
     };
     Err(unreadable(format!(
-        "{} belongs to {kind} table, whose folder also holds deleted rows. Run the job on it with `engine: \"spark\"`, or write it out as plain Parquet.",
+        "{} belongs to {kind} table, whose folder also holds deleted rows. Run the job on your Spark instead (the engine `spark`), or write the table out as plain Parquet.",
         quoted(name)
     )))
 }
@@ -77,17 +80,25 @@ pub fn below_root(names: &[&str]) -> Vec<String> {
 }
 
 /// The files under one root.
-pub struct Listing<'a> {
-    pub names: &'a [String],
+pub struct Listing {
+    pub names: Vec<String>,
+    pub sizes: Vec<u64>,
     /// Opens the file at an index of `names`.
-    pub open: &'a dyn Fn(usize) -> Result<Blob>,
+    pub open: Box<dyn Fn(usize) -> Result<Blob> + Send + Sync>,
     pub limits: Limits,
+}
+
+pub struct DataFile {
+    /// Its place in the listing.
+    pub index: usize,
+    /// Its values of the layout's `columns`.
+    pub folder_values: Vec<Option<String>>,
+    pub deleted_rows: Option<DeletedRows>,
 }
 
 #[derive(Default)]
 pub struct Layout {
-    /// Each data file's index in the listing, and its values of `columns`.
-    pub files: Vec<(usize, Vec<Option<String>>)>,
+    pub files: Vec<DataFile>,
     pub columns: Fields,
     pub delta: Option<Snapshot>,
     /// Files that are not hidden, and yet are not the table's.
@@ -95,16 +106,16 @@ pub struct Layout {
     pub warnings: Vec<String>,
 }
 
-impl Listing<'_> {
-    pub fn lay_out(&self, options: &Options) -> Result<Layout> {
+impl Listing {
+    pub fn lay_out(self, options: &Options) -> Result<Layout> {
         let is_delta = self.names.iter().any(|name| name.split('/').next() == Some(DELTA_LOG));
         if is_delta {
-            return delta::lay_out(self, options.version);
+            return delta::lay_out(&Arc::new(self), options.version);
         }
         if options.version.is_some() {
             return Err(Code::InvalidParameter.because("`version` is for a Delta table, and there is no `_delta_log`."));
         }
-        for name in self.names {
+        for name in &self.names {
             check_kind(name)?;
             let mut folders = name.split('/').skip(1);
             if let Some(log) = folders.find(|step| [DELTA_LOG, STREAM_LOG].contains(step)) {
@@ -121,7 +132,7 @@ impl Listing<'_> {
         if visible.is_empty() && hidden.iter().all(|&file| !self.names[file].contains('/')) {
             visible = std::mem::take(&mut hidden);
         }
-        let (committed, uncommitted) = commits::sort_out(self, visible)?;
+        let (committed, uncommitted) = commits::sort_out(&self, visible)?;
         let skipped = [(&hidden, "hidden"), (&uncommitted, "uncommitted")].into_iter().filter_map(|(files, kind)| {
             let (count, first) = (counted(files.len() as u64, &format!("{kind} file")), &self.names[*files.first()?]);
             Some(format!("Skipped {count}, as Spark would, such as {}.", quoted(first)))
@@ -129,7 +140,8 @@ impl Listing<'_> {
         let mut warnings = skipped.collect_vec();
         let paths = committed.iter().map(|&file| self.names[file].as_str()).collect_vec();
         let (columns, values) = partitions::of_paths(&paths, options, &mut warnings)?;
-        let files = committed.into_iter().zip(values).collect();
+        let file = |(index, folder_values)| DataFile { index, folder_values, deleted_rows: None };
+        let files = committed.into_iter().zip(values).map(file).collect();
         Ok(Layout { files, columns, delta: None, uncommitted: uncommitted.len(), warnings })
     }
 

@@ -31,7 +31,7 @@ use crate::{
         storage::Location,
         written_file::WrittenFile,
     },
-    ingest::{Shape, options::Format},
+    ingest::{DeletedRows, Shape, options::Format},
 };
 
 /// Stored as JSON with each dataset and result, so fields are only ever added, with defaults.
@@ -70,6 +70,8 @@ pub struct File {
     pub version: Option<String>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub folder_values: Vec<Option<String>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub deleted_rows: Option<DeletedRows>,
 }
 
 impl Table {

@@ -58,7 +58,7 @@ impl Service {
                 if !folder::is_hidden(&name) {
                     self.allowed(&place.to_string())?;
                 }
-                files.push(File { name, bytes: object.size, version: object.e_tag, folder_values: Vec::new() });
+                files.push(File { name, bytes: object.size, version: object.e_tag, ..File::default() });
             }
             if files.len() > MAX_LISTED {
                 let most = words::count(MAX_LISTED as u64);

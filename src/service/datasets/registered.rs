@@ -53,7 +53,10 @@ impl Folder {
             Some(Format::Arrow) | None => Err(unreadable(format!(
                 "{title} is not Parquet, ORC or Avro, which alone are read in place. Upload other formats."
             ))),
-            Some(format) => Ok((format, ColumnarFile::open(format, blob, Opening::in_place(title, self.limits))?)),
+            Some(format) => {
+                let opened = ColumnarFile::open(format, blob, Opening::in_place(title, self.limits))?;
+                Ok((format, opened.without(file.deleted_rows.as_ref())?))
+            }
         }
     }
 
@@ -88,9 +91,9 @@ impl Service {
         location: String,
         options: Options,
     ) -> Result<DatasetRecord> {
-        let service = self.clone();
-        let (table, source, warnings) = self.compute(async move { service.describe(&location, options).await }).await?;
-        uninterrupted(async move { self.record_dataset(store::new_id(ID_PREFIX), name, table, source, warnings).await })
+        let (service, may_replace) = (self.clone(), options.may_replace());
+        let described = self.compute(async move { service.describe(&location, options).await }).await?;
+        uninterrupted(async move { self.record_dataset(store::new_id(ID_PREFIX), name, described, may_replace).await })
             .await
     }
 
@@ -109,15 +112,24 @@ impl Service {
         let _turn = self.conversions.acquire().await;
         self.read(move || {
             // Hidden files too may be links.
-            let check = |file: &File| service.allowed(&folder.root.join(&file.name).to_string());
-            let open = |file: usize| check(&listed[file]).and_then(|_| folder.blob(&listed[file]));
-            let names = listed.iter().map(|file| file.name.clone()).collect_vec();
-            let layout = Listing { names: &names, open: &open, limits: folder.limits }.lay_out(&options)?;
+            let root = folder.root.clone();
+            let check = move |file: &File| service.allowed(&root.join(&file.name).to_string());
+            let (names, sizes) = listed.iter().map(|file| (file.name.clone(), file.bytes)).unzip();
+            let (limits, listed) = (folder.limits, Arc::new(listed));
+            let open = {
+                let (check, listed) = (check.clone(), listed.clone());
+                Box::new(move |file: usize| check(&listed[file]).and_then(|_| folder.blob(&listed[file])))
+            };
+            let layout = Listing { names, sizes, open, limits }.lay_out(&options)?;
             if layout.files.len() > MAX_FILES {
                 return Err(Code::LimitExceeded.because(format!("A registered dataset may have {MAX_FILES} files.")));
             }
-            let files = layout.files.iter().map(|(file, values)| {
-                check(&listed[*file]).map(|_| File { folder_values: values.clone(), ..listed[*file].clone() })
+            let files = layout.files.iter().map(|file| {
+                check(&listed[file.index]).map(|_| File {
+                    folder_values: file.folder_values.clone(),
+                    deleted_rows: file.deleted_rows.clone(),
+                    ..listed[file.index].clone()
+                })
             });
             let files = files.try_collect()?;
             Ok((layout, files))

@@ -1,204 +1,154 @@
-//! Replays a Delta log: its last whole checkpoint, and the commits after that.
+//! Has `delta_kernel` replay a Delta log, and refuses a log with parts missing, which the kernel might pass over.
 
-use std::{
-    collections::{BTreeMap, HashMap},
-    sync::Arc,
-};
+use std::collections::HashMap;
 
-use datafusion::arrow::{
-    array::RecordBatch,
-    datatypes::{DataType, Field, Schema},
-    json::{WriterBuilder, writer::LineDelimited},
+use delta_kernel::{
+    Engine, Snapshot,
+    actions::deletion_vector::DeletionVectorDescriptor,
+    scan::{
+        StatsOptions,
+        state::{DvInfo, ScanFile},
+    },
 };
 use itertools::Itertools;
-use serde::{Deserialize, de::IgnoredAny};
+use serde::Deserialize;
 use unskew_core::{
-    error::{Code, Error, Result},
+    error::{Code, Result},
     words::quoted,
 };
+use url::Url;
 
-use super::unsupported;
+use super::{
+    actions::DeletionVector,
+    engine::{FolderEngine, ROOT, from_kernel},
+};
 use crate::ingest::{
-    ColumnarFile, Opening, Share,
-    folder::{DELTA_LOG, Listing, unescaped},
-    options::Format,
-    shape::conform,
+    DeletedRows,
+    folder::{DELTA_LOG, Listing},
     unreadable,
 };
 
-/// What a checkpoint is read for. Its statistics can be most of it, and have the table's own types.
-const MEMBERS: [&str; 8] = [
-    "path",
-    "partitionValues",
-    "deletionVector",
-    "schemaString",
-    "partitionColumns",
-    "configuration",
-    "minReaderVersion",
-    "readerFeatures",
-];
-/// What a file takes in memory beside its path and partition values.
-const FILE_OVERHEAD: u64 = 256;
-
-type Texts = HashMap<String, Option<String>>;
-
-#[derive(Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Add {
-    pub path: String,
-    #[serde(default)]
-    pub partition_values: Texts,
-    pub deletion_vector: Option<IgnoredAny>,
-}
-
-#[derive(Deserialize)]
-struct Remove {
-    path: String,
-}
-
-#[derive(Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Metadata {
-    pub schema_string: String,
-    #[serde(default)]
-    pub partition_columns: Vec<String>,
-    #[serde(default)]
-    pub configuration: Texts,
-}
-
-#[derive(Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Protocol {
-    pub min_reader_version: u32,
-    pub reader_features: Option<Vec<String>>,
-}
-
-#[derive(Deserialize)]
-#[serde(rename_all = "camelCase")]
-struct Action {
-    add: Option<Add>,
-    remove: Option<Remove>,
-    meta_data: Option<Metadata>,
-    protocol: Option<Protocol>,
-    sidecar: Option<IgnoredAny>,
-}
-
-#[derive(Default)]
-pub struct State {
+/// A commit, or a checkpoint or one of its parts.
+pub struct LogFile {
     pub version: u64,
-    pub protocol: Option<Protocol>,
-    pub metadata: Option<Metadata>,
-    /// By path, with the version that added each.
-    pub files: BTreeMap<String, (u64, Add)>,
-    held_bytes: u64,
+    is_commit: bool,
 }
 
-impl Add {
-    fn held_bytes(&self) -> u64 {
-        let values =
-            self.partition_values.iter().map(|(name, value)| name.len() + value.as_ref().map_or(0, String::len) + 64);
-        (2 * self.path.len() + values.sum::<usize>()) as u64 + FILE_OVERHEAD
-    }
-}
-
-impl State {
-    fn apply(&mut self, action: Action, listing: &Listing) -> Result<()> {
-        if action.sidecar.is_some() {
-            return Err(unsupported("has a `v2Checkpoint`"));
-        }
-        self.protocol = action.protocol.or(self.protocol.take());
-        self.metadata = action.meta_data.or(self.metadata.take());
-        // A commit that gives a file a deletion vector removes and adds it, in either order.
-        if let Some(path) = action.remove.map(|remove| unescaped(&remove.path))
-            && self.files.get(&path).is_some_and(|(added, _)| *added < self.version)
-        {
-            self.held_bytes -= self.files.remove(&path).map_or(0, |(_, add)| add.held_bytes());
-        }
-        if let Some(add) = action.add {
-            self.held_bytes += add.held_bytes();
-            let replaced = self.files.insert(unescaped(&add.path), (self.version, add));
-            self.held_bytes -= replaced.map_or(0, |(_, add)| add.held_bytes());
-        }
-        listing.limits.check_held(self.held_bytes, || "The Delta table's list of files".into(), "Compact the table.")
-    }
-
-    fn load_checkpoint(&mut self, listing: &Listing, file: usize) -> Result<()> {
-        let title = quoted(&listing.names[file]);
-        let file = ColumnarFile::open(
-            Format::Parquet,
-            (listing.open)(file)?,
-            Opening::in_place(title.clone(), listing.limits),
-        )?;
-        let (mut columns, mut fields) = (Vec::new(), Vec::new());
-        for (column, field) in file.schema.fields().iter().enumerate() {
-            if let ("add" | "metaData" | "protocol" | "sidecar", DataType::Struct(members)) =
-                (field.name().as_str(), field.data_type())
-            {
-                let members = members.iter().filter(|member| MEMBERS.contains(&member.name().as_str()));
-                fields.push(Field::new_struct(field.name(), members.cloned().collect_vec(), true));
-                columns.push(column);
-            }
-        }
-        let schema = Arc::new(Schema::new(fields));
-        for batch in file.batches(columns, Share::WHOLE) {
-            let batch = batch?;
-            let columns =
-                batch.columns().iter().zip(schema.fields()).map(|(column, field)| conform(column, field.data_type()));
-            let mut lines = WriterBuilder::new().build::<_, LineDelimited>(Vec::new());
-            let damaged =
-                |cause: &dyn std::fmt::Display| unreadable(format!("The checkpoint {title} is damaged ({cause})."));
-            let batch = columns.try_collect().and_then(|columns| RecordBatch::try_new(schema.clone(), columns));
-            batch.and_then(|batch| lines.write(&batch)).map_err(|cause| damaged(&cause))?;
-            for action in serde_json::Deserializer::from_slice(&lines.into_inner()).into_iter() {
-                self.apply(action.map_err(|cause| damaged(&cause))?, listing)?;
-            }
-        }
-        Ok(())
+impl LogFile {
+    pub fn named(name: &str) -> Option<Self> {
+        let name = name.strip_prefix(DELTA_LOG)?.strip_prefix('/')?;
+        let (version, kind) = name.split_once('.')?;
+        let is_checkpoint = kind.starts_with("checkpoint.") && (kind.ends_with(".parquet") || kind.ends_with(".json"));
+        let is_commit = kind == "json";
+        (is_commit || is_checkpoint).then_some(Self { version: version.parse().ok()?, is_commit })
     }
 }
 
-pub fn replay(listing: &Listing, wanted: Option<u64>) -> Result<State> {
-    let (mut commits, mut newer_checkpoint) = (BTreeMap::new(), None);
-    // By version and number of parts.
-    let mut checkpoints: BTreeMap<(u64, usize), Vec<usize>> = BTreeMap::new();
-    for (file, name) in listing.names.iter().enumerate() {
-        let Some(name) = name.strip_prefix(DELTA_LOG).and_then(|rest| rest.strip_prefix('/')) else { continue };
-        let pieces = name.split('.').collect_vec();
-        let Ok(version) = pieces[0].parse::<u64>() else { continue };
-        match pieces[1..] {
-            ["json"] => drop(commits.insert(version, file)),
-            ["checkpoint", "parquet"] => checkpoints.entry((version, 1)).or_default().push(file),
-            ["checkpoint", _, parts, "parquet"] => {
-                checkpoints.entry((version, parts.parse().unwrap_or(0))).or_default().push(file)
-            }
-            ["checkpoint", _, "json" | "parquet"] => newer_checkpoint = Some(version),
-            _ => {}
-        }
+pub struct LiveFile {
+    pub name: String,
+    /// As the log gives it.
+    pub size: Option<u64>,
+    /// A null value is left out.
+    pub partition_values: HashMap<String, String>,
+    pub deleted_rows: Option<DeletedRows>,
+}
+
+/// Fails if `_last_checkpoint` shows that the log once went further. One that does not parse is ignored, as in Spark.
+fn check_last_checkpoint(listing: &Listing, last_version: u64) -> Result<()> {
+    #[derive(Deserialize)]
+    struct Hint {
+        version: u64,
     }
-    checkpoints.retain(|&(_, parts), files| files.len() == parts);
-    let last = commits.keys().copied().chain(checkpoints.keys().map(|own| own.0)).chain(newer_checkpoint).max();
-    let last = last.ok_or_else(|| unreadable("The Delta log has no commit."))?;
+    let name = format!("{DELTA_LOG}/_last_checkpoint");
+    let Some(file) = listing.names.iter().position(|listed| *listed == name) else { return Ok(()) };
+    match serde_json::from_slice(&(listing.open)(file)?.head(listing.limits.held_bytes / 8)?) {
+        Ok(Hint { version }) if version > last_version => Err(unreadable(format!(
+            "The Delta log is incomplete: {} names version {version}, but the log ends at {last_version}. \
+             Copy the table's folder again, or give `version={last_version}` to read that older version.",
+            quoted(&name)
+        ))),
+        _ => Ok(()),
+    }
+}
+
+fn check_commits(log: &[LogFile], checkpoint: Option<u64>, version: u64) -> Result<()> {
+    let mut commits = log.iter().filter(|file| file.is_commit).map(|file| file.version).sorted();
+    let first = checkpoint.map_or(Some(0), |checkpoint| checkpoint.checked_add(1));
+    match first.into_iter().flat_map(|first| first..=version).find(|needed| !commits.contains(needed)) {
+        Some(gone) => {
+            Err(unreadable(format!("The Delta log lacks commit {gone}, so version {version} cannot be read.")))
+        }
+        None => Ok(()),
+    }
+}
+
+/// The table at the version that is `wanted`, or else at its last.
+pub fn snapshot(listing: &Listing, engine: &FolderEngine, wanted: Option<u64>) -> Result<delta_kernel::SnapshotRef> {
+    let log = listing.names.iter().filter_map(|name| LogFile::named(name)).collect_vec();
+    let last = log.iter().map(|file| file.version).max().ok_or_else(|| unreadable("The Delta log has no commit."))?;
     let version = wanted.unwrap_or(last);
     if version > last {
         return Err(
             Code::InvalidParameter.because(format!("`version` is {version}, but the Delta table's last is {last}."))
         );
     }
+    if wanted.is_none() {
+        check_last_checkpoint(listing, last)?;
+    }
+    let checkpoints = log.iter().filter(|file| !file.is_commit && file.version <= version);
+    check_commits(&log, checkpoints.map(|file| file.version).max(), version)?;
+    let snapshot = Snapshot::builder_for(ROOT).at_version(version).build(engine).map_err(from_kernel)?;
+    // The kernel goes back to an older checkpoint if the newest lacks a part.
+    check_commits(&log, snapshot.log_segment().checkpoint_version, version)?;
+    Ok(snapshot)
+}
 
-    let (mut state, mut first) = (State::default(), Some(0));
-    if let Some((&(start, _), files)) = checkpoints.range(..=(version, usize::MAX)).next_back() {
-        (state.version, first) = (start, start.checked_add(1));
-        files.iter().try_for_each(|&file| state.load_checkpoint(listing, file))?;
+fn descriptor(vector: &DeletionVector) -> Option<DeletionVectorDescriptor> {
+    Some(DeletionVectorDescriptor {
+        storage_type: vector.storage_type.parse().ok()?,
+        path_or_inline_dv: vector.path_or_inline_dv.clone(),
+        offset: vector.offset,
+        size_in_bytes: vector.size_in_bytes,
+        cardinality: vector.cardinality,
+    })
+}
+
+fn deleted_rows(engine: &FolderEngine, root: &Url, file: &ScanFile) -> Result<DeletedRows> {
+    let damaged =
+        |cause: &str| unreadable(format!("The deletion vector of {} cannot be read. {cause}", quoted(&file.path)));
+    let listed = engine.findings().deletion_vectors.get(&file.path).cloned().unwrap_or_default();
+    let vector = listed.iter().filter_map(descriptor).find(|vector| DvInfo::from(vector.clone()) == file.dv_info);
+    let vector = vector.ok_or_else(|| damaged("The log does not say where it is."))?;
+    let rows = vector.read(engine.storage_handler(), root).map_err(|error| damaged(&from_kernel(error).detail))?;
+    if rows.len() != vector.cardinality as u64 {
+        return Err(damaged(&format!("It lists {} rows, and the log says {}.", rows.len(), vector.cardinality)));
     }
-    for next in first.into_iter().flat_map(|first| first..=version) {
-        let gone = || -> Error {
-            match newer_checkpoint {
-                Some(_) => unsupported("has a `v2Checkpoint`"),
-                None => unreadable(format!("The Delta log lacks commit {next}, so version {version} cannot be read.")),
-            }
-        };
-        state.version = next;
-        listing.read_log(*commits.get(&next).ok_or_else(gone)?, 0, |action| state.apply(action, listing))?;
+    engine.hold(2 * rows.serialized_size() as u64)?;
+    DeletedRows::new(&rows)
+}
+
+/// The files that the log has added and not removed, by name.
+pub fn live_files(engine: &FolderEngine, snapshot: delta_kernel::SnapshotRef) -> Result<Vec<LiveFile>> {
+    let scan = snapshot.scan_builder().with_stats(StatsOptions::none()).without_row_transforms().build();
+    let (scan, mut files) = (scan.map_err(from_kernel)?, Vec::new());
+    for batch in scan.scan_metadata(engine).map_err(from_kernel)? {
+        files = batch.and_then(|batch| batch.visit_scan_files(files, Vec::push)).map_err(from_kernel)?;
     }
-    Ok(state)
+    files.sort_by(|first: &ScanFile, second| first.path.cmp(&second.path));
+    if let Some(twice) = files.iter().map(|file| &file.path).duplicates().next() {
+        return Err(unreadable(format!("The Delta log is damaged: it holds {} twice.", quoted(twice))));
+    }
+    let live = |file: ScanFile| {
+        Ok(LiveFile {
+            deleted_rows: file
+                .dv_info
+                .has_vector()
+                .then(|| deleted_rows(engine, scan.table_root(), &file))
+                .transpose()?,
+            size: (file.size != 0).then_some(file.size as u64),
+            name: file.path,
+            partition_values: file.partition_values,
+        })
+    };
+    files.into_iter().map(live).collect()
 }

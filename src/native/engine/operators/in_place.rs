@@ -105,6 +105,7 @@ impl InPlace {
         for (file, share) in &self.tasks[task] {
             let blob = Blob::at(&self.folder.join(&file.name), file.bytes, store)?;
             let opened = ColumnarFile::open(self.reading.format, blob, Opening::in_place(quoted(&file.name), limits))?;
+            let opened = opened.without(file.deleted_rows.as_ref())?;
             let recipe = self.reading.shape.recipe(&opened.schema, &file.folder_values, self.columns.as_deref())?;
             for batch in opened.batches(recipe.columns.clone(), *share) {
                 for (piece, _) in ingest::pieces(batch?, recipe.added_row_bytes) {
