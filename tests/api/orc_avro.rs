@@ -154,3 +154,23 @@ async fn small_files_that_claim_much_are_refused() {
     app.refuses("", raw_avro(json!(["int", "string"]), "null", &[0, 0]), 422, "unreadable_file", &["union"]).await;
     app.refuses("", raw_avro(json!("int"), "null", &[2, 2]), 422, "unreadable_file", &["more than its records"]).await;
 }
+
+#[tokio::test]
+async fn avro_unions_of_numbers_widen_and_an_invalid_decimal_is_ignored() {
+    let lake = Lake::start();
+    let decimal = |kind: &str, precision: i64, scale: i64| json!({"type": kind, "logicalType": "decimal", "precision": precision, "scale": scale});
+    let list = json!({"type": "array", "items": ["long", "null", "int"]});
+    for (kind, record, column, value) in [
+        (json!(["int", "long"]), vec![0, 14], "v:int64", json!(7)),
+        (json!(["int", "long"]), [long(1), long(1 << 40)].concat(), "v:int64", json!(1_i64 << 40)),
+        (json!(["null", "int", "long"]), vec![0], "v:int64", json!(null)),
+        (json!(["float", "double"]), [&[0], &1.5_f32.to_le_bytes()[..]].concat(), "v:float64", json!(1.5)),
+        (list, vec![6, 4, 2, 2, 0, 4, 0], "v:list<int64>", json!([1, null, 2])),
+        (decimal("int", 4, 2), vec![14], "v:int32", json!(7)),
+    ] {
+        lake.reads("", &[("part", raw_avro(kind, "null", &record))], &[column], json!([[value]])).await;
+    }
+    for (name, kind) in [("wide_scale", decimal("bytes", 2, 5)), ("no_digits", decimal("bytes", 0, 0))] {
+        assert_eq!(columns(&lake.app.upload(name, raw_avro(kind, "null", &[2, 65])).await), ["v:binary"]);
+    }
+}

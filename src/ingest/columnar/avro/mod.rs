@@ -14,8 +14,8 @@ use std::{
 
 use arrow_avro::reader::ReaderBuilder;
 use datafusion::arrow::{
-    array::RecordBatch,
-    compute::cast,
+    array::{Array, ArrayRef, AsArray, RecordBatch},
+    compute::{cast, interleave},
     datatypes::{DataType, SchemaRef},
 };
 use prost::encoding::encode_varint;
@@ -88,8 +88,23 @@ fn plain_leaf(data_type: &DataType) -> DataType {
     match data_type {
         DataType::Timestamp(unit, Some(_)) => DataType::Timestamp(*unit, Some("UTC".into())),
         DataType::FixedSizeBinary(_) => DataType::Binary,
+        DataType::Union(branches, _) if branches.iter().any(|(_, own)| own.data_type().is_floating()) => {
+            DataType::Float64
+        }
+        DataType::Union(..) => DataType::Int64,
         other => plain_type(other),
     }
+}
+
+fn plain_values(values: &ArrayRef) -> Result<ArrayRef> {
+    let plain = plain_leaf(values.data_type());
+    let Some(union) = values.as_union_opt() else { return Ok(cast(values, &plain)?) };
+    // Arrow's own cast of a union keeps one branch, and makes nulls of the others.
+    let ids: Vec<i8> = union.fields().iter().map(|(id, _)| id).collect();
+    let branches: Vec<ArrayRef> = ids.iter().map(|&id| cast(union.child(id), &plain)).collect::<Result<_, _>>()?;
+    let branch_of = |row: usize| ids.iter().position(|&id| id == union.type_id(row)).unwrap_or_default();
+    let places: Vec<_> = (0..union.len()).map(|row| (branch_of(row), union.value_offset(row))).collect();
+    Ok(interleave(&branches.iter().map(AsRef::as_ref).collect::<Vec<_>>(), &places)?)
 }
 
 impl AvroFile {
@@ -190,7 +205,7 @@ impl AvroFile {
             .and_then(|mut reader| reader.next().transpose());
         let batch = batch.map_err(|cause| self.damaged(cause))?.filter(|batch| batch.num_rows() == records);
         leaves::changed(&batch.ok_or_else(|| self.damaged("its records are empty"))?.project(columns)?, |values| {
-            let plain = cast(&values, &plain_leaf(values.data_type()))?;
+            let plain = plain_values(&values)?;
             Ok(self.calendars.dates.map_or(plain.clone(), |legacy| legacy.rebase(plain)))
         })
     }

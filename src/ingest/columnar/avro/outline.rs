@@ -2,6 +2,7 @@
 
 use std::{collections::HashMap, io};
 
+use itertools::Itertools;
 use serde_json::Value;
 use unskew_core::{error::Result, words::quoted};
 
@@ -37,6 +38,26 @@ struct Parser<'a> {
     columns: usize,
 }
 
+/// Whether it is `int` with `long`, or `float` with `double`, which Spark reads as the wider of the two.
+fn is_union_of_numbers(branches: &[Value]) -> bool {
+    fn plain_name(branch: &Value) -> Option<&str> {
+        branch.as_str().or(branch["type"].as_str()).filter(|_| branch["logicalType"].is_null())
+    }
+    let names: Vec<_> = branches.iter().map(plain_name).filter(|name| *name != Some("null")).sorted().collect();
+    matches!(names[..], [Some("int"), Some("long")] | [Some("double"), Some("float")])
+}
+
+fn is_valid_decimal(schema: &Value) -> bool {
+    let max_digits = match (schema["type"].as_str(), schema["size"].as_u64()) {
+        (Some("bytes"), _) => u64::MAX,
+        (Some("fixed"), Some(size)) => ((size as f64 * 8.0 - 1.0) * std::f64::consts::LOG10_2) as u64,
+        _ => 0,
+    };
+    let scale = schema.get("scale").map_or(Some(0), Value::as_u64);
+    let digits = schema["precision"].as_u64().zip(scale);
+    digits.is_some_and(|(precision, scale)| (1..=max_digits).contains(&precision) && scale <= precision)
+}
+
 impl Parser<'_> {
     /// A name can stand for many columns, again and again, so each use of it counts.
     fn count(&mut self, outline: &Outline, depth: usize) -> Result<()> {
@@ -64,10 +85,12 @@ impl Parser<'_> {
         let title = &self.opening.title;
         let bad = |what: &str| unreadable(format!("{title} has an Avro schema with {what}."));
         if let Value::Array(branches) = schema {
+            let is_numeric = is_union_of_numbers(branches);
             let branches: Vec<Outline> =
                 branches.iter_mut().map(|own| self.parse(own, space, depth)).collect::<Result<_>>()?;
             let nulls = branches.iter().filter(|own| matches!(own, Outline::Fixed(0))).count();
-            if branches.len() - nulls > 1 || nulls > 1 || branches.iter().any(|own| matches!(own, Outline::Union(..))) {
+            let is_mixed = branches.len() - nulls > 1 && !is_numeric;
+            if is_mixed || nulls > 1 || branches.iter().any(|own| matches!(own, Outline::Union(..))) {
                 return Err(bad("a union of several types, which Parquet cannot hold"));
             }
             let unused = branches.iter().map(Outline::null_bytes).fold(0, u64::saturating_add);
@@ -77,6 +100,10 @@ impl Parser<'_> {
             return self.parse(&mut schema["type"], space, depth);
         }
         let kind = schema.as_str().or(schema["type"].as_str()).ok_or_else(|| bad("a field without a type"))?.to_owned();
+        if schema["logicalType"] == "decimal" && !is_valid_decimal(schema) {
+            // Avro's specification has a reader ignore a logical type that is invalid.
+            schema.as_object_mut().and_then(|members| members.remove("logicalType"));
+        }
         let whole_name = |name: &str, space: &str| {
             if name.contains('.') || space.is_empty() { name.into() } else { format!("{space}.{name}") }
         };
