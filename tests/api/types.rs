@@ -97,3 +97,14 @@ async fn values_survive_an_encoding_that_was_chosen_for_other_rows() {
     assert_eq!(sorted(odd), sorted(expected));
     assert_eq!(sorted(ordinary), sorted((0..40_000).map(|row| json!([1, row, "2020-01-01", null, "a"])).collect()));
 }
+
+#[tokio::test]
+async fn ids_that_look_like_floats_get_a_warning() {
+    let app = App::start();
+    let late = format!("id\n{}12E3\n", "123456\n".repeat(30_000));
+    for (name, file) in [("early", "id\n12E3\n45E10\n7E2\n123456\n".into()), ("late", late)] {
+        assert_mentions(&app.upload(name, file).await["warnings"], &["`12E3`", "`type=id:text`"]);
+    }
+    assert_eq!(app.upload("floats", "x\n1e5\n2.5\n1e-7\n").await["warnings"], json!([]));
+    assert_eq!(columns(&app.upload("text&type=id:text", "id\n12E3\n").await), ["id:text"]);
+}

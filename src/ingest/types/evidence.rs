@@ -49,6 +49,9 @@ struct Evidence<'a> {
     is_surprising: bool,
     /// The first value on which two readings disagree.
     disputed: Option<Example>,
+    /// The first value such as `12E3`, which is a number, but may be meant as an id.
+    id_like: Option<Example>,
+    has_fractions: bool,
 }
 
 impl<'a> Evidence<'a> {
@@ -86,6 +89,10 @@ impl<'a> Evidence<'a> {
             });
             only_numbers = self.readings.iter().all(|reading| reading.style().is_some());
             let example = || Some(Example { value: text.into(), place: chunk.part.line(chunk.lines[row]) });
+            if only_numbers && !self.has_fractions {
+                self.has_fractions = text.contains(['.', ',']);
+                self.id_like = self.id_like.take().or_else(|| numbers::could_be_id(text).then(example)?);
+            }
             if self.readings.is_empty() {
                 self.refuted_by = example();
                 let nearby = chunk.column(index).take(VALUES_GLANCED_AT).filter(|(text, _)| !text.is_empty());
@@ -151,6 +158,8 @@ impl<'a> Survey<'a> {
                 refuted_by: None,
                 is_surprising: false,
                 disputed: None,
+                id_like: None,
+                has_fractions: false,
             });
         }
     }
@@ -169,8 +178,8 @@ impl<'a> Survey<'a> {
 
         let mut verdict =
             Verdict { raw_names: raw_names.to_vec(), readings: Vec::new(), warnings: Vec::new(), is_plain: true };
-        for (column, name) in self.columns.iter().zip(&names) {
-            let name = quoted(name);
+        for (column, name_as_typed) in self.columns.iter().zip(&names) {
+            let name = quoted(name_as_typed);
             let untyped = |kind| Reading { kind, asked: column.asked.is_some() };
             let reading = match (&column.asked, &column.refuted_by, column.readings.first()) {
                 (Some(DataType::Utf8), ..) => untyped(Kind::Text),
@@ -193,6 +202,11 @@ impl<'a> Survey<'a> {
                 (_, None, Some(&best)) => {
                     let chosen = self.settle(column, best, comma, order, &name)?;
                     verdict.warnings.extend(style_warning(&name, chosen, column.disputed.as_ref()));
+                    if let Some(example) =
+                        column.id_like.as_ref().filter(|_| !column.has_fractions && column.asked.is_none())
+                    {
+                        verdict.warnings.push(id_warning(name_as_typed, example));
+                    }
                     verdict.is_plain &=
                         chosen.style().is_none_or(|style| style == Style::Plain) && chosen.order() == Order::Evident;
                     chosen
@@ -253,6 +267,14 @@ fn text_warning(name: &str, example: &Example, is_surprising: bool) -> Option<St
     (looks_numeric || is_surprising).then(|| {
         format!("Column {name} is text, to keep {example} as it is. The `null` or `type` option can make it typed.")
     })
+}
+
+fn id_warning(name: &str, example: &Example) -> String {
+    let option = quoted(&format!("type={name}:text"));
+    format!(
+        "Column {} was read as floats, since {example} is a number with an exponent. If these are ids, upload the file again with {option}.",
+        quoted(name)
+    )
 }
 
 fn style_warning(name: &str, reading: Reading, disputed: Option<&Example>) -> Option<String> {

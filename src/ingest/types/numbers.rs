@@ -61,6 +61,12 @@ pub fn float(text: &str, lenient: bool) -> Option<f64> {
     }
 }
 
+/// Programs print a float's exponent with a sign or a fraction before it. Hexadecimal ids and part numbers have neither.
+pub fn could_be_id(text: &str) -> bool {
+    let is_digits = |part: &str| !part.is_empty() && part.bytes().all(|byte| byte.is_ascii_digit());
+    text.split_once(['e', 'E']).is_some_and(|(mantissa, exponent)| is_digits(mantissa) && is_digits(exponent))
+}
+
 fn keeps_digits(text: &str, number: f64) -> bool {
     let mantissa = text.split(['e', 'E']).next().unwrap_or(text);
     if !text.contains(['.', 'e', 'E']) {
