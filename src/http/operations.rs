@@ -47,13 +47,14 @@ pub async fn health() -> Json<Health> {
 
 /// Check that jobs can run
 ///
-/// It is a 503 when the database, the data directory or the object store fails, or the cluster has
-/// no scheduler or no executor.
+/// It is a 503 when the database, the data directory or the object store fails, the disk is full, or the
+/// cluster has no scheduler or no executor.
 #[utoipa::path(get, path = "/readyz", tag = "operations", responses((status = OK, description = "They can.", body = Health)))]
 pub async fn readiness(service: App) -> Result<Json<Health>> {
     let storage = service.store.instance().await.and_then(|_| service.files.scratch());
     let scratch =
         storage.map_err(|error| Code::Unavailable.because(format!("The data directory does not work: {error}")))?;
+    service.files.check_space(&scratch).await.map_err(|error| Code::Unavailable.because(error.detail))?;
     let fault = match tokio::time::timeout(STORE_PATIENCE, service.files.check_store(&scratch)).await {
         Ok(outcome) => outcome.err().map(|error| error.detail),
         Err(_) => Some("it does not answer.".into()),

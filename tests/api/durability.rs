@@ -158,6 +158,15 @@ async fn a_directory_in_use_or_from_a_newer_version_is_refused() {
 }
 
 #[tokio::test]
+async fn a_service_with_a_full_disk_is_not_ready() {
+    let mut limited = Command::new("sh");
+    limited.args(["-c", "ulimit -f 800 && exec \"$0\" \"$@\"", env!("CARGO_BIN_EXE_unskew")]);
+    let app = App::in_folder(tempfile::tempdir().unwrap(), &[], limited);
+    app.get("/readyz").await.problem(503, "unavailable", &["disk is full"]);
+    app.get("/healthz").await.json(200);
+}
+
+#[tokio::test]
 async fn a_write_that_fails_for_space_fails_only_its_own_work() {
     // A limit on file size stands in for a full disk, and needs no privileges.
     let mut limited = Command::new("sh");

@@ -20,6 +20,7 @@ use crate::{
     native::engine::table::Table,
 };
 
+const MIN_FREE_BYTES: usize = 1 << 20;
 /// Each folder, and the prefix of the ids in it.
 const DATASETS: (&str, &str) = ("datasets", "ds");
 const RESULTS: (&str, &str) = ("results", "job");
@@ -122,6 +123,11 @@ impl Files {
             shared: self.tables.join(&name),
             stores: self.stores.clone(),
         })
+    }
+
+    /// Fails if the disk is full. Making a folder still works then, so this writes a file.
+    pub async fn check_space(&self, scratch: &Scratch) -> Result<()> {
+        Ok(tokio::fs::write(scratch.local.join("space"), vec![1; MIN_FREE_BYTES]).await?)
     }
 
     /// Fails unless new tables can be written to their object store and read back.
