@@ -27,6 +27,7 @@ mod stored_view;
 pub mod style;
 mod tokens;
 mod total;
+mod typos;
 mod variables;
 
 pub use self::{

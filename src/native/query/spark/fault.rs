@@ -62,6 +62,11 @@ impl Fault {
     }
 
     pub fn explained(self, script: &Script) -> Error {
+        let is_syntax_error =
+            matches!(&self.cause, kernels::Fault::Invalid(cause) if cause.starts_with("Syntax error"));
+        if let Some(message) = script.likely_syntax_error().filter(|_| is_syntax_error) {
+            return Error::at("/sql", message);
+        }
         let place = self.token.map(|token| script.place(token)).unwrap_or_default();
         let sentence = match self.cause {
             kernels::Fault::Invalid(cause) => format!("{cause}{place}."),

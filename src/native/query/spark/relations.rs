@@ -206,6 +206,12 @@ impl Binder<'_> {
             exact.or_else(|| self.inputs.iter().filter(|input| same(&input.name, name)).exactly_one().ok())
         };
         let input = super::dataset_names(&full).iter().find_map(named).ok_or_else(|| {
+            let own_name = full.rsplit('.').next().unwrap_or(&full);
+            let look_alikes = self.inputs.iter().map(|input| &input.name).filter(|name| same(name, own_name));
+            if let Some((first, second)) = look_alikes.map(|name| quoted(name)).next_tuple() {
+                return invalid(format!("{} could be the dataset {first} or the dataset {second}", quoted(&full)))
+                    .hinting("Spell the name exactly, or delete one of the two.");
+            }
             let nearest = words::nearest(&full, self.inputs.iter().map(|input| &*input.name));
             invalid(format!("There is no dataset {}", quoted(&full))).hinting(nearest)
         })?;

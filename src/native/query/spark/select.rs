@@ -13,6 +13,7 @@ use datafusion::{
 };
 use itertools::Itertools;
 use unskew_core::{skew::report::StepKind, words::quoted};
+use unskew_spark::text::Span;
 
 use super::{
     Binder,
@@ -249,9 +250,26 @@ impl Binder<'_> {
                 "The column {} is neither in GROUP BY nor in an aggregate",
                 quoted(unnumbered(&column.name))
             ))
-            .at(token)),
+            .hinting("Add it to GROUP BY, or put it into an aggregate such as `max`.")
+            .at(self.first_use(unnumbered(&column.name), token).unwrap_or(token))),
             None => Ok(()),
         }
+    }
+
+    /// Where the select that has the token `clause` first names a column, outside any call if it does so at all.
+    fn first_use(&self, column: &str, clause: usize) -> Option<usize> {
+        let text = &self.script.text;
+        let rest = |select: usize| Span::new(select, text.tokens.len());
+        let has_clause =
+            |&select: &usize| text.top(rest(select)).take_while(|&token| text.at(token) != ")").contains(&clause);
+        let select = (0..=clause).rev().filter(|&token| text.is(token, "select")).find(has_clause)?;
+        let items =
+            text.top(rest(select)).take_while(|&token| !text.is(token, "from") && text.at(token) != ")").collect_vec();
+        let all_tokens = select..text.past(*items.last()?);
+        items
+            .into_iter()
+            .chain(all_tokens)
+            .find(|&token| text.name(token).is_some_and(|name| name.eq_ignore_ascii_case(column)))
     }
 
     /// Computes the window functions, innermost first, and makes `exprs` read them.

@@ -5,14 +5,14 @@ use datafusion::{
     logical_expr::cast,
 };
 use itertools::Itertools;
-use unskew_core::words::{self, quoted};
+use unskew_core::words::quoted;
 
 use super::{
-    fault::{Outcome, unsupported},
+    fault::{Outcome, invalid, unsupported},
     value::{Builder, Value, is_implicit, wider},
 };
 use crate::native::engine::functions::spark::{
-    Body, Function, Shape, callable_names, overloads,
+    Body, Function, Shape, overloads,
     types::{self, parts},
 };
 
@@ -97,10 +97,18 @@ impl Builder {
     }
 }
 
+/// What `SHOW FUNCTIONS` lists on Spark 4.3.
+const SPARKS_FUNCTIONS: &str = include_str!("sparks_functions.txt");
+
 pub fn unknown(name: &str, args: &[Value]) -> super::fault::Fault {
+    let of_spark = || SPARKS_FUNCTIONS.split_whitespace();
+    let is_word = name.chars().all(|letter| letter.is_alphanumeric() || letter == '_');
+    if is_word && overloads(name).next().is_none() && !of_spark().contains(name) {
+        let near = of_spark().filter(|known| strsim::damerau_levenshtein(known, name) == 1).map(quoted).join(" or ");
+        let near = if near.is_empty() { near } else { format!("Did you mean {near}? ") };
+        return invalid(format!("Spark has no built-in function {}", quoted(name)))
+            .hinting(format!("{near}If it is a function of your own, use `engine: \"spark\"`."));
+    }
     let call = format!("{name}({})", args.iter().map(|value| types::name(&value.kind)).format(", "));
-    let is_near = |known: &&str| name.len() > 4 && strsim::damerau_levenshtein(known, name) == 1;
-    let near = callable_names().find(is_near).filter(|_| overloads(name).next().is_none());
     unsupported(format!("The call {}", quoted(&call)))
-        .hinting(near.map(|near| words::nearest(name, [near])).unwrap_or_default())
 }

@@ -171,6 +171,10 @@ fn unknown_function(message: &str) -> Option<(&str, &str)> {
     Some((parts.next()?, parts.nth(1).unwrap_or_default()))
 }
 
+fn ungrouped_column(message: &str) -> Option<&str> {
+    Some(message.split_once("\" must appear in the GROUP BY clause")?.0.rsplit_once("column \"")?.1)
+}
+
 fn explain(error: DataFusionError, text: &Text) -> Error {
     let first = error.iter().next().unwrap_or(&error);
     let span = first.diagnostic().or(error.diagnostic()).and_then(|diagnostic| diagnostic.span);
@@ -199,6 +203,11 @@ fn explain(error: DataFusionError, text: &Text) -> Error {
                 place.unwrap_or_else(|| text.place_of(name))
             ))
         }
+        root if let Some(column) = ungrouped_column(&root.message()) => invalid(format!(
+            "The column {} is neither in GROUP BY nor in an aggregate{}.",
+            quoted(column),
+            place.unwrap_or_default()
+        )),
         root => invalid(format!(
             "{}{}.",
             words::shorten(without_blame(&root.message()).trim_end_matches('.'), 600),

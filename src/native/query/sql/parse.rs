@@ -118,10 +118,27 @@ impl Text {
         invalid(format!("{}{place} is not supported. {instead}", words::quoted(&clause)).trim_end())
     }
 
+    /// The parser then tries another reading of what follows the bracket, and so blames a token that is right.
+    fn unclosed_bracket(&self) -> Option<&TokenWithSpan> {
+        let mut open = Vec::new();
+        for token in &self.0 {
+            match token.token {
+                Token::LParen => open.push(token),
+                Token::RParen => drop(open.pop()),
+                _ => {}
+            }
+        }
+        open.pop()
+    }
+
     fn syntax_error(&self, error: ParserError) -> unskew_core::error::Error {
         let (ParserError::ParserError(cause) | ParserError::TokenizerError(cause)) = error else {
             return invalid(format!("The query nests more than {MAX_NESTING} levels deep, which is the limit."));
         };
+        if let Some(start) = self.unclosed_bracket().map(|bracket| bracket.span.start) {
+            let place = place(start.line, start.column);
+            return invalid(format!("Syntax error: the `(`{place} is never closed. A `)` is missing."));
+        }
         let cause = match cause.strip_prefix("No infix parser for token ") {
             // The parser gives the token as Rust's debug text.
             Some(rest) => {

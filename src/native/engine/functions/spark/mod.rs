@@ -147,10 +147,6 @@ pub fn overloads(name: &str) -> impl Iterator<Item = (usize, &'static Function)>
     ALL.iter().filter(move |(own, _)| *own == name).map(|(_, function)| *function).enumerate()
 }
 
-pub fn callable_names() -> impl Iterator<Item = &'static str> {
-    ALL.iter().filter(|(_, function)| function.gives.is_some()).map(|(name, _)| *name)
-}
-
 fn scale_of(kind: &DataType) -> i64 {
     if let DataType::Decimal128(_, scale) = kind { i64::from(*scale) } else { 0 }
 }
@@ -162,6 +158,7 @@ mod tests {
         let files = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/spark")).unwrap();
         let cases: String = files.map(|file| std::fs::read_to_string(file.unwrap().path()).unwrap()).collect();
         let is_called = |name: &str| [" ", "("].iter().any(|before| cases.contains(&format!("{before}{name}(")));
-        assert_eq!(super::callable_names().filter(|name| !is_called(name)).collect::<Vec<_>>(), [""; 0]);
+        let callable = super::ALL.iter().filter(|(_, function)| function.gives.is_some()).map(|(name, _)| *name);
+        assert_eq!(callable.filter(|name| !is_called(name)).collect::<Vec<_>>(), [""; 0]);
     }
 }
