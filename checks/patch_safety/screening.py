@@ -25,6 +25,11 @@ WINDOWS: list[tuple[str, dict[str, float], list[str]]] = [
     (RANKED.format("c.visitor", JOINED), {}, ["Key 1 holds 40%", "estimated from clicks"]),
     (RANKED.format("c.visitor", f"{JOINED} where not v.is_robot"), {}, ["The keys are even"]),
     (RANKED.format("c.visitor", f"{JOINED} where not v.is_robot"), {"sample": 0.1}, ["The keys are even", "10% of"]),
+    (
+        RANKED.format("c.visitor", f"{JOINED} where coalesce(v.team, 0) <> 3"),
+        {"sample": 0.1},
+        ["Key 1 holds 40%", "before the joins and filters"],
+    ),
     (RANKED.format("v.team", f"{JOINED} where not v.is_robot"), {}, ["Key 0 holds 50%"]),
     (RANKED.format("c.page", "clicks c join tags t on c.page = t.page"), {}, ["Key 3 holds 23%"]),
     (RANKED.format("c.visitor", "clicks c"), {"sample": 0.1}, ["Key 1 holds 40%", "10% of the rows of clicks"]),

@@ -16,7 +16,7 @@ use super::{
     conf::{self, Conf, Settings},
     declined::{Declinable, StepError, StepResult, catch_declined},
     physical,
-    probes::{self, Meter, Probes, Purpose, Reader},
+    probes::{self, Meter, Probes, Purpose, Reader, Reading},
     session::{SqlSession, at_users_line},
     stats::{InputSql, StatsRequest, StatsSource, StepStats, check_same_columns},
     text::{Draft, Script, StoredView, TableInfo, TableQuery},
@@ -62,7 +62,14 @@ pub struct PreviousSettings(Vec<(String, Option<String>)>);
 
 /// Gives an error in a script's query the user's line. Spark sees the query's first line as its second.
 pub fn in_query(draft: Option<&Draft>, error: Error) -> Error {
-    at_users_line(error, |line| {
+    let is_syntax_error = error.code == Code::QueryFailed && error.detail.contains("PARSE_SYNTAX_ERROR");
+    if let Some(message) = draft.filter(|_| is_syntax_error).and_then(|draft| draft.script.likely_syntax_error()) {
+        return Code::QueryFailed.because(format!("{message} [PARSE_SYNTAX_ERROR]"));
+    }
+    // Spark gets the query inside brackets of ours. The user's own all match.
+    let detail =
+        error.detail.replace(": missing ')'", "").replace("at or near ')'", "at a `)` or at the end of the query");
+    at_users_line(Error { detail, ..error }, |line| {
         draft.map(|draft| draft.script.line_below(draft.current.start(), line.saturating_sub(2)))
     })
 }
@@ -153,12 +160,8 @@ impl<'a> LiveSpark<'a> {
         Ok(self.original_columns[&query].clone())
     }
 
-    /// Runs the probes. There are no figures if `purpose` is screening, and the step has no large input.
-    async fn probe(&mut self, request: StatsRequest<'_>, purpose: Purpose) -> StepResult<Option<Arc<StepStats>>> {
-        self.send_setup(request.draft).await.map_err(StepError::Fatal)?;
-        let readings = self.reader.readings(&self.meter, request.sides, purpose, request.step).await?;
-        let Some(sides) = &readings else { return Ok(None) };
-        let probes = Probes {
+    fn probes<'p>(&'p self, request: StatsRequest<'p>, sides: &'p [Reading]) -> Probes<'p> {
+        Probes {
             meter: &self.meter,
             sides,
             types: request.types,
@@ -167,8 +170,15 @@ impl<'a> LiveSpark<'a> {
             standalone: request.standalone,
             partitions: self.partitions,
             seed: self.reader.seed,
-        };
-        let mut stats = probes.gather().await?;
+        }
+    }
+
+    /// Runs the probes. There are no figures if `purpose` is screening, and the step has no large input.
+    async fn probe(&mut self, request: StatsRequest<'_>, purpose: Purpose) -> StepResult<Option<Arc<StepStats>>> {
+        self.send_setup(request.draft).await.map_err(StepError::Fatal)?;
+        let readings = self.reader.readings(&self.meter, request.sides, purpose, request.step).await?;
+        let Some(sides) = &readings else { return Ok(None) };
+        let mut stats = self.probes(request, sides).gather().await?;
         for (reading, (side, counts)) in sides.iter().zip(stats.sides.iter_mut().zip(&stats.profile.sides)) {
             if reading.hides_tasks {
                 side.scans =
@@ -321,6 +331,19 @@ impl StatsSource for LiveSpark<'_> {
             self.screened.insert(request.index, stats);
         }
         Ok(self.screened.get(&request.index).cloned())
+    }
+
+    async fn confirms(&mut self, request: StatsRequest<'_>, screened: &StepStats) -> Result<bool> {
+        let [rows] = request.sides else { return Ok(false) };
+        if self.reader.sample.is_none() || rows.over_shortcut().is_none() {
+            return Ok(false);
+        }
+        self.send_setup(request.draft).await?;
+        let survive = async {
+            let readings = self.reader.readings(&self.meter, request.sides, Purpose::Counting, request.step).await?;
+            self.probes(request, &readings.unwrap_or_default()).hot_rows_survive(screened).await
+        };
+        Ok(catch_declined(survive.await)?.unwrap_or(false))
     }
 
     async fn stats(&mut self, request: StatsRequest<'_>) -> StepResult<Arc<StepStats>> {

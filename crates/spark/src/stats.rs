@@ -300,6 +300,11 @@ pub trait StatsSource: Send {
         Ok(None)
     }
 
+    /// Whether a cheap look shows that the hot keys of a screening do reach the step, so that it needs no count.
+    async fn confirms(&mut self, _request: StatsRequest<'_>, _screened: &StepStats) -> Result<bool> {
+        Ok(false)
+    }
+
     async fn stats(&mut self, request: StatsRequest<'_>) -> StepResult<Arc<StepStats>>;
 
     /// The values in the one column of a query, with NaN for null.

@@ -240,7 +240,8 @@ impl<'a> Planner<'a> {
             let examined = Examined { index, inputs: &inputs, stats: &screened, hazards, wanted, query_cost, is_large };
             let is_settled = is_conclusive(&inputs.sides, &screened)
                 || wanted == Strategy::Auto
-                    && self.decide(source, editor, examined, &Trace::default()).await?.1.outcome.action == Action::None;
+                    && self.decide(source, editor, examined, &Trace::default()).await?.1.outcome.action == Action::None
+                || source.confirms(request, &screened).await?;
             stats = is_settled.then_some(screened);
         }
         let stats = match stats {

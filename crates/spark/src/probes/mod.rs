@@ -13,6 +13,7 @@ mod keys;
 mod meter;
 mod reading;
 mod sample;
+mod survival;
 mod weights;
 
 use std::{collections::HashMap, sync::Arc};

@@ -213,7 +213,7 @@ impl Reader {
 }
 
 /// `scanned` is the rows that the query goes through, unless that is its result.
-async fn first_number(meter: &Meter<'_>, query: String, scanned: Option<u64>) -> Result<u64> {
+pub(super) async fn first_number(meter: &Meter<'_>, query: String, scanned: Option<u64>) -> Result<u64> {
     let first = |rows: &[Row]| rows.first().map_or(0, |row| row.integer(0) as u64);
     Ok(first(&meter.run(query, |rows| scanned.unwrap_or(first(rows))).await?))
 }
