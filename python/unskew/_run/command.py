@@ -45,7 +45,10 @@ def _proof_text(found: Mapping[str, Any]) -> str:
         sizes = [f"{run['busiest_task_bytes'] / 2**20:,.1f} MiB" for run in (after, before)]
         times = [f"{run['slowest_tasks_ms'] / 1e3:,.1f} s" for run in (after, before)]
         sentences.append(f"With the diff, the busiest task read {sizes[0]} from a shuffle, against {sizes[1]} without.")
-        sentences.append(f"The stages' slowest tasks took {times[0]} together, against {times[1]}.")
+        sentences.append(
+            f"A cluster waits for the slowest task of each stage, and those add up to {times[0]} with the diff, "
+            f"against {times[1]} without."
+        )
     else:
         times = [f"{run['wall_ms'] / 1e3:,.1f} s" for run in (after, before)]
         sentences.append(
@@ -53,6 +56,10 @@ def _proof_text(found: Mapping[str, Any]) -> str:
         )
     if not found["is_better"]:
         sentences.append("That is no better, so measure it at full size before you merge it.")
+    elif not proof.is_quicker(before, after):
+        sentences.append(
+            "So the diff spreads the rows, but saved no time on this data. Measure it at full size before you merge it."
+        )
     return " ".join(sentences)
 
 

@@ -120,12 +120,16 @@ def _run(orders: Mapping[str, object], folder: str, title: str) -> dict[str, Any
     return outcome if outcome.get("status") == 0 else None
 
 
-def _is_better(original: Mapping[str, float], advised: Mapping[str, float]) -> bool:
+def is_quicker(original: Mapping[str, float], advised: Mapping[str, float]) -> bool:
     """Where tasks were measured they decide, since the whole time also depends on how many cores were free."""
-    if "slowest_tasks_ms" not in original:
-        return advised["wall_ms"] <= MAX_TIME_LEFT * original["wall_ms"]
-    is_quicker = advised["slowest_tasks_ms"] <= MAX_TIME_LEFT * original["slowest_tasks_ms"]
-    return is_quicker or advised["busiest_task_bytes"] < MAX_BYTES_LEFT * original["busiest_task_bytes"]
+    figure = "slowest_tasks_ms" if "slowest_tasks_ms" in original else "wall_ms"
+    return advised[figure] <= MAX_TIME_LEFT * original[figure]
+
+
+def _is_better(original: Mapping[str, float], advised: Mapping[str, float]) -> bool:
+    """Each run starts a JVM, whose warming up can outweigh small data. The bytes then still show a fix."""
+    before, after = (run.get("busiest_task_bytes", 0) for run in (original, advised))
+    return is_quicker(original, advised) or after < MAX_BYTES_LEFT * before
 
 
 def stop_spark() -> None:
