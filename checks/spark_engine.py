@@ -69,7 +69,7 @@ def check_command(server: ConnectServer, folder: Path) -> None:
     command += ["--partitions=16", "--broadcast-limit=0", *(f"--conf={name}={value}" for name, value in SKEWED.items())]
     (folder / "query.sql").write_text(SCRIPT)
     done = subprocess.run([*command, "--prove"], cwd=folder, capture_output=True, text=True, check=True)
-    assert "the same rows" in done.stderr and "slowest tasks" in done.stderr, done.stderr
+    assert "the same rows" in done.stderr and "slowest task of each stage" in done.stderr, done.stderr
     subprocess.run(["git", "apply"], input=done.stdout, cwd=folder, text=True, check=True)
     assert "o.customer = 42" in (folder / "query.sql").read_text()
 

@@ -83,7 +83,7 @@ impl LocalService {
 
 /// Parquet is read in place, which also gives it the columns in its folders' names.
 async fn dataset(service: &Arc<Service>, name: &str, path: &Path) -> anyhow::Result<DatasetRecord> {
-    service.check_dataset_name(name).await?;
+    service.check_dataset_name(name, false).await?;
     let parts = files::list(path)?.into_iter().map(Part::from).collect_vec();
     let is_binary =
         |part: &Part| part.path.extension().is_some_and(|own| own == "parquet" || own == "orc" || own == "avro");

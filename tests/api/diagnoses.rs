@@ -26,8 +26,8 @@ async fn what_gathers_rows_without_a_key_is_a_step() {
         ("select row_number() over (order by k) from e", "window", "Without PARTITION BY", "ranges"),
         ("select median(v) over () from e", "window", "Without PARTITION BY", "grid"),
         ("select median(v) from e", "aggregate", "Without GROUP BY", "two_phase"),
-        ("select e.v from e join r on e.v between r.v and r.v + 9", "join", "With no equality", "ranges"),
-        ("select e.v from e join r on e.v = r.v or e.v = r.k", "join", "With no equality", "or_union"),
+        ("select e.v from e join r on e.v between r.v and r.v + 9", "join", "no equality", "ranges"),
+        ("select e.v from e join r on e.v = r.v or e.v = r.k", "join", "no equality", "or_union"),
         ("select v from e where v not in (select v from r)", "join", "NOT IN", "grid"),
     ] {
         let (plain, fixed) = (summary(&app, sql, "none").await, summary(&app, sql, "auto").await);
@@ -109,7 +109,7 @@ async fn a_dry_run_does_not_run_its_last_join_to_look_at_a_sort() {
 async fn the_advice_does_not_call_a_hot_window_even() {
     let app = skewed(40_000).await;
     let job = app.run(json!({"sql": "select lag(v) over (partition by k order by v) as before from e"})).await;
-    assert_mentions(&app.report(&job, "advice").await["steps"][0], &["unfixable", "Key 0 holds 70%", "does not apply"]);
+    assert_mentions(&app.report(&job, "advice").await["steps"][0], &["unfixable", "Key 0 holds 70%", "cannot be cut"]);
 }
 
 #[tokio::test]

@@ -227,7 +227,7 @@ async fn the_advice_is_a_hint_a_setting_or_a_job_with_the_logs_sql() {
     assert_eq!(set["settings"]["spark.sql.adaptive.skewJoin.skewedPartitionThresholdInBytes"], "64k");
     let full =
         app.add_log(join_log().replace(", Inner", ", FullOuter").replace("hot key", sql)).await["stages"][0].take();
-    assert_mentions(&full["advice"], &["POST /v1/jobs"]);
+    assert_mentions(&full["advice"], &["needs a patch", "this stage's job"]);
     assert_eq!(
         (&full["job"]["sql"], &full["job"]["spark_conf"]["spark.sql.shuffle.partitions"]),
         (&json!(sql), &json!("24"))

@@ -131,12 +131,14 @@ fn broadcast(facts: &StageFacts) -> Option<String> {
 fn job(facts: &StageFacts) -> Recommendation {
     let code = code::levelled(facts);
     let advice = match (&facts.query.sql, &code) {
-        (Some(_), _) => "Send this stage's `job` to POST /v1/jobs, and its /advice is your SQL with the patch.",
+        (Some(_), _) => {
+            "The query needs a patch. To get it, give the query to `unskew sql`, or run this stage's job in the service."
+        }
         (None, Some(_)) => {
-            "If the job is written with DataFrames, use this stage's `code`, or let `python -m unskew run` make the diff. If it is SQL, give that to `unskew sql`, or put it into this stage's `job` for POST /v1/jobs."
+            "If the job is written with DataFrames, use the code that comes with this stage, or let `python -m unskew run` make the diff. If it is SQL, give the query to `unskew sql` for a patch."
         }
         (None, None) => {
-            "Put the query into the `sql` of this stage's `job`, as the log does not have it, and send that to POST /v1/jobs. Its /advice is your SQL with the patch. For a PySpark job, run `python -m unskew run`."
+            "The query needs a patch, and the log does not have its text. For SQL, give the query to `unskew sql`. For a PySpark job, run `python -m unskew run`."
         }
     };
     Recommendation {
@@ -150,7 +152,7 @@ fn recommendation(facts: &StageFacts) -> Recommendation {
     let say = |advice: String| Recommendation { advice: Some(advice), ..Recommendation::default() };
     match facts.kind {
         Kind::None => Recommendation::default(),
-        Kind::Straggler => say("Salting would not help. Go by the evidence. Against a slow host, spark.speculation=true runs a second copy of a late task.".into()),
+        Kind::Straggler => say("Salting would not help, since the slow task had no more data than the others. If its host was slow, set spark.speculation=true, and Spark runs a second copy of a late task.".into()),
         Kind::Failures => say(remedies::for_failures(facts)),
         Kind::Input | Kind::SingleTask if facts.query.id.is_none() => say(remedies::for_few_rdd_tasks(facts)),
         Kind::Input => say(remedies::for_uneven_input(facts)),

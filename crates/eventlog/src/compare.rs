@@ -98,7 +98,7 @@ fn diagnosis(trend: Trend, before: &Run, after: &Run) -> String {
         Trend::Worse => "The skew has grown.",
         Trend::New => "The second run has skew that the first did not have.",
         Trend::Even => "Neither run lost much time to skew.",
-        Trend::Steady if !after.complete => "The second run did not get through, so it cannot show a fix.",
+        Trend::Steady if !after.complete => "The second run failed or did not finish, so it cannot show a fix.",
         Trend::Steady if after.worst.is_none() => {
             "The second run lost no time to skew, but shows no fix: its rows are about as uneven, or it read other tables or far fewer rows."
         }

@@ -300,7 +300,7 @@ impl Match {
                 "This looks like other data than the job read, so it names no key: {counts}, and none of the slow task's partitions stands out in it."
             )),
             Likeness::Different => Some(format!(
-                "This looks like other data than the job read, so its keys may not be the job's: {counts}, and only {agreement} lie in the same tasks."
+                "This looks like other data than the job read, so its keys may not be the job's: {counts}, and only {agreement} of its rows fall into the same tasks."
             )),
             Likeness::Unknown => Some(format!(
                 "The log does not tell which keys the slowest task had, so these are the heaviest of all the data: {counts}."

@@ -63,7 +63,7 @@ pub fn for_uneven_input(facts: &StageFacts) -> String {
 pub fn for_single_task(facts: &StageFacts) -> String {
     let focus = &facts.focus;
     match focus.origin {
-        _ if facts.finding.is_about_output(facts.run) => "Spark sizes tasks by their input, and here it is the join's output that is large. Run `probe_sql`. If one key makes most of it, look for duplicates on both sides, or give the query to `unskew sql` for a patch.".into(),
+        _ if facts.finding.is_about_output(facts.run) => "Spark sizes tasks by their input, and here it is the join's output that is large. Run this stage's query that names the key. If one key makes most of it, look for duplicates on both sides, or give the query to `unskew sql` for a patch.".into(),
         _ if facts.run.renumbering == Some(Renumbering::Coalesce) => FOR_COALESCE.into(),
         _ if focus.is_cached => format!("The rows were cached in one partition. Before they are cached, {}.", add_repartition(facts)),
         _ if !facts.run.reads_a_shuffle => for_large_file(facts),

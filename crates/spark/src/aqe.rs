@@ -55,7 +55,9 @@ pub fn obstacle(kind: Kind, side: Side, has_unshuffled_side: bool) -> Option<&'s
     match kind {
         Kind::Full => Some("it does not split a full join"),
         Kind::Mark => Some("it does not split the join of a subquery under OR"),
-        _ if !can_split(kind, side) => Some("it splits only the side that this kind of join preserves"),
+        _ if !can_split(kind, side) => Some(
+            "in this kind of join it splits only the side whose unmatched rows are kept, such as the left side of a left join",
+        ),
         _ if has_unshuffled_side => Some("the other side has no shuffle of its own"),
         _ => None,
     }
@@ -147,7 +149,11 @@ impl Shuffle {
         }
         let piece = conf::size_below(threshold.min(self.mean_bytes / 2.0));
         if conf::amount(&piece).is_some_and(|piece| conf.amount(conf::ADVISORY_BYTES) > 2.0 * piece) {
-            lack(conf::ADVISORY_BYTES, &piece, "its pieces would be about as large".into());
+            lack(
+                conf::ADVISORY_BYTES,
+                &piece,
+                "the pieces that it aims for would be about as large as the partition".into(),
+            );
         }
         if let Some(next) = reused_by.filter(|_| !conf.is_on(conf::FORCE_SKEW_JOIN)) {
             lack(conf::FORCE_SKEW_JOIN, "true", format!("the {next} after the join relies on its partitioning"));

@@ -3,7 +3,7 @@
 use itertools::Itertools;
 use unskew_core::skew::report::{
     StepKind, StepName, Strategy,
-    advice::{Action, Advice, ProbeCost, StepAdvice, ViewPatch},
+    advice::{Action, Advice, PredictedFix, ProbeCost, StepAdvice, ViewPatch},
     plan::Decision,
     verdict::Verdict,
 };
@@ -12,7 +12,7 @@ use super::{
     code,
     conf::{Conf, Settings},
     diff,
-    outcome::Outcome,
+    outcome::{self, Outcome},
     patch::Fix,
     text::{Draft, Query, Script},
 };
@@ -66,6 +66,7 @@ pub fn uncounted(line: usize, label: String, reason: &str) -> StepAdvice {
         action,
         verdict,
         reason: reason.into(),
+        fix: None,
     }
 }
 
@@ -101,13 +102,28 @@ impl PlannedStep {
         self.decision.strategy == Strategy::None && self.decision.copied_input.is_some()
     }
 
+    fn predicted_fix(&self) -> Option<PredictedFix> {
+        let strategy = self.decision.strategy;
+        let [imbalance_before, imbalance_after] = [Strategy::None, strategy]
+            .map(|strategy| (outcome::imbalance(self.decision.candidate(strategy)) * 100.0).round() / 100.0);
+        self.fix.action().map(|_| PredictedFix { strategy, imbalance_before, imbalance_after })
+    }
+
     /// For a step that stays skewed, this also tells why its likeliest fix does not apply.
     fn reason(&self) -> String {
-        let only_fixes = [Strategy::Ranges, Strategy::OrUnion, Strategy::Rebalance, Strategy::Grid];
-        let candidate = only_fixes.into_iter().find_map(|strategy| self.decision.candidate(strategy));
-        let rejected = candidate.and_then(|candidate| Some((candidate.strategy, candidate.rejected.as_ref()?)));
+        let likeliest_fixes = [
+            (Strategy::Ranges, "cut into ranges"),
+            (Strategy::OrUnion, "split into one join for each option of its OR"),
+            (Strategy::Rebalance, "rebalanced"),
+            (Strategy::Grid, "salted"),
+        ];
+        let likeliest =
+            likeliest_fixes.into_iter().find_map(|(strategy, fixed)| Some((self.decision.candidate(strategy)?, fixed)));
+        let rejected = likeliest.and_then(|(candidate, fixed)| Some((fixed, candidate.rejected.as_ref()?)));
         match rejected.filter(|_| self.outcome.action == Action::Unfixable) {
-            Some((strategy, reason)) => format!("{} {strategy} does not apply: {reason}.", self.decision.reason),
+            Some((fixed, reason)) => {
+                format!("{} This {} cannot be {fixed}, because {reason}.", self.decision.reason, self.name.step)
+            }
             None => self.decision.reason.clone(),
         }
     }
@@ -203,6 +219,7 @@ impl<'a> Planned<'a> {
             action: step.outcome.action,
             verdict: Some(step.outcome.verdict),
             reason: step.reason(),
+            fix: step.predicted_fix(),
         };
         let first_free = 1 + self.steps.iter().map(|step| step.name.number).max().unwrap_or(0);
         let uncounted =

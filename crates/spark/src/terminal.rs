@@ -2,13 +2,22 @@
 
 use itertools::Itertools;
 use unskew_core::{
-    skew::report::advice::{Action, Advice},
+    skew::report::{
+        advice::{Action, Advice},
+        verdict::Verdict,
+    },
     words,
 };
 
 /// Everything but the diff.
 pub fn report(advice: &Advice) -> String {
-    let verdict = advice.verdict.map(|verdict| format!("{}. ", verdict.in_words())).unwrap_or_default();
+    // Nothing is fixed until the diff is applied.
+    let in_words = |verdict: Verdict| match verdict {
+        Verdict::Fixed => "Skew found, with a fix",
+        Verdict::PartlyFixed => "Skew found, with a partial fix",
+        other => other.in_words(),
+    };
+    let verdict = advice.verdict.map(|verdict| format!("{}. ", in_words(verdict))).unwrap_or_default();
     let mut blocks = vec![format!("{verdict}{}", advice.diagnosis)];
     let steps = advice.steps_by_time_lost();
     if !steps.is_empty() {

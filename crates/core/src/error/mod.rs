@@ -55,9 +55,9 @@ codes! {
     QueryFailed => 422, "The query failed";
     OutOfMemory => 422, "The work does not fit the memory limit";
     TimedOut => 422, "The job ran out of time";
-    NotExportable => 422, "The job cannot be said in Spark";
+    NotExportable => 422, "The job cannot be written as Spark code";
     NotOnCluster => 422, "The query cannot run on a cluster";
-    KeysNotTraced => 422, "The stage's keys cannot be counted there";
+    KeysNotTraced => 422, "The stage's keys cannot be counted in that data";
     UnreadableRecord => 422, "What was stored cannot be read";
     StoreDenied => 424, "The object store refuses access";
     SparkDenied => 424, "Spark refuses access";

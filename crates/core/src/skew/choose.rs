@@ -211,12 +211,12 @@ pub fn choose<Build>(
     let subject = match strategy {
         Strategy::None if wanted == Strategy::Auto => "So unskew".into(),
         Strategy::None => "As asked, unskew".into(),
-        _ => format!("The fix is {strategy}{asked}, which"),
+        _ => format!("The fix (`{strategy}`{asked})"),
     };
     let outcome = if strategy == Strategy::None {
         String::new()
     } else {
-        format!(", for a predicted {}", in_work(&proposal.forecast))
+        format!(". The busiest partition is then predicted to get {} an even share", in_work(&proposal.forecast))
     };
     let better = if strategy == best { String::new() } else { format!(" `auto` would pick {best}.") };
     let rounded = |rows: &[f64]| rows.iter().map(|rows| rows.round() as u64).collect();

@@ -230,7 +230,7 @@ impl<'a> Model<'a> {
         let [left, right, output] =
             [load.left, load.right, self.shape.given(load).output].map(|rows| words::count(rows.round() as u64));
         if !self.profile.has_keys() {
-            return format!("With no equality to part them by, {left} × {right} rows are compared");
+            return format!("The join has no equality to partition by, so {left} × {right} rows are compared");
         }
         if load.output > 2.0 * (load.left + load.right) {
             return format!("Key {name} joins {left} × {right} rows into {output}");

@@ -21,6 +21,8 @@ pub fn more_partitions(
     let count = best.rows.len();
     Ok((
         best,
-        format!("shuffles by key over {count} partitions, which parts keys that shared one but cannot split one key"),
+        format!(
+            "shuffles by key over {count} partitions, which separates keys that shared a partition, but cannot split one key"
+        ),
     ))
 }

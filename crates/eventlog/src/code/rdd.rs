@@ -3,8 +3,8 @@
 use super::Code;
 use crate::verdict::StageFacts;
 
-const FOR_JOINS: &str = "Take the hot keys out of the shuffle, and join their rows to a broadcast of their matches, as this stage's `code` does.";
-const FOR_GROUPS: &str = "groupByKey sends all of a key's values to one task. Combine them before the shuffle, as this stage's `code` does with reduceByKey.";
+const FOR_JOINS: &str = "Take the hot keys out of the shuffle, and join their rows to a broadcast of their matches, as the code for this stage does.";
+const FOR_GROUPS: &str = "groupByKey sends all of a key's values to one task. Combine them before the shuffle, as the code for this stage does with reduceByKey.";
 const FOR_OTHERS: &str = "Spark never splits a partition of an RDD. Add a salt to the hot keys for this step, and take it off in a second, smaller step.";
 
 fn join(method: &str, how: &str) -> Code {

@@ -60,7 +60,7 @@ fn text(name: &str, kind: Kind, judgement: &Judgement, now: &Run, before: &Run) 
             place(now)
         ),
         false => {
-            format!("{when} did not get through, and had lost {} by then, most of it in {}", lost(now), place(now))
+            format!("{when} failed or was killed, and had lost {} by then, most of it in {}", lost(now), place(now))
         }
     };
     let next = "The run's report has the fix.";

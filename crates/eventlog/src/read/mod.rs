@@ -122,7 +122,7 @@ pub fn continues_a_log(file: &InputFile) -> bool {
 
 pub fn no_event_log() -> Error {
     Code::UnreadableFile.because(
-        "This is no Spark event log, which is JSON lines that start {\"Event\":\"SparkListener…, in files, a zip or a tar, and is not the driver's log. \
+        "This is no Spark event log. An event log is not the driver's log: each of its lines is JSON, and starts with {\"Event\":\"SparkListener…. \
          To get one, run with spark.eventLog.enabled=true and take it from spark.eventLog.dir, or press Download in the History Server.",
     )
 }
@@ -225,7 +225,7 @@ impl<'a> Reader<'a> {
             let lines = counted(too_long, "line");
             let limit = words::size(self.limits.row_bytes() as u64);
             warnings.push(format!(
-                "Left out as longer than {limit}, four times --max-field-size: {lines}. If that was a plan, its stages name no keys."
+                "Left out as longer than {limit}, which is four times --max-field-size: {lines}. If such a line held a query's plan, that query's stages name no keys. Raise the flag to read it."
             ));
         }
         std::mem::replace(&mut self.application, Application::new(self.limits)).finish(warnings, is_compacted)

@@ -177,7 +177,7 @@ fn wanted(site: &JoinSite, by_key: &[Load]) -> Settings {
     }
     let (_, shuffle, partition) = heaviest_side(site, by_key);
     settings.extend(aqe::settings_for(shuffle.lacks(conf, partition, site.step.is_reused.then_some("step"))));
-    if site.step.is_reused && conf.is_on(conf::COMBINE_ADJACENT) {
+    if site.step.is_reused && !site.step.is_reused_ungrouped && conf.is_on(conf::COMBINE_ADJACENT) {
         // Otherwise the hot key only moves to the group-by's stage.
         settings.insert(conf::COMBINE_ADJACENT.into(), "false".into());
     }
@@ -187,7 +187,7 @@ fn wanted(site: &JoinSite, by_key: &[Load]) -> Settings {
 fn why_not_split(site: &JoinSite, by_key: &[Load]) -> String {
     let (side, shuffle, partition) = heaviest_side(site, by_key);
     let reason = obstacle(site, side).map(String::from).or_else(|| shuffle.hidden_size(site.context.conf, partition));
-    let otherwise = "it goes by input bytes, only between map tasks, and not against a preserved side";
+    let otherwise = "it splits a partition only if its input is large in bytes, comes from several map tasks, and the other side of the join is not one whose unmatched rows are kept";
     format!("Spark would split no partition: {}", reason.as_deref().unwrap_or(otherwise))
 }
 
@@ -196,7 +196,7 @@ pub fn offer(site: &JoinSite) -> Offer {
     let settings = wanted(site, &by_key);
     let tasks = tasks(site, &site.context.conf.with(&settings), &by_key).ok_or_else(|| why_not_split(site, &by_key))?;
     if settings.is_empty() && !site.context.is_forced {
-        return Err("Spark's skew join is at work already".into());
+        return Err("Spark's skew join already splits it".into());
     }
     let method = format!(
         "sets {}, so that Spark spreads the rows by itself",

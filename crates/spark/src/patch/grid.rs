@@ -133,5 +133,7 @@ pub fn offer(site: &JoinSite) -> Offer {
     let designs = options.iter().dedup().filter_map(|pieces| with_best_first_salt(site, hot, pieces));
     let larger = Side::right_if(hot.first().is_some_and(|key| key.load.right > key.load.left));
     let best = designs.min_by(|a, b| a.cost.total_cmp(&b.cost));
-    site.shuffling(best.ok_or_else(|| can_split(site, larger).err().unwrap_or("no key has two rows to part".into()))?)
+    site.shuffling(
+        best.ok_or_else(|| can_split(site, larger).err().unwrap_or("no key has more than one row to spread".into()))?,
+    )
 }

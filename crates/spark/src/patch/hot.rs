@@ -33,7 +33,7 @@ impl StepContext<'_> {
     pub(super) fn can_single_out(&self, types: &[Type]) -> Declinable<()> {
         self.can_list(types)?;
         match self.listing {
-            Listing::AllKeys => Err("it has no key that a patch could single out tomorrow too".into()),
+            Listing::AllKeys => Err("the query fixes its key columns to one value, such as a date, so a patch that names that value would not last".into()),
             _ => Ok(()),
         }
     }

@@ -88,7 +88,9 @@ impl Options {
         let (names, text) = (site.editor.names, site.editor.names.text());
         let right = site.factors_of(Side::Right).only().filter(|_| site.is_as_written());
         let (Anchor::On(on), Some(right)) = (site.join.anchor, right) else {
-            return Err("it would copy rows that the join preserves".into());
+            return Err(
+                "it would copy rows that the join keeps even without a match, and so give them several times".into()
+            );
         };
         site.needs(&[Need::RepeatableRows(Side::Left), Need::InputThatCannotFail])?;
         if on.tokens().any(|token| text.opens_query(token)) || names.is_correlated(site.step.select, on) {
@@ -100,7 +102,7 @@ impl Options {
         let is_exact = |kind: &Type| kind.is_listable() && !kind.is_floating() && !matches!(kind, Type::Char(_));
         if !columns.iter().all(|&column| is_exact(&names.column(column).kind) && !names.is_merged(column, right)) {
             return Err(
-                "it would copy rows that the join preserves, or compare their floats, CHARs, collated text or nested values".into()
+                "it would copy rows that the join keeps even without a match, or compare their floats, CHARs, collated text or nested values".into()
             );
         }
         let value_of = |column| {

@@ -275,7 +275,9 @@ impl Pairs {
         if Side::BOTH.into_iter().any(|side| self.tables[side].is_some() && site.join.kind.preserves(side))
             || site.join.kind == Kind::Mark
         {
-            return Err("it would copy rows that the join preserves".into());
+            return Err(
+                "it would copy rows that the join keeps even without a match, and so give them several times".into()
+            );
         }
         let gap = site.editor.line_break(site.step.token, 1);
         let joins = self

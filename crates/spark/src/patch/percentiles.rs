@@ -36,7 +36,7 @@ pub fn offer(
 ) -> Offer {
     site.can_join_back()?;
     if !types.clone()?.iter().all(Type::is_number) {
-        return Err("only percentiles of numbers can be bracketed".into());
+        return Err("only percentiles of numbers can be narrowed down with an approximate one first".into());
     }
     let hot = site.hot(0.5).into_iter().filter(|&key| site.rows_of(key) >= MIN_ROWS).collect_vec();
     hot.first().ok_or("no group has enough values")?;
@@ -79,7 +79,7 @@ pub fn offer(
         }
     }
     let method = format!(
-        "brackets each percentile of {} with a sketch, and keeps apart only the values inside",
+        "finds a narrow range around each percentile of {} with an approximate one, and sorts only the values in that range",
         counted(hot.len() as u64, "hot group")
     );
     let edit = TextEdit { replaced, joined, hint: Some(format!("BROADCAST({table})")), ..TextEdit::default() };

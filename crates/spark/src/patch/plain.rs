@@ -84,7 +84,7 @@ pub fn as_written(site: &JoinSite) -> (Proposal, Situation) {
     let imbalance = proposal.forecast.imbalance(partitions);
     situation.leave_alone = match &situation.heaviest {
         Some((_, culprit)) if is_split && imbalance <= Baseline::SPARK.even => Some(format!(
-            "{culprit}, but Spark's adaptive execution spreads it as configured, to a predicted {}",
+            "{culprit}, but Spark's adaptive execution already spreads it, and the busiest task is predicted to get {} an even share",
             times(imbalance)
         )),
         _ => coalesced_anyway(conf, largest_bytes).filter(|_| imbalance > Baseline::SPARK.even),

@@ -101,7 +101,7 @@ pub fn can_split(site: &JoinSite, side: Side) -> Result<(), String> {
     can_salt(site, side)?;
     match site.join.kind.preserves(side.other()) {
         true if site.join.has_condition => {
-            Err("a preserved row cannot be copied under a condition beside the keys".into())
+            Err("it would copy rows that the join keeps even without a match, which is unsafe when the ON clause has more than the keys".into())
         }
         true => site.needs(&[Need::RepeatableKeys(side), Need::InputThatCannotFail]),
         false => Ok(()),

@@ -38,7 +38,7 @@ impl Site<'_> {
             .clause("order by")
             .filter(|_| !self.rows.deterministic_columns.is_empty());
         let parted = order
-            .ok_or_else(|| "the query reads no other deterministic column that could part them".into())
+            .ok_or_else(|| "the query reads no other deterministic column that could break the ties".into())
             .map(|order| {
                 let replaced = vec![(
                     order,

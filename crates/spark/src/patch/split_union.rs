@@ -87,7 +87,7 @@ pub fn all_keys(site: &JoinSite, small: Side) -> Result<Design, String> {
     check(site)?;
     if !can_broadcast(site, small) {
         return Err(format!(
-            "no task sees every match of a row of {}, and the join has a condition beside its keys",
+            "no task sees every match of a row of {}, and the ON clause has more than the keys",
             site.sides[small].title
         ));
     }

@@ -127,7 +127,7 @@ impl Site<'_> {
         let largest = self.rows_of(
             *hot.first()
                 .filter(|_| !self.rows.deterministic_columns.is_empty())
-                .ok_or("no key is hot, or no column could part its rows")?,
+                .ok_or("no key is hot, or the query reads no column that a salt could be made of")?,
         );
         let salts = (largest / self.all_rows() * self.partitions() as f64).ceil();
         let salt = self.for_hot_keys(&hot, self.rows.salt(salts as usize), "0")?;

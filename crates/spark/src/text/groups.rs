@@ -67,7 +67,14 @@ pub fn find(names: &Names, index: usize, steps: &mut Vec<Step>, unchecked: &mut 
             return correlated.push((token, "a group-by or window in a correlated subquery"));
         }
         let input = Input { factors: Factors::first(select.from.len()), filters: filters.clone(), keys };
-        steps.push(Step { select: index, token, inputs: vec![input], detail, is_reused: false });
+        steps.push(Step {
+            select: index,
+            token,
+            inputs: vec![input],
+            detail,
+            is_reused: false,
+            is_reused_ungrouped: false,
+        });
     };
 
     let calls = |functions: &[&str]| {

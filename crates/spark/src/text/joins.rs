@@ -171,7 +171,14 @@ impl Finder<'_> {
             pairing,
             ..join
         });
-        self.steps.push(Step { select: self.select, token, inputs: inputs.into(), detail, is_reused: false });
+        self.steps.push(Step {
+            select: self.select,
+            token,
+            inputs: inputs.into(),
+            detail,
+            is_reused: false,
+            is_reused_ungrouped: false,
+        });
     }
 
     fn as_written(&mut self, factor: usize) {
@@ -247,7 +254,7 @@ impl Finder<'_> {
             // A later outer join would turn the salts of padded rows into nulls before `WHERE` compares them.
             let is_padded_later = self.from[end..].iter().any(Factor::pads_those_before);
             let anchor = if anchor == Anchor::Where && is_padded_later {
-                Anchor::Nowhere("a later join pads its rows")
+                Anchor::Nowhere("a later outer join adds nulls to its rows")
             } else {
                 anchor
             };
@@ -356,7 +363,14 @@ pub fn of_set_operation(names: &Names, operation: &SetOperation) -> Step {
         )
     };
     let inputs = vec![Input::default(), Input::default()];
-    Step { select: operation.select, token: operation.token, inputs, detail: Detail::Join(join), is_reused: false }
+    Step {
+        select: operation.select,
+        token: operation.token,
+        inputs,
+        detail: Detail::Join(join),
+        is_reused: false,
+        is_reused_ungrouped: false,
+    }
 }
 
 fn plain_join(kind: Kind, anchor: Anchor) -> Join {

@@ -181,5 +181,6 @@ pub fn find(names: &Names, index: usize) -> Option<Step> {
         inputs: vec![input],
         detail,
         is_reused: false,
+        is_reused_ungrouped: false,
     })
 }

@@ -105,6 +105,8 @@ pub struct Step {
     pub detail: Detail,
     /// Whether the next step relies on this one's partitioning.
     pub is_reused: bool,
+    /// Whether that next step is known to be a window or a join, and no group-by.
+    pub is_reused_ungrouped: bool,
 }
 
 impl Step {
@@ -163,11 +165,11 @@ fn key_columns(names: &Names, input: &Input) -> Vec<ColumnRef> {
     input.keys.iter().filter_map(column).collect()
 }
 
-/// Whether the first step that reads the result of `step` needs no shuffle, since its keys include those of `step`.
-fn is_reused(names: &Names, step: &Step, later: &[Step]) -> bool {
+/// The kind of the first step that reads the result of `step`, if its keys include those of `step`. It then needs no shuffle.
+fn reused_by(names: &Names, step: &Step, later: &[Step]) -> Option<StepKind> {
     // Where nulls match, Spark shuffles by expressions of the keys, which no later step has.
     if matches!(&step.detail, Detail::Join(join) if join.nulls_match.contains(&true)) {
-        return false;
+        return None;
     }
     let reads = |next: &&Step| {
         let select = names.select(next.select);
@@ -175,22 +177,20 @@ fn is_reused(names: &Names, step: &Step, later: &[Step]) -> bool {
         let is_in = |factor: usize| select.reached(names.text(), select.from[factor].span).contains(&step.token);
         next.select == step.select && !next.is_set_operation() || factors.any(is_in)
     };
-    let Some(next) = later.iter().find(reads).filter(|next| !matches!(next.detail, Detail::Sort | Detail::Write(_)))
-    else {
-        return false;
-    };
+    let next = later.iter().find(reads).filter(|next| !matches!(next.detail, Detail::Sort | Detail::Write(_)))?;
     // An outer join's result is partitioned only by the keys of the side that it preserves.
     let partitions_result =
         |(side, _): &(Side, &Input)| !matches!(&step.detail, Detail::Join(join) if join.kind.preserves(side.other()));
     let partitioning = Side::BOTH.into_iter().zip(&step.inputs).filter(partitions_result);
-    partitioning.cartesian_product(&next.inputs).any(|((_, input), next_input)| {
+    let is_reused = partitioning.cartesian_product(&next.inputs).any(|((_, input), next_input)| {
         let keys = key_columns(names, input);
         let wanted = key_columns(names, next_input).into_iter().flat_map(|column| names.origins(column)).collect_vec();
         !keys.is_empty()
             && keys.len() == input.keys.len()
             && keys.iter().all(|key| wanted.contains(key))
             && (next.kind() != StepKind::Join || next_input.keys.len() == keys.len())
-    })
+    });
+    is_reused.then(|| next.kind())
 }
 
 /// The steps in the order that they run, and a token and a description for each part that was not checked.
@@ -212,7 +212,9 @@ pub fn find_steps(names: &Names) -> (Vec<Step>, Vec<(usize, String)>) {
         steps.extend(operations.map(|operation| joins::of_set_operation(names, operation)));
     }
     for index in 0..steps.len() {
-        steps[index].is_reused = is_reused(names, &steps[index], &steps[index + 1..]);
+        let next = reused_by(names, &steps[index], &steps[index + 1..]);
+        steps[index].is_reused = next.is_some();
+        steps[index].is_reused_ungrouped = next.is_some_and(|kind| kind != StepKind::Aggregate);
     }
     let unchecked = unchecked.into_iter().map(|(token, what)| (token, what.to_owned()));
     (steps, unchecked.chain(unexamined).sorted().dedup().collect())

@@ -57,9 +57,7 @@ pub fn offer<'a>(join: &'a Join, model: &'a Model, terms: &StepLimits) -> Offer<
     }
     let tests_small = join.kind.preserves(small);
     if tests_small && join.filter.is_some() {
-        return Err(format!(
-            "no task sees every match of a row of {name}, and the join has a condition beside its keys"
-        ));
+        return Err(format!("no task sees every match of a row of {name}, and the ON clause has more than the keys"));
     }
 
     let copied_rows = match (tests_small, join.kind.is_existence_join()) {

@@ -113,7 +113,7 @@ impl Profile {
             findings: Vec::new(),
         };
         if !self.has_keys() {
-            let findings = vec!["There is no key to part the rows by.".into()];
+            let findings = vec!["There is no key to partition the rows by.".into()];
             return KeyDistribution {
                 hot_keys: Vec::new(),
                 histogram: Vec::new(),

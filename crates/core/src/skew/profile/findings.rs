@@ -134,7 +134,7 @@ fn shared_partition(hot: &[Frequent], input: &KeyDistribution) -> Option<String>
     let shared = by_partition.into_iter().filter(|(_, keys)| keys.len() > 1 && input.partition_rows.len() > 1);
     let (partition, keys) = shared.max_by_key(|(partition, _)| (input.partition_rows[*partition], *partition))?;
     let names = keys.iter().take(3).map(|key| &key.key).join(", ");
-    Some(format!("{} hot keys share partition {partition} ({names}). More partitions may part them.", keys.len()))
+    Some(format!("{} hot keys share partition {partition} ({names}). More partitions may separate them.", keys.len()))
 }
 
 /// Finds keys that differ only in case or spaces from one of the `leading` most frequent.

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::verdict::Verdict;
+use super::{Strategy, verdict::Verdict};
 
 /// Runs differ by chance, so a fix counts only if it leaves at most this share of the time.
 const MAX_TIME_LEFT: f64 = 0.9;
@@ -98,14 +98,19 @@ impl Proof {
         after <= before * MAX_TIME_LEFT
     }
 
+    /// The measured times, in sentences.
     fn times(&self) -> String {
         let against = |after: f64, before: f64| {
-            format!("{:.2} s with the fix against {:.2} s without", after / 1e3, before / 1e3)
+            format!("{:.2} s with the fix, against {:.2} s without", after / 1e3, before / 1e3)
         };
-        let tasks = self.advised.slowest_tasks_ms.zip(self.original.slowest_tasks_ms);
-        let tasks =
-            tasks.map(|(after, before)| format!(", and its stages' slowest tasks took {}", against(after, before)));
-        against(self.advised.wall_ms, self.original.wall_ms) + &tasks.unwrap_or_default()
+        let whole = format!("The whole query took {}.", against(self.advised.wall_ms, self.original.wall_ms));
+        match self.advised.slowest_tasks_ms.zip(self.original.slowest_tasks_ms) {
+            Some((after, before)) => format!(
+                "A cluster waits for the slowest task of each stage, and those add up to {}. {whole}",
+                against(after, before)
+            ),
+            None => whole,
+        }
     }
 }
 
@@ -144,7 +149,7 @@ impl Advice {
         } else if !proof.same_rows {
             self.withdraw(original_sql, "The fix gave other rows than the query as it is, so it is withdrawn. If the query leaves its answer open (LIMIT or ranks with ties, random values, approximations), settle that and try again. Otherwise this is a bug in unskew: please report it.".into());
         } else if proof.is_better() {
-            self.diagnosis += &format!(" It gave the same rows in {}.", proof.times());
+            self.diagnosis += &format!(" Proof: both runs gave the same rows. {}", proof.times());
         } else {
             self.mark_not_fixed();
             let doubt = match proof.advised.slowest_tasks_ms {
@@ -153,7 +158,7 @@ impl Advice {
             };
             let reasons = self.steps.iter().find(|step| step.has_fix()).map_or("", |step| &step.reason);
             self.diagnosis = format!(
-                "The fix measured no better: it gave the same rows in {}.{doubt} The prediction was: {reasons}",
+                "The fix measured no better, though it gave the same rows. {}{doubt} The prediction was: {reasons}",
                 proof.times()
             );
         }
@@ -171,6 +176,7 @@ impl Advice {
         self.mark_not_fixed();
         for step in self.steps.iter_mut().filter(|step| step.has_fix()) {
             step.action = Action::Unfixable;
+            step.fix = None;
             step.reason = format!("This fix was withdrawn: {}", step.reason);
         }
         self.sql = original_sql.into();
@@ -198,6 +204,17 @@ pub struct StepAdvice {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub verdict: Option<Verdict>,
     pub reason: String,
+    /// Present if the advice has a setting, a hint or a rewrite for this step.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fix: Option<PredictedFix>,
+}
+
+/// What a step's fix is predicted to do on Spark. An imbalance is the busiest task over an even share.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, ToSchema)]
+pub struct PredictedFix {
+    pub strategy: Strategy,
+    pub imbalance_before: f64,
+    pub imbalance_after: f64,
 }
 
 /// `none` means that the step is even, or that Spark copes with it as configured.

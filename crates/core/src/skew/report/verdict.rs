@@ -174,12 +174,12 @@ pub fn advice(plan: &StepPlan, left: Unevenness) -> String {
     }
     let rejected = decision.candidate(Strategy::Ranges).and_then(|ranges| ranges.rejected.as_deref());
     match (plan.name.step, rejected) {
-        (StepKind::Write, _) => "Add a column that parts that key's rows to DISTRIBUTE BY, or to the table's partitions.".into(),
+        (StepKind::Write, _) => "Add a column that varies within that key to DISTRIBUTE BY, or to the table's partition columns.".into(),
         (StepKind::Aggregate, _) => "A group's list or set must end up in one task. Group by one more column, keep only the values that you need, or filter that key out.".into(),
         _ if left.measure == Measure::Bytes => "A row cannot be split. Leave the large column out of this step and join it back afterwards, or filter that key out.".into(),
         (StepKind::Window, Some(why)) => format!("It cannot be cut into ranges, as {why}.") + if plan.name.line.is_some() && why.contains(". ") { "" } else { " Partition by one more column, or filter that key out." },
-        (StepKind::Window | StepKind::Sort, _) => "Rows that tie in its order must stay together. Add a column to ORDER BY that parts them.".into(),
+        (StepKind::Window | StepKind::Sort, _) => "Rows that tie in its order must stay together. Add a column to ORDER BY that breaks the ties.".into(),
         (StepKind::Join, _) if decision.strategy == Strategy::Broadcast => "Its tasks are those of its larger input. Store that in more files or row groups, or set `broadcast_limit` to 0.".into(),
-        (StepKind::Join, _) => "Add an equality that parts those rows, make a full join a left one, or filter that key out.".into(),
+        (StepKind::Join, _) => "Add an equality on a column that varies within that key, turn a full join into a left join, or filter that key out.".into(),
     }
 }

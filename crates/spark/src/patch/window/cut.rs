@@ -176,7 +176,7 @@ pub async fn design(
     best.ok_or_else(|| match takes_a_salt {
         true => "the query reads no deterministic column that a salt could be made of".into(),
         false => format!(
-            "in the ORDER BY at line {line}, {}. Add a number or a time to it that parts the rows",
+            "in the ORDER BY at line {line}, {}. Add a number or a time to it that breaks the ties",
             if obstacle.is_empty() { "all rows tie" } else { &obstacle }
         )
         .into(),
