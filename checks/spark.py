@@ -18,11 +18,13 @@ from checks import (
     spark_reports,
     spark_tpcds,
 )
+from checks.browser import on_spark
 from checks.patch_safety import cases, retries, screening, scripts, seeded
 from checks.service import serve
 
 PARTS = [
     "engine",
+    "page",
     "patches",
     "fixes",
     "safety",
@@ -44,6 +46,8 @@ def on_one_server(folder: Path, parts: list[str], arguments: argparse.Namespace)
     ):
         if "engine" in parts:
             spark_engine.check(service, server, folder / "engine")
+        if "page" in parts:
+            on_spark.check(service)
         if "patches" in parts:
             spark_patches.check(
                 service, server, arguments.keep or folder / "patches", arguments.seed, arguments.patches

@@ -63,7 +63,7 @@ impl From<DatasetRecord> for Dataset {
 pub struct DatasetPath {
     /// An id or a name.
     #[param(example = "orders")]
-    dataset: String,
+    pub dataset: String,
 }
 
 #[derive(Deserialize, IntoParams)]

@@ -50,6 +50,7 @@ pub fn around(router: Router, service: &Arc<Service>) -> Router {
         .layer(CatchPanicLayer::custom(on_panic))
         .layer(middleware::from_fn_with_state(service.clone(), problem::for_bare_errors))
         .layer(middleware::from_fn_with_state(service.clone(), access::guard))
+        .layer(middleware::from_fn(problem::as_page_for_browsers))
         .layer(middleware::map_request(linger))
         .layer(middleware::from_fn(observe))
         .layer(outer)

@@ -41,6 +41,7 @@ fn routes() -> OpenApiRouter<Arc<Service>> {
         .routes(routes!(datasets::get_dataset, datasets::delete_dataset))
         .routes(routes!(datasets::preview_dataset))
         .routes(routes!(datasets::dataset_keys))
+        .routes(routes!(pages::dataset_report))
         .routes(routes!(event_logs::upload_event_log, event_logs::list_event_logs))
         .routes(routes!(event_logs::get_event_log, event_logs::delete_event_log))
         .routes(routes!(pages::event_log_report))

@@ -7,7 +7,7 @@ use axum::{
 use itertools::Itertools;
 use serde::Deserialize;
 use unskew_core::{
-    error::Result,
+    error::{Error, Result},
     skew::report::{
         advice::{Action, Advice, StepAdvice},
         verdict::Verdict,
@@ -21,13 +21,20 @@ use utoipa::IntoParams;
 use super::{
     App,
     applications::ApplicationPath,
-    datasets::Dataset,
+    datasets::{Dataset, DatasetPath},
     event_logs::EventLogPath,
     extract::{MAX_LISTED, Query},
     jobs::{Job, JobPath},
 };
 use crate::{
-    pages::{application::ApplicationPage, event_log::LogPage, outline, report::Report},
+    pages::{
+        application::ApplicationPage,
+        dataset::DatasetPage,
+        event_log::LogPage,
+        outline,
+        prose::{first_sentence, page_terms_json, prose},
+        report::Report,
+    },
     service::{
         store::{AlertRecord, EventLogRecord, Page},
         watch::status::{Sources, State},
@@ -35,11 +42,12 @@ use crate::{
 };
 
 const LISTED: i64 = 50;
+const MAX_SHOWN: i64 = 3200;
 const ALERTS_LISTED: i64 = 5;
 /// The ranking shows this many applications until it is unfolded.
 const RANKED_AT_FIRST: usize = 10;
-const POLICY: &str =
-    "default-src 'none'; style-src 'unsafe-inline'; img-src data:; form-action 'none'; frame-ancestors 'none'";
+pub const POLICY: &str =
+    "default-src 'none'; style-src 'unsafe-inline'; img-src data:; form-action 'self'; frame-ancestors 'none'";
 
 fn page(template: impl Template) -> Result<impl IntoResponse> {
     Ok(([(header::CONTENT_SECURITY_POLICY, POLICY)], Html(template.render()?)))
@@ -49,7 +57,23 @@ fn page(template: impl Template) -> Result<impl IntoResponse> {
 fn scripted<T: Template>(template: impl FnOnce(String) -> T) -> Result<impl IntoResponse> {
     let nonce = format!("{:032x}", rand::random::<u128>());
     let policy = format!("{POLICY}; script-src 'nonce-{nonce}'; connect-src 'self'");
-    Ok(([(header::CONTENT_SECURITY_POLICY, policy)], Html(template(nonce).render()?)))
+    // Going back must not show a list as it once was.
+    let headers = [(header::CONTENT_SECURITY_POLICY, policy), (header::CACHE_CONTROL, "no-store".into())];
+    Ok((headers, Html(template(nonce).render()?)))
+}
+
+#[derive(Template)]
+#[template(path = "error.html")]
+struct ErrorPage {
+    error: Error,
+    /// The home page's address, relative to that of the request.
+    home: String,
+}
+
+/// The page that a browser gets in place of a problem's JSON.
+pub fn error_page(error: Error, path: &str) -> Result<String> {
+    let home = format!("./{}", "../".repeat(path.matches('/').count().saturating_sub(1)));
+    Ok(ErrorPage { error, home }.render()?)
 }
 
 #[derive(Template)]
@@ -65,17 +89,27 @@ struct ReportPage {
 }
 
 impl ReportPage {
-    /// The verdict about Spark, for a job in Spark's dialect that ran here. It comes first.
-    fn verdict_on_spark(&self) -> Option<Verdict> {
-        let is_led_by_advice =
-            self.job.spec.speaks_spark() && !self.job.spec.is_on_spark() && self.job.spec.sql.is_some();
-        self.advice.iter().flatten().next().filter(|_| is_led_by_advice)?.verdict
+    /// The advice for a query in Spark's dialect that ran here. It comes before the figures of that run.
+    fn leading_advice(&self) -> Option<&Advice> {
+        let spec = &self.job.spec;
+        let is_led_by_advice = spec.speaks_spark() && !spec.is_on_spark() && spec.sql.is_some();
+        self.advice.iter().flatten().next().filter(|advice| is_led_by_advice && advice.verdict.is_some())
+    }
+
+    /// What the summary says of the run here, without what it repeats of the advice.
+    fn diagnosis_here(&self) -> &str {
+        let diagnosis = self.job.summary.as_ref().map_or("", |summary| &summary.diagnosis);
+        diagnosis.rsplit_once(" In the run here: ").map_or(diagnosis, |(_, here)| here)
     }
 
     fn is_fixed_only_here(&self) -> bool {
         let is_fixed = self.job.summary.as_ref().is_some_and(|summary| summary.verdict == Some(Verdict::Fixed));
         is_fixed && self.advice.iter().flatten().any(|advice| advice.steps.iter().any(is_unfixable))
     }
+}
+
+fn has_prediction(step: &StepAdvice) -> bool {
+    step.fix.is_some()
 }
 
 fn is_unfixable(step: &StepAdvice) -> bool {
@@ -129,7 +163,31 @@ pub async fn event_log_report(
     let warnings = service.name_keys(&log, &datasets).await?;
     let offered = service.store.recent_dataset_names().await?.into_iter().take(LISTED as usize).collect();
     let application = service.store.application_of_log(&log.id).await?;
-    page(LogPage { datasets: Some(offered), application, ..LogPage::load(&service, &log.id, warnings).await? })
+    let page = LogPage::load(&service, &log.id, warnings).await?;
+    scripted(move |nonce| LogPage { datasets: Some(offered), application, nonce: Some(nonce), ..page })
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct DatasetReportRequest {
+    /// A key column whose distribution to show. Repeat it for a composite key.
+    #[serde(default)]
+    column: Vec<String>,
+}
+
+/// See a dataset's page
+///
+/// It shows the columns, the first rows, the warnings, and the hot keys of a column.
+#[utoipa::path(get, path = "/v1/datasets/{dataset}/report", tag = "datasets", params(DatasetPath, DatasetReportRequest),
+    responses((status = OK, description = "The page.", body = String, content_type = "text/html")))]
+pub async fn dataset_report(
+    service: App,
+    Path(path): Path<DatasetPath>,
+    Query(request): Query<DatasetReportRequest>,
+) -> Result<impl IntoResponse> {
+    let page = DatasetPage::load(&service, &path.dataset, request.column).await?;
+    scripted(move |nonce| DatasetPage { nonce, ..page })
 }
 
 /// See an application's runs
@@ -151,22 +209,35 @@ struct OverviewPage {
     datasets: Vec<Dataset>,
     jobs: Vec<Job>,
     has_spark: bool,
+    /// The most that each list holds.
+    shown: i64,
     nonce: String,
+}
+
+/// Other parameters are ignored, as links to a home page often gain some.
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct OverviewRequest {
+    /// How many jobs, event logs and datasets to list, up to 3,200.
+    #[param(default = 50)]
+    show: Option<u16>,
 }
 
 /// Send files and a query from a browser
 ///
 /// The home page. It also ranks the applications, and lists the jobs, event logs and datasets.
-#[utoipa::path(get, path = "/", tag = "reports", responses((status = OK, description = "The newest 50 of each.", body = String, content_type = "text/html")))]
-pub async fn overview(service: App) -> Result<impl IntoResponse> {
-    let newest = Page { before: i64::MAX, limit: LISTED };
+#[utoipa::path(get, path = "/", tag = "reports", params(OverviewRequest),
+    responses((status = OK, description = "The page.", body = String, content_type = "text/html")))]
+pub async fn overview(service: App, Query(request): Query<OverviewRequest>) -> Result<impl IntoResponse> {
+    let shown = request.show.map_or(LISTED, i64::from).clamp(1, MAX_SHOWN);
+    let newest = Page { before: i64::MAX, limit: shown };
     let datasets = service.store.datasets(newest).await?.into_iter().map(Dataset::from).collect();
     let jobs = service.store.jobs(newest, None).await?.into_iter().map(|record| Job::of(record, &service)).collect();
     let (logs, has_spark) = (service.store.event_logs(newest).await?, service.spark.is_some());
     let applications = service.store.applications(0, MAX_LISTED as i64).await?;
     let alerts = service.store.alerts(Page { limit: ALERTS_LISTED, ..newest }, None).await?;
     let sources = service.sources().await?;
-    scripted(move |nonce| OverviewPage { applications, alerts, sources, logs, datasets, jobs, has_spark, nonce })
+    scripted(move |nonce| OverviewPage { applications, alerts, sources, logs, datasets, jobs, has_spark, shown, nonce })
 }
 
 impl Job {

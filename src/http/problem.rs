@@ -1,8 +1,8 @@
-//! Every error leaves as `application/problem+json`.
+//! Every error leaves as `application/problem+json`, or as a page if a browser has gone to the address.
 
 use axum::{
     extract::Request,
-    http::{HeaderValue, StatusCode, header},
+    http::{HeaderValue, Method, StatusCode, header},
     middleware::Next,
     response::{IntoResponse, Response},
 };
@@ -11,7 +11,7 @@ use unskew_core::{
     words::{self, quoted},
 };
 
-use super::App;
+use super::{App, pages};
 use crate::service::Service;
 
 fn body_too_large(service: &Service) -> Error {
@@ -53,4 +53,31 @@ pub async fn for_bare_errors(service: App, request: Request, next: Next) -> Resp
         }
     };
     problem.into_response()
+}
+
+/// Java's own HTTP client also puts HTML first, together with GIF, and must go on getting JSON.
+fn wants_a_page(request: &Request) -> bool {
+    let accepted = request.headers().get(header::ACCEPT).and_then(|value| value.to_str().ok()).unwrap_or_default();
+    request.method() == Method::GET && accepted.starts_with("text/html") && !accepted.contains("image/gif")
+}
+
+/// Turns a problem into a page for a browser. The status and the other headers stay.
+pub async fn as_page_for_browsers(request: Request, next: Next) -> Response {
+    let (wants_a_page, path) = (wants_a_page(&request), request.uri().path().to_owned());
+    let mut response = next.run(request).await;
+    if response.headers().get(header::CONTENT_TYPE) != Some(&HeaderValue::from_static(Error::MEDIA_TYPE)) {
+        return response;
+    }
+    response.headers_mut().append(header::VARY, HeaderValue::from_static("accept"));
+    if !wants_a_page {
+        return response;
+    }
+    let (mut head, body) = response.into_parts();
+    let json = axum::body::to_bytes(body, usize::MAX).await.unwrap_or_default();
+    let page = serde_json::from_slice(&json).map_err(Error::from).and_then(|error| pages::error_page(error, &path));
+    let Ok(page) = page else { return Response::from_parts(head, json.into()) };
+    head.headers.remove(header::CONTENT_LENGTH);
+    head.headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("text/html; charset=utf-8"));
+    head.headers.insert(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static(pages::POLICY));
+    Response::from_parts(head, page.into())
 }

@@ -38,8 +38,9 @@ pub async fn upload_dataset(
     request: Request,
 ) -> Result<impl IntoResponse> {
     options.check()?;
+    let may_replace = options.may_replace();
     if let Some(name) = &options.name {
-        service.check_dataset_name(name).await?;
+        service.check_dataset_name(name, may_replace).await?;
     }
     if let Some(location) = &options.location {
         let name = options.name.clone().ok_or_else(needs_name)?;
@@ -51,7 +52,7 @@ pub async fn upload_dataset(
     let name_from = move |file_name: String| async move {
         let Some(name) = given else {
             let stem = stem(&file_name).ok_or_else(needs_name)?;
-            return checker.check_dataset_name(stem).await.map(|()| stem.to_owned());
+            return checker.check_dataset_name(stem, may_replace).await.map(|()| stem.to_owned());
         };
         Ok(name)
     };

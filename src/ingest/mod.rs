@@ -42,7 +42,7 @@ use utoipa::ToSchema;
 
 pub use self::{
     blob::Blob,
-    columnar::{ColumnarFile, Opening, Schemas, Share, pieces},
+    columnar::{ColumnarFile, DeletedRows, Opening, Schemas, Share, pieces},
     shape::Shape,
 };
 use self::{
@@ -61,6 +61,7 @@ pub struct Part {
     pub name: Option<String>,
     /// Those of its partition folders.
     folder_values: Vec<Option<String>>,
+    deleted_rows: Option<DeletedRows>,
 }
 
 /// How the file was read.
@@ -147,7 +148,7 @@ impl From<Part> for InputFile {
 
 impl Part {
     pub fn new(path: PathBuf, name: Option<String>) -> Self {
-        Self { path, name, folder_values: Vec::new() }
+        Self { path, name, folder_values: Vec::new(), deleted_rows: None }
     }
 
     /// `line 7`, or `line 7 of part-1.csv`.
@@ -197,8 +198,15 @@ fn convert_folder(parts: Vec<Part>, options: &Options, limits: Limits, folder: &
             names.push(name);
         }
     }
-    let layout = Listing { names: &names, open: &|file| Blob::local(&kept[file].path), limits }.lay_out(options)?;
-    let parts = layout.files.iter().map(|(file, values)| Part { folder_values: values.clone(), ..kept[*file].clone() });
+    let paths: Vec<PathBuf> = kept.iter().map(|part| part.path.clone()).collect();
+    let sizes = kept.iter().map(size).collect::<Result<_>>()?;
+    let open = Box::new(move |file: usize| Blob::local(&paths[file]));
+    let layout = Listing { names, sizes, open, limits }.lay_out(options)?;
+    let parts = layout.files.iter().map(|file| Part {
+        folder_values: file.folder_values.clone(),
+        deleted_rows: file.deleted_rows.clone(),
+        ..kept[file.index].clone()
+    });
     let upload = Upload { parts: parts.collect(), layout: &layout, ..sent };
     let mut converted = if layout.delta.is_some() {
         let converted = columnar::convert(&upload, Format::Parquet)?;

@@ -34,6 +34,8 @@ pub struct Options {
     /// The dataset's name. A multipart upload is named after its file by default.
     #[param(example = "orders")]
     pub name: Option<String>,
+    /// `true` lets it take the place of a dataset of that name. The old one stays if the upload fails.
+    pub replace: Option<bool>,
     /// Told from the content by default.
     #[param(inline)]
     pub format: Option<Format>,
@@ -85,10 +87,11 @@ impl Options {
     pub fn check(&self) -> Result<()> {
         let (name, location, r#type) = (self.name.clone(), self.location.clone(), self.r#type.clone());
         if self.location.is_some()
-            && *self != (Self { name, location, r#type, version: self.version, ..Self::default() })
+            && *self
+                != (Self { name, location, r#type, version: self.version, replace: self.replace, ..Self::default() })
         {
             return Err(Code::InvalidParameter.because(
-                "`location` takes no option but `name`, `type` and `version`: the files are read as they are.",
+                "`location` takes no option but `name`, `replace`, `type` and `version`: the files are read as they are.",
             ));
         }
         self.has_backslashes()?;
@@ -102,6 +105,10 @@ impl Options {
             }
             _ => Ok(()),
         }
+    }
+
+    pub fn may_replace(&self) -> bool {
+        self.replace == Some(true)
     }
 
     pub(super) fn encoding(&self) -> Result<Option<&'static Encoding>> {

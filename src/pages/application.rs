@@ -7,6 +7,7 @@ use unskew_eventlog::{
     report::Stage,
 };
 
+use super::prose::prose;
 use crate::service::{
     Service,
     applications::HistoryEntry,

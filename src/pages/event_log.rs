@@ -8,7 +8,10 @@ use unskew_eventlog::{
     task::{self, Task},
 };
 
-use super::charts::{Bars, Series, on_one_scale};
+use super::{
+    charts::{Bars, Series, on_one_scale},
+    prose::{first_sentence, prose},
+};
 use crate::service::{
     Service,
     store::{EventLogRecord, StageRecord},
@@ -31,6 +34,8 @@ pub struct LogPage {
     pub datasets: Option<Vec<String>>,
     /// The id of the recurring job that it is a run of, if a service shows the page.
     pub application: Option<String>,
+    /// That of the page's script, if a service shows the page.
+    pub nonce: Option<String>,
 }
 
 pub struct Detail {
@@ -102,7 +107,7 @@ impl LogPage {
         let line =
             stages.into_iter().take(MAX_ON_THE_LINE).sorted_by(|a, b| a.start_seconds.total_cmp(&b.start_seconds));
         let (line, warnings) = (line.map(span).collect(), [log.overview.warnings.clone(), more_warnings].concat());
-        Ok(Self { log, warnings, troubled, details, line, datasets: None, application: None })
+        Ok(Self { log, warnings, troubled, details, line, datasets: None, application: None, nonce: None })
     }
 
     fn is_detailed(&self, stage: &Stage) -> bool {

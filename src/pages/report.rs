@@ -45,6 +45,18 @@ pub struct Input {
     pub plot: Option<RankPlot>,
 }
 
+impl Input {
+    pub fn of(keys: &KeyDistribution) -> Self {
+        Self {
+            plot: rank_plot(&keys.rank_frequency, keys.even_share),
+            keys: KeyDistribution {
+                hot_keys: keys.hot_keys.iter().take(KEYS_SHOWN).cloned().collect(),
+                ..keys.clone()
+            },
+        }
+    }
+}
+
 pub struct Weighed {
     pub candidate: Candidate,
     pub is_chosen: bool,
@@ -166,13 +178,6 @@ impl Step {
                 });
             }
         }
-        let input = |input: &KeyDistribution| Input {
-            plot: rank_plot(&input.rank_frequency, input.even_share),
-            keys: KeyDistribution {
-                hot_keys: input.hot_keys.iter().take(KEYS_SHOWN).cloned().collect(),
-                ..input.clone()
-            },
-        };
         Self {
             name: keys.name.clone(),
             written: keys
@@ -185,7 +190,7 @@ impl Step {
             rows: on_one_scale(rows, |rows| words::counted(rows.round() as u64, "row")),
             bytes: on_one_scale(bytes, |bytes| words::size(bytes as u64)),
             times: on_one_scale(times, milliseconds),
-            inputs: keys.inputs.iter().map(input).collect(),
+            inputs: keys.inputs.iter().map(Input::of).collect(),
             weighed,
         }
     }

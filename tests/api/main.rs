@@ -24,6 +24,7 @@ mod local_operators;
 mod log_plans;
 mod log_stages;
 mod orc_avro;
+mod pages;
 mod reference;
 mod registered;
 mod small_bombs;

@@ -68,6 +68,11 @@ fn invalid(detail: impl Into<String>) -> Error {
 }
 
 impl KeysRequest {
+    /// With the defaults for all else.
+    pub fn of_columns(column: Vec<String>) -> Self {
+        Self { column, partitions: None, top: None, partitioner: None, spark_type: Vec::new(), partition: None }
+    }
+
     /// Each key column's value and type.
     fn keys(&self, dataset: &DatasetRecord) -> Result<Vec<(Expr, DataType)>> {
         if self.column.is_empty() || !self.column.iter().all_unique() {

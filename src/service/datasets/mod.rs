@@ -37,7 +37,7 @@ impl Service {
     }
 
     /// Refuses a name that is unusable or taken, before a long upload is read.
-    pub async fn check_dataset_name(&self, name: &str) -> Result<()> {
+    pub async fn check_dataset_name(&self, name: &str, may_replace: bool) -> Result<()> {
         // A name is a segment of a URL.
         let fits_url = !matches!(name, "" | "." | "..")
             && !name.contains(|letter: char| letter.is_control() || matches!(letter, '/' | '\\'));
@@ -47,7 +47,7 @@ impl Service {
                 quoted(name)
             )));
         }
-        match self.store.dataset(name).await? {
+        match self.store.dataset(name).await?.filter(|_| !may_replace) {
             Some(_) => Err(DatasetRecord::name_taken(name)),
             None => Ok(()),
         }
@@ -62,7 +62,7 @@ impl Service {
         scratch: Scratch,
     ) -> Result<DatasetRecord> {
         uninterrupted(async move {
-            let limits = self.ingest_limits();
+            let (limits, may_replace) = (self.ingest_limits(), options.may_replace());
             let converted = {
                 let (_turn, folder) = (self.conversions.acquire().await, scratch.local.clone());
                 self.work.spawn_blocking(move || ingest::convert(parts, &options, limits, &folder)).await??
@@ -72,7 +72,7 @@ impl Service {
             let folder = table.folder.clone();
             let stored = async {
                 self.files.publish(&scratch.local, &table).await?;
-                self.record_dataset(id, name, table, converted.source, converted.warnings).await
+                self.record_dataset(id, name, (table, converted.source, converted.warnings), may_replace).await
             };
             let stored = stored.await;
             if stored.is_err() {
@@ -87,12 +87,24 @@ impl Service {
         &self,
         id: String,
         name: String,
-        table: Table,
-        source: Provenance,
-        warnings: Vec<String>,
+        (table, source, mut warnings): (Table, Provenance, Vec<String>),
+        may_replace: bool,
     ) -> Result<DatasetRecord> {
+        let look_alikes = self.store.datasets_by_lower_name(&name.to_lowercase()).await?;
+        warnings.extend(look_alikes.iter().find(|other| other.name != name).map(|other| {
+            format!(
+                "There is also a dataset {}. The names differ only in letter case, so a query must spell each exactly.",
+                quoted(&other.name)
+            )
+        }));
+        warnings.extend(["Event", "Spark Version"].iter().all(|column| table.schema.index_of(column).is_ok()).then(|| {
+            "This looks like a Spark event log, and it was read as a table. To have it diagnosed, send it as an event log."
+                .into()
+        }));
         let record = DatasetRecord { seq: 0, id, name, table, source, warnings, created_at: store::now(), fault: None };
-        self.store.add_dataset(&record).await?;
+        if let Some(replaced) = self.store.add_dataset(&record, may_replace).await? {
+            self.discard_files(&replaced).await;
+        }
         tracing::info!(dataset = record.id, rows = record.table.rows, "dataset added");
         metrics::counter!("unskew_datasets_added_total").increment(1);
         Ok(record)
@@ -102,14 +114,18 @@ impl Service {
         uninterrupted(async move {
             let record = self.dataset(&id_or_name).await?;
             self.store.delete_dataset(&record).await?;
-            if record.fault.is_some() {
-                // Its own word for where its files are cannot be trusted.
-                self.files.discard(&self.files.dataset(&record.id)).await;
-            } else if !record.is_registered() {
-                self.files.discard(&record.table.folder).await;
-            }
+            self.discard_files(&record).await;
             Ok(())
         })
         .await
+    }
+
+    async fn discard_files(&self, record: &DatasetRecord) {
+        if record.fault.is_some() {
+            // Its own word for where its files are cannot be trusted.
+            self.files.discard(&self.files.dataset(&record.id)).await;
+        } else if !record.is_registered() {
+            self.files.discard(&record.table.folder).await;
+        }
     }
 }

@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use chrono::{DateTime, Utc};
-use sqlx::{FromRow, Row, sqlite::SqliteRow, types::Json};
+use sqlx::{FromRow, Row, SqliteConnection, sqlite::SqliteRow, types::Json};
 use unskew_core::{
     error::{Code, Error, Result},
     words::quoted,
@@ -38,7 +38,7 @@ impl FromRow<'_, SqliteRow> for DatasetRecord {
             created_at: row.try_get("created_at")?,
             fault: columns.fault.map(|fault| {
                 Code::UnreadableRecord
-                    .because(format!("Dataset {} is of no use: {fault}. Delete it, and add it again.", quoted(&name)))
+                    .because(format!("Dataset {} cannot be used: {fault}. Delete it, and add it again.", quoted(&name)))
             }),
             name,
         })
@@ -61,10 +61,22 @@ impl DatasetRecord {
 
     pub fn name_taken(name: &str) -> Error {
         Code::NameTaken.because(format!(
-            "There is already a dataset {}. A dataset never changes: delete it first, or choose another `name`.",
+            "There is already a dataset {}. Give `replace=true` to replace it, or delete it first, or choose another `name`.",
             quoted(name)
         ))
     }
+}
+
+async fn delete_unless_needed(connection: &mut SqliteConnection, record: &DatasetRecord) -> Result<()> {
+    let needing = sqlx::query_scalar(
+        "SELECT id FROM jobs JOIN job_inputs ON job_id = id WHERE status IN ('queued', 'running') AND dataset_id = ? LIMIT 1",
+    );
+    if let Some::<String>(job) = needing.bind(&record.id).fetch_optional(&mut *connection).await? {
+        return Err(Code::DatasetInUse
+            .because(format!("Job {job} needs {}. Wait for it to end, or cancel it.", quoted(&record.name))));
+    }
+    sqlx::query("DELETE FROM datasets WHERE id = ?").bind(&record.id).execute(&mut *connection).await?;
+    Ok(())
 }
 
 impl Store {
@@ -73,7 +85,15 @@ impl Store {
         records
     }
 
-    pub async fn add_dataset(&self, record: &DatasetRecord) -> Result<()> {
+    /// If `may_replace`, it takes the place of a dataset of its name, which is returned.
+    pub async fn add_dataset(&self, record: &DatasetRecord, may_replace: bool) -> Result<Option<DatasetRecord>> {
+        let mut transaction = self.writer.begin().await?;
+        let namesake =
+            sqlx::query_as("SELECT * FROM datasets WHERE name = ? AND ?").bind(&record.name).bind(may_replace);
+        let replaced = self.unpack_datasets(namesake.fetch_all(&mut *transaction).await?).pop();
+        if let Some(replaced) = &replaced {
+            delete_unless_needed(&mut transaction, replaced).await?;
+        }
         let insert = sqlx::query("INSERT INTO datasets (id, name, lower_name, table_json, source_json, warnings_json, created_at) VALUES (?, ?, ?, ?, ?, ?, ?)")
             .bind(&record.id)
             .bind(&record.name)
@@ -82,11 +102,12 @@ impl Store {
             .bind(Json(&record.source))
             .bind(Json(&record.warnings))
             .bind(record.created_at);
-        match insert.execute(&self.writer).await {
+        match insert.execute(&mut *transaction).await {
             Err(sqlx::Error::Database(error)) if error.is_unique_violation() => {
                 Err(DatasetRecord::name_taken(&record.name))
             }
-            outcome => Ok(outcome.map(drop)?),
+            Err(error) => Err(error.into()),
+            Ok(_) => Ok(transaction.commit().await.map(|()| replaced)?),
         }
     }
 
@@ -122,14 +143,7 @@ impl Store {
 
     pub async fn delete_dataset(&self, record: &DatasetRecord) -> Result<()> {
         let mut transaction = self.writer.begin().await?;
-        let needing = sqlx::query_scalar(
-            "SELECT id FROM jobs JOIN job_inputs ON job_id = id WHERE status IN ('queued', 'running') AND dataset_id = ? LIMIT 1",
-        );
-        if let Some::<String>(job) = needing.bind(&record.id).fetch_optional(&mut *transaction).await? {
-            return Err(Code::DatasetInUse
-                .because(format!("Job {job} needs {}. Wait for it to end, or cancel it.", quoted(&record.name))));
-        }
-        sqlx::query("DELETE FROM datasets WHERE id = ?").bind(&record.id).execute(&mut *transaction).await?;
+        delete_unless_needed(&mut transaction, record).await?;
         Ok(transaction.commit().await?)
     }
 }

@@ -128,7 +128,8 @@ impl Store {
         };
         match columns.fault {
             Some(fault) => {
-                Err(Code::UnreadableRecord.because(format!("Stage {stage} is of no use: {fault}. Send the log again.")))
+                Err(Code::UnreadableRecord
+                    .because(format!("Stage {stage} cannot be used: {fault}. Send the log again.")))
             }
             None => Ok(Some(record)),
         }

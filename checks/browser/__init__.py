@@ -1,0 +1,1 @@
+"""Goes through the pages in Chromium."""
