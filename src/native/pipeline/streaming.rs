@@ -1,6 +1,9 @@
 //! A join to a small side whose keys are unique needs no profile to be planned: no key can make it explode, and
 //! dealt out in runs it is level. So its large side is not kept. It streams on into the next step, has its keys
 //! counted as they pass, and is profiled from those counts when it has run.
+//!
+//! A join does not stream if it preserves the small side, has a condition beside its keys or `drop_keys`, lies under a
+//! `LIMIT` that could leave rows unread, or has rows of very different sizes.
 
 use std::sync::{Arc, MutexGuard, PoisonError};
 
@@ -189,7 +192,7 @@ impl Streaming {
             && large.has_uneven_rows()
         {
             trace.warn(format!(
-                "In step {}, the rows of {} differ widely in size, and streamed by before they could be weighed by key. With `broadcast_limit: 0` they are.",
+                "In step {}, the rows of {} differ widely in size, but their bytes were not counted by key, since they went straight into a broadcast join. To count them, set `broadcast_limit` to 0.",
                 name.number, large.name
             ));
         }

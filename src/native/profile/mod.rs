@@ -2,6 +2,9 @@
 //!
 //! The first pass sketches each input and nominates candidates. The second counts the candidates
 //! of every input in every input, by value, so both sides of a join know the same keys.
+//!
+//! The sketch has two parts. Rows that are drawn at random reveal hot keys wherever they lie in a file. Keys that are
+//! chosen by their hash, and counted in full, give the distinct count, the histogram and the output of the cold keys.
 
 mod cache;
 pub mod condition;

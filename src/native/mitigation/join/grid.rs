@@ -6,6 +6,17 @@
 //!
 //! The salt names the partition. Cold keys get the one that their hash would have chosen. Nulls,
 //! keys without a match, and the keys of semi and anti joins are scattered without copies.
+//!
+//! Heavy keys are placed largest first, into the lightest partitions, and each cell is cut to fill the room that is
+//! there. A key's cells form `a` bands of `b` cells. A left row goes to one band and is copied `b` times, and a right row
+//! goes to one cell of each band. `a` and `b` are chosen to copy the fewest rows.
+//!
+//! A key has at most one cell in a partition, so rows are shuffled by the salt alone and joined on the key alone. The
+//! engine's hash is fixed, so a salt can be chosen to land in a given partition of a stock shuffle, on Ballista too.
+//!
+//! A salt follows from the seed and from the row's position among its key's rows in a fixed range of a file. So a
+//! retried task routes each row as before, and identical rows still spread. A hot key's rows go to their cells in runs
+//! of at most a thousandth of an even share, because rows that lie together are quicker to shuffle, join and compress.
 
 use unskew_core::{
     error::Result,
