@@ -313,7 +313,9 @@ impl StatsSource for LiveSpark<'_> {
         // The first answer stands, so that the runs that a job compares have the same steps.
         if !self.harmless.contains_key(&request.index) {
             let mut reason = None;
-            if !is_forced && request.sides.iter().any(|rows| self.reader.is_costly(rows)) {
+            let is_worth_sparing = request.sides.iter().any(|rows| self.reader.is_costly(rows))
+                || self.reader.is_sampling() && request.step.is_left_or_right_join();
+            if !is_forced && is_worth_sparing {
                 self.send_setup(request.draft).await.map_err(StepError::Fatal)?;
                 reason =
                     catch_declined(probes::needs_no_count(&self.meter, &self.reader, request).await)?.ok().flatten();

@@ -140,6 +140,10 @@ impl<'a> Planner<'a> {
         let standalone = |query| editor.standalone(query);
         let request = self.stats_request(index, editor, inputs, &standalone);
         if source.needs_no_count(request, self.wanted(step) != Strategy::Auto).await?.is_some() {
+            // Such a join broadcasts unique keys, so it keeps the other side's rows as they are.
+            if step.is_left_or_right_join() {
+                record_flow(flow, step, None, true);
+            }
             return Ok(0.0);
         }
         let Some(stats) = source.screen(request).await? else { return Ok(0.0) };

@@ -12,7 +12,7 @@ use crate::{
 
 /// The reason, if the step is one of those.
 pub async fn needs_no_count(meter: &Meter<'_>, reader: &Reader, request: StatsRequest<'_>) -> Result<Option<String>> {
-    const NOT_COUNTED: &str = "Its keys were not counted, since that would repeat much of the query.";
+    const NOT_COUNTED: &str = "Its keys were not counted, which spares Spark that work.";
     if matches!(request.step.detail, Detail::Aggregate(AggregateState::Numbers | AggregateState::DistinctValues, _)) {
         return Ok(Some(format!(
             "Spark combines each task's rows before this shuffle, so no group can skew it. {NOT_COUNTED}"

@@ -109,9 +109,19 @@ impl Reader {
                 None => None,
             };
             is_screened |= large.is_some();
-            readings.push(large.unwrap_or_else(|| self.without_shortcut(rows, size)));
+            let mut reading = large.unwrap_or_else(|| self.without_shortcut(rows, size));
+            // The smaller side of a join mostly has unique keys, and its count shows if that is not so.
+            if self.is_sampling() && sample.is_none() && size as f64 > MIN_ROWS_SAMPLED {
+                reading = Reading { nominated_from: None, expected_rows: size, ..reading };
+            }
+            readings.push(reading);
         }
         Ok((is_screened || purpose == Purpose::Counting).then_some(readings))
+    }
+
+    /// Whether the job asks for a sample, and has shown a table that is large enough for one.
+    pub fn is_sampling(&self) -> bool {
+        self.sample.is_some() && self.largest_table >= MIN_ROWS_SCREENED
     }
 
     /// Whether an input takes shuffles, perhaps of a large table, and has no shortcut around them.

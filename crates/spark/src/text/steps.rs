@@ -151,6 +151,10 @@ impl Step {
         }
     }
 
+    pub fn is_left_or_right_join(&self) -> bool {
+        matches!(&self.detail, Detail::Join(join) if matches!(join.kind, Kind::Left | Kind::Right))
+    }
+
     pub fn is_set_operation(&self) -> bool {
         matches!(&self.detail, Detail::Join(join) if join.set_sides.is_some())
     }
