@@ -65,22 +65,32 @@ class Runner:
 
     def measure(self, job: Job) -> tuple[list[object], list[float]]:
         """A row of figures, and the ratios."""
-        # The first run of each kind only warms the JVM up.
         any_key, _ = self.probe(job, keys="any")
-        self.run(any_key["sql"], job.nights[0], any_key["settings"])
-        self.run(job.sql, job.even_night, {})
         listed, probes = self.probe(job)
         _, sampled = self.probe(job, sample=SAMPLE)
-        originals = [self.run(job.sql, night, {}) for night in job.nights]
-        # Noise must not make the yardstick easier to meet, so the quickest of three runs counts.
-        even = min((self.run(job.sql, job.even_night, {})[0] for _ in range(3)), key=lambda cost: cost.makespan)
+
+        def advised(advice: Json, night: str) -> tuple[Cost, object]:
+            return self.run(advice["sql"], night, advice["settings"])
+
+        # The first run of each kind only warms the JVM up.
+        self.run(job.sql, job.even_night, {})
+        for advice in (listed, any_key):
+            advised(advice, job.nights[0])
+        # The kinds take turns, since the JVM goes on getting quicker.
+        originals, evens, listed_runs, any_runs = [], [], [], []
+        for night in job.nights:
+            originals.append(self.run(job.sql, night, {}))
+            if night != job.nights[-1]:
+                listed_runs.append(advised(listed, night))
+            any_runs.append(advised(any_key, night))
+            evens.append(self.run(job.sql, job.even_night, {})[0])
+        even = Cost(geomean([cost.makespan for cost in evens]), geomean([cost.work for cost in evens]))
         ratios = []
-        for advice, nights in ((listed, job.nights[:2]), (any_key, job.nights)):
-            runs = [self.run(advice["sql"], night, advice["settings"]) for night in nights]
+        for runs in (listed_runs, any_runs):
             pairs = list(zip(runs, originals, strict=False))
-            assert all(advised[1] == original[1] for advised, original in pairs), f"{job.name} gives other rows"
+            assert all(own[1] == original[1] for own, original in pairs), f"{job.name} gives other rows"
             ratios.append(geomean([cost.makespan / even.makespan for cost, _ in runs]))
-            ratios.append(geomean([advised[0].work / original[0].work for advised, original in pairs]))
+            ratios.append(geomean([own[0].work / original[0].work for own, original in pairs]))
         first = originals[0][0]
         actions = ", ".join(step["action"] for step in listed["steps"] if step["action"] != "none")
         ratios = [first.makespan / even.makespan, *ratios, probes.work / first.work, sampled.work / first.work]
