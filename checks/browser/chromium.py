@@ -19,6 +19,7 @@ ASKED_FOR = (
     *(f"Failed to load resource: the server responded with a status of {status}" for status in (404, 409, 410, 422)),
     "Failed to load resource: net::ERR_INTERNET_DISCONNECTED",
 )
+TOO_WIDE = "all => all.filter(own => own.getBoundingClientRect().right > 360).map(own => own.outerHTML.slice(0, 80))"
 
 
 @contextmanager
@@ -52,7 +53,8 @@ def on_both_screens(page: Page, shot: Path) -> None:
     page.screenshot(path=shot.with_suffix(".png"), full_page=True)
     page.set_viewport_size({"width": 360, "height": 740})
     page.emulate_media(color_scheme="dark")
-    assert page.locator("html").evaluate("root => root.scrollWidth") <= 360, f"{shot.name} scrolls sideways"
+    fits = page.locator("html").evaluate("root => root.scrollWidth") <= 360
+    assert fits, f"{shot.name} scrolls sideways: {page.locator('body *:not(.scroll *)').evaluate_all(TOO_WIDE)}"
     page.screenshot(path=f"{shot}-phone.png", full_page=True)
     page.set_viewport_size({"width": 1280, "height": 720})
     page.emulate_media(color_scheme="light")
