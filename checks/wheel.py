@@ -13,7 +13,8 @@ def main() -> None:
         venv.create(name, with_pip=True)
         programs = Path(name) / "bin"
         packages = list(wheel.parent.glob("unskew_spark-*.whl"))
-        subprocess.run([programs / "pip", "install", "--quiet", "--no-index", wheel, *packages], check=True)
+        install = [str(programs / "pip"), "install", "--quiet", "--no-index", "--find-links", str(wheel.parent)]
+        subprocess.run([*install, wheel, *packages], check=True)
         if packages:
             subprocess.run([programs / "python", "-I", "-m", "unskew", "--version"], cwd=name, check=True)
         command = ["unskew", "demo", "--exit", "--listen", "127.0.0.1:0"]
