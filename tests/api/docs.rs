@@ -1,4 +1,4 @@
-//! The README, the OpenAPI document and the demo say what the binary does.
+//! The manual, the OpenAPI document and the demo say what the binary does.
 
 use std::process::Command;
 
@@ -51,15 +51,16 @@ async fn every_example_in_the_openapi_document_works() {
     }
 }
 
-/// Runs the README's `console` block in a shell, and looks for each line of output that it shows.
+/// Runs the `console` block of docs/service.md in a shell, and looks for each line of output that it shows.
 #[test]
-fn the_readme_walk_through_is_true() {
+fn the_walk_through_the_service_is_true() {
     if Command::new("curl").arg("--version").output().is_err() {
         assert!(std::env::var_os("CI").is_none(), "CI needs curl");
         return eprintln!("skipped: there is no curl here");
     }
     let app = App::start();
-    let block = include_str!("../../README.md").split("```console\n").nth(1).unwrap().split("```").next().unwrap();
+    let page = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/service.md")).unwrap();
+    let block = page.split("```console\n").nth(1).unwrap().split("```").next().unwrap();
     let (commands, shown): (Vec<&str>, Vec<&str>) =
         block.lines().partition(|line| line.starts_with("$ ") || line.starts_with("    "));
     let script = commands
