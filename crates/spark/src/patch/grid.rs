@@ -112,8 +112,10 @@ fn design(site: &JoinSite, hot: &[KnownKey], pieces: &[[usize; 2]], first_salt: 
 fn with_best_first_salt(site: &JoinSite, hot: &[KnownKey], pieces: &[[usize; 2]]) -> Option<Proposal> {
     let from_zero = design(site, hot, pieces, 0)?;
     let cells: usize = pieces.iter().map(|[left, right]| left * right).sum();
-    // Where the query finds the keys by itself, tomorrow's collisions cannot be known.
-    if matches!(site.context.listing, Listing::Computed(_)) || cells > FEW_CELLS_PER_PARTITION * site.partitions() {
+    // Tomorrow's collisions are known only if the patch lists the whole key. With the run's date in it, they change.
+    let lists_whole_key =
+        matches!(&site.context.listing, Listing::Values(columns) if columns.len() == site.types.len());
+    if !lists_whole_key || cells > FEW_CELLS_PER_PARTITION * site.partitions() {
         return Some(from_zero);
     }
     let others = (1..FIRST_SALTS_TRIED).filter_map(|step| design(site, hot, pieces, step * FIRST_SALT_STEP));
