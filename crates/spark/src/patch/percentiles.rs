@@ -43,14 +43,20 @@ pub fn offer(
     let (mut items, on, keys) = site.renamed_keys();
     let table = site.helper_name("brackets");
     let mut replaced = Vec::new();
+    let value_of = |span: Span| format!("({})", site.editor.draft.render(span));
     for (&(span, fraction), number) in percentiles.iter().zip(1..) {
-        let value = format!("({})", site.editor.draft.render(span));
+        let value = value_of(span);
         let [low, high] = ["low", "high"].map(|edge| site.helper_name(&format!("{edge}{number}_")));
+        // Spark computes equal aggregates once, so all edges of one value come from a single sketch.
+        let fractions = percentiles.iter().filter(|(other, _)| value_of(*other) == value).map(|(_, fraction)| fraction);
+        let place = |at: f64| format!("{:.4}", at.clamp(0.0, 1.0));
+        let places = fractions.flat_map(|at| [place(at - MARGIN), place(at + MARGIN)]).collect_vec();
         // The sketch cannot rank NaN, which is above infinity.
         let edge = |at: f64| {
             format!(
-                "IF(count{value} >= {MIN_ROWS}, percentile_approx(nanvl(CAST({value} AS DOUBLE), double('inf')), {:.4}), NULL)",
-                at.clamp(0.0, 1.0)
+                "IF(count{value} >= {MIN_ROWS}, percentile_approx(nanvl(CAST({value} AS DOUBLE), double('inf')), array({}))[{}], NULL)",
+                places.join(", "),
+                places.iter().take_while(|other| **other != place(at)).count()
             )
         };
         items.extend([
