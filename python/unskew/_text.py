@@ -11,7 +11,7 @@ from unskew import _native
 VERDICTS = {
     "even": "No skew.",
     "fixed": "Skew found, with a fix.",
-    "partly_fixed": "Skew found, with a fix for a part of it.",
+    "partly_fixed": "Skew found, with a partial fix.",
     "not_fixed": "Skew found, and not fixed.",
     "not_checked": "No skew was found, but not every shuffle was examined.",
 }

@@ -28,7 +28,7 @@ NOTICE = (
 NO_ACTION = "The job ran no Spark action that unskew could see, so nothing was examined."
 NOT_IN_DIFF = " This is not in the diff, so make the change yourself."
 OTHER_ROWS = (
-    "The job gave other rows with the diff{}, so the diff is withdrawn. If the job leaves its answer open (ties in a "
+    "The job gave different rows with the diff{}, so the diff is withdrawn. If the job leaves its answer open (ties in a "
     "window's order, a limit, random values), settle that and try again. Otherwise this is a bug in unskew: please report it."
 )
 
@@ -46,7 +46,7 @@ def _proof_text(found: Mapping[str, Any]) -> str:
         times = [f"{run['slowest_tasks_ms'] / 1e3:,.1f} s" for run in (after, before)]
         sentences.append(f"With the diff, the busiest task read {sizes[0]} from a shuffle, against {sizes[1]} without.")
         sentences.append(
-            f"A cluster waits for the slowest task of each stage, and those add up to {times[0]} with the diff, "
+            f"A cluster waits for the slowest task of each stage. Together, those tasks took {times[0]} with the diff, "
             f"against {times[1]} without."
         )
     else:

@@ -106,7 +106,7 @@ impl Proof {
         let whole = format!("The whole query took {}.", against(self.advised.wall_ms, self.original.wall_ms));
         match self.advised.slowest_tasks_ms.zip(self.original.slowest_tasks_ms) {
             Some((after, before)) => format!(
-                "A cluster waits for the slowest task of each stage, and those add up to {}. {whole}",
+                "A cluster waits for the slowest task of each stage. Together, those tasks took {}. {whole}",
                 against(after, before)
             ),
             None => whole,
@@ -147,7 +147,7 @@ impl Advice {
                 self.diagnosis += " Two runs of the query as it is gave different rows.";
             }
         } else if !proof.same_rows {
-            self.withdraw(original_sql, "The fix gave other rows than the query as it is, so it is withdrawn. If the query leaves its answer open (LIMIT or ranks with ties, random values, approximations), settle that and try again. Otherwise this is a bug in unskew: please report it.".into());
+            self.withdraw(original_sql, "The fix gave different rows from the original query, so it is withdrawn. If the query leaves its answer open (LIMIT or ranks with ties, random values, approximations), settle that and try again. Otherwise this is a bug in unskew: please report it.".into());
         } else if proof.is_better() {
             self.diagnosis += &format!(" Proof: both runs gave the same rows. {}", proof.times());
         } else {

@@ -137,7 +137,9 @@ async fn propose(
             super::SHUFFLED_ROW,
         ),
         Layout::JoinedBack => (
-            format!("cuts {whose} into ranges, and joins to each range what its functions need from the others"),
+            format!(
+                "cuts {whose} into ranges, runs the window within each range, and joins in the totals of the other ranges"
+            ),
             cost::SCAN + cost::HASH_PROBE,
         ),
         Layout::OnePass => (
