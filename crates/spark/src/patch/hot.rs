@@ -47,9 +47,7 @@ impl StepContext<'_> {
     pub(super) fn test(&self, hot: &HotKeys, keys: &[String], types: &[Type]) -> Option<String> {
         match &self.listing {
             Listing::AllKeys | Listing::Computed(Err(_)) => None,
-            Listing::Computed(Ok(cte)) => {
-                Some(format!("array_contains((SELECT hashes FROM {cte}), hash({}))", keys.join(", ")))
-            }
+            Listing::Computed(Ok(cte)) => Some(cte.test(keys)),
             Listing::Values(columns) => {
                 let listed = hot.listed.iter().map(|key| Key(picked(&key.0, columns))).unique_by(|key| key.0.clone());
                 let hot = HotKeys { listed: listed.collect(), nulls: hot.nulls };

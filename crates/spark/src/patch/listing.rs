@@ -5,13 +5,14 @@
 //! ```sql
 //! WITH _hot_keys1 AS (
 //!   SELECT collect_list(_hash) AS hashes FROM (
-//!     SELECT hash(customer) AS _hash FROM orders GROUP BY _hash HAVING count(*) > 20000
+//!     SELECT pmod(hash(customer), 65536) AS _hash FROM orders GROUP BY _hash HAVING count(*) > 20000
 //!   )
 //! )
 //! ```
 //!
-//! Hashes stand in for the keys, so that nulls and keys of several columns need no test of their own. A cold key with a
-//! hot key's hash is only spread without need.
+//! Hashes stand in for the keys, so that nulls and keys of several columns need no test of their own. They are folded
+//! into a fixed number of buckets, so that each task shuffles only that many counts, however many keys there are. A cold
+//! key in a hot key's bucket is spread without need, which changes no row.
 
 use itertools::Itertools;
 use unskew_core::skew::{Side, report::advice::KeyListing};
@@ -23,11 +24,32 @@ use crate::{
     text::{Step, pins},
 };
 
+/// A bucket of cold keys has at most this share of the rows that would make it count as hot.
+const COLD_BUCKET_SHARE: f64 = 0.01;
+const MAX_BUCKETS: u64 = 1 << 30;
+
+/// The CTE that finds the hot keys in each run.
+pub struct HotKeysCte {
+    name: String,
+    buckets: u64,
+}
+
+impl HotKeysCte {
+    fn bucket_of(&self, keys: &[String]) -> String {
+        format!("pmod(hash({}), {})", keys.join(", "), self.buckets)
+    }
+
+    /// The SQL that is true for a hot key.
+    pub fn test(&self, keys: &[String]) -> String {
+        format!("array_contains((SELECT hashes FROM {}), {})", self.name, self.bucket_of(keys))
+    }
+}
+
 pub enum Listing {
     /// By today's values of the key columns at these positions. The others are pinned, and change from run to run.
     Values(Vec<usize>),
-    /// By the CTE of this name, or not at all, for this reason.
-    Computed(Declinable<String>),
+    /// By this CTE, or not at all, for this reason.
+    Computed(Declinable<HotKeysCte>),
     /// Every key counts as hot, since there are few.
     AllKeys,
 }
@@ -75,7 +97,12 @@ impl Editor<'_> {
             (KeyListing::Any, Some((side, key))) if !has_few_keys => {
                 let counts = &stats.profile.sides[side];
                 let least_rows = (counts.survey.rows() / stats.profile.partitions as u64).min(counts.counts[key]) / 2;
-                Listing::Computed(self.add_hot_keys_cte(number, (side, &sides[side]), least_rows, hazards))
+                let buckets = counts.survey.rows() as f64 / (COLD_BUCKET_SHARE * least_rows.max(1) as f64);
+                let cte = HotKeysCte {
+                    name: self.names.unused(&format!("_hot_keys{number}")),
+                    buckets: (buckets as u64).min(MAX_BUCKETS).next_power_of_two(),
+                };
+                Listing::Computed(self.add_hot_keys_cte(cte, (side, &sides[side]), least_rows, hazards))
             }
             (KeyListing::Any, _) => Listing::AllKeys,
         }
@@ -83,22 +110,21 @@ impl Editor<'_> {
 
     fn add_hot_keys_cte(
         &mut self,
-        number: usize,
+        cte: HotKeysCte,
         (side, rows): (Side, &InputSql),
         least_rows: u64,
         hazards: &Hazards,
-    ) -> Declinable<String> {
+    ) -> Declinable<HotKeysCte> {
         hazards.check(&[Need::Determinism])?;
         let hash = self.names.unused("_hash");
         let hashes = match rows.shortcut.as_ref().and_then(|shortcut| shortcut.for_patches.as_ref()) {
-            Some((keys, source)) => format!("SELECT hash({}) AS {hash} FROM {source}", keys.join(", ")),
+            Some((keys, source)) => format!("SELECT {} AS {hash} FROM {source}", cte.bucket_of(keys)),
             None => {
                 let needs = hazards.check(&[Need::RepeatableKeys(side), Need::InputThatCannotFail]);
                 needs.map_err(|reason| format!("to find the hot keys by itself {reason}. Use `keys=listed`"))?;
-                rows.select(&format!("hash({}) AS {hash}", rows.keys.join(", ")), None)
+                rows.select(&format!("{} AS {hash}", cte.bucket_of(&rows.keys)), None)
             }
         };
-        let name = self.names.unused(&format!("_hot_keys{number}"));
         let unit = 10_u64.pow(least_rows.max(1).ilog10());
         let [outer, middle, inner] =
             [0, 1, 2].map(|steps| self.line_break(self.names.select(self.select).query_start.0, steps));
@@ -106,8 +132,8 @@ impl Editor<'_> {
             "({middle}SELECT collect_list({hash}) AS hashes FROM ({inner}{hashes}{inner}GROUP BY {hash} HAVING count(*) > {}{middle}){outer})",
             least_rows / unit * unit
         );
-        self.ctes.retain(|(own, _)| *own != name);
-        self.ctes.push((name.clone(), query));
-        Ok(name)
+        self.ctes.retain(|(own, _)| *own != cte.name);
+        self.ctes.push((cte.name.clone(), query));
+        Ok(cte)
     }
 }
