@@ -113,7 +113,7 @@ pub fn log_command(
     let total_bytes = survey::total_bytes(&logs).map_err(to_python)?;
     let survey = with_progress(py, on_progress, total_bytes, |progress| Survey::of(&paths, &logs, LIMITS, progress))?;
     let excess = fail_over.and_then(|limit| survey.excess_over(limit)).map(|excess| (survey::OVER_THE_LIMIT, excess));
-    let (status, reason) = excess.or_else(|| survey.unread_path().map(|unread| (1, unread))).unzip();
+    let (status, reason) = excess.or_else(|| survey.missing_log(fail_over.is_some()).map(|unread| (1, unread))).unzip();
     let output = match survey.ranking {
         Some(ranking) => shown(&ranking, || ranking.text(), as_json),
         None => {

@@ -123,7 +123,7 @@ impl Flags {
             eprint!("\x1b[K");
         }
         let excess = self.fail_over.and_then(|limit| survey.excess_over(limit));
-        let unread = survey.unread_path();
+        let unread = survey.missing_log(self.fail_over.is_some());
         match &survey.ranking {
             Some(ranking) if self.json => print_json(ranking)?,
             Some(ranking) => print(&ranking.text()),

@@ -74,6 +74,9 @@ impl ApplicationPage {
     fn verdict(&self) -> String {
         let lost = words::duration(self.application.last_seconds_lost * 1000.0);
         match self.application.trend {
+            Trend::Steady | Trend::Even if self.application.last_is_incomplete => {
+                format!("Its last run failed, or its log is cut off. It had lost {lost} to skew by then.")
+            }
             Trend::New => format!("Its last run has new skew, which cost {lost}."),
             Trend::Worse => format!("Its skew has grown, and cost the last run {lost}."),
             Trend::Steady => format!("Its skew has not changed. The last run lost {lost}."),

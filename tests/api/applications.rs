@@ -102,6 +102,10 @@ async fn the_commands_rank_compare_and_fail_over_a_limit() {
     for (arguments, status) in [("before", 3), ("after", 0), ("before after", 3), ("after bad", 1), ("absent", 1)] {
         assert_eq!(run(&format!("log --fail-over 300ms {arguments}")).0, status, "{arguments}");
     }
+    let cut: String = night("revenue", 3, true).split_inclusive('\n').take(10).collect();
+    std::fs::write(folder.path().join("cut"), cut).unwrap();
+    assert_eq!([run("log --fail-over 300ms cut").0, run("log cut").0], [1, 0]);
+    assert_mentions(&run("log before cut").1.into(), &["0 ms (incomplete)", "cut ends before its application does"]);
     assert_eq!(json("compare before after --json")["trend"], "fixed");
     assert_mentions(&run("compare after before").1.into(), &["skew that the first did not have", "even → hot key"]);
 }

@@ -135,7 +135,7 @@ fn job(facts: &StageFacts) -> Recommendation {
             "The query needs a patch. To get it, give the query to `unskew sql`, or run this stage's job in the service."
         }
         (None, Some(_)) => {
-            "If the job is written with DataFrames, use the code that comes with this stage, or let `python -m unskew run` make the diff. If it is SQL, give the query to `unskew sql` for a patch."
+            "If the job is written with DataFrames, use the code below, or let `python -m unskew run` make the diff. If it is SQL, give the query to `unskew sql` for a patch."
         }
         (None, None) => {
             "The query needs a patch, and the log does not have its text. For SQL, give the query to `unskew sql`. For a PySpark job, run `python -m unskew run`."

@@ -100,7 +100,7 @@ fn diagnosis(trend: Trend, before: &Run, after: &Run) -> String {
         Trend::Even => "Neither run lost much time to skew.",
         Trend::Steady if !after.complete => "The second run failed or did not finish, so it cannot show a fix.",
         Trend::Steady if after.worst.is_none() => {
-            "The second run lost no time to skew, but shows no fix: its rows are about as uneven, or it read other tables or far fewer rows."
+            "The second run lost no time to skew, but that does not show a fix. For that, it must read the same tables and at least a tenth as many rows, and its tasks must be more even."
         }
         Trend::Steady => "The skew is about the same.",
     };
@@ -133,8 +133,13 @@ impl Comparison {
         };
         let by_weight = |a: &_, b: &_| weight(b).partial_cmp(&weight(a)).unwrap_or(std::cmp::Ordering::Equal);
         let pair = |[before, after]: [Option<&Stage>; 2]| {
-            let named = before.or(after)?;
-            let place = if named.operator.is_some() { named.place() } else { named.name.clone() };
+            // A fix changes a stage's keys, so the pair is named after the side that has the skew.
+            let named = [after, before].into_iter().flatten().max_by_key(|stage| stage.kind.is_skew())?;
+            let place = match (&named.operator, &named.tables[..]) {
+                (Some(_), _) => named.place(),
+                (None, []) => named.name.clone(),
+                (None, tables) => format!("reading {}", tables.join(", ")),
+            };
             Some(StagePair {
                 operator: named.operator.clone(),
                 keys: named.keys.clone(),

@@ -16,7 +16,7 @@ use unskew_core::{
 };
 
 use super::{
-    fleet::{self, Application, RunSummary},
+    fleet::{self, Application, RunSummary, trend::Trend},
     read::{self, Progress},
     report::Diagnosis,
 };
@@ -79,7 +79,9 @@ pub struct Survey {
     /// It is `None` if there is only one Spark application.
     pub ranking: Option<Ranking>,
     /// The first of the paths that held no readable log at all.
-    pub unread: Option<PathBuf>,
+    unread: Option<PathBuf>,
+    /// The first of the paths that is one log, and whose application has not ended in it.
+    unended: Option<PathBuf>,
 }
 
 impl Survey {
@@ -88,7 +90,7 @@ impl Survey {
         let mut runs = Vec::new();
         let mut worst: Option<Diagnosis> = None;
         let mut last: Option<Diagnosis> = None;
-        let mut failures = Vec::new();
+        let (mut failures, mut unended) = (Vec::new(), Vec::new());
         let mut is_read = vec![false; paths.len()];
         for log in logs {
             let mut take = |diagnosis: Diagnosis| {
@@ -100,7 +102,10 @@ impl Survey {
                 is_read[log.argument] = true;
             };
             match read::read_all(&log.files, limits, progress, &mut take) {
-                Ok(diagnosis) => take(diagnosis),
+                Ok(diagnosis) => {
+                    unended.extend((!diagnosis.overview.finished).then_some(&log.path));
+                    take(diagnosis);
+                }
                 Err(error) if error.status >= 500 => return Err(error),
                 Err(error) => failures.push((&log.path, error)),
             }
@@ -111,17 +116,22 @@ impl Survey {
         let warnings =
             failures.iter().map(|(path, error)| format!("{} is left out. {}", files::shown(path), error.detail));
         let unread = is_read.iter().position(|is_read| !is_read).map(|argument| paths[argument].clone());
+        let cut_off = unended.iter().map(|path| {
+            format!("{} ends before its application does, so that run may have lost more.", files::shown(path))
+        });
+        let unended_path = unended.iter().find(|path| paths.contains(path)).map(|path| path.to_path_buf());
         let applications =
             runs.iter().map(|summary| (&summary.run.application_id, &summary.run.name, &summary.run.event_log));
         if paths.len() == 1 && applications.clone().all_equal() {
             last.overview.warnings.extend(warnings.chain((runs.len() > 1).then(|| read::only_the_last_of(runs.len()))));
-            return Ok(Self { diagnosis: last, ranking: None, unread });
+            return Ok(Self { diagnosis: last, ranking: None, unread, unended: unended_path });
         }
         let diagnosis = worst.filter(|worst| worst.overview.seconds_lost > last.overview.seconds_lost).unwrap_or(last);
         Ok(Self {
             diagnosis,
-            ranking: Some(Ranking { applications: fleet::rank(runs), warnings: warnings.collect() }),
+            ranking: Some(Ranking { applications: fleet::rank(runs), warnings: warnings.chain(cut_off).collect() }),
             unread,
+            unended: unended_path,
         })
     }
 
@@ -134,9 +144,18 @@ impl Survey {
         Some(format!("{name} lost {lost} to skew, which is more than the {limit} of --fail-over."))
     }
 
-    /// What to say if one of the paths gave nothing, so that a check does not pass for lack of its log.
-    pub fn unread_path(&self) -> Option<String> {
-        self.unread.as_ref().map(|path| format!("{} holds no event log that can be read.", files::shown(path)))
+    /// What to say if a path gave nothing or, under `--fail-over`, only a part of its run. A check must not pass for
+    /// lack of its log.
+    pub fn missing_log(&self, has_limit: bool) -> Option<String> {
+        let unread =
+            self.unread.as_ref().map(|path| format!("{} holds no event log that can be read.", files::shown(path)));
+        let unended = self.unended.as_ref().filter(|_| has_limit).map(|path| {
+            format!(
+                "{} ends before its application does, so --fail-over cannot tell how much the run lost. Try again once the job has ended.",
+                files::shown(path)
+            )
+        });
+        unread.or(unended)
     }
 }
 
@@ -151,7 +170,7 @@ impl Ranking {
                 one_line(&words::shorten(&application.name, 50)),
                 words::count(application.runs as u64),
                 duration(application.seconds_lost * 1000.0),
-                duration(application.last_seconds_lost * 1000.0),
+                application.last_lost_text(),
                 application.idle_core_hours_text(),
                 application.trend.to_string(),
                 one_line(&words::shorten(&worst.unwrap_or_default(), 50)),
@@ -161,9 +180,10 @@ impl Ranking {
         let runs = counted(self.applications.iter().map(|application| application.runs as u64).sum(), "run");
         let applications = counted(self.applications.len() as u64, "application");
         let lost = duration(self.applications.iter().map(|application| application.seconds_lost * 1000.0).sum());
-        let worst = self.applications.iter().filter_map(|application| application.worst.as_ref()).next();
-        let next = worst.map(|worst| {
-            format!("For the first one's diagnosis and fix, give this log alone: {}", one_line(&worst.event_log))
+        let mut unfixed = self.applications.iter().filter(|own| ![Trend::Fixed, Trend::Even].contains(&own.trend));
+        let next = unfixed.find_map(|application| {
+            let (name, log) = (one_line(&application.name), one_line(&application.worst.as_ref()?.event_log));
+            Some(format!("For the fix of {name}, give `unskew log` only the log of its last skewed run: {log}"))
         });
         let warnings = self.warnings.iter().map(|warning| format!("Warning: {}", one_line(warning)));
         [format!("{runs} of {applications} lost {lost} to skew."), table.trim_fmt()]

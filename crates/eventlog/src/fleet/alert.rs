@@ -49,6 +49,7 @@ fn lost(run: &Run) -> String {
 fn text(name: &str, kind: Kind, judgement: &Judgement, now: &Run, before: &Run) -> String {
     let when =
         now.started_at.map_or("A run".into(), |start| format!("The run of {} UTC", start.format("%Y-%m-%d %H:%M")));
+    let when = if now.name == name { when } else { format!("{when} ({})", words::shorten(&now.name, 100)) };
     let place = |run: &Run| {
         run.worst.as_ref().map(|worst| format!("stage {} ({})", worst.stage, worst.place())).unwrap_or_default()
     };
@@ -68,7 +69,7 @@ fn text(name: &str, kind: Kind, judgement: &Judgement, now: &Run, before: &Run) 
         (Kind::Fixed, _) => {
             let place = before.worst.as_ref().map(Worst::place).unwrap_or_default();
             format!(
-                "The skew in {name} is fixed ({place}). {when} lost {} to skew, where earlier runs lost {}.",
+                "The skew in {name} is fixed ({place}). {when} lost {} to skew, where a typical earlier run lost {}.",
                 lost(now),
                 lost(before)
             )
@@ -76,7 +77,9 @@ fn text(name: &str, kind: Kind, judgement: &Judgement, now: &Run, before: &Run) 
         (Kind::Moved, Some((from, to))) => format!(
             "The skew in {name} has moved from {from} to {to}, so another key is hot. {cost}. If a patch lists hot keys, renew it."
         ),
-        (Kind::Worse, _) => format!("The skew in {name} has grown. {cost}. Earlier runs lost {}. {next}", lost(before)),
+        (Kind::Worse, _) => {
+            format!("The skew in {name} has grown. {cost}. A typical earlier run lost {}. {next}", lost(before))
+        }
         _ => format!("{name} has new skew. {cost}. {next}"),
     })
 }

@@ -10,6 +10,7 @@ pub mod trend;
 use chrono::{DateTime, Utc};
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
+use unskew_core::words;
 use utoipa::ToSchema;
 
 pub use self::run::{Run, RunSummary, Worst};
@@ -28,6 +29,8 @@ pub struct Application {
     pub seconds_lost: f64,
     pub idle_core_hours: f64,
     pub last_seconds_lost: f64,
+    /// Whether its last run failed or its log is cut off, so that it may have lost more.
+    pub last_is_incomplete: bool,
     /// How long its last run took.
     pub last_seconds: f64,
     pub last_started_at: Option<DateTime<Utc>>,
@@ -59,11 +62,18 @@ impl Application {
             seconds_lost: (totals.seconds_lost * 1e3).round() / 1e3,
             idle_core_hours: (totals.idle_core_hours * 1e6).round() / 1e6,
             last_seconds_lost: last.run.seconds_lost,
+            last_is_incomplete: !last.run.complete,
             last_seconds: last.run.seconds,
             last_started_at: last.run.started_at,
             trend,
             worst: last_with_skew.and_then(|summary| summary.run.worst.clone()),
         })
+    }
+
+    /// Such as "4.4 s", or "0 ms (incomplete)".
+    pub fn last_lost_text(&self) -> String {
+        let note = if self.last_is_incomplete { " (incomplete)" } else { "" };
+        format!("{}{note}", words::duration(self.last_seconds_lost * 1000.0))
     }
 
     /// Such as "1.5", or "<0.1".
