@@ -46,7 +46,8 @@ class Progress:
             self._notebook = _notebook_line()
         line = f"unskew: {activity} ({now - self._started:.0f} s)"
         if not self._redraw(line):
-            if activity == self._activity or (self._activity and now - self._shown_at < LOG_SECONDS):
+            is_too_soon = self._activity and now - self._shown_at < LOG_SECONDS and not activity.startswith("Running")
+            if activity == self._activity or is_too_soon:
                 return
             print(line, file=sys.stderr, flush=True)
         self._shown_at = now

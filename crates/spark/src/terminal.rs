@@ -44,7 +44,10 @@ pub fn report(advice: &Advice) -> String {
     }
     if advice.has_fix() && !advice.settings.is_empty() {
         let settings = advice.settings.iter().map(|(name, value)| format!("\n  {name}={value}"));
-        blocks.push(format!("The fix needs these settings, which are in the diff:{}", settings.format("")));
+        blocks.push(format!(
+            "The fix needs these settings, which suit data of this size. The diff has a SET for each. If your job gives the whole file to `spark.sql`, which takes one statement, set them on the session instead:{}",
+            settings.format("")
+        ));
     }
     blocks.extend(advice.probes.filter(|probes| probes.queries > 0).map(|probes| {
         let queries = format!("{} {}", probes.queries, if probes.queries == 1 { "query" } else { "queries" });

@@ -19,6 +19,9 @@ from unskew._sites import RECORDER
 
 HELPERS = ("join", "with_column", "rdd.join")
 IMPORT = cst.parse_statement("import unskew")
+SETTINGS_COMMENT = cst.EmptyLine(
+    comment=cst.Comment("# unskew: These settings let Spark spread a hot key. Any sizes were chosen for today's data.")
+)
 
 
 def _rewritten(change: Change, node: cst.Call) -> cst.Call | None:
@@ -122,7 +125,7 @@ class Editor(cst.CSTTransformer):
         if original_node in self._lines_before:
             first, *others = map(cst.parse_statement, self._lines_before[original_node])
             # The blank lines and the comment before the statement stay on top.
-            first = first.with_changes(leading_lines=getattr(updated_node, "leading_lines", []))
+            first = first.with_changes(leading_lines=[*getattr(updated_node, "leading_lines", []), SETTINGS_COMMENT])
             return cst.FlattenSentinel([first, *others, updated_node.with_changes(leading_lines=[])])
         return self._strings.get(original_node, updated_node)
 

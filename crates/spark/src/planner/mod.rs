@@ -120,7 +120,7 @@ impl<'a> Planner<'a> {
             return Ok(cost);
         }
         for index in 0..self.steps.len() {
-            self.announce("Screening", index);
+            self.announce("Estimating", index);
             cost += catch_declined(self.screen(source, draft, index, flow).await)?.unwrap_or(0.0);
             (self.on_progress)(SCREENING_SHARE * (index + 1) as f64 / self.steps.len() as f64);
         }
