@@ -18,9 +18,9 @@ use crate::{
     native::{
         engine::functions::limit_values_to,
         nodes::{ExecutorFlags, SchedulerFlags},
-        query::trial,
     },
     process,
+    service::query_process,
 };
 
 /// Finds the hot keys in a join or aggregate, runs the fix, and shows the partitions before and after
@@ -64,9 +64,9 @@ enum Command {
     Executor(ExecutorFlags),
     /// Print the OpenAPI document
     Openapi,
-    /// Plan one query for the service that started this process
-    #[command(name = trial::SUBCOMMAND, hide = true)]
-    PlanSql { memory: u64 },
+    /// Plan and run queries for the service that started this process
+    #[command(name = query_process::SUBCOMMAND, hide = true)]
+    RunQueries { memory_limit: u64, cached_profiles: usize },
 }
 
 impl Command {
@@ -77,7 +77,8 @@ impl Command {
             Self::Log(flags) => flags.resources.memory_limit,
             Self::Compare(flags) => flags.resources.memory_limit,
             Self::Sql(flags) => flags.resources.memory_limit,
-            Self::Scheduler(_) | Self::Openapi | Self::PlanSql { .. } => None,
+            Self::RunQueries { memory_limit, .. } => Some(*memory_limit),
+            Self::Scheduler(_) | Self::Openapi => None,
         }
     }
 }
@@ -139,11 +140,6 @@ pub fn main() -> ExitCode {
 }
 
 fn run(command: Command) -> anyhow::Result<()> {
-    if let Command::PlanSql { memory } = command {
-        let planner =
-            std::thread::Builder::new().stack_size(process::STACK_BYTES).spawn(move || trial::answer(memory))?;
-        return planner.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
-    }
     process::prepare();
     let memory_limit = command.memory_limit().unwrap_or_else(process::default_memory_limit);
     allocator::release_in_background(memory_limit)?;
@@ -160,7 +156,9 @@ fn run(command: Command) -> anyhow::Result<()> {
             Command::Sql(flags) => flags.run(work.handle()).await,
             Command::Scheduler(flags) => flags.run().await,
             Command::Executor(flags) => flags.run().await,
-            Command::PlanSql { .. } => Ok(()),
+            Command::RunQueries { cached_profiles, .. } => {
+                query_process::child::serve(cached_profiles, work.handle()).await
+            }
             Command::Openapi => {
                 println!("{}", http::document().to_pretty_json()?);
                 Ok(())

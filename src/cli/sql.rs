@@ -96,7 +96,7 @@ async fn wait_with_progress(service: &Service, mut job: JobRecord) -> Result<Job
     let mut shown = String::new();
     while !job.status.has_ended() {
         job = service.wait_for_job(&job.id, PROGRESS_INTERVAL).await?;
-        let activity = service.board.running(&job.id).map(|live| live.activity()).unwrap_or_default();
+        let activity = service.board.running(&job.id).map(|live| live.progress().activity).unwrap_or_default();
         if activity.is_empty() || job.status.has_ended() {
             continue;
         }

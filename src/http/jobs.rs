@@ -71,7 +71,10 @@ impl Job {
     pub fn of(record: JobRecord, service: &Service) -> Self {
         let (phase, progress) = match (record.status, service.board.running(&record.id)) {
             (Status::Queued, _) => (Phase::Queued, 0.0),
-            (Status::Running, Some(live)) => (live.phase(), rounded(live.progress())),
+            (Status::Running, Some(live)) => {
+                let progress = live.progress();
+                (progress.phase, rounded(progress.share_done))
+            }
             (Status::Running, None) => (Phase::Profiling, 0.0),
             (status, _) => (Phase::Finished, if status == Status::Succeeded { 1.0 } else { 0.0 }),
         };

@@ -14,7 +14,7 @@ use unskew_core::{
     },
 };
 use unskew_spark::{
-    advise,
+    AdviceRequest, advise,
     conf::{self, Conf, Settings},
     recorded::{RecordedStats, RecordedStep},
     text::Script,
@@ -55,6 +55,25 @@ pub(super) fn assumed_conf(spec: &JobSpec, given: &Settings) -> Conf {
     let mut assumed = Settings::from([(conf::MIN_PARTITION_BYTES.into(), "0".into())]);
     assumed.extend((spec.broadcast_limit == 0).then(|| (conf::BROADCAST.into(), "-1".into())));
     Conf(assumed).with(given)
+}
+
+/// `compared` takes the place of the spec's strategy, in the steps that know it.
+pub(super) fn advice_request(
+    spec: &JobSpec,
+    partitions: usize,
+    max_partitions: usize,
+    compared: Option<Strategy>,
+) -> AdviceRequest {
+    let [join, aggregate] = spec.strategy_requests(compared);
+    let targeted = compared.or(spec.strategy).filter(|strategy| Strategy::TARGETED_ON_SPARK.contains(strategy));
+    AdviceRequest {
+        join,
+        aggregate,
+        targeted: targeted.unwrap_or_default(),
+        combine: spec.combines(),
+        keys: spec.keys.unwrap_or_default(),
+        ..AdviceRequest::new(partitions, max_partitions, spec.broadcast_limit)
+    }
 }
 
 impl Service {

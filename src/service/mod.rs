@@ -6,6 +6,7 @@ pub mod datasets;
 mod download;
 pub mod event_logs;
 pub mod jobs;
+pub mod query_process;
 pub mod store;
 pub mod watch;
 
@@ -22,6 +23,7 @@ use unskew_core::{
 
 use self::{
     jobs::Board,
+    query_process::QueryProcesses,
     store::{Files, Page, Scratch, Status, Store},
     watch::Watch,
 };
@@ -29,9 +31,8 @@ use crate::{
     config::Config,
     data::storage::Location,
     native::{
-        engine::{Resources, cluster::Cluster, interrupt},
+        engine::{Resources, batches::MAX_BATCH_ROWS, cluster::Cluster, interrupt},
         profile::Cache,
-        query::trial,
     },
     process,
     spark_client::{connect::Server, ui::Ui},
@@ -41,8 +42,6 @@ use crate::{
 const SIDE_TASKS: usize = 2;
 /// The part of the memory limit that jobs share. The rest is for work that needs no job.
 const JOBS_SHARE: f64 = 0.8;
-/// The program's own pages count towards it.
-const MIN_PLANNING_BYTES: u64 = 320 << 20;
 
 pub struct Service {
     pub config: Config,
@@ -53,7 +52,7 @@ pub struct Service {
     pub spark_ui: Option<Ui>,
     pub allowed_roots: Vec<Location>,
     pub cache: Cache,
-    idle_planners: trial::Idle,
+    query_processes: QueryProcesses,
     pub board: Board,
     pub watch: Watch,
     pub conversions: Semaphore,
@@ -92,11 +91,18 @@ impl Service {
         futures::future::join_all(crashed.iter().map(|job| jobs::end_spark_session(spark.as_ref(), job))).await;
         store.recover_jobs().await?;
         files.sweep(&store.ids_with_files().await?).await.context("cannot clear unfinished files from storage")?;
+        let memory_limit = config.memory_limit.unwrap_or_else(process::default_memory_limit);
+        let query_processes = QueryProcesses::new(query_process::Settings {
+            memory_limit,
+            workers: config.workers,
+            cached_profiles: config.cached_profiles,
+            planning_timeout: config.limits.planning_timeout,
+        })?;
         let service = Arc::new(Self {
             cluster: config.cluster.as_deref().map(Cluster::new).transpose()?.map(Arc::new),
             spark,
             spark_ui: config.spark_ui.as_deref().map(Ui::new).transpose()?,
-            memory_limit: config.memory_limit.unwrap_or_else(process::default_memory_limit),
+            memory_limit,
             cache: Cache::new(config.cached_profiles),
             config,
             store,
@@ -104,7 +110,7 @@ impl Service {
             allowed_roots,
             board: Board::default(),
             watch,
-            idle_planners: trial::Idle::default(),
+            query_processes,
             conversions: Semaphore::new(SIDE_TASKS),
             profiles: Semaphore::new(SIDE_TASKS),
             trials: Semaphore::new(SIDE_TASKS),
@@ -117,13 +123,6 @@ impl Service {
 
     pub fn ingest_limits(&self) -> limits::Limits {
         self.config.limits.of_ingest(self.memory_limit)
-    }
-
-    pub fn planning_limits(&self) -> trial::Limits {
-        trial::Limits {
-            time: self.config.limits.planning_timeout,
-            memory: (self.memory_limit / 8).max(MIN_PLANNING_BYTES),
-        }
     }
 
     /// A job's share is fixed, so that its plan does not depend on what else is running.
@@ -139,6 +138,7 @@ impl Service {
         Resources {
             memory: (self.memory_limit as f64 * share) as usize,
             threads: process::cores(),
+            max_batch_rows: MAX_BATCH_ROWS,
             stores: self.files.stores.clone(),
             cluster: self.cluster.clone(),
             spill_dir: scratch.local.clone(),

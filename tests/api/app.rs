@@ -161,6 +161,15 @@ impl App {
         Process::start(command, &folder.join("log"))
     }
 
+    /// The processes that the service has started, and not yet reaped.
+    pub fn children(&self) -> Vec<u32> {
+        let parent = format!("\nPPid:\t{}\n", self.process.child.id());
+        let ids =
+            std::fs::read_dir("/proc").unwrap().filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
+        ids.filter(|id| std::fs::read_to_string(format!("/proc/{id}/status")).is_ok_and(|own| own.contains(&parent)))
+            .collect()
+    }
+
     /// As after `kill -9`.
     pub fn restart(&mut self) {
         self.process.kill();

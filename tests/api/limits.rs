@@ -115,14 +115,6 @@ async fn work_larger_than_memory_spills() {
     eventually("the spills are gone", async || app.stored("scratch") == 0).await;
 }
 
-/// The processes that the service has started, and not yet reaped.
-fn children(app: &App) -> usize {
-    let parent = format!("\nPPid:\t{}\n", app.process.child.id());
-    let processes = std::fs::read_dir("/proc").unwrap();
-    let statuses = processes.filter_map(|process| std::fs::read_to_string(process.ok()?.path().join("status")).ok());
-    statuses.filter(|status| status.contains(&parent)).count()
-}
-
 /// Constant folding takes hours over this, in little memory.
 fn slow_to_plan() -> serde_json::Value {
     json!({"sql": "select levenshtein(repeat('a', 3000000), repeat('b', 3000000))"})
@@ -132,7 +124,7 @@ fn slow_to_plan() -> serde_json::Value {
 async fn planning_has_a_deadline() {
     let app = App::with(&["--planning-timeout", "1s"]);
     app.submit(&slow_to_plan()).await.problem(422, "invalid_spec", &["1s", "--planning-timeout"]);
-    eventually("the planner is gone", async || children(&app) == 0).await;
+    eventually("the planner is gone", async || app.children().is_empty()).await;
 }
 
 #[tokio::test]
@@ -140,9 +132,9 @@ async fn planning_stops_when_the_client_leaves() {
     let (app, spec) = (App::with(&["--planning-timeout", "1h"]), slow_to_plan());
     tokio::select! {
         reply = app.submit(&spec) => panic!("{}", reply.text()),
-        () = eventually("the planner runs", async || children(&app) == 1) => {}
+        () = eventually("the planner runs", async || app.children().len() == 1) => {}
     }
-    eventually("the planner is gone", async || children(&app) == 0).await;
+    eventually("the planner is gone", async || app.children().is_empty()).await;
 }
 
 #[tokio::test]
@@ -150,13 +142,16 @@ async fn a_canceled_job_leaves_the_processor_alone() {
     let app = App::start();
     app.upload_keys("t", "1×300000").await;
     let ticks = || {
-        let stat = std::fs::read_to_string(format!("/proc/{}/stat", app.process.child.id())).unwrap();
-        stat.split_whitespace().skip(13).take(2).map(|ticks| ticks.parse::<u64>().unwrap()).sum::<u64>()
+        let of_process = |process: u32| {
+            let stat = std::fs::read_to_string(format!("/proc/{process}/stat")).unwrap_or_default();
+            stat.split_whitespace().skip(13).take(2).map(|ticks| ticks.parse::<u64>().unwrap()).sum::<u64>()
+        };
+        app.children().into_iter().chain([app.process.child.id()]).map(of_process).sum::<u64>()
     };
     let is_idle = async || {
         let before = ticks();
         tokio::time::sleep(std::time::Duration::from_millis(500)).await;
-        ticks() - before <= 1
+        ticks().abs_diff(before) <= 1
     };
     // Each would take hours, and gives no row meanwhile.
     for sql in [

@@ -19,6 +19,7 @@ mod files;
 mod folders;
 mod jobs;
 mod joins;
+mod jobs_fail_alone;
 mod limits;
 mod local_operators;
 mod log_plans;

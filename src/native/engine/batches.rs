@@ -5,7 +5,7 @@ use std::{iter::Sum, ops::Add};
 use super::Resources;
 
 /// Just under a power of two: with its alignment, a column of 16,384 would take the next size of block.
-const MAX_ROWS: u64 = 16_000;
+pub const MAX_BATCH_ROWS: usize = 16_000;
 /// Text is addressed with 31 bits.
 const MAX_BYTES: u64 = 1 << 30;
 /// What a column costs in each batch, however few its rows.
@@ -49,7 +49,7 @@ impl Width {
         let worthwhile = (self.columns * COLUMN_OVERHEAD / self.cost()).min(64);
         // A join can fill a whole batch with copies of its widest row.
         let all_widest = (memory / 4 / threads).min(MAX_BYTES) / self.widest.max(1);
-        in_a_shuffle.max(worthwhile).min(all_widest).clamp(1, MAX_ROWS) as usize
+        in_a_shuffle.max(worthwhile).min(all_widest).clamp(1, resources.max_batch_rows as u64) as usize
     }
 }
 

@@ -70,6 +70,7 @@ const NARROW_RULES: [&str; 3] = ["FilterPushdown", "ProjectionPushdown", "Ensure
 pub struct Resources {
     pub memory: usize,
     pub threads: usize,
+    pub max_batch_rows: usize,
     pub stores: Arc<Stores>,
     pub cluster: Option<Arc<Cluster>>,
     /// A local folder for spills. The caller creates and removes it.

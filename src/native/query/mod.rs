@@ -6,12 +6,12 @@ mod correlated;
 mod edges;
 mod from_spec;
 mod lineage;
+pub mod needs;
 pub mod nested;
 mod runnable;
 pub mod spark;
 pub mod sql;
 mod totals;
-pub mod trial;
 mod width;
 
 use std::sync::Arc;

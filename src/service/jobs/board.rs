@@ -6,6 +6,7 @@ use std::{
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
+use serde::{Deserialize, Serialize};
 use tokio::sync::{Notify, broadcast};
 use tokio_util::sync::CancellationToken;
 use unskew_core::{
@@ -45,8 +46,7 @@ impl Board {
     }
 
     pub(super) fn start(&self, id: &str, spec: &JobSpec) -> Arc<Live> {
-        let runs = if spec.dry_run { 1 } else { 1 + spec.compare.len() };
-        let live = Arc::new(Live { cancel: CancellationToken::new(), runs, state: Mutex::default() });
+        let live = Arc::new(Live::new(spec));
         lock(&self.running).insert(id.into(), live.clone());
         live
     }
@@ -78,33 +78,63 @@ pub(super) struct State {
     pub inputs: Vec<Input>,
     pub warnings: Vec<String>,
     pub advice: Option<Advice>,
-    progress: f64,
+    /// What a query process has told of the job, if one runs it. The fields above then stay empty.
+    copy: Option<(Progress, Findings)>,
+    /// Why the job was begun again, if it was.
+    restart_warning: Option<String>,
+    share_done: f64,
+}
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Progress {
+    pub phase: Phase,
+    /// It never goes back, and leaves 1 for a job that has ended.
+    pub share_done: f64,
+    /// What the job is doing, for a progress line.
+    pub activity: String,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Findings {
+    pub reports: Reports,
+    pub warnings: Vec<String>,
 }
 
 impl Live {
+    pub fn new(spec: &JobSpec) -> Self {
+        let runs = if spec.dry_run { 1 } else { 1 + spec.compare.len() };
+        Self { cancel: CancellationToken::new(), runs, state: Mutex::default() }
+    }
+
     pub(super) fn state(&self) -> MutexGuard<'_, State> {
         lock(&self.state)
     }
 
-    pub fn phase(&self) -> Phase {
-        match self.state().traces.as_slice() {
-            [] => Phase::Profiling,
-            [main] => main.phase(),
-            _ => Phase::Comparing,
-        }
-    }
-
-    /// What the job is doing, for a progress line.
-    pub fn activity(&self) -> String {
-        self.state().traces.last().map(|trace| trace.activity()).unwrap_or_default()
-    }
-
-    /// Never goes back, and leaves 1 for a job that has ended.
-    pub fn progress(&self) -> f64 {
+    pub fn progress(&self) -> Progress {
         let mut state = self.state();
-        let done = state.traces.last().map_or(0.0, |trace| (state.traces.len() - 1) as f64 + trace.progress());
-        state.progress = (done / self.runs as f64).clamp(state.progress, 0.99);
-        state.progress
+        let now = match (&state.copy, state.traces.as_slice()) {
+            (Some((progress, _)), _) => progress.clone(),
+            (None, []) => Progress::default(),
+            (None, [earlier @ .., last]) => Progress {
+                phase: if earlier.is_empty() { last.phase() } else { Phase::Comparing },
+                share_done: (earlier.len() as f64 + last.progress()) / self.runs as f64,
+                activity: last.activity(),
+            },
+        };
+        state.share_done = now.share_done.clamp(state.share_done, 0.99);
+        Progress { share_done: state.share_done, ..now }
+    }
+
+    pub fn copy_progress(&self, progress: Progress) {
+        self.state().copy.get_or_insert_default().0 = progress;
+    }
+
+    pub fn copy_findings(&self, findings: Findings) {
+        self.state().copy.get_or_insert_default().1 = findings;
+    }
+
+    pub(super) fn begin_again(&self, warning: String) {
+        self.state().restart_warning = Some(warning);
     }
 
     /// Records a compared strategy's run, with a warning if it failed or gave other rows.
@@ -129,22 +159,30 @@ impl Live {
         }
     }
 
-    pub(super) fn warnings(&self) -> Vec<String> {
+    /// It grows whenever [`Self::findings`] changes, and is cheap to ask for.
+    pub fn count_findings(&self) -> usize {
         let state = self.state();
-        state.traces.iter().take(1).flat_map(|main| main.warnings()).chain(state.warnings.clone()).collect()
+        state.traces.first().map_or(0, |main| main.count_findings()) + state.measured.len() + state.warnings.len()
     }
 
-    pub(super) fn reports(&self) -> Reports {
+    pub fn findings(&self) -> Findings {
         let state = self.state();
-        let Some(main) = state.traces.first() else { return Reports::default() };
-        let partitions = PartitionsReport { runs: state.measured.clone() };
-        Reports {
-            keys: main.keys(),
-            plan: main.plan(),
-            partitions,
-            heavy: main.heavy(),
-            inputs: state.inputs.clone(),
-            advice: state.advice.clone(),
-        }
+        let mut findings = match (&state.copy, state.traces.first()) {
+            (Some((_, findings)), _) => findings.clone(),
+            (None, None) => Findings { reports: Reports::default(), warnings: state.warnings.clone() },
+            (None, Some(main)) => Findings {
+                reports: Reports {
+                    keys: main.keys(),
+                    plan: main.plan(),
+                    partitions: PartitionsReport { runs: state.measured.clone() },
+                    heavy: main.heavy(),
+                    inputs: state.inputs.clone(),
+                    advice: state.advice.clone(),
+                },
+                warnings: [main.warnings(), state.warnings.clone()].concat(),
+            },
+        };
+        findings.warnings.extend(state.restart_warning.clone());
+        findings
     }
 }

@@ -1,5 +1,6 @@
 //! Submitting, watching, canceling and running jobs.
 
+mod attempt;
 mod board;
 mod on_spark;
 mod patch;
@@ -15,7 +16,11 @@ use tokio::{runtime::Handle, sync::broadcast::error::RecvError};
 use unskew_core::error::{Code, Result};
 use unskew_spark::conf::Conf;
 
-pub use self::{board::Board, on_spark::end_spark_session};
+pub use self::{
+    board::{Board, Findings, Live, Progress},
+    on_spark::end_spark_session,
+    run::{Host, Order},
+};
 use crate::{
     native::query::{self, Input, spark, sql},
     service::{
@@ -26,10 +31,17 @@ use crate::{
     spec::{Faults, JobSpec},
 };
 
-/// A plan needs no files, and a registered dataset may have 100,000.
+/// A query is planned with its datasets' files, so that its job can use that plan. A registered dataset may have
+/// 100,000 files, though, and sending those would cost more than planning twice.
+const MAX_FILES_PLANNED_WITH: usize = 1000;
+
 fn as_inputs(datasets: Vec<DatasetRecord>) -> Result<Vec<Input>> {
+    let input = |dataset: &DatasetRecord| match dataset.table.files.len() {
+        ..=MAX_FILES_PLANNED_WITH => dataset.input(),
+        _ => dataset.input().without_files(),
+    };
     let distinct = datasets.iter().unique_by(|dataset| dataset.seq);
-    distinct.map(|dataset| dataset.check_readable().map(|()| dataset.input().without_files())).collect()
+    distinct.map(|dataset| dataset.check_readable().map(|()| input(dataset))).collect()
 }
 
 impl Service {
@@ -70,8 +82,8 @@ impl Service {
     /// The query's datasets, and its warnings. A script may set the partitions. Dropping the future stops the planning.
     async fn check_sql(&self, spec: &mut JobSpec) -> Result<(Vec<Input>, Vec<String>)> {
         let _turn = self.trials.acquire().await;
-        let (mut trial, mut found) = (self.idle_planners.take(self.planning_limits())?, Vec::new());
-        let needs = trial.needs(spec).await?;
+        let (mut planning, mut found) = (self.query_processes.begin_planning()?, Vec::new());
+        let needs = planning.needs(spec).await?;
         spec.partitions = spec.partitions.or(needs.partitions);
         for (table, may_be_cte) in needs.tables {
             let mut named = Vec::new();
@@ -87,7 +99,7 @@ impl Service {
             found.extend(named);
         }
         let inputs = as_inputs(found)?;
-        let warnings = trial.plan(&inputs, &self.idle_planners).await?;
+        let warnings = planning.plan(spec, &inputs).await?;
         Ok((inputs, warnings))
     }
 
@@ -162,7 +174,7 @@ impl Service {
     /// What a job has found so far, ended or not.
     pub async fn reports_so_far(&self, job: &JobRecord) -> Result<Reports> {
         match self.board.running(&job.id).filter(|_| !job.status.has_ended()) {
-            Some(live) => Ok(live.reports()),
+            Some(live) => Ok(live.findings().reports),
             None => self.store.reports(&job.id).await,
         }
     }

@@ -29,6 +29,7 @@ use super::{
     board::Live,
     spark_spec::{self, Written},
 };
+use crate::service::{advice, store::files};
 use crate::{
     native::engine::{Engine, batches::Width, table::Table},
     service::{Service, store::JobRecord},
@@ -87,19 +88,8 @@ impl Service {
         spec.sql.iter().try_for_each(|sql| Script::parse(sql, &spec.variables).map(drop))
     }
 
-    /// `compared` takes the place of the spec's strategy, in the steps that know it.
     pub fn advice_request(&self, spec: &JobSpec, partitions: usize, compared: Option<Strategy>) -> AdviceRequest {
-        let [join, aggregate] = spec.strategy_requests(compared);
-        let defaults = AdviceRequest::new(partitions, self.config.limits.max_partitions, spec.broadcast_limit);
-        let targeted = compared.or(spec.strategy).filter(|strategy| Strategy::TARGETED_ON_SPARK.contains(strategy));
-        AdviceRequest {
-            join,
-            aggregate,
-            targeted: targeted.unwrap_or_default(),
-            combine: spec.combines(),
-            keys: spec.keys.unwrap_or_default(),
-            ..defaults
-        }
+        advice::advice_request(spec, partitions, self.config.limits.max_partitions, compared)
     }
 
     pub(super) async fn run_on_spark(&self, job: &JobRecord, live: &Live) -> Result<Option<Table>> {
@@ -256,7 +246,7 @@ impl<'a> Attempt<'a> {
             writer.write(batch).await?;
         }
         let table = writer.finish().await?;
-        files.sync(&table).await.map(|()| table)
+        files::sync_table(&table).await.map(|()| table)
     }
 }
 

@@ -10,14 +10,10 @@ use unskew_core::{
 };
 use unskew_spark::{PlannedStep, advise, text::Script};
 
+use super::Order;
 use crate::{
-    native::{
-        dataset_stats::DatasetStats,
-        pipeline,
-        query::{Input, spark::Text},
-    },
-    service::{Service, advice::assumed_conf, store::Scratch},
-    spec::JobSpec,
+    native::{dataset_stats::DatasetStats, engine::Resources, pipeline, profile::Cache, query::spark::Text},
+    service::advice::{advice_request, assumed_conf},
 };
 
 /// A probe only counts its rows, so it needs no more partitions than keep each within memory.
@@ -44,43 +40,40 @@ fn renumber(steps: &mut [PlannedStep], probed: &Trace, job: &Trace) {
     }
 }
 
-impl Service {
-    /// `settings` and `job` are those of the job's own run.
-    pub(super) async fn patch(
-        &self,
-        spec: &JobSpec,
-        inputs: &[Input],
-        scratch: &Scratch,
-        settings: pipeline::Settings,
-        job: &Trace,
-    ) -> Result<Advice> {
-        let script = Script::parse(spec.sql.as_deref().unwrap_or_default(), &spec.variables)?;
-        let (partitions, conf) =
-            (spec.partitions(), assumed_conf(spec, Text::new(&script, &spec.spark_conf)?.settings()));
-        let settings = pipeline::Settings {
-            terms: StepLimits { partitions: partitions.min(PROBE_PARTITIONS), ..settings.terms },
-            join: StrategyRequest::default(),
-            aggregate: StrategyRequest::default(),
-            ordered: Strategy::Auto,
-            dry_run: false,
-            landmarks: Vec::new(),
-            ..settings
-        };
-        let (resources, cache, spark_conf) = (self.job_resources(scratch), &self.cache, &spec.spark_conf);
-        let mut source = DatasetStats {
-            inputs,
-            resources,
-            cache,
-            settings,
-            spark_conf,
-            conf: &conf,
-            partitions,
-            columns: Vec::new(),
-        };
-        let trace = Trace::default();
-        let mut planned = advise(&script, &mut source, &self.advice_request(spec, partitions, None), &trace).await?;
-        renumber(&mut planned.steps, &trace, job);
-        planned.pin_partitions(&conf, partitions);
-        Ok(planned.advice(trace.warnings()))
-    }
+/// `settings` and `job` are those of the job's own run.
+pub(super) async fn patch(
+    order: &Order,
+    resources: Resources,
+    cache: &Cache,
+    settings: pipeline::Settings,
+    job: &Trace,
+) -> Result<Advice> {
+    let (spec, inputs) = (&order.spec, &order.inputs);
+    let script = Script::parse(spec.sql.as_deref().unwrap_or_default(), &spec.variables)?;
+    let (partitions, conf) = (spec.partitions(), assumed_conf(spec, Text::new(&script, &spec.spark_conf)?.settings()));
+    let settings = pipeline::Settings {
+        terms: StepLimits { partitions: partitions.min(PROBE_PARTITIONS), ..settings.terms },
+        join: StrategyRequest::default(),
+        aggregate: StrategyRequest::default(),
+        ordered: Strategy::Auto,
+        dry_run: false,
+        landmarks: Vec::new(),
+        ..settings
+    };
+    let mut source = DatasetStats {
+        inputs,
+        resources,
+        cache,
+        settings,
+        spark_conf: &spec.spark_conf,
+        conf: &conf,
+        partitions,
+        columns: Vec::new(),
+    };
+    let trace = Trace::default();
+    let request = advice_request(spec, partitions, order.max_partitions, None);
+    let mut planned = advise(&script, &mut source, &request, &trace).await?;
+    renumber(&mut planned.steps, &trace, job);
+    planned.pin_partitions(&conf, partitions);
+    Ok(planned.advice(trace.warnings()))
 }

@@ -1,9 +1,9 @@
-//! One attempt at a job: its own run, then one for each compared strategy.
+//! Runs a job on DataFusion: its own run, then one for each compared strategy, and then its advice.
 
-use std::{sync::Arc, time::Instant};
+use std::{path::PathBuf, sync::Arc, time::Instant};
 
 use futures::{TryFutureExt, future::OptionFuture};
-use itertools::Itertools;
+use serde::{Deserialize, Serialize};
 use unskew_core::{
     error::Result,
     skew::{
@@ -13,55 +13,79 @@ use unskew_core::{
     },
 };
 
-use super::{board::Live, same_rows::same_rows};
+use super::{board::Live, patch::patch, same_rows::same_rows};
 use crate::{
-    data::storage::Location,
+    data::storage::{Location, Stores},
     native::{
-        engine::{Engine, batches::Width, operators::sketch::Partitioner, plan, table::Table},
+        engine::{
+            Engine, Resources, batches::Width, cluster::Cluster, operators::sketch::Partitioner, plan, table::Table,
+        },
         pipeline::{Pipeline, Settings, count_steps, measure},
+        profile::Cache,
         query::{self, Input, Query},
     },
-    service::{
-        Service,
-        store::{DatasetRecord, JobRecord, Scratch},
-    },
+    process,
+    service::store::files,
     spec::JobSpec,
 };
 
+/// All that a job needs, so that another process can run it.
+#[derive(Serialize, Deserialize)]
+pub struct Order {
+    pub spec: JobSpec,
+    pub inputs: Vec<Input>,
+    pub result: Location,
+    pub compared_results: Location,
+    pub intermediate_tables: Location,
+    pub spill_dir: PathBuf,
+    pub memory: usize,
+    pub max_batch_rows: usize,
+    pub max_partitions: usize,
+    pub max_output_rows: u64,
+}
+
+/// What a process shares among the jobs that it runs.
+#[derive(Clone)]
+pub struct Host {
+    pub stores: Arc<Stores>,
+    pub cluster: Option<Arc<Cluster>>,
+    pub cache: Cache,
+}
+
 struct Attempt<'a> {
-    service: &'a Service,
+    order: &'a Order,
     spec: &'a JobSpec,
+    resources: Resources,
+    cache: &'a Cache,
     query: Query,
     live: &'a Live,
-    scratch: Scratch,
     row: Width,
 }
 
-impl Service {
-    pub(super) async fn run_job(self: Arc<Self>, job: JobRecord, live: Arc<Live>) -> Result<Option<Table>> {
-        job.fault.clone().map_or(Ok(()), Err)?;
-        if job.spec.is_on_spark() {
-            return self.run_on_spark(&job, &live).await;
-        }
-        let datasets = self.store.datasets_of_job(&job.id).await?;
-        let check_datasets =
-            || futures::future::try_join_all(datasets.iter().map(|dataset| self.check_usable(dataset)));
-        check_datasets().await?;
-        let inputs = datasets.iter().map(DatasetRecord::input).collect_vec();
-        let query = query::compile(&job.spec, &inputs).await?;
+impl Order {
+    /// `planned` is the job's query, if that has just been planned. A job that keeps no result gives `None`.
+    pub async fn carry_out(&self, planned: Option<Query>, host: &Host, live: &Live) -> Result<Option<Table>> {
+        let query = match planned {
+            Some(query) => query,
+            None => query::compile(&self.spec, &self.inputs).await?,
+        };
         let (row, query) = (query::row_width(&query.plan)?, query.into_runnable()?);
-        live.state().inputs = inputs.iter().cloned().map(Input::without_files).collect();
-        let attempt =
-            Attempt { service: &self, spec: &job.spec, query, live: &live, scratch: self.files.scratch()?, row };
-        let folder =
-            if job.spec.keeps_result() { self.files.result(&job.id) } else { attempt.scratch.shared.join("main") };
-        let outcome = attempt.run_all(&folder).await;
-        if outcome.is_ok() && job.spec.speaks_spark() && job.spec.sql.is_some() {
-            attempt.advise(&inputs).await;
+        live.state().inputs = self.inputs.iter().cloned().map(Input::without_files).collect();
+        let resources = Resources {
+            memory: self.memory,
+            threads: process::cores(),
+            max_batch_rows: self.max_batch_rows,
+            stores: host.stores.clone(),
+            cluster: host.cluster.clone(),
+            spill_dir: self.spill_dir.clone(),
+            scratch: self.intermediate_tables.clone(),
+        };
+        let attempt = Attempt { order: self, spec: &self.spec, resources, cache: &host.cache, query, live, row };
+        let result = attempt.run_all(&self.result).await?;
+        if self.spec.speaks_spark() && self.spec.sql.is_some() {
+            attempt.advise().await;
         }
-        // Files that changed midway are the cause of whatever came of it.
-        check_datasets().await?;
-        outcome
+        Ok(result)
     }
 }
 
@@ -76,35 +100,34 @@ impl Attempt<'_> {
     }
 
     async fn make_durable(&self, result: &Table) -> Result<()> {
-        if self.service.cluster.is_some() {
-            self.service.files.prune(result).await?;
+        if !self.resources.is_local() {
+            files::prune(&self.resources.stores, result).await?;
         }
-        self.service.files.sync(result).await
+        files::sync_table(result).await
     }
 
     /// The job has its answer, whatever comes of this.
-    async fn advise(&self, inputs: &[Input]) {
+    async fn advise(&self) {
         let Some(main) = self.live.state().traces.first().cloned() else { return };
-        let settings = self.settings(None, self.service.job_resources(&self.scratch).memory);
-        match self.service.patch(self.spec, inputs, &self.scratch, settings, &main).await {
+        match patch(self.order, self.resources.clone(), self.cache, self.settings(None), &main).await {
             Ok(advice) => self.live.state().advice = Some(advice),
             Err(error) => self.live.state().warnings.push(format!("There is no advice for Spark. {error}")),
         }
     }
 
     async fn compare(&self, strategy: Strategy, main: &Table) -> Result<Run> {
-        let folder = self.scratch.shared.join(&strategy.to_string());
+        let folder = self.order.compared_results.join(&strategy.to_string());
         let checked = async {
             let Some((result, measured)) = self.run(Some(strategy), &folder).await? else { return Ok(Run::default()) };
             Ok(Run { same_result: same_rows(&self.engine()?, main, &result).await?, ..measured })
         };
         let checked = checked.await;
-        self.service.files.discard(&folder).await;
+        files::discard(&self.resources.stores, &folder).await;
         checked
     }
 
     fn engine(&self) -> Result<Engine> {
-        let engine = Engine::new(self.service.job_resources(&self.scratch), self.spec.partitions(), self.row)?;
+        let engine = Engine::new(self.resources.clone(), self.spec.partitions(), self.row)?;
         Ok(if self.spec.speaks_spark() { engine.partitioned_by(Partitioner::AsSpark) } else { engine })
     }
 
@@ -113,9 +136,8 @@ impl Attempt<'_> {
         let (start, engine) = (Instant::now(), self.engine()?);
         let trace = Arc::new(Trace::new(count_steps(&self.query.plan)?, engine.readings.clone()));
         self.live.state().traces.push(trace.clone());
-        let settings = self.settings(compared, engine.resources.memory);
-        let (pipeline, resolved) =
-            Pipeline::resolve(&self.query.plan, &engine, &self.service.cache, &settings, &trace).await?;
+        let settings = self.settings(compared);
+        let (pipeline, resolved) = Pipeline::resolve(&self.query.plan, &engine, self.cache, &settings, &trace).await?;
         if self.spec.dry_run {
             return Ok(None);
         }
@@ -134,23 +156,23 @@ impl Attempt<'_> {
         Ok(Some((result, run)))
     }
 
-    fn settings(&self, compared: Option<Strategy>, memory: usize) -> Settings {
-        let (spec, limits) = (self.spec, &self.service.config.limits);
+    fn settings(&self, compared: Option<Strategy>) -> Settings {
+        let (spec, order) = (self.spec, self.order);
         let [join, aggregate] = spec.strategy_requests(compared);
         Settings {
             terms: StepLimits {
                 partitions: spec.partitions(),
-                max_partitions: limits.max_partitions,
+                max_partitions: order.max_partitions,
                 salts: None,
                 broadcast_limit: spec.broadcast_limit,
-                memory: memory as u64,
+                memory: order.memory as u64,
             },
             seed: spec.seed.unwrap_or_default(),
             ordered: compared.or(spec.strategy).unwrap_or_default(),
             join,
             aggregate,
             combine: spec.combines(),
-            max_output_rows: limits.max_output_rows,
+            max_output_rows: order.max_output_rows,
             dry_run: spec.dry_run,
             landmarks: self.query.landmarks.clone(),
         }

@@ -81,6 +81,7 @@ mod tests {
         let resources = Resources {
             memory: 64 << 20,
             threads: 1,
+            max_batch_rows: 1000,
             stores: Arc::default(),
             cluster: None,
             spill_dir: folder.path().into(),

@@ -11,7 +11,10 @@ use unskew_core::{
     skew::report::summary::Summary,
 };
 
-use super::{board::Live, end_spark_session};
+use super::{
+    board::{Findings, Live},
+    end_spark_session,
+};
 use crate::{
     native::engine::table::Table,
     service::{
@@ -80,14 +83,13 @@ impl Service {
 
     /// Says whether the job is now on record as succeeded.
     async fn record_end(&self, job: &JobRecord, live: &Live, outcome: Result<Option<Table>>) -> bool {
-        let reports = live.reports();
+        let Findings { reports, warnings } = live.findings();
         let summary = outcome.is_ok().then(|| match &reports.advice {
             Some(advice) if job.spec.is_on_spark() => Summary::on_spark(&reports.plan, &reports.partitions, advice),
             Some(advice) => Summary::of(&reports.keys, &reports.plan, &reports.partitions).led_by(advice),
             None => Summary::of(&reports.keys, &reports.plan, &reports.partitions),
         });
-        let mut ending =
-            Ending { outcome, warnings: [job.warnings.clone(), live.warnings()].concat(), summary, reports };
+        let mut ending = Ending { outcome, warnings: [job.warnings.clone(), warnings].concat(), summary, reports };
         loop {
             if let Err(error) = &ending.outcome {
                 tracing::warn!(%error, "job failed");

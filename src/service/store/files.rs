@@ -63,7 +63,7 @@ impl Drop for Scratch {
 }
 
 /// What cannot be removed now is swept at the next start.
-async fn discard(stores: &Stores, folder: &Location) {
+pub async fn discard(stores: &Stores, folder: &Location) {
     if let Err(error) = stores.remove(folder).await {
         tracing::warn!(%folder, %error, "cannot remove a folder");
     }
@@ -71,6 +71,26 @@ async fn discard(stores: &Stores, folder: &Location) {
 
 fn sync(path: &Path) -> std::io::Result<()> {
     File::open(path)?.sync_all()
+}
+
+/// Removes the files that lost tasks left in a table's folder.
+pub async fn prune(stores: &Stores, table: &Table) -> Result<()> {
+    let store = stores.of(&table.folder)?;
+    let own: HashSet<&str> = table.files.iter().map(|file| file.name.as_str()).collect();
+    for file in store.list_with_delimiter(Some(&table.folder.object_path()?)).await?.objects {
+        if file.location.filename().is_some_and(|name| !own.contains(name)) {
+            store.delete(&file.location).await?;
+        }
+    }
+    Ok(())
+}
+
+/// Makes a table outlast a power cut. S3 has done so by the time it acknowledges a write.
+pub async fn sync_table(table: &Table) -> Result<()> {
+    let Some(folder) = table.folder.local_path().filter(|_| !table.files.is_empty()) else { return Ok(()) };
+    let mut paths: Vec<PathBuf> = table.files.iter().map(|file| folder.join(&file.name)).collect();
+    paths.extend(folder.ancestors().take(2).map(Into::into));
+    Ok(tokio::task::spawn_blocking(move || paths.iter().try_for_each(|path| sync(path))).await??)
 }
 
 impl Files {
@@ -153,27 +173,7 @@ impl Files {
                 upload.shutdown().await?;
             }
         }
-        self.sync(table).await
-    }
-
-    /// Removes the files that lost tasks left in a table's folder.
-    pub async fn prune(&self, table: &Table) -> Result<()> {
-        let store = self.stores.of(&table.folder)?;
-        let own: HashSet<&str> = table.files.iter().map(|file| file.name.as_str()).collect();
-        for file in store.list_with_delimiter(Some(&table.folder.object_path()?)).await?.objects {
-            if file.location.filename().is_some_and(|name| !own.contains(name)) {
-                store.delete(&file.location).await?;
-            }
-        }
-        Ok(())
-    }
-
-    /// Makes a table outlast a power cut. S3 has done so by the time it acknowledges a write.
-    pub async fn sync(&self, table: &Table) -> Result<()> {
-        let Some(folder) = table.folder.local_path().filter(|_| !table.files.is_empty()) else { return Ok(()) };
-        let mut paths: Vec<PathBuf> = table.files.iter().map(|file| folder.join(&file.name)).collect();
-        paths.extend(folder.ancestors().take(2).map(Into::into));
-        Ok(tokio::task::spawn_blocking(move || paths.iter().try_for_each(|path| sync(path))).await??)
+        sync_table(table).await
     }
 
     pub async fn discard(&self, folder: &Location) {

@@ -7,7 +7,7 @@ mod alerts;
 mod applications;
 mod datasets;
 mod event_logs;
-mod files;
+pub mod files;
 mod jobs;
 mod lenient;
 mod sources;

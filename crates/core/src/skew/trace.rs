@@ -209,6 +209,13 @@ impl Trace {
         self.state().steps.len()
     }
 
+    /// It grows with each step that is begun, profiled or decided, and with each warning.
+    pub fn count_findings(&self) -> usize {
+        let state = self.state();
+        let of_step = |step: &Step| 1 + usize::from(step.is_profiled()) + usize::from(step.decision.is_some());
+        state.steps.iter().map(of_step).sum::<usize>() + state.warnings.len()
+    }
+
     pub fn stages_made(&self) -> usize {
         self.state().steps.iter().map(|step| step.stages.len()).sum()
     }
