@@ -18,6 +18,7 @@ mod outputs;
 mod pairing;
 pub mod pins;
 mod relations;
+mod scope;
 mod script;
 mod setup;
 mod stability;

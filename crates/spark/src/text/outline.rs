@@ -9,6 +9,7 @@ use super::{
     Draft, Query, Script, Setup, SetupKind,
     draft::as_subquery,
     relations::{self, Factor, Source},
+    scope::{Cte, Scope},
     statements::Merge,
     tokens::{Span, Text},
 };
@@ -33,17 +34,6 @@ const CLAUSES: [&str; 12] = [
 
 /// A query, which is known by the token that it starts at.
 pub type Block = usize;
-
-#[derive(Clone)]
-pub struct Cte {
-    name: String,
-    /// From its name to its closing bracket. A temporary view has none, as the session knows it.
-    span: Option<Span>,
-    body: Span,
-}
-
-/// The CTEs of each enclosing `WITH`, outermost first.
-type Scope = Vec<Vec<Cte>>;
 
 pub struct Select {
     pub span: Span,
@@ -71,15 +61,11 @@ impl Select {
         self.clauses.iter().find(|(clause, _)| *clause == name).map(|(_, span)| *span)
     }
 
-    fn cte(&self, name: &str) -> Option<&Cte> {
-        self.scope.iter().flatten().rfind(|cte| cte.name == name)
-    }
-
     /// The query that a factor reads, if it is in the script.
     pub fn block_of(&self, factor: &Factor) -> Option<Block> {
         match &factor.source {
             Source::Query(bracket) => Some(bracket + 1),
-            Source::Table(Some(name)) => self.cte(name).map(|cte| cte.body.start),
+            Source::Table(Some(name)) => self.scope.find(name).map(|cte| cte.body.start),
             _ => None,
         }
     }
@@ -89,7 +75,7 @@ impl Select {
         let names = |span: Span| span.tokens().filter_map(|token| text.folded(token)).collect_vec();
         let mut mentioned: std::collections::HashSet<String> = names(part).into_iter().collect();
         let mut used = Vec::new();
-        for cte in self.scope.iter().flatten().rev() {
+        for cte in self.scope.ctes() {
             if mentioned.contains(&cte.name) {
                 mentioned.extend(names(cte.body));
                 used.push(cte);
@@ -112,9 +98,8 @@ impl Select {
     /// The same for a query that reads only the tables in `part`.
     pub fn standalone_over(&self, draft: &Draft, part: Span, query: String) -> String {
         let used = self.used(&draft.script.text, part);
-        let is_used = |cte: &&Cte| used.iter().any(|used| used.body == cte.body);
-        self.scope.iter().rev().fold(query, |query, ctes| {
-            match ctes.iter().filter(is_used).filter_map(|cte| Some(draft.render(cte.span?))).join(",\n") {
+        used.chunk_by(|first, second| first.level == second.level).fold(query, |query, ctes| {
+            match ctes.iter().rev().filter_map(|cte| Some(draft.render(cte.span?))).join(",\n") {
                 none if none.is_empty() => query,
                 ctes => as_subquery(&format!("WITH {ctes}\n{}", as_subquery(&query))),
             }
@@ -162,6 +147,7 @@ pub struct Outline {
 #[derive(Clone)]
 struct Place {
     scope: Scope,
+    with_level: usize,
     outer: Option<usize>,
     depth: usize,
     query_start: (usize, bool),
@@ -180,7 +166,8 @@ impl Outline {
             cte_names: HashMap::new(),
             outers: Vec::new(),
         };
-        let mut place = Place { scope: vec![Vec::new()], outer: None, depth: 0, query_start: (0, false) };
+        let mut place =
+            Place { scope: Scope::default(), with_level: 0, outer: None, depth: 0, query_start: (0, false) };
         let setups = script.setup_of(&query);
         let earlier_ends = script.queries.iter().map(|earlier| earlier.statement.end);
         let examined_until = earlier_ends.filter(|&end| end <= query.statement.start).max().unwrap_or(0);
@@ -204,7 +191,7 @@ impl Outline {
                 let what = "a view that is replaced later, or comes before a USE or a SET that could change its meaning. Put those first";
                 outline.unfollowed.push((body.start, what));
             }
-            place.scope[0].push(Cte { name: name.clone(), span: None, body });
+            place.scope.add(name.clone(), None, body, 0);
         }
         if !query.prefix.is_empty() && outline.ctes(text, query.prefix, &mut place).is_none() {
             outline.unfollowed.push((query.prefix.start, "a WITH of this form"));
@@ -234,14 +221,14 @@ impl Outline {
     /// Reads a `WITH`, and gives what follows it.
     fn ctes(&mut self, text: &Text, span: Span, place: &mut Place) -> Option<Span> {
         let mut at = span.start;
-        place.scope.push(Vec::new());
+        place.with_level += 1;
         loop {
             let name = text.folded(at + 1).filter(|_| !text.is(at + 1, "recursive"))?;
             let bracket = text.top(span.from(at + 2)).take(3).find(|&token| text.opens_query(token))?;
             let body = text.inside(bracket)?;
             self.cte_names.insert(body.start, name.clone());
             self.query(text, body, body.start, false, place.clone());
-            place.scope.last_mut()?.push(Cte { name, span: Some(Span::new(at + 1, body.end + 1)), body });
+            place.scope.add(name, Some(Span::new(at + 1, body.end + 1)), body, place.with_level);
             at = body.end + 1;
             if text.at(at) != "," {
                 return Some(span.from(at));
@@ -416,5 +403,5 @@ fn bare_join(span: Span, from: Vec<Factor>, why: &'static str, place: &Place) ->
 /// `TABLE name`, where the name is that of a CTE, whose steps are found where it is defined.
 fn is_all_of_a_cte(text: &Text, query: Span, place: &Place) -> bool {
     let name = text.folded(query.start + 1).filter(|_| text.is(query.start, "table") && query.end == query.start + 2);
-    place.scope.iter().flatten().any(|cte| Some(&cte.name) == name.as_ref())
+    name.is_some_and(|name| place.scope.find(&name).is_some())
 }
