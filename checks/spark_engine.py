@@ -100,6 +100,13 @@ def check_specs(service: Service) -> None:
     assert "pipe syntax" in unfollowed["warnings"][0] and csv_of(service, unfollowed)[0] == "m,n,n_2,i,t", unfollowed
 
 
+def check_java_zone(service: Service) -> None:
+    """Arrow has no zone of this name, and Spark gives it to nested timestamps too."""
+    sql = "select array(t) a, named_struct('t', t) s, map(1, t) m from (select timestamp'2024-01-01 08:00' t)"
+    job = service.run({"engine": "spark", "sql": sql, "spark_conf": {"spark.sql.session.timeZone": "GMT+8"}})
+    assert csv_of(service, job)[1].count("2024-01-01T00:00:00") == 3, csv_of(service, job)
+
+
 def check_errors(service: Service, server: ConnectServer, folder: Path) -> None:
     for sql, words in [
         ("use shop;\nselect id,\n  nope from orders", ["At line 3,", "UNRESOLVED_COLUMN", "`nope`"]),
@@ -181,6 +188,7 @@ def check(service: Service, server: ConnectServer, folder: Path) -> None:
     check_script(service, server)
     check_command(server, folder)
     check_specs(service)
+    check_java_zone(service)
     check_errors(service, server, folder)
     check_measured(server, folder)
     check_tls_and_reattach(server, folder)

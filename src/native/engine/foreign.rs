@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use datafusion::{
     arrow::{
-        array::{RecordBatch, make_array, timezone::Tz},
+        array::{ArrayData, RecordBatch, make_array, timezone::Tz},
         compute::cast,
-        datatypes::{DataType, Field, Schema, SchemaRef},
+        datatypes::{DataType, Field, FieldRef, Schema, SchemaRef},
+        error::ArrowError,
     },
     execution::TaskContext,
     physical_plan::stream::RecordBatchStreamAdapter,
@@ -42,16 +43,38 @@ impl Engine {
     }
 }
 
+/// Java has names for zones that Arrow lacks, such as `GMT+8`. An instant is the same in UTC.
+fn with_known_zones(kind: &DataType) -> DataType {
+    let field = |own: &FieldRef| Arc::new(own.as_ref().clone().with_data_type(with_known_zones(own.data_type())));
+    match kind {
+        DataType::Timestamp(unit, Some(zone)) if zone.parse::<Tz>().is_err() => {
+            DataType::Timestamp(*unit, Some("UTC".into()))
+        }
+        DataType::List(item) => DataType::List(field(item)),
+        DataType::LargeList(item) => DataType::LargeList(field(item)),
+        DataType::Map(entries, is_sorted) => DataType::Map(field(entries), *is_sorted),
+        DataType::Struct(fields) => DataType::Struct(fields.iter().map(field).collect()),
+        other => other.clone(),
+    }
+}
+
+/// The same values, with the zones of [`with_known_zones`].
+fn in_known_zones(values: ArrayData) -> Result<ArrayData, ArrowError> {
+    let kind = with_known_zones(values.data_type());
+    if kind == *values.data_type() {
+        return Ok(values);
+    }
+    let children = values.child_data().iter().cloned().map(in_known_zones).try_collect()?;
+    values.into_builder().data_type(kind).child_data(children).build()
+}
+
 /// With names that differ, and types that can be stored and shown.
 fn storable(schema: &Schema) -> Result<SchemaRef> {
     let mut fields: Vec<Field> = Vec::new();
     for field in schema.fields() {
         let kind = match field.data_type() {
             DataType::Null => DataType::Utf8,
-            DataType::Timestamp(unit, Some(zone)) if zone.parse::<Tz>().is_err() => {
-                DataType::Timestamp(*unit, Some("UTC".into()))
-            }
-            other => other.clone(),
+            other => with_known_zones(other),
         };
         let fine = types::holds_fine_intervals(&kind).then(|| "intervals, which Parquet cannot hold".into());
         if let Some(flaw) = types::flaw(&kind).or(fine) {
@@ -84,13 +107,9 @@ impl ForeignWriter {
             Some(writing) => writing,
             None => self.start(storable(batch.schema_ref())?),
         };
+        let columns = batch.columns().iter().zip(writing.schema.fields());
         let columns =
-            batch.columns().iter().zip(writing.schema.fields()).map(|(column, field)| match field.data_type() {
-                DataType::Timestamp(..) => {
-                    column.to_data().into_builder().data_type(field.data_type().clone()).build().map(make_array)
-                }
-                other => cast(column, other),
-            });
+            columns.map(|(column, field)| cast(&make_array(in_known_zones(column.to_data())?), field.data_type()));
         if writing.batches.send(RecordBatch::try_new(writing.schema.clone(), columns.try_collect()?)?).await.is_err() {
             // It has failed, and has the reason.
             return Ok(writing.file.await?.map(drop)?);
