@@ -5,11 +5,13 @@ use datafusion::{
         Column, Result, plan_err,
         tree_node::{TreeNode, TreeNodeRecursion},
     },
-    logical_expr::{Aggregate, Expr, GroupingSet, JoinType, LogicalPlan, SkipType, Subquery},
+    logical_expr::{Aggregate, Expr, GroupingSet, JoinType, LogicalPlan, SkipType, Subquery, utils::split_conjunction},
 };
-use itertools::Itertools;
 
-use super::keys::{correlated, equated, is_a_column};
+use super::{
+    empty_set::{Fate, LostRow},
+    keys::{correlated, equated, is_a_column},
+};
 
 /// Checks the subqueries that `plan` itself holds.
 pub fn check(plan: &LogicalPlan) -> Result<()> {
@@ -65,11 +67,15 @@ struct Lifted {
     is_total: bool,
     /// Whether the columns are new to some grouping sets, which moves the bits that `grouping` reads.
     moves_set_bits: bool,
+    /// The columns that only some grouping sets had. They are now in every set, so they lack their nulls.
+    never_null: Vec<Column>,
+    /// The row that an empty grouping set would have had for no input.
+    lost_row: Option<LostRow>,
 }
 
 const REFUSAL: [&str; 2] = ["A subquery cannot read the outer query's columns ", ". Write it as a join"];
 
-fn refuse<T>(place: &str) -> Result<T> {
+pub fn refuse<T>(place: &str) -> Result<T> {
     plan_err!("{}", REFUSAL.join(place))
 }
 
@@ -85,17 +91,37 @@ fn check_subquery(holder: &LogicalPlan, rows: &Subquery, usage: Use) -> Result<(
         _ => Seen::Repeats,
     };
     let plan = &rows.subquery;
-    let Some(lifted) = (Walk { holder, rows: plan, usage, has_lifted: false }).lift(plan, seen)? else { return Ok(()) };
+    let ignores_nulls = is_required_to_hold(holder, rows);
+    let Some(lifted) = (Walk { holder, rows: plan, usage, ignores_nulls, has_lifted: false }).lift(plan, seen)? else {
+        return Ok(());
+    };
     if lifted.is_total && seen != Seen::Repeats {
         return refuse(BELOW_A_TOTAL);
     }
     if usage == Use::Value && !lifted.is_total && !lifted.is_fixed && plan.max_rows().is_none_or(|most| most > 1) {
         return refuse("other than by `=`, where it is a value and has groups");
     }
+    let is_harmless = |lost: &LostRow| match usage {
+        Use::In => lost.is_all_null() && ignores_nulls,
+        Use::LeftLateral => lost.is_like_no_match(),
+        _ => false,
+    };
+    if !lifted.lost_row.as_ref().is_none_or(is_harmless) {
+        return refuse(BELOW_SETS);
+    }
     lifted.check_names(plan)
 }
 
+/// Whether `holder` keeps only the rows for which the `IN` over this subquery is true, so that null is as good as false.
+fn is_required_to_hold(holder: &LogicalPlan, rows: &Subquery) -> bool {
+    let LogicalPlan::Filter(filter) = holder else { return false };
+    let is_the_test =
+        |own: &Expr| matches!(own, Expr::InSubquery(test) if !test.negated && std::ptr::eq(&test.subquery, rows));
+    split_conjunction(&filter.predicate).into_iter().any(is_the_test)
+}
+
 const BELOW_A_TOTAL: &str = "below a total that is then joined, grouped or filtered, or has a constant beside it";
+const BELOW_SETS: &str = "below `ROLLUP`, `CUBE` or `GROUPING SETS`";
 
 struct Walk<'a> {
     /// The operator whose rows the subquery is run for.
@@ -103,6 +129,8 @@ struct Walk<'a> {
     /// The whole subquery.
     rows: &'a LogicalPlan,
     usage: Use,
+    /// Whether a null among the subquery's values is as good as no row.
+    ignores_nulls: bool,
     /// Whether DataFusion, which goes the same way, has met a correlated condition yet.
     has_lifted: bool,
 }
@@ -115,8 +143,13 @@ impl Walk<'_> {
         }
         let mut below: Option<Lifted> = None;
         for (side, input) in plan.inputs().into_iter().enumerate() {
-            let Some(own) = self.lift(input, seen_below(plan, seen))? else { continue };
+            let Some(mut own) = self.lift(input, seen_below(plan, seen))? else { continue };
             self.check_past(plan, side, &own, seen)?;
+            own.lost_row = match own.lost_row.map(|row| row.through(plan)) {
+                Some(Fate::Passes(row)) => Some(row),
+                Some(Fate::Unknown) => return refuse(BELOW_SETS),
+                Some(Fate::FilteredOut) | None => None,
+            };
             below = Some(own.and(below));
         }
         match plan {
@@ -129,7 +162,17 @@ impl Walk<'_> {
                 };
                 let columns = correlated(filter).flat_map(Expr::column_refs).cloned().collect();
                 let is_fixed = correlated(filter).all(fixes);
-                return Ok(Some(Lifted { columns, is_fixed, is_total: false, moves_set_bits: false }.and(below)));
+                return Ok(Some(
+                    Lifted {
+                        columns,
+                        is_fixed,
+                        is_total: false,
+                        moves_set_bits: false,
+                        never_null: Vec::new(),
+                        lost_row: None,
+                    }
+                    .and(below),
+                ));
             }
             // From the first correlated condition on, it drops any limit under EXISTS, and takes any total for its own.
             LogicalPlan::Limit(_) if below.is_none() && self.has_lifted && self.usage == Use::Exists => {
@@ -146,7 +189,10 @@ impl Walk<'_> {
         match plan {
             LogicalPlan::Aggregate(node) => {
                 lifted.is_total = node.group_expr.is_empty();
-                lifted.moves_set_bits = node.group_expr.iter().any(|key| lifted.is_new_to_sets(key));
+                lifted.lost_row = LostRow::of(node);
+                lifted.never_null = node.group_expr.iter().flat_map(|key| lifted.in_only_some_sets(key)).collect();
+                lifted.moves_set_bits =
+                    !lifted.never_null.is_empty() || node.group_expr.iter().any(|key| lifted.is_new_to_sets(key));
             }
             LogicalPlan::SubqueryAlias(node) => {
                 lifted.check_names(&node.input)?;
@@ -181,9 +227,16 @@ impl Walk<'_> {
             _ if lifted.moves_set_bits && seen != Seen::WhetherAny && reads_set_bits(plan) => {
                 refuse("below `grouping`")
             }
-            LogicalPlan::Aggregate(node) if !node.group_expr.iter().all(|key| lifted.may_join(key)) => {
-                refuse("below `ROLLUP`, `CUBE` or `GROUPING SETS`")
+            LogicalPlan::Projection(node)
+                if self.ignores_nulls
+                    && std::ptr::eq(plan, self.rows)
+                    && !reads_set_bits(plan)
+                    && node.expr.iter().all(|own| own.clone().unalias().try_as_col().is_some()) =>
+            {
+                Ok(())
             }
+            _ if seen != Seen::WhetherAny && reads_any(plan, &lifted.never_null) => refuse(BELOW_SETS),
+            LogicalPlan::Filter(_) | LogicalPlan::Join(_) if reads_any(plan, &lifted.never_null) => refuse(BELOW_SETS),
             LogicalPlan::Aggregate(node) if !lifted.is_fixed && !may_split_groups(node, lifted, seen) => {
                 refuse("below an aggregate or `DISTINCT`, other than by `=`")
             }
@@ -218,8 +271,25 @@ fn seen_below(plan: &LogicalPlan, seen: Seen) -> Seen {
 
 /// The lifted columns become group keys, which splits a group unless they were keys already.
 fn may_split_groups(node: &Aggregate, lifted: &Lifted, seen: Seen) -> bool {
-    let is_key = |column: &Column| node.group_expr.iter().any(|key| key.try_as_col() == Some(column));
+    let is_key = |column: &Column| node.group_expr.iter().any(|key| is_in_every_group(column, key));
     node.aggr_expr.is_empty() && seen < Seen::Repeats || lifted.columns.iter().all(is_key)
+}
+
+fn is_in_every_group(column: &Column, key: &Expr) -> bool {
+    match key {
+        Expr::GroupingSet(GroupingSet::GroupingSets(sets)) => {
+            sets.iter().all(|set| set.iter().any(|own| own.try_as_col() == Some(column)))
+        }
+        other => other.try_as_col() == Some(column),
+    }
+}
+
+fn is_in_some_set(column: &Column, sets: &GroupingSet) -> bool {
+    sets.distinct_expr().iter().any(|own| own.try_as_col() == Some(column))
+}
+
+fn reads_any(plan: &LogicalPlan, columns: &[Column]) -> bool {
+    plan.expressions().iter().flat_map(Expr::column_refs).any(|column| columns.contains(column))
 }
 
 fn reads_set_bits(plan: &LogicalPlan) -> bool {
@@ -255,27 +325,21 @@ impl Lifted {
             self.columns.extend(other.columns);
             self.is_fixed &= other.is_fixed;
             self.moves_set_bits |= other.moves_set_bits;
+            self.never_null.extend(other.never_null);
+            self.lost_row = self.lost_row.or(other.lost_row);
         }
         self
     }
 
-    /// Whether the columns can join `key` as group keys. An empty set has a row for no input, and a set nulls what it lacks.
-    fn may_join(&self, key: &Expr) -> bool {
-        match key {
-            Expr::GroupingSet(GroupingSet::GroupingSets(sets)) => {
-                let is_in_all_or_none = |column: &Column| {
-                    sets.iter().map(|set| set.iter().any(|own| own.try_as_col() == Some(column))).all_equal()
-                };
-                sets.iter().all(|set| !set.is_empty()) && self.columns.iter().all(is_in_all_or_none)
-            }
-            other => !matches!(other, Expr::GroupingSet(_)),
-        }
+    fn in_only_some_sets(&self, key: &Expr) -> Vec<Column> {
+        let Expr::GroupingSet(sets) = key else { return Vec::new() };
+        self.columns.iter().filter(|own| is_in_some_set(own, sets) && !is_in_every_group(own, key)).cloned().collect()
     }
 
+    /// `ROLLUP` and `CUBE` start with their empty set, so new columns come before their own and move no bit.
     fn is_new_to_sets(&self, key: &Expr) -> bool {
-        let Expr::GroupingSet(GroupingSet::GroupingSets(sets)) = key else { return false };
-        let keys = sets.iter().flatten().filter_map(Expr::try_as_col).collect_vec();
-        sets.len() > 1 && self.columns.iter().any(|column| !keys.contains(&column))
+        let Expr::GroupingSet(sets @ GroupingSet::GroupingSets(all)) = key else { return false };
+        all.len() > 1 && self.columns.iter().any(|column| !is_in_some_set(column, sets))
     }
 
     /// Whether the conditions keep or drop whole partitions of `window`.

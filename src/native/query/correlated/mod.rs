@@ -3,8 +3,10 @@
 //! DataFusion makes a join of one by lifting its conditions on outer columns to the top. It lifts them past
 //! operators that then give other rows, so each such subquery is put in a form that it gets right, or refused.
 
+mod empty_set;
 mod keys;
 mod lifting;
+mod outcome;
 mod total;
 
 use datafusion::{
@@ -13,7 +15,7 @@ use datafusion::{
     optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule},
 };
 
-pub use self::{lifting::refused_place, total::as_values};
+pub use self::{lifting::refused_place, outcome::check_outcome, total::as_values};
 
 /// The first of the rules that make joins of subqueries.
 pub const FIRST_TO_LIFT: &str = "decorrelate_predicate_subquery";
