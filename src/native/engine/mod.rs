@@ -180,6 +180,7 @@ impl Engine {
             Ok(!matches!(node, Projection(_) | SubqueryAlias(_) | Filter(_) | TableScan(_)))
         };
         let state = if logical.exists(is_wide)? { &self.state } else { &self.narrow_state };
+        let state = workarounds::without_deep_filter_pushdown(state, logical)?;
         sealed::unseal(state.query_planner().create_physical_plan(logical, state.as_ref()).await?)
     }
 

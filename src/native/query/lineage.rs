@@ -21,6 +21,10 @@ pub trait Measurer {
     fn source(&self, data_type: &DataType, stored: Option<(&Table, usize)>) -> Self::Measure;
     /// Of an expression that is no column, given those of its operands.
     fn computed(&mut self, expr: &Expr, operands: &[Self::Measure]) -> Result<Self::Measure>;
+    /// Of a column where an expression reads it.
+    fn read(&self, column: Self::Measure) -> Self::Measure {
+        column
+    }
     /// Of a column that takes its values from either of two.
     fn either(&self, first: Self::Measure, second: Self::Measure) -> Self::Measure;
     /// Sees each node's output columns.
@@ -84,7 +88,9 @@ pub fn measure<M: Measurer>(plan: &LogicalPlan, measurer: &mut M) -> Result<Vec<
 fn of_expr<M: Measurer>(expr: &Expr, known: &HashMap<Column, M::Measure>, measurer: &mut M) -> Result<M::Measure> {
     let mut operands = match expr {
         Expr::Column(column) => {
-            return Ok(known.get(column).copied().unwrap_or_else(|| measurer.source(&DataType::Null, None)));
+            return Ok(known
+                .get(column)
+                .map_or_else(|| measurer.source(&DataType::Null, None), |&own| measurer.read(own)));
         }
         Expr::Alias(alias) => return of_expr(&alias.expr, known, measurer),
         Expr::ScalarSubquery(subquery) => measure(&subquery.subquery, measurer)?,

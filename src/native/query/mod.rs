@@ -4,6 +4,7 @@ mod column_names;
 mod compare;
 mod correlated;
 mod edges;
+mod filter_pushdown;
 mod from_spec;
 mod lineage;
 pub mod needs;
@@ -11,7 +12,6 @@ pub mod nested;
 mod runnable;
 pub mod spark;
 pub mod sql;
-mod totals;
 mod width;
 
 use std::sync::Arc;
@@ -88,11 +88,12 @@ fn optimize(
     keep: impl Fn(&str) -> bool,
 ) -> datafusion::common::Result<LogicalPlan> {
     let mut rules: Vec<_> =
-        state.optimizers().iter().filter(|rule| keep(rule.name())).cloned().map(totals::guard).collect();
+        state.optimizers().iter().filter(|rule| keep(rule.name())).cloned().map(filter_pushdown::guard).collect();
     if let Some(place) = rules.iter().position(|rule| rule.name() == correlated::FIRST_TO_LIFT) {
         rules.insert(place, Arc::new(correlated::Guard));
     }
-    SessionStateBuilder::new_from_existing(state).with_optimizer_rules(rules).build().optimize(plan)
+    let state = SessionStateBuilder::new_from_existing(state).with_optimizer_rules(rules).build();
+    correlated::check_outcome(plan, state.optimize(plan))
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]

@@ -2,6 +2,7 @@
 
 mod checkpoints;
 mod constant_rows;
+mod deep_filters;
 mod lone_writers;
 mod nullable_casts;
 mod unmatched_rows;
@@ -9,6 +10,7 @@ mod yielding_projections;
 
 use datafusion::common::Result;
 
+pub use self::deep_filters::without_deep_filter_pushdown;
 pub use self::yielding_projections::push_projections_down;
 use super::plan::Plan;
 

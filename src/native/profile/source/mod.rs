@@ -8,7 +8,7 @@ use datafusion::{
     arrow::datatypes::{Field, Schema, SchemaRef},
     common::{
         Column, DFSchema,
-        tree_node::{Transformed, TreeNode},
+        tree_node::{Transformed, TreeNode, TreeNodeRecursion},
     },
     datasource::source_as_provider,
     execution::memory_pool::MemoryReservation,
@@ -31,6 +31,8 @@ const MAX_HELD_NUMBER_BYTES: u64 = 32 << 20;
 /// Below this many times the mean, or this many bytes, the largest row cannot make bytes differ much from rows.
 const WIDE_RATIO: u64 = 4;
 const WIDE_BYTES: u64 = 128;
+/// Written out through a chain of CTEs, a key can double at each. One that has grown this large is computed once and kept.
+const MAX_STORED_KEY_TERMS: usize = 1000;
 
 /// What is known of a source's keys before it is profiled.
 #[derive(Clone)]
@@ -333,6 +335,16 @@ fn stored_input(input: &LogicalPlan, keys: Vec<Expr>) -> Result<Option<StoredInp
         _ => return Ok(None),
     };
     let definition = |column: &Column| Some(below[input.schema().maybe_index_of_column(column)?].clone().unalias());
-    let keys = keys.into_iter().map(|key| replace_columns(key, definition)).collect::<Result<_>>()?;
+    let keys: Vec<Expr> = keys.into_iter().map(|key| replace_columns(key, definition)).collect::<Result<_>>()?;
+    let mut terms = 0;
+    for key in &keys {
+        key.apply(|_| {
+            terms += 1;
+            Ok(TreeNodeRecursion::Continue)
+        })?;
+    }
+    if terms > MAX_STORED_KEY_TERMS {
+        return Ok(None);
+    }
     stored_input(input.inputs()[0], keys)
 }

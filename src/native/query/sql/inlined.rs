@@ -1,5 +1,7 @@
-//! Bounds expressions as they will stand once the optimizer has written CTEs and subqueries into
-//! one another. Thirty CTEs that each use a column twice would make a billion terms of one filter.
+//! Bounds expressions as they will stand once the optimizer has written them out.
+//!
+//! It writes `coalesce` and `BETWEEN` with their first operand twice, so thirty nested ones would make a billion terms.
+//! It merges a CTE's column into the next select only if that uses it once, which adds depth but copies nothing.
 
 use datafusion::{
     arrow::datatypes::DataType,
@@ -53,10 +55,14 @@ impl Measurer for Sizes {
         if terms > MAX_TERMS || depth > MAX_DEPTH {
             let (terms, depth) = (words::count(MAX_TERMS), words::count(MAX_DEPTH));
             return plan_err!(
-                "With its CTEs and subqueries written out, an expression has more than {terms} terms or is more than {depth} deep, which is the limit"
+                "Written out, an expression has more than {terms} terms, or is more than {depth} deep with the CTEs that it reads, which is the limit"
             );
         }
         Ok(Size { terms, depth })
+    }
+
+    fn read(&self, column: Size) -> Size {
+        Size { terms: 1, ..column }
     }
 
     fn either(&self, first: Size, second: Size) -> Size {

@@ -1,0 +1,115 @@
+//! Stops DataFusion from pushing a filter down in two places.
+//!
+//! - It pushes a condition without columns below any aggregate. A total would then be 0 where it should be gone.
+//! - It pushes a condition below a projection by writing the projection's expressions into it. Through a chain of CTEs
+//!   that each use a column twice, the condition would double at each. Its search for an outer join that a filter makes
+//!   an inner one does the same.
+
+use std::sync::Arc;
+
+use datafusion::{
+    common::{
+        Result,
+        tree_node::{Transformed, TreeNode, TreeNodeRecursion},
+    },
+    logical_expr::{
+        Expr, Filter, LogicalPlan, Projection,
+        utils::{conjunction, split_conjunction},
+    },
+    optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule},
+};
+
+/// A condition stays where it is if pushing it would make it grow beyond this many terms.
+const MAX_TERMS: usize = 400;
+
+/// A filter that is further above an outer join than this meets it in the optimizer's next pass.
+const MAX_PROJECTIONS_TO_JOIN: usize = 4;
+const PUSHDOWN: &str = "push_down_filter";
+const OUTER_JOINS: &str = "eliminate_outer_join";
+
+type Rule = Arc<dyn OptimizerRule + Send + Sync>;
+
+pub fn guard(rule: Rule) -> Rule {
+    if [PUSHDOWN, OUTER_JOINS].contains(&rule.name()) { Arc::new(Guarded(rule)) } else { rule }
+}
+
+#[derive(Debug)]
+struct Guarded(Rule);
+
+/// The conditions of the filters at the top of a plan, and what lies below them.
+fn conditions(mut plan: &LogicalPlan) -> (Vec<&Expr>, &LogicalPlan) {
+    let mut all = Vec::new();
+    while let LogicalPlan::Filter(filter) = plan {
+        all.extend(split_conjunction(&filter.predicate));
+        plan = &filter.input;
+    }
+    (all, plan)
+}
+
+/// The number of projections at the top of a plan.
+fn count_projections(plan: &LogicalPlan) -> usize {
+    if let LogicalPlan::Projection(projection) = plan { 1 + count_projections(&projection.input) } else { 0 }
+}
+
+/// The number of terms, where each column counts as `of_column` says.
+fn count_terms(expr: &Expr, of_column: &dyn Fn(&Expr) -> usize) -> usize {
+    let mut terms = 0;
+    let _ = expr.apply(|own| {
+        terms += match own {
+            Expr::Column(_) => of_column(own),
+            Expr::Alias(_) => 0,
+            _ => 1,
+        };
+        Ok(TreeNodeRecursion::Continue)
+    });
+    terms
+}
+
+fn would_grow_too_large(condition: &Expr, projection: &Projection) -> bool {
+    let of_definition = |column: &Expr| {
+        let position = column.try_as_col().and_then(|column| projection.schema.maybe_index_of_column(column));
+        position.map_or(1, |position| count_terms(&projection.expr[position], &|_| 1))
+    };
+    let (now, pushed) = (count_terms(condition, &|_| 1), count_terms(condition, &of_definition));
+    // A long list of values over a simple cast hardly grows, and is worth pushing.
+    pushed > MAX_TERMS && pushed > now + now / 8
+}
+
+impl OptimizerRule for Guarded {
+    fn name(&self) -> &str {
+        self.0.name()
+    }
+
+    fn apply_order(&self) -> Option<ApplyOrder> {
+        self.0.apply_order()
+    }
+
+    fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
+        match conditions(&plan) {
+            (all, _) if all.is_empty() => self.0.rewrite(plan, config),
+            (_, below) if self.name() == OUTER_JOINS => match count_projections(below) > MAX_PROJECTIONS_TO_JOIN {
+                true => Ok(Transformed::no(plan)),
+                false => self.0.rewrite(plan, config),
+            },
+            (_, LogicalPlan::Aggregate(node))
+                if node.group_expr.iter().all(|key| matches!(key, Expr::GroupingSet(_))) =>
+            {
+                Ok(Transformed::no(plan))
+            }
+            (all, below @ LogicalPlan::Projection(projection)) => {
+                let (large, small): (Vec<_>, Vec<_>) =
+                    all.into_iter().partition(|own| would_grow_too_large(own, projection));
+                if large.is_empty() {
+                    return self.0.rewrite(plan, config);
+                } else if small.is_empty() {
+                    return Ok(Transformed::no(plan));
+                }
+                // The optimizer goes on to the inner filter, and pushes that one.
+                let mut layers = [small, large].into_iter().filter_map(|own| conjunction(own.into_iter().cloned()));
+                let filtered = |rows: LogicalPlan, test| Filter::try_new(test, rows.into()).map(LogicalPlan::Filter);
+                layers.try_fold(below.clone(), filtered).map(Transformed::yes)
+            }
+            _ => self.0.rewrite(plan, config),
+        }
+    }
+}
