@@ -59,7 +59,7 @@ async fn a_refusal_names_the_dialect_or_the_engine_that_would_take_it() {
         assert!(!problem.to_string().contains("Did you mean"), "{problem}");
     }
     for (sql, words) in [
-        ("select\n  percentile_approx(v, 0.5) from t", &["percentile_approx", "line 2, column 3", "engine"][..]),
+        ("select\n  histogram_numeric(v, 5) from t", &["histogram_numeric", "line 2, column 3", "engine"][..]),
         ("select date_format(now(), 'yyyy G')", &["yyyy G", "engine"]),
         ("set spark.sql.caseSensitive=true; select 1", &["caseSensitive", "engine"]),
         ("select cdoe from t", &["no column `cdoe`", "`code`"]),

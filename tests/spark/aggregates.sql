@@ -71,3 +71,18 @@ select id, sum(case when lag(k) over (order by id) <=> k then 0 else 1 end) over
 select id from t order by row_number() over (order by id desc) limit 3 -- fails
 select id from t where rank() over (order by i) = 1 -- fails
 select * from (select id, i, d from t) unpivot include nulls (v for name in (i as whole, d)) x where x.id < 4
+select i + id, count(*) from t group by grouping sets ((i + id), (id + i))
+select id + i, b * i, grouping(id + i), sum(id + i) from t group by rollup(i + id, i * b)
+select i < id, ok and i > 0, greatest(id, i), (id + i) + 2 from t group by id > i, i > 0 and ok, greatest(i, id), 2 + i + id
+select id - i from t group by i - id -- fails
+select count(*) from (select k as all, id from t) group by all
+select all, count(*) from (select k as all, id from t) group by all, id > 3
+select count(i), bit_xor(distinct i), bit_and(distinct i), bit_or(distinct b) from t
+select k, bit_xor(distinct i), count(distinct id) from t group by k
+select median(i) over (order by i) from t -- fails
+select percentile_cont(0.5) within group (order by i) over (order by id) from t -- fails
+select id, median(i) over (partition by k), percentile(i, 0.5) over (order by id) from t
+select k, percentile_approx(i, array(0, 0.25, 0.5, 1)), approx_percentile(d, 0.5, 1000), percentile_approx(odd, 0.3), percentile_approx(dt, 0.5), percentile_approx(ts, 0.9), percentile_approx(b, 1) from t group by k
+select percentile_approx(i, 0.5), percentile_approx(i, array(0.5)), approx_count_distinct(i) from t where id < 0
+select k, approx_count_distinct(s), approx_count_distinct(odd), approx_count_distinct(d), approx_count_distinct(ts), approx_count_distinct(ok) filter (where id > 2) from t group by k
+select n, approx_count_distinct(x + n * 100000), approx_count_distinct(string(x)), percentile_approx(x, 0.37) from (select explode(sequence(1, 30)) as n) lateral view explode(sequence(1, n * n * 4)) as x group by n

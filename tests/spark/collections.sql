@@ -49,3 +49,4 @@ select explode(nums) as v from t order by v
 select * from explode(array(1, 2)) x(v)
 select id, id * 2 from range(3)
 select * from range(10, 0, -4) union all select * from range(0)
+select to_json(map(date'2020-01-02', 2)), to_json(map(timestamp'2020-01-02 03:04:05', 1)), to_json(map(1.50, 1)), to_json(map(true, 1d))

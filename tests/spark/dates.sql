@@ -39,3 +39,4 @@ set spark.sql.session.timeZone=America/New_York;; select id, cast(ts as string),
 set time zone 'America/New_York';; select id, date_trunc('day', ts), ts - interval 1 day, ts - interval 12 hours, unix_timestamp(dt), dt < ts, timestamp'2024-03-10 02:30:00', to_json(struct(ts)) from t
 set time zone 'Asia/Kolkata';; select id, date_trunc('hour', ts), months_between(ts, dt), timestampdiff(hour, dt, ts), to_timestamp('2024', 'yyyy'), from_utc_timestamp(ts, 'UTC') from t
 set spark.sql.ansi.enabled=false;; select 1 / 0
+select ts - interval '0.0000009' second, ts + interval '1.9999999' second, ts + interval '-0.0000019 second', ts + interval '0:01.0000009' minute to second from t

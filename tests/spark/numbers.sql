@@ -58,3 +58,8 @@ select id, hash(i), hash(b), hash(s), hash(d), hash(dt, ts), hash(ok, f), hash(o
 select id, xxhash64(i), xxhash64(s, b), xxhash64(d), xxhash64(dt, ts), xxhash64(f, ok), xxhash64(odd), xxhash64(tags, st) from t
 select count(*) from t where rand() < 2 and random() >= 0 and length(uuid()) = 36
 select rand(1) < 2
+select d / cast(3 as int), d / int(3), d / 3, d / +3, d / -3, d * cast(3 as bigint), cast(1 as decimal(10,0)) / cast(3 as int) from t
+select 3 as three, d / three from t
+select nanvl(1d, 1 / 0), nanvl(cast(f as float), cast(1 as float)), nanvl(odd, 1 / (id - 2)), nanvl(null, 1) from t
+select 1e2, 1e-2, 1E+2d, 2bd, 3l, i as 30d_vol, id 1st, 2 as 1e, 3 as 1e2x from t
+select 30d_vol + 1, x.7days from (select i as 30d_vol, id as 7days from t) x

@@ -110,3 +110,18 @@ select id, not (ok and id in (select id from u)), (id in (select id from u)) is 
 select id from t where not (ok and id in (select id from u)) or coalesce(i in (select qty from u), true)
 select id, v, w from t cross join lateral explode(nums) as x (v), lateral (select v + i as w) y where w > 0
 select t.id, one from t left join (u cross join lateral (select 1 as one) as x) on t.id = u.id
+select from as sender, from, length(from) from (select k as from from t) where from = 'a'
+with a as (select 1), A as (select 2) select * from a -- fails
+with a as (select 1 x) select * from (with a as (select 2 x) select * from a)
+select t.id, u.id from t join u on t.k = u.k and t.id in (select qty from u)
+select t.id, u.id from t join u on t.k = u.k and u.qty = (select max(qty) from u v where v.k = t.k) -- fails
+select t.id, u.id from t left join u on t.k = u.k and t.id not in (select qty from u where qty > 2)
+select t.id, u.id from t left join u on t.k = u.k and exists (select 1 from t v where v.id = u.qty)
+select t.id, u.id from t full join u on t.k = u.k and t.id + u.id > (select min(qty) + 3 from u)
+select t.id from t left anti join u on t.k = u.k and u.id in (select i from t)
+select id from t where (id, k) not in (select id, k from u)
+select id from t where (id, k) not in (select id, k from u where id is not null and k is not null)
+select id from t where (id, k) not in (select id, k from u where id < 0)
+select id from t where id = 8 or (id, k) in (select id, k from u)
+select id from t where not (ok and (i, k) in (select qty, k from u))
+set spark.sql.session.timeZone=GMT+8;; select array(ts), named_struct('a', ts), map(1, ts) from t

@@ -47,3 +47,5 @@ select id, from_json(js, 'a int, f double') from t
 select id, from_json(js, 'struct<a: string, b: struct<c: string>>').b.c, from_json(js, 'array<int>') from t
 select from_json('{"a":"x","b":"2"}', 'map<string,string>'), from_json('[{"a":1.5,"d":"2024-01-02"},null]', 'array<struct<a: decimal(3,1), d: date>>'), from_json('{"A":1,"b":[1,"x"]}', 'a int, b array<int>')
 select id, to_json(struct(i, f, odd, d, s, dt, ts, ok)), to_json(tags), to_json(m), to_json(st), to_json(named_struct('x', array(st))) from t
+select format_string('%s %s %2$s', 'a', 'b'), format_string('%2$05d %s %1$s%%', k, id) from t
+select format_string('%3$s', 'a') -- fails

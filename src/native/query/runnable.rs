@@ -7,6 +7,7 @@
 //! max(f)                         ⇒   ranked_float(max(float_rank(f)))
 //! sum(d) of a wide decimal       ⇒   cast(sum(d as 76 digits) as 38 digits)
 //! sum(cast(i as decimal))        ⇒   sum(widened(i))
+//! bit_xor(distinct i)            ⇒   xor_of_items(array_agg(distinct i))
 //! order by f                     ⇒   order by canonical_float(f)
 //! x in (1, f(y))                 ⇒   x in (1) or x = f(y)
 //! repeat(text, n)                ⇒   bounded_repeat(text, n)
@@ -20,9 +21,12 @@ use datafusion::{
         DFSchema, Result,
         tree_node::{Transformed, TransformedResult, TreeNode},
     },
-    functions_aggregate::min_max::{max_udaf, min_udaf},
+    functions_aggregate::{
+        array_agg::array_agg_udaf,
+        min_max::{max_udaf, min_udaf},
+    },
     logical_expr::{
-        AggregateUDF, Expr, ExprSchemable, LogicalPlan, Projection, SortExpr, WindowFunctionDefinition,
+        AggregateUDF, Expr, ExprSchemable, LogicalPlan, Projection, ScalarUDF, SortExpr, WindowFunctionDefinition,
         expr::NullTreatment, lit, utils::merge_schema, when,
     },
 };
@@ -33,8 +37,9 @@ use super::{
     edges::{guard, make_key},
     keeping_names,
 };
+use crate::data::zone::Zone;
 use crate::native::engine::functions::{
-    Bounded, FLOAT_RANK, RANKED_FLOAT, STOPPABLE, SkippingNulls, WIDE_INTEGER, WIDENED, exact,
+    Bounded, FLOAT_RANK, RANKED_FLOAT, STOPPABLE, SkippingNulls, WIDE_INTEGER, WIDENED, exact, spark::Kernel,
 };
 
 /// DataFusion gives a sum ten more digits than its values, up to the most there are.
@@ -96,6 +101,10 @@ fn restore(node: LogicalPlan, wanted: &DFSchema, ranked: &[String]) -> Result<Lo
                 _ if ranked.contains(&column.name) => {
                     convert(RANKED_FLOAT.call(vec![value]), &DataType::Float64, wanted.data_type())
                 }
+                DataType::List(_) if wanted.data_type().is_integer() => {
+                    let xor = Kernel::new("xor_of_items", 0, wanted.data_type().clone(), Zone::UTC);
+                    ScalarUDF::from(xor).call(vec![value])
+                }
                 other => convert(value, other, wanted.data_type()),
             };
             restored.alias_qualified(column.relation, column.name)
@@ -119,6 +128,14 @@ fn rewrite_call(expr: &mut Expr, schema: &DFSchema) -> Result<Gives> {
         Expr::AggregateFunction(call) => {
             let params = &mut call.params;
             make_keys(&mut params.order_by, schema)?;
+            // DataFusion's own distinct forms of these give partial results of the wrong type.
+            match (call.func.name(), &params.args[..]) {
+                ("bit_and" | "bit_or", _) => params.distinct = false,
+                ("bit_xor", [value]) if params.distinct && value.get_type(schema)?.is_signed_integer() => {
+                    call.func = array_agg_udaf();
+                }
+                _ => {}
+            }
             rewrite_aggregate(&mut call.func, &mut params.args, params.distinct, &mut params.order_by, schema)
         }
         Expr::WindowFunction(call) => {

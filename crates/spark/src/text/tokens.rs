@@ -91,6 +91,19 @@ fn comment_length(text: &[u8]) -> Option<usize> {
     Some(at)
 }
 
+/// Whether a word that starts with a digit is a number, or the start of one. Any other, such as `30d_total`, is a name.
+fn is_number(word: &str, next: Option<&u8>) -> bool {
+    let after_digits = |text: &str| text.trim_start_matches(|letter: char| letter.is_ascii_digit()).to_owned();
+    let suffix = after_digits(&word.to_lowercase());
+    match suffix.strip_prefix('e') {
+        Some("") => matches!(next, Some(b'+' | b'-')),
+        Some(exponent) => {
+            after_digits(exponent) != exponent && ["", "d", "f", "bd"].contains(&&*after_digits(exponent))
+        }
+        None => ["", "l", "s", "y", "d", "f", "bd"].contains(&&*suffix),
+    }
+}
+
 pub fn lex(text: &str) -> Vec<Token> {
     let mut tokens = Vec::new();
     let mut at = 0;
@@ -108,7 +121,7 @@ pub fn lex(text: &str) -> Vec<Token> {
             [b'\'' | b'"', ..] => (Kind::Literal, quoted_length(bytes, true)),
             [b'r' | b'R', b'\'' | b'"', ..] => (Kind::Literal, 1 + quoted_length(&bytes[1..], false)),
             [b'`', ..] => (Kind::Name, quoted_length(bytes, false)),
-            [b'0'..=b'9', ..] => {
+            [b'0'..=b'9', ..] if is_number(&rest[..word(0)], bytes.get(word(0))) => {
                 let is_whole = bytes[..word(0)].iter().all(u8::is_ascii_digit);
                 (Kind::Literal, if is_whole && bytes.get(word(0)) == Some(&b'.') { word(word(0) + 1) } else { word(0) })
             }

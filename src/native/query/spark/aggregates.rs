@@ -163,8 +163,48 @@ impl Gathering {
         build.cast(build.scalar("/", vec![mean, Value::literal(unit)])?, &kind)
     }
 
+    /// A group's values, without the nulls. It is null if there are none.
+    fn values(&self, value: Value, is_distinct: bool) -> Outcome<Value> {
+        let kind = types::list(value.kind.clone());
+        Self { ignores_nulls: true, is_distinct, ..self.clone() }.plain("array_agg", value, kind)
+    }
+
     fn percentile(&self, value: &Value, fractions: &Value, ascends: bool) -> Outcome<Value> {
-        let (value, is_list) = (self.double(value)?, fractions.kind.is_nested());
+        let value = self.double(value)?;
+        self.at_fractions(fractions, |fraction| {
+            let fraction = Value::literal(if ascends { fraction } else { 1.0 - fraction });
+            self.stock("percentile_cont", vec![value.expr.clone(), fraction.expr], Vec::new(), Float64)
+        })
+    }
+
+    /// Spark's sketch gives the exact value of that rank for a small group, and any value near it for a large one.
+    fn approximate_percentile(&self, value: &Value, fractions: &Value) -> Outcome<Value> {
+        let build = self.build;
+        let value = if types::is_time(&value.kind) { value.clone() } else { build.numeric(value.clone())? };
+        // The sketch holds doubles.
+        let held = if value.kind.is_numeric() { build.cast(value.clone(), &Float64)? } else { value.clone() };
+        let (kind, values) =
+            (held.kind.clone(), self.values(Value::new(held.clone().key(), held.kind), self.is_distinct)?);
+        self.at_fractions(fractions, |fraction| {
+            build.cast(
+                build.kernel("item_at_fraction", [values.clone(), Value::literal(fraction)], kind.clone()),
+                &value.kind,
+            )
+        })
+    }
+
+    fn approximate_distinct_count(&self, value: &Value) -> Outcome<Value> {
+        let build = self.build;
+        let hash = build.listed("xxhash64", vec![Value::new(value.clone().key(), value.kind.clone())])?;
+        let seen = self
+            .only_where(value.expr.clone().is_not_null())
+            .values(build.kernel("register_and_rank", [hash], Int32), true)?;
+        Ok(build.kernel("count_of_registers", [seen], Int64))
+    }
+
+    /// One percentile, or a list of them if `fractions` is a list.
+    fn at_fractions(&self, fractions: &Value, at: impl Fn(f64) -> Outcome<Value>) -> Outcome<Value> {
+        let is_list = fractions.kind.is_nested();
         let fractions =
             self.build.implicit(fractions.clone(), &if is_list { types::list(Float64) } else { Float64 })?;
         let fractions = fractions.constant_of("A fraction", |_| true)?;
@@ -172,8 +212,7 @@ impl Gathering {
             if !(0.0..=1.0).contains(&fraction) {
                 return Err(invalid("A percentile's fraction is from 0 to 1"));
             }
-            let fraction = Value::literal(if ascends { fraction } else { 1.0 - fraction });
-            self.stock("percentile_cont", vec![value.expr.clone(), fraction.expr], Vec::new(), Float64)
+            at(fraction)
         };
         if is_list {
             let all = self.build.array(fractions.list().iter().map(|own| one(own.float())).try_collect()?)?;
@@ -193,6 +232,11 @@ impl Gathering {
             || is_distinct_window
         {
             return Err(unsupported(format!("{} with these clauses", quoted(name))));
+        }
+        let has_order = |over: &Over| !over.order.is_empty();
+        if ["median", "percentile_cont"].contains(&name) && self.over.as_ref().is_some_and(has_order) {
+            return Err(invalid(format!("{} takes no ORDER BY in its OVER", quoted(name)))
+                .hinting("For a running median, write `percentile(x, 0.5)`."));
         }
         if RANKS.contains(&name) {
             return self.rank(name, args);
@@ -236,19 +280,29 @@ impl Gathering {
             ("percentile_cont", [fraction]) if self.within.len() == 1 => {
                 self.percentile(&self.within[0].0, fraction, self.within[0].1)
             }
-            ("percentile_approx" | "approx_percentile", [value, fractions, ..]) if self.is_probe => {
+            ("percentile_approx" | "approx_percentile", [value, fractions, ..])
+                if self.is_probe && value.kind == Float64 =>
+            {
                 self.percentile(value, fractions, true)
             }
             ("approx_count_distinct", [value]) if self.is_probe => {
                 Self { is_distinct: true, ..self.clone() }.plain("count", value.clone(), Int64)
             }
+            ("percentile_approx" | "approx_percentile", [value, fractions, accuracy @ ..])
+                if self.over.is_none() && accuracy.len() <= 1 =>
+            {
+                if accuracy.first().map(|own| own.constant_int("An accuracy")).transpose()?.is_some_and(|own| own < 1) {
+                    return Err(invalid("An accuracy is at least 1"));
+                }
+                self.approximate_percentile(value, fractions)
+            }
+            ("approx_count_distinct", [value])
+                if self.over.is_none() && !value.kind.is_nested() && value.kind != Null =>
+            {
+                self.approximate_distinct_count(value)
+            }
             ("collect_list" | "array_agg" | "collect_set", [value]) => {
-                let own = Self {
-                    ignores_nulls: true,
-                    is_distinct: self.is_distinct || name == "collect_set",
-                    ..self.clone()
-                };
-                let list = own.plain("array_agg", value.clone(), types::list(value.kind.clone()))?;
+                let list = self.values(value.clone(), self.is_distinct || name == "collect_set")?;
                 Ok(Value::new(coalesce(vec![list.expr, empty(&list.kind)?.expr]), list.kind))
             }
             ("first" | "first_value" | "any_value" | "last" | "last_value", [value] | [value, _]) => {

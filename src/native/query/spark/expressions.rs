@@ -18,6 +18,7 @@ use super::{
     aggregates::{AGGREGATES, RANKS},
     fault::{Outcome, invalid, unsupported},
     labels::label,
+    meaning::means_the_same,
     scope::{self, Entry},
     syntax::{Call, Form, Node, Window},
     value::Value,
@@ -62,7 +63,16 @@ pub fn is_windowed(expr: &Expr) -> bool {
 
 impl Binder<'_> {
     pub fn value(&mut self, node: &Node, context: Context) -> Outcome<Value> {
-        self.unplaced(node, context).map_err(|fault| fault.at(node.token))
+        let value = self.unplaced(node, context).map_err(|fault| fault.at(node.token))?;
+        // Beside a decimal, an integer counts with fewer digits only if it is written as a literal. An alias that is
+        // read as a key or an order has to stay equal to its item.
+        let is_item = matches!(node.form, Form::Path(_))
+            && (!context.keys.is_empty() || context.precedence != Precedence::Columns);
+        let is_computed = !matches!(node.form, Form::Literal(_)) && !is_item;
+        match is_computed && value.kind.is_integer() && value.expr.as_literal().is_some() {
+            true => Ok(Value::new(cast(value.expr, value.kind.clone()), value.kind)),
+            false => Ok(value),
+        }
     }
 
     /// For a clause that sees one row at a time.
@@ -237,7 +247,7 @@ impl Binder<'_> {
         let id = Value::new(cast(Expr::Column(Aggregate::INTERNAL_GROUPING_ID.into()), Int64), Int64);
         let mut bits = Value::literal(0_i64).expr;
         for key in keys {
-            let index = context.keys.iter().position(|own| own.expr == key.expr);
+            let index = context.keys.iter().position(|own| means_the_same(&own.expr, &key.expr));
             let place = places[index.ok_or_else(|| invalid("`grouping` takes only keys of the GROUP BY"))?];
             let bit = (id.expr.clone() >> Value::literal((places.len() - 1 - place) as i64).expr)
                 & Value::literal(1_i64).expr;

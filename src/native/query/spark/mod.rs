@@ -13,10 +13,12 @@ mod collections;
 mod expressions;
 mod fault;
 mod generators;
+mod join_conditions;
 mod labels;
 mod lambdas;
 pub mod landmarks;
 mod lazy;
+mod meaning;
 mod operators;
 mod pivots;
 mod queries;
@@ -30,13 +32,9 @@ mod subqueries;
 mod syntax;
 mod value;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
-use datafusion::{
-    arrow::datatypes::DataType,
-    common::Column,
-    logical_expr::{Expr, LogicalPlanBuilder},
-};
+use datafusion::{arrow::datatypes::DataType, common::Column, logical_expr::Expr};
 use itertools::Itertools;
 use unskew_core::{
     error::Result,
@@ -66,6 +64,8 @@ struct Binder<'a> {
     is_probe: bool,
     /// Those in scope, innermost last.
     ctes: Vec<(Alias, syntax::Query)>,
+    /// How many CTEs are being written out, one inside the other.
+    cte_depth: usize,
     names_made: usize,
     column_types: HashMap<Column, DataType>,
     tables_read: usize,
@@ -143,6 +143,7 @@ impl<'a> Text<'a> {
             build: Builder { zone: self.session.zone, now: chrono::Utc::now().timestamp_micros() },
             is_probe,
             ctes: Vec::new(),
+            cte_depth: 0,
             names_made: 0,
             column_types: HashMap::new(),
             tables_read: 0,
@@ -151,15 +152,17 @@ impl<'a> Text<'a> {
             warnings: Vec::from_iter(self.script.unrun_warning()),
         };
         let rows = binder.query(&self.session.query, &[])?;
-        let (mut columns, mut exprs) = (Vec::<String>::new(), Vec::new());
+        let (mut columns, mut taken, mut exprs) = (Vec::new(), HashSet::new(), Vec::new());
         for entry in rows.entries {
             if !is_probe && types::holds(&entry.value.kind, types::is_interval) {
                 return Err(unsupported(format!("The result column {}, which is an interval,", quoted(&entry.name))));
             }
             exprs.push(binder.named(entry.value.expr, &entry.name));
-            columns.push(words::unused_name(&entry.name, |name| will_run && columns.iter().any(|taken| taken == name)));
+            let name = words::unused_name(&entry.name, |name| will_run && taken.contains(name));
+            taken.insert(name.clone());
+            columns.push(name);
         }
-        let mut plan = LogicalPlanBuilder::from(rows.plan).project(exprs)?.build()?;
+        let mut plan = scope::projection(rows.plan, exprs)?;
         if will_run {
             sql::inlined::check(&plan)?;
             plan = sql::optimized(planning_state().build(), sql::multisets::rewrite(plan)?)?;

@@ -15,6 +15,7 @@ use super::{
     expressions::Context,
     fault::{Outcome, invalid, unsupported},
     generators::Generator,
+    join_conditions::On,
     labels::named,
     scope::{self, Entry, Rows, same},
     syntax::{Alias, Constraint, Node, Relation, Source},
@@ -24,6 +25,8 @@ use crate::native::engine::functions::spark::types::{self, TIMESTAMP_NTZ};
 
 /// With each CTE and view written out wherever it is read.
 const MAX_TABLES: usize = 512;
+/// The optimizer merges a chain of CTEs into one expression, in a time that grows with the cube of their number.
+const MAX_MERGED_CTES: usize = 16;
 
 impl Binder<'_> {
     pub fn one_row(&mut self) -> Outcome<Rows> {
@@ -105,6 +108,17 @@ impl Binder<'_> {
         Ok(Rows { plan: LogicalPlanBuilder::from(rows.plan).project(exprs)?.build()?, ..rows })
     }
 
+    /// The same rows under an alias, through which the optimizer merges no projections.
+    fn set_apart(&mut self, Rows { plan, mut entries }: Rows) -> Outcome<Rows> {
+        let (table, mut exprs) = (TableReference::bare(self.fresh("cte")), Vec::new());
+        for entry in &mut entries {
+            let column = Column::new(Some(table.clone()), self.fresh(&entry.name));
+            self.column_types.insert(column.clone(), entry.value.kind.clone());
+            exprs.push(std::mem::replace(&mut entry.value.expr, column.clone().into()).alias(column.name));
+        }
+        Ok(Rows { plan: LogicalPlanBuilder::from(scope::projection(plan, exprs)?).alias(table)?.build()?, entries })
+    }
+
     fn table(&mut self, path: &[String], alias: &Alias, outer: &[Entry]) -> Outcome<Rows> {
         self.tables_read += 1;
         if self.tables_read > MAX_TABLES {
@@ -117,7 +131,13 @@ impl Binder<'_> {
         if let Some(index) = self.ctes.iter().rposition(is_named) {
             // It sees only those that were defined before it.
             let later = self.ctes.split_off(index);
-            let rows = self.query(&later[0].1, outer).and_then(|rows| rows.aliased(&later[0].0));
+            self.cte_depth += 1;
+            let rows = match self.query(&later[0].1, outer) {
+                Ok(rows) if self.cte_depth.is_multiple_of(MAX_MERGED_CTES) && outer.is_empty() => self.set_apart(rows),
+                other => other,
+            };
+            self.cte_depth -= 1;
+            let rows = rows.and_then(|rows| rows.aliased(&later[0].0));
             self.ctes.extend(later);
             return rows;
         }
@@ -186,17 +206,22 @@ impl Binder<'_> {
         entries.append(&mut left.entries);
         let of_left = entries.len();
         entries.append(&mut right.entries);
+        let (mut plans, mut after_join) = ([left.plan, right.plan], None);
         if let Constraint::On(node) = constraint {
-            conditions.push(self.filter(node, Context { columns: &entries, outer, ..Context::default() })?);
+            let context = Context { columns: &entries, outer, ..Context::default() };
+            let On { in_join, after } = self.on(node, kind, &mut plans, context)?;
+            conditions.extend(in_join);
+            after_join = after.into_iter().reduce(Expr::and);
         }
+        let [left, right] = plans;
         if matches!(kind, JoinType::LeftSemi | JoinType::LeftAnti) {
             entries.truncate(of_left);
         }
-        let plan = match (LogicalPlanBuilder::from(left.plan), kind, conditions.into_iter().reduce(Expr::and)) {
-            (plan, JoinType::Inner, None) => plan.cross_join(right.plan)?,
-            (plan, _, condition) => plan.join_on(right.plan, kind, [condition.unwrap_or(lit(true))])?,
+        let plan = match (LogicalPlanBuilder::from(left), kind, conditions.into_iter().reduce(Expr::and)) {
+            (plan, JoinType::Inner, None) => plan.cross_join(right)?,
+            (plan, _, condition) => plan.join_on(right, kind, [condition.unwrap_or(lit(true))])?,
         };
-        Ok(Rows { plan: plan.build()?, entries })
+        Ok(Rows { plan: after_join.into_iter().try_fold(plan, LogicalPlanBuilder::filter)?.build()?, entries })
     }
 
     pub fn dataset(&mut self, path: &[String]) -> Outcome<super::Input> {

@@ -164,6 +164,12 @@ impl Builder {
             ("pi", []) => Value::literal(std::f64::consts::PI),
             ("e", []) => Value::literal(std::f64::consts::E),
             ("rand" | "random", []) => Value::new(random(), Float64),
+            // Spark computes the second value only where the first is NaN.
+            ("nanvl", [value, other]) => {
+                let kind = if value.kind == Float32 && other.kind == Float32 { Float32 } else { Float64 };
+                let (value, other) = (self.implicit(value.clone(), &kind)?, self.implicit(other.clone(), &kind)?);
+                self.case(vec![self.listed("isnan", vec![value.clone()])?, other, value])?
+            }
             ("abs", [value]) => self.kernel(name, [number(value)?], number(value)?.kind),
             ("round" | "bround", [value] | [value, _])
             | ("ceil" | "ceiling" | "floor", [value @ Value { kind: Decimal128(..), .. }, _]) => {

@@ -2,7 +2,7 @@
 
 use datafusion::{
     common::Column,
-    logical_expr::{Expr, LogicalPlan},
+    logical_expr::{Expr, LogicalPlan, Projection},
 };
 use itertools::Itertools;
 use unskew_core::words::{self, quoted};
@@ -64,6 +64,11 @@ impl Rows {
     pub fn read_columns(&self) -> Vec<Column> {
         self.entries.iter().flat_map(|entry| entry.value.expr.column_refs()).cloned().collect()
     }
+}
+
+/// DataFusion's own builder would resolve each column again, by a walk over the whole plan.
+pub fn projection(plan: LogicalPlan, exprs: impl IntoIterator<Item = Expr>) -> Outcome<LogicalPlan> {
+    Ok(LogicalPlan::Projection(Projection::try_new(exprs.into_iter().collect(), plan.into())?))
 }
 
 pub fn rename(entries: &mut [Entry], alias: &Alias) -> Outcome<()> {

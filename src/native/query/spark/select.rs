@@ -21,6 +21,7 @@ use super::{
     fault::{Outcome, invalid, unsupported},
     generators::{GENERATORS, Generator},
     labels::label,
+    meaning::{means_the_same, spell_like_keys},
     scope::{self, Entry, Rows},
     syntax::{Alias, Form, Groups, Node, Order, Query, Select},
     value::Value,
@@ -102,10 +103,6 @@ impl Binder<'_> {
         let context = Context { is_filter: true, ..context };
         if let Some([left, right]) = node.as_call("and") {
             return Ok(self.filter(left, context)?.and(self.filter(right, context)?));
-        } else if let Form::In(tested, query) = &node.form
-            && let Some(tested) = tested.as_call("struct")
-        {
-            return self.tuple_membership(tested, query, context);
         }
         self.row_value(node, context)
             .and_then(|value| self.build.condition(value))
@@ -166,7 +163,7 @@ impl Binder<'_> {
             {
                 return Err(unsupported("An aggregate, a window function or a map as a key").at(node.token));
             }
-            Ok(keys.iter().position(|own| own.expr == key.expr).unwrap_or_else(|| {
+            Ok(keys.iter().position(|own| means_the_same(&own.expr, &key.expr)).unwrap_or_else(|| {
                 keys.push(key);
                 keys.len() - 1
             }))
@@ -177,6 +174,11 @@ impl Binder<'_> {
             Groups::Sets(nodes, sets) => {
                 places(nodes)?;
                 Some(sets.iter().map(|set| Ok(places(set)?.into_iter().unique().collect())).collect::<Outcome<_>>()?)
+            }
+            // A column of that name goes before the keyword.
+            Groups::All if let Some((column, _)) = scope::find(context.columns, &["all".into()])? => {
+                keys = vec![column.read()?];
+                None
             }
             Groups::All => {
                 let own = items.iter().filter(|item| !is_gathered(&item.value.expr)).unique_by(|item| &item.value.expr);
@@ -209,6 +211,7 @@ impl Binder<'_> {
             }
         };
         let named = keys.iter().map(key).collect_vec();
+        spell_like_keys(&mut exprs, keys)?;
         let calls = found(&exprs, |own| matches!(own, Expr::AggregateFunction(_)))?;
         let measures = calls.iter().map(|call| self.titled(call.clone())).collect_vec();
         let columns = named.iter().map(column_of).collect_vec();
@@ -227,9 +230,8 @@ impl Binder<'_> {
         let counted =
             (sets.is_some() || groups.is_empty() && measures.is_empty()).then(|| self.titled(count(lit(1_i64))));
         let has_rows = counted.as_ref().filter(|_| sets.is_some()).map(|own| column_of(own).gt(lit(0_i64)));
-        let keyed =
-            LogicalPlanBuilder::from(rows.plan.clone()).project(rows.columns().into_iter().chain(named).unique())?;
-        let grouped = keyed.aggregate(groups, measures.into_iter().chain(counted))?;
+        let keyed = scope::projection(rows.plan.clone(), rows.columns().into_iter().chain(named).unique())?;
+        let grouped = LogicalPlanBuilder::from(keyed).aggregate(groups, measures.into_iter().chain(counted))?;
         rows.plan = has_rows.into_iter().try_fold(grouped, LogicalPlanBuilder::filter)?.build()?;
         let read = keys.iter().flat_map(|key| key.expr.column_refs()).cloned();
         self.landmark(
@@ -318,7 +320,7 @@ impl Binder<'_> {
         if exprs.is_empty() {
             return Err(invalid("The query selects no columns"));
         }
-        Ok(Rows { plan: LogicalPlanBuilder::from(rows.plan).project(exprs.into_iter().unique())?.build()?, entries })
+        Ok(Rows { plan: scope::projection(rows.plan, exprs.into_iter().unique())?, entries })
     }
 
     pub fn sort_keys(&mut self, order: &[Order], items: &[Entry], context: Context) -> Outcome<Vec<SortExpr>> {
@@ -376,11 +378,8 @@ impl Binder<'_> {
         self.values(layout, Context { aliases: &items, precedence: Precedence::Aliases, ..context })
             .map(drop)
             .or_else(|fault| if generated.is_some() { Ok(()) } else { Err(fault) })?;
-        let shown = columns
-            .iter()
-            .filter(|own| items.iter().any(|item| item.value.expr == own.value.expr))
-            .cloned()
-            .collect_vec();
+        let is_shown = |own: &&Entry| select.is_distinct && items.iter().any(|item| item.value.expr == own.value.expr);
+        let shown = columns.iter().filter(is_shown).cloned().collect_vec();
         let sorting = if select.is_distinct { Context { columns: &shown, ..context } } else { context };
         // Generated columns can be sorted by only once they are made.
         let mut keys = if generated.is_none() { self.sort_keys(order, &items, sorting)? } else { Vec::new() };

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use datafusion::{
     arrow::datatypes::Field,
     common::{
-        Spans,
+        Column, Spans,
         tree_node::{Transformed, TransformedResult, TreeNode},
     },
     functions_aggregate::count::count,
@@ -19,6 +19,7 @@ use datafusion::{
         Expr, LogicalPlan, LogicalPlanBuilder, Subquery,
         expr::{Exists, InSubquery},
         lit,
+        utils::find_out_reference_exprs,
     },
 };
 use itertools::Itertools;
@@ -39,6 +40,10 @@ fn subquery(plan: LogicalPlan) -> Subquery {
     Subquery { outer_ref_columns: plan.all_out_ref_exprs(), subquery: Arc::new(plan), spans: Spans::new() }
 }
 
+pub fn outer_column(expr: Expr) -> Option<Column> {
+    if let Expr::OuterReferenceColumn(_, column) = expr { Some(column) } else { None }
+}
+
 impl Binder<'_> {
     /// As a subquery reads it.
     pub fn as_outer(&self, value: Value) -> Outcome<Value> {
@@ -51,10 +56,7 @@ impl Binder<'_> {
     }
 
     fn mark_join(&mut self, token: usize, plan: &LogicalPlan, tested: Option<&Expr>) {
-        let correlated = plan.all_out_ref_exprs().into_iter().filter_map(|own| match own {
-            Expr::OuterReferenceColumn(_, column) => Some(column),
-            _ => None,
-        });
+        let correlated = plan.all_out_ref_exprs().into_iter().filter_map(outer_column);
         let outer = correlated.chain(tested.into_iter().flat_map(Expr::column_refs).cloned());
         self.landmark(StepKind::Join, token, outer.collect(), all_columns(plan));
     }
@@ -95,10 +97,11 @@ impl Binder<'_> {
     }
 
     pub fn membership(&mut self, tested: &Node, query: &Query, token: usize, context: Context) -> Outcome<Value> {
+        if let Some(tested) = tested.as_call("struct") {
+            return self.tuple_membership(tested, query, token, context).map(Value::truth);
+        }
         let (tested, rows) = (self.value(tested, context)?, self.tested_rows(query, context)?);
-        let [listed] = &rows.entries[..] else {
-            return Err(unsupported("`IN` over several columns, under `NOT` or `OR`,"));
-        };
+        let [listed] = &rows.entries[..] else { return Err(unsupported("`IN` of one value over several columns")) };
         // Spark widens these as types, with no regard to a literal's digits.
         let (mut pair, kind) = self.build.alike(vec![tested, listed.read()?])?;
         let (listed, tested) = (self.named(pair.remove(1).key(), &listed.name), pair.remove(0).key());
@@ -123,17 +126,22 @@ impl Binder<'_> {
         Ok(Value::truth(is_found.or(has_null).or(tested.is_null().and(has_any))))
     }
 
-    /// `(a, b) IN (query)` in a filter, where unknown is as good as false.
-    pub fn tuple_membership(&mut self, tested: &[Node], query: &Query, context: Context) -> Outcome<Expr> {
+    /// `(a, b) IN (query)`. Where the test is unknown, both it and its negation must come out false. So under `NOT`,
+    /// a null on either side counts as a match.
+    fn tuple_membership(&mut self, tested: &[Node], query: &Query, token: usize, context: Context) -> Outcome<Expr> {
         let rows = self.tested_rows(query, context)?;
         if rows.entries.len() != tested.len() {
             return Err(invalid("The two sides of IN differ in their number of columns").at(query.token));
         }
         let equalities = tested.iter().zip(&rows.entries).map(|(node, listed)| {
             let tested = self.value(node, Context { outer: context.columns, ..Context::default() })?;
-            Outcome::Ok(self.build.scalar("=", vec![listed.read()?, tested])?.expr)
+            let has_null = listed.read()?.expr.is_null().or(tested.expr.clone().is_null());
+            let is_equal = self.build.scalar("=", vec![listed.read()?, tested])?.expr;
+            Outcome::Ok(if context.is_negated { is_equal.or(has_null) } else { is_equal })
         });
         let test = equalities.process_results(|all| all.reduce(Expr::and))?;
+        let tested_columns = test.iter().flat_map(find_out_reference_exprs).filter_map(outer_column).collect();
+        self.landmark(StepKind::Join, token, tested_columns, all_columns(&rows.plan));
         self.has_rows(&rows.plan, test, context)
     }
 }

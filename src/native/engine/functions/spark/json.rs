@@ -286,6 +286,15 @@ fn from_json(text: &str, kind: &DataType, zone: Zone) -> Outcome {
     ok(value.or(matches!(kind, DataType::Struct(_)).then(|| Datum::List(Vec::new()))))
 }
 
+/// Spark writes a map's key as it holds it in memory, so a date is its number of days.
+fn key_text(key: &Datum, kind: &DataType, zone: Zone) -> Outcome<String> {
+    match key {
+        Datum::Int(number) => Ok(number.to_string()),
+        Datum::Bytes(_) | Datum::List(_) => Err(Fault::Unsupported("`to_json` of a map with such keys".into())),
+        _ => shown(key, kind, zone),
+    }
+}
+
 fn written(value: &Datum, kind: &DataType, zone: Zone) -> Outcome<String> {
     let object = |fields: &mut dyn Iterator<Item = Outcome<(String, String)>>| {
         fields.process_results(|own| {
@@ -299,7 +308,7 @@ fn written(value: &Datum, kind: &DataType, zone: Zone) -> Outcome<String> {
             .map(|own| written(own, item.data_type(), zone))
             .process_results(|own| format!("[{}]", own.format(",")))?,
         (Datum::List(entries), DataType::Map(..)) => object(&mut entries.iter().map(|entry| {
-            Ok((shown(entry.part(0), parts(kind)[0], zone)?, written(entry.part(1), parts(kind)[1], zone)?))
+            Ok((key_text(entry.part(0), parts(kind)[0], zone)?, written(entry.part(1), parts(kind)[1], zone)?))
         }))?,
         (Datum::List(values), DataType::Struct(fields)) => {
             let present = fields.iter().zip(values).filter(|(_, value)| !value.is_null());

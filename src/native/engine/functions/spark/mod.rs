@@ -15,6 +15,7 @@ mod kernel;
 mod numbers;
 mod patterns;
 mod regex;
+mod sketches;
 mod stock;
 mod text;
 pub mod types;
@@ -137,6 +138,7 @@ static ALL: LazyLock<Vec<(&str, &Function)>> = LazyLock::new(|| {
         numbers::ALL,
         patterns::ALL,
         regex::ALL,
+        sketches::ALL,
         stock::ALL,
     ];
     tables.into_iter().flatten().flat_map(|own| own.names.split(' ').map(move |name| (name, own))).collect()

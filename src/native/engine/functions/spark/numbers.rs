@@ -70,7 +70,6 @@ pub(super) const ALL: &[Function] = &[
     function("degrees", &[Double], Double, |a| ok(a[0].float().to_degrees())),
     function("radians", &[Double], Double, |a| ok(a[0].float().to_radians())),
     function("isnan", &[Double], Boolean, |a| ok(a[0].float().is_nan())).nulls_from(0),
-    function("nanvl", &[Double, Double], Double, |a| ok(a[usize::from(a[0].float().is_nan())].clone())).nulls_from(0),
     function("bin", &[Long], Text, |a| ok(format!("{:b}", a[0].int()))),
     function("shiftleft", &[Integer, Int], First, |a| shift(a, i32::wrapping_shl, i64::wrapping_shl)),
     function("shiftright", &[Integer, Int], First, |a| shift(a, i32::wrapping_shr, i64::wrapping_shr)),

@@ -164,11 +164,13 @@ fn in_utf8(charset: &str) -> Outcome<()> {
     charset.eq_ignore_ascii_case("utf-8").then_some(()).ok_or_else(other)
 }
 
-/// Java's `%s`, `%d`, `%x` and `%f`, with a width, zeros or a dash, and places.
+/// Java's `%s`, `%d`, `%x` and `%f`, with a width, zeros or a dash, and places. `%2$s` takes the second value.
 fn format_string(a: &Call) -> Outcome {
-    let (mut out, mut rest, mut values) = (String::new(), a[0].text(), a.args.iter().zip(&a.types).skip(1));
+    let (mut out, mut rest, mut in_turn) = (String::new(), a[0].text(), 1..);
     while let Some((before, after)) = rest.split_once('%') {
         out.push_str(before);
+        let numbered = after.split_once('$').and_then(|(number, after)| Some((number.parse::<u8>().ok()?, after)));
+        let (number, after) = numbered.map_or((None, after), |(number, after)| (Some(usize::from(number)), after));
         let (options, after) = after.split_at(after.bytes().take_while(|byte| b"-.0123456789".contains(byte)).count());
         let (letter, unknown) =
             (substring(after, 1, 1), || Fault::Unsupported(format!("The format {}", quoted(a[0].text()))));
@@ -178,7 +180,12 @@ fn format_string(a: &Call) -> Outcome {
             continue;
         }
         let (width, places) = options.split_once('.').map_or((options, None), |(width, places)| (width, Some(places)));
-        let (value, kind) = values.next().ok_or("the format has more places than there are values")?;
+        if !["s", "d", "x", "f"].contains(&letter) {
+            return Err(unknown());
+        }
+        let position = number.or_else(|| in_turn.next()).filter(|position| (1..a.args.len()).contains(position));
+        let position = position.ok_or("the format names a value that is not there")?;
+        let (value, kind) = (&a.args[position], a.types[position]);
         let text = match (letter, value, places) {
             ("s" | "d" | "f", Datum::Null, None) => "null".into(),
             ("s", _, None)

@@ -16,6 +16,12 @@ const OPERATORS: [&[&str]; 7] = [
     &["*", "/", "%", "div"],
 ];
 
+/// Spark lets a column be named like a keyword. Before one of these, a word such as `from` must be that column.
+const AFTER_A_VALUE: [&str; 19] = [
+    "as", ",", ")", "=", "==", "<>", "!=", "<", "<=", ">", ">=", "<=>", "||", "/", "is", "in", "like", "between",
+    "from",
+];
+
 impl Parser<'_> {
     pub(super) fn expr(&mut self) -> Outcome<Node> {
         self.nested(|own| own.chain(&["or"], |own| own.chain(&["and"], Self::negation)))
@@ -116,6 +122,10 @@ impl Parser<'_> {
         self.sees("(") && self.text.opens_query(self.at)
     }
 
+    pub(super) fn is_followed_like_a_value(&self) -> bool {
+        AFTER_A_VALUE.iter().any(|word| self.ahead(1).eq_ignore_ascii_case(word))
+    }
+
     fn primary(&mut self) -> Outcome<Form> {
         let token = self.at;
         if self.sees_query() {
@@ -128,7 +138,8 @@ impl Parser<'_> {
         } else if self.takes("case") {
             return self.case(token);
         }
-        let is_clause = ["from", "where", "select", "group by", "order by"].iter().any(|word| self.sees(word));
+        let is_clause = ["from", "where", "select", "group by", "order by"].iter().any(|word| self.sees(word))
+            && !self.is_followed_like_a_value();
         let mut path = match self.text.name(token).filter(|_| !is_clause) {
             Some(_) => self.path()?,
             None if self.sees("*") => Vec::new(),

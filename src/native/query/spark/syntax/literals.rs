@@ -85,9 +85,11 @@ fn interval(parts: &[(String, String)]) -> Option<ScalarValue> {
     for ((amount, _), (each, own)) in parts.iter().zip(units) {
         let each = if own == kind { each } else { (own == DAYS && kind == MICROS).then_some(each * DAY_MICROS)? };
         let count = match each {
-            1_000_000 => cast(&amount.as_str().into(), &DataType::Utf8, &DataType::Decimal128(18, 6), Zone::UTC)
-                .ok()?
-                .unscaled() as i64,
+            1_000_000 => {
+                // Spark reads nanoseconds, and cuts them off.
+                let seconds = cast(&amount.as_str().into(), &DataType::Utf8, &DataType::Decimal128(21, 9), Zone::UTC);
+                (seconds.ok()?.unscaled() / 1000) as i64
+            }
             _ => amount.trim().parse::<i64>().ok()?.checked_mul(each)?,
         };
         total = total.checked_add(count)?;
@@ -121,7 +123,9 @@ fn spanned(text: &str, first: &str, last: &str) -> Option<Vec<(String, String)>>
 
 impl Parser<'_> {
     fn is_number(&self, by: usize) -> bool {
-        let starts_with_digit = |by| self.ahead(by).starts_with(|first: char| first.is_ascii_digit());
+        let starts_with_digit = |by| {
+            self.ahead(by).starts_with(|first: char| first.is_ascii_digit()) && self.text.name(self.at + by).is_none()
+        };
         starts_with_digit(by) || self.ahead(by) == "." && starts_with_digit(by + 1)
     }
 

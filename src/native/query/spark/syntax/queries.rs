@@ -1,7 +1,10 @@
 //! Queries, their clauses and their tables.
 
+use std::collections::HashSet;
+
 use datafusion::logical_expr::JoinType;
 use itertools::Itertools;
+use unskew_core::words::quoted;
 
 use super::{
     Alias, Body, Constraint, Form, Groups, Node, Outcome, Parser, Query, Relation, Select, SetOperator, Source,
@@ -19,11 +22,15 @@ impl Select {
 
 impl Parser<'_> {
     pub fn ctes(&mut self) -> Outcome<Vec<(Alias, Query)>> {
+        let mut names = HashSet::new();
         let cte = |own: &mut Self| {
             if own.sees("recursive") && !own.sees("recursive as") {
                 return Err(own.expected("a name"));
             }
-            let name = own.defined_name()?;
+            let (token, name) = (own.at, own.defined_name()?);
+            if let Some(repeated) = name.name.as_ref().filter(|name| !names.insert(name.to_lowercase())) {
+                return Err(invalid(format!("A second CTE is named {}", quoted(repeated))).at(token));
+            }
             own.takes("as");
             Ok((name, own.bracketed(Self::query)?))
         };
@@ -78,7 +85,8 @@ impl Parser<'_> {
         }
         let mut select = Select { token: self.at, from: self.after("from", Self::tables)?, ..Select::default() };
         self.expect("select")?;
-        select.is_distinct = self.takes_any(&["distinct", "all"]) == Some("distinct");
+        let is_column = self.sees("all") && self.is_followed_like_a_value();
+        select.is_distinct = !is_column && self.takes_any(&["distinct", "all"]) == Some("distinct");
         select.items = self.list(Self::item)?;
         if select.from.is_none() {
             select.from = self.after("from", Self::tables)?;
@@ -134,7 +142,7 @@ impl Parser<'_> {
     }
 
     fn groups(&mut self) -> Outcome<Groups> {
-        if self.takes("all") {
+        if ![",", "."].contains(&self.ahead(1)) && self.takes("all") {
             return Ok(Groups::All);
         }
         let (mut keys, mut sets, mut is_plain) = (Vec::new(), vec![Vec::new()], true);
