@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import requests
 
-from benches.measure import Bench, peak_mib, table
+from benches.measure import Bench, peak_mib, resident_mib, table, time_job
 from checks.service import WAIT, Json, Service, serve
 
 # Prepares the service, and gives the part that is timed, which tells its outcome.
@@ -22,7 +22,7 @@ Case = Callable[[Service], Callable[[], str]]
 def outcome(response: requests.Response) -> str:
     answer: Json = response.json()
     problem = answer.get("error") if response.ok else answer
-    return f"{problem['status']} `{problem['code']}`" if problem else "succeeds"
+    return f"{problem['status']} `{problem['code']}`" if problem else answer.get("status", "succeeded")
 
 
 def upload(body: Callable[[], bytes]) -> Case:
@@ -92,6 +92,40 @@ def markers(service: Service) -> Callable[[], str]:
     return lambda: f"{service.upload('t', '', f'&location={root}')['rows']} files read"
 
 
+def beside_another_job(sql: str, dialect: str = "spark") -> Case:
+    """The table `w` has 70,000 rows of one key. An ordinary job runs again and again meanwhile, and must succeed."""
+
+    def prepare(service: Service) -> Callable[[], str]:
+        service.upload("w", "id,k\n" + "".join(f"{row},1\n" for row in range(70_000)))
+        service.upload("one", "id,k\n1,1\n")
+
+        def run() -> str:
+            spec = {"sql": sql} | ({"dialect": dialect} if dialect == "spark" else {})
+            headers = {"Prefer": "wait=300"}
+            with ThreadPoolExecutor(1) as pool:
+                answer = pool.submit(requests.post, f"{service.url}/v1/jobs", json=spec, headers=headers, timeout=600)
+                while not answer.done():
+                    service.run({"sql": "select k, count(distinct id) from w group by k"})
+            return outcome(answer.result())
+
+        return run
+
+    return prepare
+
+
+def chained_ctes(links: int, link: str) -> str:
+    ctes = "".join(f", c{at + 1} as (select id, {link} x from c{at})" for at in range(links))
+    return f"with c0 as (select id, k x from one){ctes} select x, count(*) from c{links} where x > 0 group by x"
+
+
+LONG_QUERIES: dict[str, tuple[Callable[[int], str], int]] = {
+    "Unused CTEs": (lambda size: f"with {','.join(f'c{at} as(select 1)' for at in range(size))} select 1", 6000),
+    "A chain of CTEs": (lambda size: chained_ctes(size, "x + 1"), 250),
+    "A chain of CTEs that each use a column twice": (lambda size: chained_ctes(size, "coalesce(x, id)"), 100),
+    "Nested `CASE`s": (lambda size: f"select {'case when id = 2 then k else ' * size}0{' end' * size} from one", 250),
+    "Computed columns": (lambda size: f"select {','.join(f'id + {at} c{at}' for at in range(size))} from one", 3000),
+}
+LISTS = "(select k, collect_list(id) a from w group by k)"
 SELF_JOIN = {"from": "t", "join": {"with": "t", "on": [{"left": "k", "right": "id"}]}}
 CASES: dict[str, Case] = {
     "Parquet with a struct 61 deep": upload(lambda: nested(61)),
@@ -107,6 +141,24 @@ CASES: dict[str, Case] = {
     "Parquet with a list of 50 million zeros": upload(long_list),
     "Two self-joins at once, of 20,000 rows of 20 KB": jobs(wide_rows, SELF_JOIN, count=2),
     "A folder of 100 files and 250,000 markers": markers,
+    "A group's list, joined back to its 70,000 rows": beside_another_job(
+        f"select sum(size(a) + id) from w join {LISTS} using (k)"
+    ),
+    "The same list as a window": beside_another_job("select collect_list(id) over (partition by k) from w"),
+    "The same list, exploded and kept": beside_another_job(f"select explode(a), a from {LISTS}"),
+    "8,000 rows joined to one text of 200 KB": beside_another_job(
+        "select id, s from w join (select k, repeat('x', 200000 + k) s from one) using (k) where id < 8000"
+    ),
+    "A text of 30,000 words, split, exploded and kept": beside_another_job(
+        "select explode(split(s, ' ')), s from (select repeat('ab ', 30000 + k) s from one)"
+    ),
+    "A lambda that reads its own list of 15,000 items": beside_another_job(
+        "select transform(a, x -> x + size(a)) from (select collect_list(id) a from w where id < 15000)"
+    ),
+    "A window's `string_agg`": beside_another_job(
+        "select string_agg(cast(id as varchar), ',') over (partition by k) from w", "default"
+    ),
+    **{f"{name}: {size:,}": beside_another_job(sql(size)) for name, (sql, size) in LONG_QUERIES.items()},
 }
 
 
@@ -114,11 +166,31 @@ def measure(folder: Path, case: Case) -> list[object]:
     (folder / "registered").mkdir(parents=True)
     with serve(folder / "data", "--memory-limit", "256MiB", "--allow-root", str(folder / "registered")) as service:
         timed = case(service)
-        start = time.perf_counter()
-        told = timed()
-        return [told, time.perf_counter() - start, peak_mib(service.pid)]
+        start, peak = time.perf_counter(), 0.0
+        with ThreadPoolExecutor(1) as pool:
+            told = pool.submit(timed)
+            # A process that is killed leaves no record of its peak.
+            while not told.done():
+                peak = max(peak, resident_mib(service.pid))
+                time.sleep(0.001)
+        return [told.result(), time.perf_counter() - start, max(peak, peak_mib(service.pid))]
+
+
+def growth(folder: Path) -> None:
+    with serve(folder) as service:
+        service.upload("one", "id,k\n1,1\n")
+
+        def seconds(sql: str) -> float:
+            return min(time_job(service, {"sql": sql, "dialect": "spark"}, False).seconds for _ in range(3))
+
+        times = {
+            name: (size, seconds(sql(size // 2)), seconds(sql(size))) for name, (sql, size) in LONG_QUERIES.items()
+        }
+    rows = [[name, size, half, whole, whole / half] for name, (size, half, whole) in times.items()]
+    table("Long queries", ["", "number", "s for half as many", "s", "ratio"], rows)
 
 
 def run(bench: Bench) -> None:
     rows = [[name, *measure(bench.folder / str(at), case)] for at, (name, case) in enumerate(CASES.items())]
-    table("Small inputs under `--memory-limit 256MiB`", ["", "Outcome", "s", "peak MiB"], rows)
+    table("Small inputs under `--memory-limit 256MiB`", ["", "Outcome", "s", "peak MiB, all processes"], rows)
+    growth(bench.folder / "growth")

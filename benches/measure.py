@@ -4,6 +4,7 @@ import os
 import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -39,9 +40,32 @@ class Timing:
 Contender = Callable[[int, bool], Timing]
 
 
+def _memory_mib(pid: int | str) -> dict[str, float]:
+    """The sizes in a process's status. One that has ended has none."""
+    try:
+        lines = Path(f"/proc/{pid}/status").read_text().splitlines()
+    except OSError:
+        return {}
+    return {line.split(":")[0]: int(line.split()[1]) / 1024 for line in lines if line.endswith(" kB")}
+
+
+def _family_mib(pid: int | str, size: str) -> float:
+    """The sum over a process and its children. They share the program's pages, so those count once."""
+    children: list[str] = []
+    for thread in Path(f"/proc/{pid}/task").iterdir():
+        with suppress(OSError):
+            children += (thread / "children").read_text().split()
+    family = [sizes for sizes in map(_memory_mib, [pid, *children]) if size in sizes]
+    return sum(sizes[size] - sizes["RssFile"] for sizes in family) + max(sizes["RssFile"] for sizes in family)
+
+
 def peak_mib(pid: int | str = "self") -> float:
-    status = dict(line.split(":", 1) for line in Path(f"/proc/{pid}/status").read_text().splitlines())
-    return int(status["VmHWM"].split()[0]) / 1024
+    """The peaks of a process and of the children that it still has."""
+    return _family_mib(pid, "VmHWM")
+
+
+def resident_mib(pid: int) -> float:
+    return _family_mib(pid, "VmRSS")
 
 
 def checksum(path: Path) -> object:
