@@ -1,5 +1,6 @@
 //! A query that repeats a long value in many rows succeeds in smaller batches, or fails without harming the service.
 
+use reqwest::Method;
 use serde_json::{Value, json};
 
 use crate::{
@@ -53,14 +54,24 @@ async fn a_row_that_becomes_gigabytes_fails_only_its_job() {
     assert_eq!(app.get("/v1/jobs?status=queued").await.json(200)["items"], json!([]));
 }
 
+fn signal_children(app: &App, signal: &str) {
+    for child in app.children() {
+        assert!(
+            std::process::Command::new("sh")
+                .args(["-c", &format!("kill {signal} {child}")])
+                .status()
+                .unwrap()
+                .success()
+        );
+    }
+}
+
 #[tokio::test]
 async fn a_job_whose_process_dies_fails_alone() {
     let app = App::start();
     let job = app.queue(&endless(&app).await).await;
     until_executing(&app, &job).await;
-    for child in app.children() {
-        assert!(std::process::Command::new("kill").args(["-KILL", &child.to_string()]).status().unwrap().success());
-    }
+    signal_children(&app, "-KILL");
     let ended = app.finished(&job).await;
     assert_eq!((&ended["status"], &ended["error"]["code"]), (&json!("failed"), &json!("crashed")));
     assert_eq!(app.sql("select 1").await, [json!([1])]);
@@ -76,4 +87,14 @@ async fn a_job_does_not_outlive_a_killed_service() {
     // A process that has ended but has not been waited for has no command line.
     let is_gone = |child: &u32| std::fs::read(format!("/proc/{child}/cmdline")).unwrap_or_default().is_empty();
     eventually("its processes end", async || children.iter().all(is_gone)).await;
+}
+
+#[tokio::test]
+async fn a_supervisors_signal_to_all_processes_does_not_fail_a_job() {
+    let app = App::start();
+    let job = app.queue(&endless(&app).await).await;
+    until_executing(&app, &job).await;
+    signal_children(&app, "-TERM");
+    let still = Reply::to(app.request(Method::GET, job["links"]["self"].as_str().unwrap()).header("Prefer", "wait=1"));
+    assert_eq!(still.await.json(200)["status"], "running");
 }

@@ -55,6 +55,9 @@ fn send(answer: &Answer) -> anyhow::Result<()> {
 
 pub async fn serve(cached_profiles: usize, work: &Handle) -> anyhow::Result<()> {
     allocator::exit_when_refused_memory();
+    // A supervisor such as systemd sends this to all of a service's processes. The service then puts the job back in
+    // its queue, whereas it would take this process's death for a crash.
+    let _ignored = signal(SignalKind::terminate())?;
     let mut releases = signal(SignalKind::from_raw(RELEASE_SIGNAL))?;
     tokio::spawn(async move {
         while releases.recv().await.is_some() {

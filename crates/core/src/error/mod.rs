@@ -62,7 +62,7 @@ codes! {
     StoreDenied => 424, "The object store refuses access";
     SparkDenied => 424, "Spark refuses access";
     QueueFull => 429, "The queue is full";
-    Crashed => 500, "The job keeps taking the service down";
+    Crashed => 500, "The job crashed";
     Internal => 500, "Internal error";
     Unavailable => 503, "The service is not ready";
     ClusterUnavailable => 503, "The cluster is not available";
