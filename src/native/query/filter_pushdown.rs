@@ -21,6 +21,8 @@ use datafusion::{
 
 /// A condition stays where it is if pushing it would make it grow beyond this many terms.
 const MAX_TERMS: usize = 400;
+/// The same goes for its depth, since each of the optimizer's rules takes a time that grows with the square of that.
+const MAX_DEPTH: usize = 32;
 
 /// A filter that is further above an outer join than this meets it in the optimizer's next pass.
 const MAX_PROJECTIONS_TO_JOIN: usize = 4;
@@ -65,6 +67,15 @@ fn count_terms(expr: &Expr, of_column: &dyn Fn(&Expr) -> usize) -> usize {
     terms
 }
 
+fn depth(expr: &Expr) -> usize {
+    let mut deepest = 0;
+    let _ = expr.apply_children(|own| {
+        deepest = deepest.max(depth(own));
+        Ok(TreeNodeRecursion::Continue)
+    });
+    1 + deepest
+}
+
 fn would_grow_too_large(condition: &Expr, projection: &Projection) -> bool {
     let of_definition = |column: &Expr| {
         let position = column.try_as_col().and_then(|column| projection.schema.maybe_index_of_column(column));
@@ -72,7 +83,7 @@ fn would_grow_too_large(condition: &Expr, projection: &Projection) -> bool {
     };
     let (now, pushed) = (count_terms(condition, &|_| 1), count_terms(condition, &of_definition));
     // A long list of values over a simple cast hardly grows, and is worth pushing.
-    pushed > MAX_TERMS && pushed > now + now / 8
+    pushed > MAX_TERMS && pushed > now + now / 8 || pushed > now && depth(condition) > MAX_DEPTH
 }
 
 impl OptimizerRule for Guarded {
