@@ -16,13 +16,14 @@ use crate::allocator;
 
 /// A process ignores this signal until it has asked for it.
 pub const RELEASE_SIGNAL: libc::c_int = libc::SIGURG;
-/// Two cores can fill about 20 MiB in this time.
+/// A core can fill about 10 MiB in a millisecond, so the checks come more often above the limit.
 const CHECK_INTERVAL: Duration = Duration::from_millis(4);
+const CHECK_INTERVAL_ABOVE_LIMIT: Duration = Duration::from_micros(500);
 const RELEASE_INTERVAL: Duration = Duration::from_millis(50);
 /// How often an idle watch looks whether its service is gone.
 const IDLE_INTERVAL: Duration = Duration::from_secs(10);
 /// The least room above the limit, for what the memory pool does not count, such as Parquet's buffers.
-const MIN_ALLOWANCE: u64 = 96 << 20;
+const MIN_ALLOWANCE: u64 = 64 << 20;
 /// A query over 10,000 columns takes nearly this much to plan, under any limit.
 const MIN_PLANNING_BYTES: u64 = 320 << 20;
 
@@ -127,7 +128,7 @@ impl MemoryWatch {
                 released_at = Instant::now();
             }
             drop(processes);
-            thread::sleep(CHECK_INTERVAL);
+            thread::sleep(if total > watch.limits.limit { CHECK_INTERVAL_ABOVE_LIMIT } else { CHECK_INTERVAL });
         }
     }
 }
