@@ -65,8 +65,11 @@ def edited(source, method, kind, detail=None):
             "join",
             "settings",
             {"s": "1"},
-            "if c:\n\t# Why\n\t# unskew: These settings let Spark spread a hot key. Any sizes were chosen for today's data.\n"
-            '\ta.sparkSession.conf.set("s", "1")\n\tx = a.join(b)\n',
+            (
+                "if c:\n\t# Why\n"
+                "\t# unskew: These settings let Spark spread a hot key. Any sizes were chosen for today's data.\n"
+                '\ta.sparkSession.conf.set("s", "1")\n\tx = a.join(b)\n'
+            ),
         ),
     ],
 )
