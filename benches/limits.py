@@ -19,10 +19,14 @@ from checks.service import WAIT, Json, Service, serve
 Case = Callable[[Service], Callable[[], str]]
 
 
+def described(problem: Json) -> str:
+    return f"{problem['status']} `{problem['code']}`" if problem else "succeeds"
+
+
 def outcome(response: requests.Response) -> str:
     answer: Json = response.json()
-    problem = answer.get("error") if response.ok else answer
-    return f"{problem['status']} `{problem['code']}`" if problem else answer.get("status", "succeeded")
+    assert answer.get("status") not in ("queued", "running"), answer
+    return described(answer.get("error") if response.ok else answer)
 
 
 def upload(body: Callable[[], bytes]) -> Case:
@@ -101,12 +105,11 @@ def beside_another_job(sql: str, dialect: str = "spark") -> Case:
 
         def run() -> str:
             spec = {"sql": sql} | ({"dialect": dialect} if dialect == "spark" else {})
-            headers = {"Prefer": "wait=300"}
             with ThreadPoolExecutor(1) as pool:
-                answer = pool.submit(requests.post, f"{service.url}/v1/jobs", json=spec, headers=headers, timeout=600)
+                answer = pool.submit(service.finish, spec)
                 while not answer.done():
                     service.run({"sql": "select k, count(distinct id) from w group by k"})
-            return outcome(answer.result())
+            return described(answer.result()["error"])
 
         return run
 
