@@ -46,6 +46,7 @@ class Progress:
             self._notebook = _notebook_line()
         line = f"unskew: {activity} ({now - self._started:.0f} s)"
         if not self._redraw(line):
+            # A proof's two runs each get a line, however quickly they follow the probes.
             is_too_soon = self._activity and now - self._shown_at < LOG_SECONDS and not activity.startswith("Running")
             if activity == self._activity or is_too_soon:
                 return

@@ -38,7 +38,7 @@ use crate::{
     spark_client::{connect::Server, ui::Ui},
 };
 
-/// Conversions, key distributions and trial plans that run at once, each. More wait.
+/// How many conversions, key distributions and checks of submitted SQL may each run at once. More wait.
 const SIDE_TASKS: usize = 2;
 /// The part of the memory limit that jobs share. The rest is for work that needs no job.
 const JOBS_SHARE: f64 = 0.8;
@@ -57,7 +57,7 @@ pub struct Service {
     pub watch: Watch,
     pub conversions: Semaphore,
     pub profiles: Semaphore,
-    pub trials: Semaphore,
+    pub plannings: Semaphore,
     pub stopping: CancellationToken,
     pub work: Handle,
     memory_limit: u64,
@@ -113,7 +113,7 @@ impl Service {
             query_processes,
             conversions: Semaphore::new(SIDE_TASKS),
             profiles: Semaphore::new(SIDE_TASKS),
-            trials: Semaphore::new(SIDE_TASKS),
+            plannings: Semaphore::new(SIDE_TASKS),
             stopping: CancellationToken::new(),
             work,
         });

@@ -11,6 +11,7 @@ mod foreign;
 pub mod functions;
 mod gather;
 pub mod hash_index;
+pub mod inspect;
 pub mod interrupt;
 mod keep;
 pub mod key_set;

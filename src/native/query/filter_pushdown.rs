@@ -19,6 +19,8 @@ use datafusion::{
     optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule},
 };
 
+use crate::native::engine::inspect::count_terms;
+
 /// A condition stays where it is if pushing it would make it grow beyond this many terms.
 const MAX_TERMS: usize = 400;
 /// The same goes for its depth, since each of the optimizer's rules takes a time that grows with the square of that.
@@ -51,20 +53,6 @@ fn conditions(mut plan: &LogicalPlan) -> (Vec<&Expr>, &LogicalPlan) {
 /// The number of projections at the top of a plan.
 fn count_projections(plan: &LogicalPlan) -> usize {
     if let LogicalPlan::Projection(projection) = plan { 1 + count_projections(&projection.input) } else { 0 }
-}
-
-/// The number of terms, where each column counts as `of_column` says.
-fn count_terms(expr: &Expr, of_column: &dyn Fn(&Expr) -> usize) -> usize {
-    let mut terms = 0;
-    let _ = expr.apply(|own| {
-        terms += match own {
-            Expr::Column(_) => of_column(own),
-            Expr::Alias(_) => 0,
-            _ => 1,
-        };
-        Ok(TreeNodeRecursion::Continue)
-    });
-    terms
 }
 
 fn depth(expr: &Expr) -> usize {

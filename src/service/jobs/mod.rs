@@ -81,7 +81,7 @@ impl Service {
 
     /// The query's datasets, and its warnings. A script may set the partitions. Dropping the future stops the planning.
     async fn check_sql(&self, spec: &mut JobSpec) -> Result<(Vec<Input>, Vec<String>)> {
-        let _turn = self.trials.acquire().await;
+        let _turn = self.plannings.acquire().await;
         let (mut planning, mut found) = (self.query_processes.begin_planning()?, Vec::new());
         let needs = planning.needs(spec).await?;
         spec.partitions = spec.partitions.or(needs.partitions);

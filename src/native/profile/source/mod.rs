@@ -8,7 +8,7 @@ use datafusion::{
     arrow::datatypes::{Field, Schema, SchemaRef},
     common::{
         Column, DFSchema,
-        tree_node::{Transformed, TreeNode, TreeNodeRecursion},
+        tree_node::{Transformed, TreeNode},
     },
     datasource::source_as_provider,
     execution::memory_pool::MemoryReservation,
@@ -21,6 +21,7 @@ use unskew_core::{error::Result, skew::profile::Survey};
 use crate::native::engine::{
     Engine, Kept,
     functions::{EXACT_TEXT, as_key, as_written},
+    inspect::count_terms,
     operators::{Operator, pick::Pick, tally::WEIGHT},
     plan::{self, Plan},
     push_projections_down,
@@ -336,14 +337,7 @@ fn stored_input(input: &LogicalPlan, keys: Vec<Expr>) -> Result<Option<StoredInp
     };
     let definition = |column: &Column| Some(below[input.schema().maybe_index_of_column(column)?].clone().unalias());
     let keys: Vec<Expr> = keys.into_iter().map(|key| replace_columns(key, definition)).collect::<Result<_>>()?;
-    let mut terms = 0;
-    for key in &keys {
-        key.apply(|_| {
-            terms += 1;
-            Ok(TreeNodeRecursion::Continue)
-        })?;
-    }
-    if terms > MAX_STORED_KEY_TERMS {
+    if keys.iter().map(|key| count_terms(key, &|_| 1)).sum::<usize>() > MAX_STORED_KEY_TERMS {
         return Ok(None);
     }
     stored_input(input.inputs()[0], keys)

@@ -1,21 +1,17 @@
 //! An empty grouping set, as in `ROLLUP`, has a row even for no input. That row is lost once a subquery's correlated
 //! columns join the keys. This follows the row upwards, to see whether anything could have noticed it.
 
-use std::{collections::HashMap, sync::Arc};
+use std::collections::HashMap;
 
 use datafusion::{
-    arrow::{
-        array::{RecordBatch, RecordBatchOptions},
-        datatypes::Schema,
-    },
     common::{
         Column, DFSchema, ScalarValue,
         tree_node::{Transformed, TransformedResult, TreeNode},
     },
-    execution::context::ExecutionProps,
     logical_expr::{Aggregate, Expr, GroupingSet, LogicalPlan, lit},
-    physical_expr::create_physical_expr,
 };
+
+use crate::native::engine::inspect::evaluate_constant;
 
 #[derive(Clone)]
 pub struct LostRow {
@@ -68,11 +64,7 @@ impl LostRow {
             Ok(value.map_or(Transformed::no(own), |value| Transformed::yes(lit(value))))
         });
         let constant = constant.data().ok().filter(|own| !own.is_volatile())?;
-        let physical =
-            create_physical_expr(&constant, &DFSchema::empty(), &ExecutionProps::new(), &Default::default()).ok()?;
-        let one_row = RecordBatchOptions::new().with_row_count(Some(1));
-        let row = RecordBatch::try_new_with_options(Arc::new(Schema::empty()), Vec::new(), &one_row).ok()?;
-        ScalarValue::try_from_array(&physical.evaluate(&row).ok()?.into_array(1).ok()?, 0).ok()
+        ScalarValue::try_from_array(&evaluate_constant(&constant).ok()?, 0).ok()
     }
 
     /// What becomes of the row in `plan`, whose input has it.

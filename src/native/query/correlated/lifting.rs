@@ -58,6 +58,7 @@ enum Seen {
 }
 
 /// The correlated conditions at or below a plan.
+#[derive(Default)]
 struct Lifted {
     /// The inner columns that they read.
     columns: Vec<Column>,
@@ -162,17 +163,7 @@ impl Walk<'_> {
                 };
                 let columns = correlated(filter).flat_map(Expr::column_refs).cloned().collect();
                 let is_fixed = correlated(filter).all(fixes);
-                return Ok(Some(
-                    Lifted {
-                        columns,
-                        is_fixed,
-                        is_total: false,
-                        moves_set_bits: false,
-                        never_null: Vec::new(),
-                        lost_row: None,
-                    }
-                    .and(below),
-                ));
+                return Ok(Some(Lifted { columns, is_fixed, ..Lifted::default() }.and(below)));
             }
             // From the first correlated condition on, it drops any limit under EXISTS, and takes any total for its own.
             LogicalPlan::Limit(_) if below.is_none() && self.has_lifted && self.usage == Use::Exists => {
@@ -227,6 +218,7 @@ impl Walk<'_> {
             _ if lifted.moves_set_bits && seen != Seen::WhetherAny && reads_set_bits(plan) => {
                 refuse("below `grouping`")
             }
+            // `IN` would ignore the nulls that a grouping set has lost, so such a column may be its value.
             LogicalPlan::Projection(node)
                 if self.ignores_nulls
                     && std::ptr::eq(plan, self.rows)

@@ -2,24 +2,15 @@
 //! with an error about a column that the user never wrote, in the optimizer or only when it runs.
 
 use datafusion::{
-    common::{
-        Column, DataFusionError, Result,
-        tree_node::{TreeNode, TreeNodeRecursion},
-    },
+    common::{Column, DataFusionError, Result, tree_node::TreeNode},
     logical_expr::{Expr, LogicalPlan},
 };
 
 use super::lifting::refuse;
+use crate::native::engine::inspect::any_node;
 
 const PLACE: &str =
     "in a set operation, a derived table or a second `LATERAL` that does not pass the compared column on";
-
-fn any_node(plan: &LogicalPlan, holds: impl Fn(&LogicalPlan) -> bool) -> Result<bool> {
-    let search = plan.apply_with_subqueries(|node| {
-        Ok(if holds(node) { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
-    });
-    Ok(search? == TreeNodeRecursion::Stop)
-}
 
 fn reads_a_missing_column(node: &LogicalPlan) -> bool {
     let inputs = node.inputs();

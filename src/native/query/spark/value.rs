@@ -1,19 +1,9 @@
 //! An expression with its Spark type, and how two types meet.
 
-use std::sync::Arc;
-
 use datafusion::{
-    arrow::{
-        array::RecordBatch,
-        datatypes::{
-            DataType::{self, *},
-            Schema,
-        },
-    },
-    common::{DFSchema, ScalarValue, tree_node::TreeNode},
-    execution::context::ExecutionProps,
+    arrow::datatypes::DataType::{self, *},
+    common::{ScalarValue, tree_node::TreeNode},
     logical_expr::{Expr, ScalarUDF, cast, lit},
-    physical_expr::create_physical_expr,
 };
 use itertools::Itertools;
 
@@ -27,6 +17,7 @@ use crate::{
             types::{self, DAYS, MICROS, is_interval, is_time, parts},
         },
     },
+    native::engine::inspect::evaluate_constant,
 };
 
 pub const MAX_DIGITS: i16 = 38;
@@ -69,11 +60,7 @@ impl Value {
         if self.expr.exists(varies)? {
             return Ok(None);
         }
-        let physical =
-            create_physical_expr(&self.expr, &DFSchema::empty(), &ExecutionProps::new(), &Default::default())?;
-        let options = datafusion::arrow::array::RecordBatchOptions::new().with_row_count(Some(1));
-        let row = RecordBatch::try_new_with_options(Arc::new(Schema::empty()), Vec::new(), &options)?;
-        Ok(Some(Datum::at(&physical.evaluate(&row)?.into_array(1)?, 0)))
+        Ok(Some(Datum::at(&evaluate_constant(&self.expr)?, 0)))
     }
 
     pub fn constant_of(&self, what: &str, fits: fn(&DataType) -> bool) -> Outcome<Datum> {

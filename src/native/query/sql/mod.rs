@@ -20,10 +20,7 @@ mod windows;
 use std::sync::Arc;
 
 use datafusion::{
-    common::{
-        Column, DataFusionError, SchemaError, TableReference,
-        tree_node::{TreeNode, TreeNodeRecursion},
-    },
+    common::{Column, DataFusionError, SchemaError, TableReference, tree_node::TreeNode},
     datasource::ViewTable,
     execution::SessionState,
     logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder},
@@ -38,7 +35,7 @@ use unskew_core::{
 pub use self::unlike_spark::CURE;
 use self::{names::Names, parse::Text};
 use super::{Input, Query, optimize, planning_state};
-use crate::spec::JobSpec;
+use crate::{native::engine::inspect::any_node, spec::JobSpec};
 
 /// These would show where the service keeps its files.
 const CLOSED_FUNCTIONS: [&str; 2] = ["input_file_name", "file_row_index"];
@@ -141,15 +138,10 @@ pub(super) fn has_subquery_left(optimized: &LogicalPlan) -> datafusion::common::
             Expr::Exists(_) | Expr::InSubquery(_) | Expr::SetComparison(_) | Expr::OuterReferenceColumn(..)
         ))
     };
-    let search = optimized.apply_with_subqueries(|node| {
-        if node.inputs().iter().any(|input| matches!(input, LogicalPlan::Subquery(_))) {
-            return Ok(TreeNodeRecursion::Stop);
-        }
-        node.apply_expressions(|expr| {
-            Ok(if expr.exists(is_left_over)? { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
-        })
-    })?;
-    Ok(search == TreeNodeRecursion::Stop)
+    any_node(optimized, |node| {
+        node.inputs().iter().any(|input| matches!(input, LogicalPlan::Subquery(_)))
+            || node.expressions().iter().any(|expr| expr.exists(is_left_over).unwrap_or(false))
+    })
 }
 
 fn is_about_repeats(error: &DataFusionError) -> bool {
