@@ -30,6 +30,7 @@ use unskew_spark::{
 };
 
 use super::{
+    arrangement::Parts,
     engine::{
         Engine, Resources,
         functions::{spark::types, unguarded},
@@ -121,7 +122,9 @@ impl DatasetStats<'_> {
 
     async fn resolve(&self, engine: &Engine, plan: LogicalPlan) -> Result<Resolved> {
         let trace = Arc::new(Trace::new(0, engine.readings.clone()));
-        Ok(Pipeline::resolve(&query::runnable(plan)?, engine, self.cache, &self.settings, &trace).await?.1)
+        Ok(Pipeline::resolve(&Parts::as_written(plan).into_runnable()?, engine, self.cache, &self.settings, &trace)
+            .await?
+            .1)
     }
 
     async fn gather(&self, request: &StatsRequest<'_>) -> Result<StepStats> {

@@ -1,8 +1,9 @@
 //! The DataFusion side: jobs that run in this process or on a Ballista cluster.
 //!
-//! `query` makes a logical plan, and the `pipeline` walks it. At each keyed shuffle it has `profile`
-//! count the keys and `mitigation` build the chosen rewrite, which the `engine` runs.
+//! `query` makes a logical plan, `arrangement` orders its steps, and the `pipeline` walks it. At each keyed shuffle it
+//! has `profile` count the keys and `mitigation` build the chosen rewrite, which the `engine` runs.
 
+pub mod arrangement;
 pub mod dataset_stats;
 pub mod engine;
 pub mod export;

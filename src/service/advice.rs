@@ -28,6 +28,7 @@ use super::{
 use crate::{
     data::hash::own_hashes,
     native::{
+        arrangement::Parts,
         export::{self, Dropped, typed_keys},
         query,
     },
@@ -100,7 +101,12 @@ impl Service {
             nulls: wishes.drop_keys.as_ref().is_some_and(|own| own.nulls),
             keys: heavy.dropped.clone(),
         });
-        let plain = export::plain_sql(&query, spec, &reports.inputs, &dropped.collect::<Vec<_>>(), &quoted)?;
+        let parts = match &reports.arrangement {
+            Some(arrangement) => Parts::replayed(query.plan, arrangement)?,
+            None => Parts::as_written(query.plan),
+        };
+        let plain =
+            export::plain_sql(&parts, &query.columns, spec, &reports.inputs, &dropped.collect::<Vec<_>>(), &quoted)?;
         let script = Script::parse(&plain.sql, &Default::default())
             .map_err(|error| Code::NotExportable.because(error.detail))?;
         let (partitions, conf) = (spec.partitions(), assumed_conf(spec, &spec.spark_conf));

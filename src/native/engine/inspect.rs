@@ -7,6 +7,7 @@ use datafusion::{
         array::{ArrayRef, RecordBatch, RecordBatchOptions},
         datatypes::Schema,
     },
+    catalog::{TableProvider, default_table_source::DefaultTableSource},
     common::{
         DFSchema, Result,
         tree_node::{TreeNode, TreeNodeRecursion},
@@ -15,6 +16,7 @@ use datafusion::{
     logical_expr::{Expr, LogicalPlan},
     physical_expr::create_physical_expr,
 };
+use itertools::Itertools;
 
 /// The value of an expression that reads no column, as an array of one row.
 pub fn evaluate_constant(expr: &Expr) -> Result<ArrayRef> {
@@ -44,4 +46,27 @@ pub fn any_node(plan: &LogicalPlan, holds: impl Fn(&LogicalPlan) -> bool) -> Res
         Ok(if holds(node) { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
     });
     Ok(search? == TreeNodeRecursion::Stop)
+}
+
+/// Whether the node's own expressions have one.
+pub fn has_subquery(node: &LogicalPlan) -> bool {
+    matches!(node.apply_subqueries(|_| Ok(TreeNodeRecursion::Stop)), Ok(TreeNodeRecursion::Stop))
+}
+
+/// What a node scans, if it is a scan of that kind of table.
+pub fn scanned<Provider: TableProvider>(node: &LogicalPlan) -> Option<&Provider> {
+    let LogicalPlan::TableScan(scan) = node else { return None };
+    scan.source.downcast_ref::<DefaultTableSource>()?.table_provider.downcast_ref()
+}
+
+/// What the reports call a step's input: the tables and earlier steps that it reads.
+pub fn input_name(input: &LogicalPlan) -> Result<String> {
+    let mut tables = Vec::new();
+    input.apply(|node| {
+        if let LogicalPlan::TableScan(scan) = node {
+            tables.push(scan.table_name.table().to_owned());
+        }
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    Ok(if tables.is_empty() { "values".into() } else { tables.iter().unique().join(" + ") })
 }

@@ -21,6 +21,7 @@ use super::{
 };
 use crate::data::{size::Extent, written_file::WrittenFile};
 
+#[derive(Clone, Debug)]
 pub struct Kept {
     /// Reads the rows back, any number of times.
     pub plan: Plan,
@@ -30,6 +31,12 @@ pub struct Kept {
     pub widest: u64,
     /// The memory that the rows count against, for as long as this is held.
     pub memory: Option<Arc<MemoryReservation>>,
+}
+
+impl Kept {
+    pub fn extent(&self) -> Extent {
+        Extent { rows: self.rows, bytes: self.bytes, widest: self.widest }
+    }
 }
 
 impl Engine {

@@ -10,7 +10,7 @@ use datafusion::{
     arrow::datatypes::SchemaRef,
     catalog::{Session, TableProvider},
     common::{
-        self, Column, internal_err,
+        self, Column, DFSchema, internal_err,
         tree_node::{Transformed, TreeNode},
     },
     datasource::provider_as_source,
@@ -22,23 +22,60 @@ use datafusion::{
 };
 use unskew_core::error::Result;
 
-use super::plan::{self, Plan};
+use super::{
+    Engine, Kept,
+    plan::{self, Plan},
+};
+use crate::data::size::Extent;
 
 #[derive(Clone, Debug)]
 pub struct Sealed {
     plan: Plan,
     properties: Arc<PlanProperties>,
+    kept: Option<Kept>,
+}
+
+impl Sealed {
+    fn new(plan: Plan, kept: Option<Kept>) -> Arc<Self> {
+        let partitioning = Partitioning::UnknownPartitioning(plan.output_partitioning().partition_count());
+        Arc::new(Self { properties: plan::properties(plan.schema(), partitioning), plan, kept })
+    }
+
+    /// Set if the plan only reads rows that were kept, and so may run any number of times.
+    pub fn kept(&self) -> Option<&Kept> {
+        self.kept.as_ref()
+    }
 }
 
 /// A logical plan that yields the named columns of `plan` as the given logical columns.
 pub fn seal(name: &str, plan: Plan, columns: impl IntoIterator<Item = (String, Column)>) -> Result<LogicalPlan> {
-    let partitioning = Partitioning::UnknownPartitioning(plan.output_partitioning().partition_count());
-    let properties = plan::properties(plan.schema(), partitioning);
-    let source = provider_as_source(Arc::new(Sealed { plan, properties }));
-    let scan = LogicalPlanBuilder::scan(common::TableReference::bare(name), source, None)?.build()?;
+    scan_as(name, Sealed::new(plan, None), columns)
+}
+
+/// The same for any table.
+pub fn scan_as(
+    name: &str,
+    table: Arc<dyn TableProvider>,
+    columns: impl IntoIterator<Item = (String, Column)>,
+) -> Result<LogicalPlan> {
+    let scan =
+        LogicalPlanBuilder::scan(common::TableReference::bare(name), provider_as_source(table), None)?.build()?;
     let exposed =
         columns.into_iter().map(|(name, column)| plan::column(&name).alias_qualified(column.relation, column.name));
     Ok(LogicalPlan::Projection(Projection::try_new(exposed.collect(), Arc::new(scan))?))
+}
+
+/// Names for the columns of kept rows, whose own names may repeat.
+pub fn by_position(schema: &DFSchema) -> Vec<String> {
+    (0..schema.fields().len()).map(|index| format!("kept{index}")).collect()
+}
+
+/// Runs a plan that has no steps left and keeps its rows. Gives a plan that reads those as the same columns.
+pub async fn keep_sealed(engine: &Engine, name: &str, logical: &LogicalPlan) -> Result<(LogicalPlan, Extent)> {
+    let names = by_position(logical.schema());
+    let kept = engine.keep(plan::rename(engine.plan(logical).await?, &names)?).await?;
+    let (extent, sealed) = (kept.extent(), Sealed::new(kept.plan.clone(), Some(kept)));
+    Ok((scan_as(name, sealed, names.into_iter().zip(logical.schema().columns()))?, extent))
 }
 
 pub fn unseal(plan: Plan) -> Result<Plan> {

@@ -1,6 +1,7 @@
 //! A fixed list of files with one schema: a dataset, a result, or an intermediate.
 
 use std::{
+    collections::HashSet,
     hash::{DefaultHasher, Hash, Hasher},
     sync::Arc,
 };
@@ -28,6 +29,7 @@ use super::{batches::Width, operators::in_place::InPlace, plan::Plan};
 use crate::{
     data::{
         row_groups::{ROW_GROUP_BYTES, ROW_GROUP_ROWS},
+        size::Extent,
         storage::Location,
         written_file::WrittenFile,
     },
@@ -123,6 +125,17 @@ impl Table {
     pub fn column_width(&self, column: usize) -> Width {
         let mean = self.column_bytes[column].div_ceil(self.rows.max(1));
         Width { mean, widest: mean.max(self.column_widest.get(column).copied().unwrap_or(0)), columns: 1 }
+    }
+
+    /// Of those of its columns that `scanned` names.
+    pub fn extent_of(&self, scanned: &Schema) -> Extent {
+        let names: HashSet<&String> = scanned.fields().iter().map(|field| field.name()).collect();
+        let columns = (0..self.column_bytes.len()).filter(|&column| names.contains(self.schema.field(column).name()));
+        Extent {
+            rows: self.rows,
+            bytes: columns.clone().map(|column| self.column_bytes[column]).sum(),
+            widest: columns.map(|column| self.column_width(column).widest).sum(),
+        }
     }
 
     pub fn row_width(&self) -> Width {

@@ -21,8 +21,10 @@ use unskew_spark::{
 use super::{Dropped, PlainSql, expr::Writer, unsayable, values::type_of};
 use crate::{
     native::{
+        arrangement::{Parts, Reused},
+        engine::inspect::scanned,
         pipeline::kind_of,
-        query::{Input, Query},
+        query::Input,
     },
     spec::JobSpec,
 };
@@ -87,11 +89,13 @@ pub struct Walk<'a> {
     steps_seen: usize,
     /// The scalar subqueries written so far.
     subqueries: Vec<(Expr, String)>,
+    reused: Vec<Relation>,
 }
 
 /// `dropped` goes by step, and `table_name` writes an input's name.
 pub fn plain_sql(
-    query: &Query,
+    parts: &Parts,
+    columns: &[String],
     spec: &JobSpec,
     inputs: &[Input],
     dropped: &[Dropped],
@@ -106,13 +110,18 @@ pub fn plain_sql(
         ctes: Vec::new(),
         steps_seen: 0,
         subqueries: Vec::new(),
+        reused: Vec::new(),
     };
-    let rows = walk.visit(&query.plan)?;
+    for part in &parts.reused {
+        let rows = walk.visit(part)?;
+        walk.reused.push(rows);
+    }
+    let rows = walk.visit(&parts.last)?;
     let ctes = walk.ctes.iter().map(|(name, body)| format!("{name} AS (\n  {body}\n)")).join(",\n");
     let sql = format!(
         "{}SELECT {}\nFROM {}{}\n",
         if ctes.is_empty() { ctes } else { format!("WITH {ctes}\n") },
-        items(rows.sql(""), &query.columns),
+        items(rows.sql(""), columns),
         rows.table,
         rows.order.map(|order| format!(" t\n{order}")).unwrap_or_default()
     );
@@ -171,6 +180,7 @@ impl Walk<'_> {
     fn node(&mut self, plan: &LogicalPlan, mut inputs: Vec<Relation>) -> Result<Relation> {
         let names = names_for(plan.schema());
         match plan {
+            _ if let Some(reused) = scanned::<Reused>(plan) => return Ok(self.reused[reused.part].clone()),
             LogicalPlan::TableScan(scan) => {
                 let (table, all) = ((self.table_name)(scan.table_name.table()), scan.source.schema());
                 let stored = columns_of(all.fields().iter().map(|field| field.name().clone()), all.fields());

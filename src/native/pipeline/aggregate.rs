@@ -27,13 +27,13 @@ use crate::native::{
     profile::{Profiled, Source},
 };
 
-impl Pipeline<'_> {
+impl Pipeline {
     pub(super) async fn aggregate(&self, node: &logical::Aggregate, earlier: Vec<Source>) -> Result<Resolved> {
         let keys: Vec<Expr> = grouping_set_to_exprlist(&node.group_expr)?.into_iter().cloned().collect();
         let (name, combines_first) = (self.begin(&node.input)?, self.combines_first(node));
         let source = match combines_first {
-            true => Source::streamed(self.engine, &node.input, name, "c", &keys).await?,
-            false => Source::open(self.engine, &node.input, name, "c", &keys).await?,
+            true => Source::streamed(&self.engine, &node.input, name, "c", &keys).await?,
+            false => Source::open(&self.engine, &node.input, name, "c", &keys).await?,
         };
         let mut measures = Vec::new();
         for (index, expr) in node.aggr_expr.iter().enumerate() {
@@ -43,7 +43,7 @@ impl Pipeline<'_> {
         let mut aggregate = Aggregate::new(source, measures, self.settings.combine);
         if combines_first {
             self.trace.set_phase(Phase::Executing);
-            aggregate.combine_now(self.engine).await?;
+            aggregate.combine_now(&self.engine).await?;
         }
         self.release(earlier).await?;
         let profile =
@@ -52,13 +52,13 @@ impl Pipeline<'_> {
             .drop_keys(&self.settings.aggregate, std::slice::from_mut(&mut aggregate.source), &profile)
             .await?
             .unwrap_or(profile);
-        self.trace.heavy_keys(Model::new(&aggregate, &profile, None).heaviest(MAX_EXPORTED_KEYS));
+        self.trace.heavy_keys(self.step_number(), Model::new(&aggregate, &profile, None).heaviest(MAX_EXPORTED_KEYS));
         if matches!(node.group_expr.first(), Some(Expr::GroupingSet(_))) {
             return self.grouping_sets(node, &keys, &aggregate, profile).await;
         }
 
         if combines_first {
-            aggregate.source.drain(self.engine).await?;
+            aggregate.source.drain(&self.engine).await?;
         }
         let model = Model::new(&aggregate, &profile, self.distinct_values(&aggregate, &profile).await?);
         let mut chosen =
@@ -72,7 +72,7 @@ impl Pipeline<'_> {
 
     /// Whether nothing that the profile could show would change how the rows are combined.
     fn combines_first(&self, node: &logical::Aggregate) -> bool {
-        let Settings { combine, dry_run, aggregate: request, .. } = self.settings;
+        let Settings { combine, dry_run, aggregate: request, .. } = &*self.settings;
         *combine
             && !dry_run
             && self.engine.resources.is_local()

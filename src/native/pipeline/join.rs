@@ -41,7 +41,7 @@ pub fn join_kind(join_type: JoinType) -> (Kind, bool) {
     }
 }
 
-impl Pipeline<'_> {
+impl Pipeline {
     pub(super) async fn join(&self, node: &logical::Join, place: Place<'_>, earlier: Vec<Source>) -> Result<Resolved> {
         let (kind, swapped) = join_kind(node.join_type);
         let (left_keys, right_keys): (Vec<Expr>, Vec<Expr>) = node.on.iter().cloned().unzip();
@@ -50,7 +50,7 @@ impl Pipeline<'_> {
             inputs.reverse();
         }
         let open = async |(input, keys): &(&Arc<LogicalPlan>, Vec<Expr>), prefix| {
-            Source::streamed(self.engine, input, self.begin(input)?, prefix, keys).await
+            Source::streamed(&self.engine, input, self.begin(input)?, prefix, keys).await
         };
         let sides = [open(&inputs[0], "l").await?, open(&inputs[1], "r").await?];
 
@@ -84,7 +84,7 @@ impl Pipeline<'_> {
         if let Some(loaded) = loaded.filter(|_| !self.settings.dry_run) {
             return self.stream(join, loaded, name, columns, earlier).await;
         }
-        let [left, right] = join.sides.clone().map(|side| side.kept(self.engine));
+        let [left, right] = join.sides.clone().map(|side| side.kept(&self.engine));
         join.sides = futures::try_join!(left, right)?.into();
         self.release(earlier).await?;
 
@@ -95,7 +95,7 @@ impl Pipeline<'_> {
         let remaining = self.drop_keys(&self.settings.join, &mut join.sides, &profile).await?;
         remaining.iter().for_each(|remaining| model = Model::new(&join, remaining));
         let profile = model.profile;
-        self.trace.heavy_keys(model.report(MAX_EXPORTED_KEYS).hot_keys);
+        self.trace.heavy_keys(self.step_number(), model.report(MAX_EXPORTED_KEYS).hot_keys);
         self.check_output(&model, false)?;
         if join.null_aware {
             return self.not_in(&join, profile, columns).await;
@@ -119,12 +119,12 @@ impl Pipeline<'_> {
     /// Sets the join's selectivity, and designs a range join where there are many pairs to save.
     async fn try_condition(&self, join: &mut Join, profile: &Profiled) -> Result<Option<RangeJoin>> {
         let Some(condition) = &join.filter else { return Ok(None) };
-        let Some(tried) = try_pairs(self.engine, &join.sides, condition, join.nulls_match).await? else {
+        let Some(tried) = try_pairs(&self.engine, &join.sides, condition, join.nulls_match).await? else {
             return Ok(None);
         };
         let all = Model::new(&Join { kind: Kind::Inner, ..join.clone() }, profile).total;
         let ranges = match all.output > MIN_PAIRS_PER_ROW * (all.left + all.right) {
-            true => RangeJoin::design(self.engine, join, profile.partitions).await?,
+            true => RangeJoin::design(&self.engine, join, profile.partitions).await?,
             false => None,
         };
         join.selectivity = tried.selectivity(ranges.as_ref().map(|ranges| ranges.candidates() / all.output));

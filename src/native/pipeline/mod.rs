@@ -5,6 +5,7 @@
 //! is left unrun, for the caller to write out.
 
 mod aggregate;
+mod branches;
 mod join;
 mod measure;
 mod settings;
@@ -14,18 +15,15 @@ mod streaming;
 mod subqueries;
 mod window;
 
-use std::{
-    sync::{
-        Arc, Mutex, MutexGuard, PoisonError,
-        atomic::{AtomicUsize, Ordering::Relaxed},
-    },
-    time::Instant,
+use std::sync::{
+    Arc, Mutex, MutexGuard, PoisonError,
+    atomic::{AtomicUsize, Ordering::Relaxed},
 };
 
 use datafusion::{
     common::{
         Column,
-        tree_node::{Transformed, TreeNode, TreeNodeRecursion},
+        tree_node::{Transformed, TreeNode},
     },
     logical_expr::{Expr, LogicalPlan},
 };
@@ -40,6 +38,7 @@ use unskew_core::{
     },
 };
 
+use self::branches::ProfileClock;
 pub use self::{
     join::join_kind,
     measure::measure,
@@ -51,23 +50,43 @@ use super::mitigation::drop_keys;
 use crate::{
     data::keys::keys_of,
     native::{
-        engine::{Engine, Pace, plan::Plan, sealed::seal},
+        arrangement::{Parts, Reused},
+        engine::{
+            Engine, Pace,
+            inspect::{input_name, scanned},
+            plan::Plan,
+            sealed::{keep_sealed, seal},
+        },
         mitigation::{Chosen, wiring::Wiring},
         profile::{Cache, Profiled, Profiler, Source},
         query::spark::landmarks::line_of,
     },
 };
 
-pub struct Pipeline<'a> {
-    engine: &'a Engine,
-    cache: &'a Cache,
-    settings: &'a Settings,
-    trace: &'a Arc<Trace>,
+/// Stages are numbered from their step's number times this, which is more than any step has.
+const STAGES_PER_STEP: usize = 1000;
+
+/// Resolves one [branch](branches) of a plan, a step at a time.
+pub struct Pipeline {
+    engine: Engine,
+    cache: Cache,
+    settings: Arc<Settings>,
+    trace: Arc<Trace>,
+    /// Of the step that is being resolved, or that was last.
+    step_number: AtomicUsize,
+    line: Mutex<Option<usize>>,
+    shared: Arc<Shared>,
+}
+
+/// What all branches of a run share.
+#[derive(Default)]
+struct Shared {
     /// In a dry run, the steps with keys that are still to come.
     keyed_steps_left: Option<AtomicUsize>,
-    /// Of the step that is being resolved.
-    line: Mutex<Option<usize>>,
     streams: Mutex<streaming::Streams>,
+    profile_clock: ProfileClock,
+    /// A scan of the kept rows of each reused part that has run.
+    reused: Mutex<Vec<LogicalPlan>>,
 }
 
 /// Where a node stands.
@@ -82,6 +101,23 @@ struct Place<'a> {
     must_wait: bool,
 }
 
+impl<'a> Place<'a> {
+    /// The place of input number `index` of the node that stands here.
+    fn of_input(self, node: &'a LogicalPlan, index: usize) -> Result<Self> {
+        // A window wants to see the filter above it, past a projection that only drops columns.
+        let is_transparent = matches!(node, LogicalPlan::Projection(projection)
+            if matches!(*projection.input, LogicalPlan::Window(_))
+                && projection.expr.iter().all(|expr| expr.try_as_col().is_some()));
+        let is_step = kind_of(node).is_some();
+        Ok(Self {
+            parent: if is_transparent { self.parent } else { Some(node) },
+            is_result: self.is_result && matches!(node, LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_)),
+            is_limited: !is_step && (self.is_limited || matches!(node, LogicalPlan::Limit(_) | LogicalPlan::Sort(_))),
+            must_wait: self.must_wait && !is_step || steps::follow_input(node, index)?,
+        })
+    }
+}
+
 /// A plan whose steps are all replaced.
 pub struct Resolved {
     pub plan: LogicalPlan,
@@ -89,20 +125,33 @@ pub struct Resolved {
     _sources: Vec<Source>,
 }
 
-impl<'a> Pipeline<'a> {
+impl Pipeline {
     /// Once the resolved plan has run, the reports are completed by [`Self::settle`].
     pub async fn resolve(
-        plan: &LogicalPlan,
-        engine: &'a Engine,
-        cache: &'a Cache,
-        settings: &'a Settings,
-        trace: &'a Arc<Trace>,
+        parts: &Parts,
+        engine: &Engine,
+        cache: &Cache,
+        settings: &Settings,
+        trace: &Arc<Trace>,
     ) -> Result<(Self, Resolved)> {
-        let keyed_steps = steps::count(plan, steps::shuffles_by_key)?;
+        let keyed_steps = parts.all().map(|plan| steps::count(plan, steps::shuffles_by_key)).sum::<Result<usize>>()?;
         let keyed_steps_left = (settings.dry_run && keyed_steps > 0).then(|| keyed_steps.into());
-        let (line, streams) = Default::default();
-        let pipeline = Self { engine, cache, settings, trace, keyed_steps_left, line, streams };
-        match pipeline.visit(plan, Place { is_result: true, ..Place::default() }).await {
+        let pipeline = Self {
+            engine: engine.clone(),
+            cache: cache.clone(),
+            settings: Arc::new(settings.clone()),
+            trace: trace.clone(),
+            step_number: AtomicUsize::new(0),
+            line: Mutex::default(),
+            shared: Arc::new(Shared { keyed_steps_left, ..Shared::default() }),
+        };
+        let resolving = async {
+            for part in &parts.reused {
+                pipeline.run_reused(part).await?;
+            }
+            pipeline.visit(&parts.last, Place { is_result: true, ..Place::default() }).await
+        };
+        match resolving.await {
             Ok(resolved) => Ok((pipeline, resolved)),
             // The steps that have run belong in the reports all the same.
             Err(error) => {
@@ -111,58 +160,98 @@ impl<'a> Pipeline<'a> {
             }
         }
     }
-}
 
-impl Pipeline<'_> {
-    /// A dry run leaves its last step with keys unrun, which is how users look into a join that explodes.
-    fn is_past_last_run(&self) -> bool {
-        self.keyed_steps_left.as_ref().is_some_and(|left| left.load(Relaxed) == 0)
+    async fn run_reused(&self, part: &LogicalPlan) -> Result<()> {
+        let resolved = self.visit(part, Place::default()).await?;
+        if self.is_past_last_run() {
+            return Ok(());
+        }
+        let (kept, _) = keep_sealed(&self.engine, &self.begin(&resolved.plan)?, &resolved.plan).await?;
+        self.reused().push(kept.inputs()[0].clone());
+        self.release(resolved._sources).await
     }
 
-    fn visit<'a>(
-        &'a self,
-        plan: &'a LogicalPlan,
-        place @ Place { parent, is_result, is_limited, must_wait }: Place<'a>,
-    ) -> BoxFuture<'a, Result<Resolved>> {
+    fn reused(&self) -> MutexGuard<'_, Vec<LogicalPlan>> {
+        self.shared.reused.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// A pipeline for the next so many steps, which this one then skips.
+    fn branch(&self, steps: usize) -> Self {
+        Self {
+            engine: self.engine.clone(),
+            cache: self.cache.clone(),
+            settings: self.settings.clone(),
+            trace: self.trace.clone(),
+            step_number: self.step_number.fetch_add(steps, Relaxed).into(),
+            line: Mutex::default(),
+            shared: self.shared.clone(),
+        }
+    }
+
+    fn step_number(&self) -> usize {
+        self.step_number.load(Relaxed)
+    }
+
+    /// A dry run leaves its last step with keys unrun, which is how users look into a join that explodes.
+    fn is_past_last_run(&self) -> bool {
+        self.shared.keyed_steps_left.as_ref().is_some_and(|left| left.load(Relaxed) == 0)
+    }
+
+    fn visit<'a>(&'a self, plan: &'a LogicalPlan, place: Place<'a>) -> BoxFuture<'a, Result<Resolved>> {
         async move {
-            let (mut inputs, mut sources) = (Vec::new(), Vec::new());
-            for (index, input) in plan.inputs().into_iter().enumerate() {
-                // A window wants to see the filter above it, past a projection that only drops columns.
-                let is_transparent = matches!((plan, input), (LogicalPlan::Projection(projection), LogicalPlan::Window(_))
-                    if projection.expr.iter().all(|expr| expr.try_as_col().is_some()));
-                let is_result = is_result && matches!(plan, LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_));
-                let is_limited = kind_of(plan).is_none() && (is_limited || matches!(plan, LogicalPlan::Limit(_) | LogicalPlan::Sort(_)));
-                let must_wait = must_wait && kind_of(plan).is_none() || steps::follow_input(plan, index)?;
-                let parent = if is_transparent { parent } else { Some(plan) };
-                let resolved = self.visit(input, Place { parent, is_result, is_limited, must_wait }).await?;
-                inputs.push(resolved.plan);
-                sources.extend(resolved._sources);
+            if let Some(kept) = scanned::<Reused>(plan).and_then(|own| self.reused().get(own.part).cloned()) {
+                return Ok(Resolved { plan: kept, _sources: Vec::new() });
             }
-            let mut inputs = inputs.into_iter();
+            let (inputs, sources): (Vec<_>, Vec<_>) =
+                self.visit_inputs(plan, place).await?.into_iter().map(|own| (own.plan, own._sources)).unzip();
+            let (mut inputs, sources) = (inputs.into_iter(), sources.into_iter().flatten().collect());
             let node = self.with_subquery_values(plan.clone()).await?;
             let node = node.map_children(|old| Ok(Transformed::yes(inputs.next().unwrap_or(old))))?.data;
-            let is_skipped = self.is_past_last_run();
-            if let Some(left) = self.keyed_steps_left.as_ref().filter(|_| steps::shuffles_by_key(&node)) {
+            let Some(kind) = kind_of(&node) else { return Ok(Resolved { plan: node, _sources: sources }) };
+            if self.is_past_last_run() {
+                let last_run = self.trace.steps_begun();
+                self.trace
+                    .warn(format!("Not checked: the {kind} after step {last_run}, which a dry run does not run."));
+                return Ok(Resolved { plan: node, _sources: sources });
+            }
+            if let Some(left) = self.shared.keyed_steps_left.as_ref().filter(|_| steps::shuffles_by_key(&node)) {
                 left.fetch_sub(1, Relaxed);
             }
-            *self.line() = kind_of(&node).and_then(|kind| line_of(&self.settings.landmarks, kind, plan));
-            match (&node, kind_of(&node)) {
-                (_, Some(kind)) if is_skipped => {
-                    self.trace.warn(format!("Not checked: the {kind} after step {}, which a dry run does not run.", self.trace.steps_begun()));
-                    Ok(Resolved { plan: node, _sources: sources })
-                }
-                (LogicalPlan::Sort(node), Some(_)) => self.sort(node, is_result, sources).await,
-                (LogicalPlan::Join(node), Some(_)) => self.join(node, place, sources).await,
-                (LogicalPlan::Aggregate(node), Some(_)) => self.aggregate(node, sources).await,
-                (LogicalPlan::Window(node), Some(_)) => self.window(node, parent, sources).await,
+            self.step_number.fetch_add(1, Relaxed);
+            *self.line() = line_of(&self.settings.landmarks, kind, plan);
+            match &node {
+                LogicalPlan::Sort(node) => self.sort(node, place.is_result, sources).await,
+                LogicalPlan::Join(node) => self.join(node, place, sources).await,
+                LogicalPlan::Aggregate(node) => self.aggregate(node, sources).await,
+                LogicalPlan::Window(node) => self.window(node, place.parent, sources).await,
                 _ => Ok(Resolved { plan: node, _sources: sources }),
             }
         }
         .boxed()
     }
 
+    async fn visit_inputs(&self, node: &LogicalPlan, place: Place<'_>) -> Result<Vec<Resolved>> {
+        let inputs = node.inputs();
+        match inputs[..] {
+            [] => return Ok(Vec::new()),
+            [input] => return Ok(vec![self.visit(input, place.of_input(node, 0)?).await?]),
+            _ => {}
+        }
+        // A branch may outlive this call, and the inputs of a join or a union have no use for its parent.
+        let (own, Place { is_limited, must_wait, .. }) = (Arc::new(node.clone()), place);
+        let visit = |branch: Self, index: usize| {
+            let node = own.clone();
+            async move {
+                let place = Place { is_limited, must_wait, ..Place::default() }.of_input(&node, index)?;
+                branch.visit(node.inputs()[index], place).await
+            }
+            .boxed()
+        };
+        self.for_each(&inputs, |steps| steps > 0, visit).await
+    }
+
     fn profiler(&self) -> Profiler<'_> {
-        self.settings.profiler(self.engine, self.cache)
+        self.settings.profiler(&self.engine, &self.cache)
     }
 
     fn terms(&self, request: &StrategyRequest) -> StepLimits {
@@ -170,7 +259,7 @@ impl Pipeline<'_> {
     }
 
     async fn open(&self, input: &LogicalPlan, prefix: &str, keys: &[Expr]) -> Result<Source> {
-        Source::open(self.engine, input, self.begin(input)?, prefix, keys).await
+        Source::open(&self.engine, input, self.begin(input)?, prefix, keys).await
     }
 
     /// Once a step's inputs have run, lets go of what they read.
@@ -181,18 +270,10 @@ impl Pipeline<'_> {
 
     /// Notes that an input is about to be run, and gives its name.
     fn begin(&self, input: &LogicalPlan) -> Result<String> {
-        let mut tables = Vec::new();
-        input.apply(|node| {
-            if let LogicalPlan::TableScan(scan) = node {
-                tables.push(scan.table_name.table().to_owned());
-            }
-            Ok(TreeNodeRecursion::Continue)
-        })?;
-        let name = if tables.is_empty() { "values".into() } else { tables.iter().unique().join(" + ") };
         if self.trace.steps_begun() > 0 {
             self.trace.set_phase(Phase::Executing);
         }
-        Ok(name)
+        Ok(input_name(input)?)
     }
 
     async fn profiling<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
@@ -201,10 +282,7 @@ impl Pipeline<'_> {
     }
 
     async fn timed<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        let start = Instant::now();
-        let outcome = work.await;
-        self.trace.add_profile_time(start.elapsed());
-        outcome
+        self.shared.profile_clock.time(&self.trace, work).await
     }
 
     async fn profile(&self, sources: &[Source]) -> Result<Profiled> {
@@ -224,12 +302,12 @@ impl Pipeline<'_> {
         let after = self.profile(sources).await?;
         let (dropped, names) = (keys_of(listed.columns()), sources.iter().map(|source| &*source.name).collect_vec());
         self.trace.warn(drop_keys.warning(&dropped, &names, before, &after));
-        self.trace.dropped(dropped);
+        self.trace.dropped(self.step_number(), dropped);
         Ok(Some(after))
     }
 
     fn name(&self, step: StepKind, label: String) -> StepName {
-        StepName { step, number: self.trace.steps_begun() + 1, label, line: *self.line() }
+        StepName { step, number: self.step_number(), label, line: *self.line() }
     }
 
     fn line(&self) -> MutexGuard<'_, Option<usize>> {
@@ -248,25 +326,25 @@ impl Pipeline<'_> {
     }
 
     async fn build<'a>(&'a self, chosen: Chosen<'a>) -> Result<Plan> {
-        let assemble = (chosen.build)(self.engine).await?;
+        let assemble = (chosen.build)(&self.engine).await?;
         let mut wiring = self.wiring();
         let plan = assemble(&mut wiring)?;
-        self.trace.decided(chosen.decision, wiring.stages);
+        self.trace.decided(self.step_number(), chosen.decision, wiring.stages);
         Ok(plan)
     }
 
     fn wiring(&self) -> Wiring<'_> {
         Wiring {
-            engine: self.engine,
+            engine: &self.engine,
             partitions: self.settings.terms.partitions,
             seed: self.settings.seed,
-            first_stage: self.trace.stages_made(),
+            first_stage: self.step_number() * STAGES_PER_STEP,
             stages: Vec::new(),
         }
     }
 
     fn resolved(&self, plan: Plan, columns: Vec<(String, Column)>, sources: Vec<Source>) -> Result<Resolved> {
-        let name = format!("step {}", self.trace.steps_begun());
+        let name = format!("step {}", self.step_number());
         Ok(Resolved { plan: seal(&name, plan, columns)?, _sources: sources })
     }
 }

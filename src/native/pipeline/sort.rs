@@ -9,7 +9,7 @@ use crate::native::{
     profile::Source,
 };
 
-impl Pipeline<'_> {
+impl Pipeline {
     pub(super) async fn sort(&self, node: &logical::Sort, is_result: bool, earlier: Vec<Source>) -> Result<Resolved> {
         let source = self.open(&node.input, "c", &node.expr.iter().map(|key| key.expr.clone()).collect_vec()).await?;
         self.release(earlier).await?;
@@ -18,7 +18,7 @@ impl Pipeline<'_> {
             Order(node.expr.iter().zip(&source.keys).map(|(key, column)| SortKey::like(key, column.clone())).collect());
         let sort = Sort { source, order, is_result };
         let chosen =
-            self.profiling(sort.choose(self.engine, &profile, self.settings.ordered, &self.settings.terms)).await?;
+            self.profiling(sort.choose(&self.engine, &profile, self.settings.ordered, &self.settings.terms)).await?;
         let columns = sort.source.columns.iter().cloned().zip(node.input.schema().columns()).collect();
         // Not paced, as its ranges must stay apart until they are written.
         self.resolved(self.build(chosen).await?, columns, vec![sort.source.clone()])

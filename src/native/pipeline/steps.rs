@@ -7,7 +7,10 @@ use datafusion::{
 use unskew_core::{error::Result, skew::report::StepKind};
 
 use super::partition_keys;
-use crate::native::{engine::plan::Measure, mitigation::aggregate::State};
+use crate::native::{
+    engine::{inspect::has_subquery, plan::Measure},
+    mitigation::aggregate::State,
+};
 
 /// To ask what kind of measure an aggregate's expression is.
 pub(super) fn unnamed(measure: &Expr) -> Measure {
@@ -51,13 +54,8 @@ pub(super) fn count(plan: &LogicalPlan, counts: impl Fn(&LogicalPlan) -> bool) -
 
 /// Whether a node has steps to run after its input number `index`, in later inputs or in subqueries.
 pub(super) fn follow_input(plan: &LogicalPlan, index: usize) -> Result<bool> {
-    let mut has_subquery = false;
-    plan.apply_subqueries(|_| {
-        has_subquery = true;
-        Ok(TreeNodeRecursion::Stop)
-    })?;
     let later = plan.inputs().into_iter().skip(index + 1).map(count_steps);
-    Ok(has_subquery || itertools::process_results(later, |mut counts| counts.any(|steps| steps > 0))?)
+    Ok(has_subquery(plan) || itertools::process_results(later, |mut counts| counts.any(|steps| steps > 0))?)
 }
 
 pub fn count_steps(plan: &LogicalPlan) -> Result<usize> {

@@ -58,9 +58,9 @@ struct Streaming {
     name: StepName,
 }
 
-impl Pipeline<'_> {
+impl Pipeline {
     fn streams(&self) -> MutexGuard<'_, Streams> {
-        self.streams.lock().unwrap_or_else(PoisonError::into_inner)
+        self.shared.streams.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// The side that the other can stream past, loaded. The other is then begun, and its sizes are lower bounds.
@@ -71,7 +71,7 @@ impl Pipeline<'_> {
         place: Place<'_>,
         holds_memory: bool,
     ) -> Result<Option<(Side, Small)>> {
-        let Settings { join: request, terms, .. } = self.settings;
+        let Settings { join: request, terms, .. } = &*self.settings;
         let is_wanted = matches!(request.strategy, Strategy::Auto | Strategy::Broadcast)
             && request.drop_keys.is_none()
             && terms.broadcast_limit > 0;
@@ -84,7 +84,7 @@ impl Pipeline<'_> {
         let room = terms.memory / if holds_memory { TRIFLING_SHARE } else { MEMORY_SHARE };
         let Some(small) = self.find_small_side(join, room.saturating_sub(taken)).await? else { return Ok(None) };
         let side = join.sides[small].clone();
-        let side = if side.is_stored() { side.held(self.engine).await? } else { side.kept(self.engine).await? };
+        let side = if side.is_stored() { side.held(&self.engine).await? } else { side.kept(&self.engine).await? };
         let surveyed = async {
             if side.rows >= SURVEYED_EARLY_ROWS {
                 self.profiler().surveyed(side.clone()).await
@@ -93,13 +93,13 @@ impl Pipeline<'_> {
             }
         };
         let table;
-        (table, join.sides[small]) = futures::try_join!(side.load(self.engine, join.nulls_match), surveyed)?;
+        (table, join.sides[small]) = futures::try_join!(side.load(&self.engine, join.nulls_match), surveyed)?;
         Ok((join.kind.is_existence_join() || !table.has_repeats()).then_some((small, table)))
     }
 
     /// Reads both sides in step, until one has ended and the other has shown itself to be much larger.
     async fn find_small_side(&self, join: &mut Join, room: u64) -> Result<Option<Side>> {
-        let [left, right] = join.sides.each_ref().map(|side| side.begin(self.engine));
+        let [left, right] = join.sides.each_ref().map(|side| side.begin(&self.engine));
         let (mut begun, mut rows) = ([left?, right?], MIN_STREAMED_ROWS);
         let small = loop {
             let seen = try_join_all(begun.iter_mut().zip(&join.sides).map(|(own, side)| self.read_to(own, side, rows)));
@@ -133,7 +133,7 @@ impl Pipeline<'_> {
 
     async fn read_to(&self, begun: &mut Option<Begun>, side: &Source, rows: u64) -> Result<Seen> {
         match begun {
-            Some(begun) => begun.read_to(rows, self.engine).await,
+            Some(begun) => begun.read_to(rows, &self.engine).await,
             None => Ok(Seen { extent: side.extent(), is_all: true, is_full: false }),
         }
     }
@@ -147,9 +147,9 @@ impl Pipeline<'_> {
         earlier: Vec<Source>,
     ) -> Result<Resolved> {
         self.begin_settling().await?;
-        join.sides[small] = join.sides[small].loaded(self.engine, &table)?;
+        join.sides[small] = join.sides[small].loaded(&self.engine, &table)?;
         let large = &join.sides[small.other()];
-        let census = Arc::new(large.census(self.engine, &table)?);
+        let census = Arc::new(large.census(&self.engine, &table)?);
         let mut wiring = self.wiring();
         let plan = broadcast::streamed(&join, small, Loaded { table, census: census.clone() }, &mut wiring)?;
         self.trace.begun(name.clone(), wiring.stages, large.is_stored().then_some(large.rows * 2));
@@ -183,7 +183,7 @@ impl Pipeline<'_> {
 
 impl Streaming {
     /// Records what any other step does before it runs.
-    async fn settle(self, engine: Engine, cache: Cache, settings: Settings, trace: Arc<Trace>) -> Result<()> {
+    async fn settle(self, engine: Engine, cache: Cache, settings: Arc<Settings>, trace: Arc<Trace>) -> Result<()> {
         let Self { mut join, small, census, name } = self;
         if let Some(counted) = census.take()? {
             join.sides[small.other()] = join.sides[small.other()].counted(counted);

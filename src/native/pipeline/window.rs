@@ -35,7 +35,7 @@ pub fn partition_keys(node: &logical::Window) -> Option<&[Expr]> {
     Some(keys)
 }
 
-impl Pipeline<'_> {
+impl Pipeline {
     pub(super) async fn window(
         &self,
         node: &logical::Window,
@@ -68,7 +68,7 @@ impl Pipeline<'_> {
         let whole = window.as_aggregate();
         let model = whole.as_ref().map(|aggregate| Model::new(aggregate, &profile, None));
         let choosing = window.choose(
-            self.engine,
+            &self.engine,
             &profile,
             whole.as_ref().zip(model.as_ref()),
             self.settings.ordered,

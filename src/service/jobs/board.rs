@@ -21,7 +21,11 @@ use unskew_core::{
     },
 };
 
-use crate::{native::query::Input, service::store::Reports, spec::JobSpec};
+use crate::{
+    native::{arrangement::Arrangement, query::Input},
+    service::store::Reports,
+    spec::JobSpec,
+};
 
 pub struct Board {
     pub(super) work_arrived: Notify,
@@ -76,6 +80,7 @@ pub(super) struct State {
     pub traces: Vec<Arc<Trace>>,
     pub measured: Vec<Run>,
     pub inputs: Vec<Input>,
+    pub arrangement: Option<Arrangement>,
     pub warnings: Vec<String>,
     pub advice: Option<Advice>,
     /// What a query process has told of the job, if one runs it. The fields above then stay empty.
@@ -177,6 +182,7 @@ impl Live {
                     partitions: PartitionsReport { runs: state.measured.clone() },
                     heavy: main.heavy(),
                     inputs: state.inputs.clone(),
+                    arrangement: state.arrangement.clone(),
                     advice: state.advice.clone(),
                 },
                 warnings: [main.warnings(), state.warnings.clone()].concat(),

@@ -28,7 +28,7 @@ fn renumber(steps: &mut [PlannedStep], probed: &Trace, job: &Trace) {
         keys.name.number = job.steps_begun() + 1;
         unmatched.push(keys.name.clone());
         job.profiled(keys);
-        job.decided(step.decision.clone(), Vec::new());
+        job.decided(job.steps_begun(), step.decision.clone(), Vec::new());
     }
     let mut next = job.steps_begun();
     for step in steps {

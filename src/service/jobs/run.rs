@@ -17,10 +17,11 @@ use super::{board::Live, patch::patch, same_rows::same_rows};
 use crate::{
     data::storage::{Location, Stores},
     native::{
+        arrangement::Parts,
         engine::{
             Engine, Resources, batches::Width, cluster::Cluster, operators::sketch::Partitioner, plan, table::Table,
         },
-        pipeline::{Pipeline, Settings, count_steps, measure},
+        pipeline::{Pipeline, Settings, measure},
         profile::Cache,
         query::{self, Input, Query},
     },
@@ -69,7 +70,7 @@ impl Order {
             Some(query) => query,
             None => query::compile(&self.spec, &self.inputs).await?,
         };
-        let (row, query) = (query::row_width(&query.plan)?, query.into_runnable()?);
+        let row = query::row_width(&query.plan)?;
         live.state().inputs = self.inputs.iter().cloned().map(Input::without_files).collect();
         let resources = Resources {
             memory: self.memory,
@@ -131,13 +132,25 @@ impl Attempt<'_> {
         Ok(if self.spec.speaks_spark() { engine.partitioned_by(Partitioner::AsSpark) } else { engine })
     }
 
+    async fn arrange(&self, engine: &Engine) -> Result<Parts> {
+        let plan = self.query.plan.clone();
+        if self.spec.sql.is_none() || self.spec.speaks_spark() {
+            return Ok(Parts::as_written(plan));
+        }
+        let (parts, arrangement) = Parts::arranged(plan, engine).await?;
+        self.live.state().arrangement.get_or_insert(arrangement);
+        Ok(parts)
+    }
+
     /// `None` for a dry run.
     async fn run(&self, compared: Option<Strategy>, folder: &Location) -> Result<Option<(Table, Run)>> {
         let (start, engine) = (Instant::now(), self.engine()?);
-        let trace = Arc::new(Trace::new(count_steps(&self.query.plan)?, engine.readings.clone()));
+        let parts = self.arrange(&engine).await?.into_runnable()?;
+        let trace = Arc::new(Trace::new(parts.count_steps()?, engine.readings.clone()));
         self.live.state().traces.push(trace.clone());
         let settings = self.settings(compared);
-        let (pipeline, resolved) = Pipeline::resolve(&self.query.plan, &engine, self.cache, &settings, &trace).await?;
+        let (pipeline, resolved) = Pipeline::resolve(&parts, &engine, self.cache, &settings, &trace).await?;
+        drop(parts);
         if self.spec.dry_run {
             return Ok(None);
         }

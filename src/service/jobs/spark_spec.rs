@@ -22,6 +22,7 @@ use unskew_spark::{
 use crate::{
     data::keys::keys_of,
     native::{
+        arrangement::Parts,
         engine::table::Table,
         export::{self, Dropped},
         mitigation::drop_keys::parse_key,
@@ -76,7 +77,8 @@ pub async fn write(
         .filter(|(_, is_there)| *is_there)
         .collect_vec();
     let (mut written, mut dropped) = (Written { warnings: query.warnings.clone(), ..Written::default() }, Vec::new());
-    let plain = |dropped: &[Dropped]| export::plain_sql(&query, spec, &inputs, dropped, &table_name);
+    let parts = Parts::as_written(query.plan);
+    let plain = |dropped: &[Dropped]| export::plain_sql(&parts, &query.columns, spec, &inputs, dropped, &table_name);
 
     for (index, (own, _)) in steps.into_iter().enumerate() {
         let Some(drop_keys) = &own.drop_keys else {

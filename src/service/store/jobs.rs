@@ -18,7 +18,7 @@ use utoipa::ToSchema;
 
 use super::{Page, Store, lenient::Lenient, new_id, now};
 use crate::{
-    native::{engine::table::Table, query::Input},
+    native::{arrangement::Arrangement, engine::table::Table, query::Input},
     spec::JobSpec,
 };
 
@@ -99,6 +99,9 @@ pub struct Reports {
     pub heavy: Vec<HeavyKeys>,
     /// The datasets without their files, so that the job can be exported after they are deleted.
     pub inputs: Vec<Input>,
+    /// `None` if the job ran its steps as they were written.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub arrangement: Option<Arrangement>,
     /// Of a job on Spark. For any other it follows from the rest.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub advice: Option<Advice>,

@@ -141,8 +141,8 @@ impl Trace {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn update_step(&self, update: impl FnOnce(&mut Step)) {
-        self.state().steps.last_mut().map(update);
+    fn update_step(&self, number: usize, update: impl FnOnce(&mut Step)) {
+        self.state().steps.iter_mut().rfind(|step| step.keys.name.number == number).map(update);
     }
 
     pub fn set_phase(&self, phase: Phase) {
@@ -166,41 +166,41 @@ impl Trace {
         self.state().warnings.push(warning);
     }
 
+    /// Steps that run side by side may come in any order. They are listed by their numbers.
     pub fn profiled(&self, keys: StepKeys) {
-        self.state().steps.push(Step {
-            keys,
-            decision: None,
-            stages: Vec::new(),
-            heavy: HeavyKeys::default(),
-            expected_rows: None,
-        });
+        let steps = &mut self.state().steps;
+        let place = steps.partition_point(|step| step.keys.name.number <= keys.name.number);
+        let step = Step { keys, decision: None, stages: Vec::new(), heavy: HeavyKeys::default(), expected_rows: None };
+        steps.insert(place, step);
     }
 
     /// For a step that runs before it is profiled. The reports leave it out until it is [settled](Self::settled).
     pub fn begun(&self, name: StepName, stages: Vec<StageInfo>, expected_rows: Option<u64>) {
+        let number = name.number;
         self.profiled(StepKeys { name, inputs: Vec::new(), join: None, write: None, estimated: None });
-        self.update_step(|step| (step.stages, step.expected_rows) = (stages, expected_rows));
+        self.update_step(number, |step| (step.stages, step.expected_rows) = (stages, expected_rows));
     }
 
     pub fn settled(&self, keys: StepKeys, heavy: Vec<JoinKey>, decision: Decision) {
-        let step = &mut self.state().steps[keys.name.number - 1];
-        step.expected_rows = Some(decision.predicted_rows.iter().sum());
-        step.heavy.keys = heavy;
-        step.keys = keys;
-        step.decision = Some(decision);
+        self.update_step(keys.name.number, |step| {
+            step.expected_rows = Some(decision.predicted_rows.iter().sum());
+            step.heavy.keys = heavy;
+            step.keys = keys;
+            step.decision = Some(decision);
+        });
     }
 
-    pub fn dropped(&self, keys: Vec<Key>) {
-        self.update_step(|step| step.heavy.dropped = keys);
+    pub fn dropped(&self, number: usize, keys: Vec<Key>) {
+        self.update_step(number, |step| step.heavy.dropped = keys);
     }
 
-    pub fn heavy_keys(&self, keys: Vec<JoinKey>) {
-        self.update_step(|step| step.heavy.keys = keys);
+    pub fn heavy_keys(&self, number: usize, keys: Vec<JoinKey>) {
+        self.update_step(number, |step| step.heavy.keys = keys);
     }
 
-    pub fn decided(&self, decision: Decision, stages: Vec<StageInfo>) {
+    pub fn decided(&self, number: usize, decision: Decision, stages: Vec<StageInfo>) {
         let expected_rows = Some(decision.predicted_rows.iter().sum());
-        self.update_step(|step| {
+        self.update_step(number, |step| {
             (step.decision, step.stages, step.expected_rows) = (Some(decision), stages, expected_rows)
         });
     }
@@ -214,10 +214,6 @@ impl Trace {
         let state = self.state();
         let of_step = |step: &Step| 1 + usize::from(step.is_profiled()) + usize::from(step.decision.is_some());
         state.steps.iter().map(of_step).sum::<usize>() + state.warnings.len()
-    }
-
-    pub fn stages_made(&self) -> usize {
-        self.state().steps.iter().map(|step| step.stages.len()).sum()
     }
 
     pub fn phase(&self) -> Phase {

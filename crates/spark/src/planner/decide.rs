@@ -179,7 +179,7 @@ impl<'a> Planner<'a> {
                 fix.counting = Counting::Predicted;
             }
         }
-        trace.decided(decision.clone(), Vec::new());
+        trace.decided(trace.steps_begun(), decision.clone(), Vec::new());
         let mut outcome = Outcome::of(&decision, fix.action(), is_even || accepted.is_left_alone, is_forced);
         let empty_side = sides.iter().zip(&profile.sides).find(|(_, counts)| counts.survey.rows() == 0);
         let gap = match &step.detail {

@@ -10,7 +10,6 @@ use datafusion::{
         Column, DFSchema,
         tree_node::{Transformed, TreeNode},
     },
-    datasource::source_as_provider,
     execution::memory_pool::MemoryReservation,
     logical_expr::{Expr, ExprSchemable, LogicalPlan, Projection, lit},
     physical_plan::ExecutionPlanProperties,
@@ -18,13 +17,15 @@ use datafusion::{
 use itertools::Itertools;
 use unskew_core::{error::Result, skew::profile::Survey};
 
+use crate::data::size::Extent;
 use crate::native::engine::{
     Engine, Kept,
     functions::{EXACT_TEXT, as_key, as_written},
-    inspect::count_terms,
+    inspect::{count_terms, scanned},
     operators::{Operator, pick::Pick, tally::WEIGHT},
     plan::{self, Plan},
     push_projections_down,
+    sealed::Sealed,
     table::Table,
 };
 
@@ -64,6 +65,8 @@ pub struct Source {
     filter: Option<Arc<Pick>>,
     /// When the input is a dataset as it is stored.
     stored_keys: Option<StoredKeys>,
+    /// When its rows were kept before it became a step's input.
+    was_kept_before: bool,
     _memory: Option<Arc<MemoryReservation>>,
 }
 
@@ -76,7 +79,7 @@ impl Source {
     /// In a form that can be read again.
     pub async fn kept(self, engine: &Engine) -> Result<Self> {
         let keys = match &self.stored_keys {
-            _ if self._memory.is_some() => return Ok(self),
+            _ if self._memory.is_some() || self.was_kept_before => return Ok(self),
             Some(keys) => keys,
             None => return Ok(self.holding(engine.keep(self.plan.clone()).await?)),
         };
@@ -120,7 +123,9 @@ impl Source {
         let plan = engine.plan(&named).await?;
         let labels = keys.iter().map(|key| label(&as_written(key))).collect();
         let stored = stored_input(&named, key_names.iter().map(|name| plan::column(name)).collect())?;
-        let (rows, bytes, widest) = stored.as_ref().map(|own| (own.rows, own.bytes, own.widest)).unwrap_or_default();
+        let kept = kept_input(input);
+        let Extent { rows, bytes, widest } =
+            stored.as_ref().map(|own| own.extent).or(kept.map(Kept::extent)).unwrap_or_default();
         let stored_keys = stored.map(|own| own.keys);
         Ok(Self {
             name,
@@ -134,7 +139,8 @@ impl Source {
             plan,
             filter: None,
             stored_keys,
-            _memory: None,
+            was_kept_before: kept.is_some(),
+            _memory: kept.and_then(|kept| kept.memory.clone()),
         })
     }
 
@@ -278,9 +284,7 @@ fn label(key: &Expr) -> String {
 }
 
 struct StoredInput {
-    rows: u64,
-    bytes: u64,
-    widest: u64,
+    extent: Extent,
     keys: StoredKeys,
 }
 
@@ -301,6 +305,20 @@ impl StoredKeys {
     }
 }
 
+/// The rows that were kept, if `input` only gives all their columns other names.
+fn kept_input(input: &LogicalPlan) -> Option<&Kept> {
+    let is_column = |expr: &Expr| match expr {
+        Expr::Alias(alias) => alias.expr.try_as_col().is_some(),
+        other => other.try_as_col().is_some(),
+    };
+    match input {
+        LogicalPlan::SubqueryAlias(alias) => kept_input(&alias.input),
+        LogicalPlan::Projection(own) => kept_input(&own.input)
+            .filter(|_| own.expr.len() == own.input.schema().fields().len() && own.expr.iter().all(is_column)),
+        _ => scanned::<Sealed>(input)?.kept(),
+    }
+}
+
 /// Describes `input` if it yields one row, always the same, for each row of a dataset.
 fn stored_input(input: &LogicalPlan, keys: Vec<Expr>) -> Result<Option<StoredInput>> {
     let below: Vec<Expr> = match input {
@@ -309,21 +327,12 @@ fn stored_input(input: &LogicalPlan, keys: Vec<Expr>) -> Result<Option<StoredInp
         }
         LogicalPlan::SubqueryAlias(alias) => alias.input.schema().columns().into_iter().map(Expr::Column).collect(),
         LogicalPlan::TableScan(scan) if scan.fetch.is_none() => {
-            let provider = source_as_provider(&scan.source)?;
-            let Some(table) = provider.downcast_ref::<Table>() else { return Ok(None) };
+            let Some(table) = scanned::<Table>(input) else { return Ok(None) };
             let bytes_of = |name: &String| table.schema.index_of(name).map_or(0, |column| table.column_bytes[column]);
             let keys = keys.into_iter().map(|key| replace_columns(key, |column| Some(plan::column(&column.name))));
             let keys = keys.collect::<Result<Vec<_>>>()?;
             return Ok(Some(StoredInput {
-                rows: table.rows,
-                bytes: scan.projected_schema.fields().iter().map(|field| bytes_of(field.name())).sum(),
-                widest: scan
-                    .projected_schema
-                    .fields()
-                    .iter()
-                    .filter_map(|field| table.schema.index_of(field.name()).ok())
-                    .map(|column| table.column_width(column).widest)
-                    .sum(),
+                extent: table.extent_of(scan.projected_schema.as_arrow()),
                 keys: StoredKeys {
                     identity: format!("{} {keys:?}", table.identity()),
                     bytes: keys.iter().flat_map(Expr::column_refs).map(|column| bytes_of(&column.name)).sum(),

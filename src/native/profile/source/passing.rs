@@ -30,9 +30,9 @@ impl Source {
         Extent { rows: self.rows, bytes: self.bytes, widest: self.widest } = extent;
     }
 
-    /// `None` for a dataset, whose size is known. Any other can be read again only after [`Self::resume`].
+    /// `None` for a dataset and for kept rows, whose size is known. Any other can be read again only after [`Self::resume`].
     pub fn begin(&self, engine: &Engine) -> Result<Option<Begun>> {
-        (!self.is_stored()).then(|| Begun::new(self.plan.clone(), engine)).transpose()
+        (!self.is_stored() && !self.was_kept_before).then(|| Begun::new(self.plan.clone(), engine)).transpose()
     }
 
     pub fn resume(&mut self, begun: Begun) {
