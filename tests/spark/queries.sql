@@ -26,6 +26,9 @@ select t.id, u.id from t left join u on t.id = u.id and qty > 0
 select t.id, u.id from t right outer join u on t.k = u.k
 select t.id, u.id from t full join u on t.id = u.id where coalesce(qty, 1) > 0
 select t.id, u.id from t inner join u on t.k <=> u.k
+select t.id, u.id, v.id from t join u on t.k = u.k join t v on t.i <=> v.i
+select t.id, u.id, v.id from t join u on t.k <=> u.k join t v on t.i = v.i
+select t.id, v.id from t join t v on t.k <=> v.k where t.i = v.i
 select t.id, u.id from t, u where t.id = u.id + 1 and t.k = u.k
 select count(*) from t cross join u
 select count(*) from t join u

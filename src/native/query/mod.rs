@@ -9,6 +9,7 @@ mod from_spec;
 mod lineage;
 pub mod needs;
 pub mod nested;
+mod null_safe_joins;
 mod runnable;
 pub mod spark;
 pub mod sql;
@@ -87,13 +88,19 @@ fn optimize(
     plan: &LogicalPlan,
     keep: impl Fn(&str) -> bool,
 ) -> datafusion::common::Result<LogicalPlan> {
-    let mut rules: Vec<_> =
-        state.optimizers().iter().filter(|rule| keep(rule.name())).cloned().map(filter_pushdown::guard).collect();
+    let mut rules: Vec<_> = state
+        .optimizers()
+        .iter()
+        .filter(|rule| keep(rule.name()))
+        .cloned()
+        .map(filter_pushdown::guard)
+        .map(null_safe_joins::guard)
+        .collect();
     if let Some(place) = rules.iter().position(|rule| rule.name() == correlated::FIRST_TO_LIFT) {
         rules.insert(place, Arc::new(correlated::Guard));
     }
     let state = SessionStateBuilder::new_from_existing(state).with_optimizer_rules(rules).build();
-    correlated::check_outcome(plan, state.optimize(plan))
+    null_safe_joins::make_keys(correlated::check_outcome(plan, state.optimize(plan))?)
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
