@@ -104,19 +104,20 @@ impl Binder<'_> {
     }
 
     fn column(&mut self, path: &[String], context: Context) -> Outcome<Value> {
-        let [column, alias] = [context.columns, context.aliases].map(|entries| scope::find(entries, path));
-        let is_key = |found: &Option<(&Entry, _)>| {
+        let is_key = |found: Option<(&Entry, _)>| {
             found.is_some_and(|(own, _)| context.keys.iter().any(|key| key.expr == own.value.expr))
         };
         let prefers_alias = match context.precedence {
             Precedence::Columns => false,
             Precedence::Aliases => true,
-            Precedence::Keys => !column.as_ref().is_ok_and(is_key),
+            Precedence::Keys => !scope::find(context.columns, path).is_ok_and(is_key),
         };
-        let in_order = if prefers_alias { [alias, column] } else { [column, alias] };
-        let found = [scope::find(context.variables, path)]
+        let in_order =
+            if prefers_alias { [context.aliases, context.columns] } else { [context.columns, context.aliases] };
+        let found = [context.variables]
             .into_iter()
             .chain(in_order)
+            .map(|entries| scope::find(entries, path))
             .find_map(Result::transpose)
             .transpose()?;
         let (value, fields) = match (found, path) {

@@ -41,7 +41,10 @@ impl Entry {
 }
 
 pub fn same(first: &str, second: &str) -> bool {
-    first == second || first.chars().flat_map(char::to_lowercase).eq(second.chars().flat_map(char::to_lowercase))
+    if first.is_ascii() && second.is_ascii() {
+        return first.eq_ignore_ascii_case(second);
+    }
+    first.chars().flat_map(char::to_lowercase).eq(second.chars().flat_map(char::to_lowercase))
 }
 
 /// A plan with its columns as Spark names them. The plan's own names are all different, throughout the query.

@@ -17,7 +17,7 @@ mod storable;
 mod unlike_spark;
 mod windows;
 
-use std::sync::Arc;
+use std::{collections::HashSet, sync::Arc};
 
 use datafusion::{
     common::{Column, DataFusionError, SchemaError, TableReference, tree_node::TreeNode},
@@ -97,10 +97,10 @@ pub async fn compile(sql: &str, inputs: &[Input]) -> Result<Query> {
 
     inlined::check(&plan).map_err(explain)?;
 
-    let mut columns: Vec<String> = Vec::new();
+    let (spell, mut columns, mut taken) = (names.speller(&text), Vec::new(), HashSet::new());
     for field in plan.schema().fields() {
-        let name =
-            words::unused_name(&names.spelling(field.name(), &text), |name| columns.iter().any(|taken| taken == name));
+        let name = words::unused_name(&spell(field.name()), |name| taken.contains(name));
+        taken.insert(name.clone());
         columns.push(name);
     }
     if columns.is_empty() {

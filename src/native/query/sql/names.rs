@@ -59,19 +59,17 @@ impl Names {
         if self.exact.contains(name) { name.to_owned() } else { name.to_lowercase() }
     }
 
-    /// An output column's name as the query's alias or the dataset spells it.
-    pub fn spelling(&self, folded: &str, text: &Text) -> String {
-        if self.exact.contains(folded) {
-            return folded.to_owned();
+    /// Gives an output column's name as the query's alias or the dataset spells it.
+    pub fn speller<'a>(&'a self, text: &'a Text) -> impl Fn(&str) -> String + 'a {
+        let pairs = text.words().tuple_windows();
+        let aliases = pairs.filter(|(before, _)| before.keyword == Keyword::AS).map(|(_, alias)| &alias.value);
+        let mut first_spellings: HashMap<String, &String> = HashMap::new();
+        for name in aliases.chain(self.spellings.values()).chain(text.words().map(|word| &word.value)) {
+            first_spellings.entry(name.to_lowercase()).or_insert(name);
         }
-        let aliases = text
-            .words()
-            .tuple_windows()
-            .filter(|(before, _)| before.keyword == Keyword::AS)
-            .map(|(_, alias)| &alias.value);
-        let written = text.words().map(|word| &word.value);
-        let spelled =
-            aliases.chain(self.spellings.get(folded)).chain(written).find(|name| name.to_lowercase() == folded);
-        spelled.map_or(folded, String::as_str).to_owned()
+        move |folded| {
+            let spelled = first_spellings.get(folded).filter(|_| !self.exact.contains(folded));
+            spelled.map_or(folded, |name| name.as_str()).to_owned()
+        }
     }
 }

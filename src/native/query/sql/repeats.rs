@@ -15,12 +15,12 @@ use unskew_core::words::unused_name;
 use super::{names::Names, parse::Text};
 
 pub fn rename(statement: &mut Statement, names: &Names, text: &Text) {
-    let ControlFlow::Continue(()) = statement.visit(&mut Renamer { names, text });
+    let ControlFlow::Continue(()) = statement.visit(&mut Renamer { names, spell: &names.speller(text) });
 }
 
 struct Renamer<'a> {
     names: &'a Names,
-    text: &'a Text,
+    spell: &'a dyn Fn(&str) -> String,
 }
 
 /// The name that DataFusion gives an expression, and the table if one is written.
@@ -54,7 +54,7 @@ impl VisitorMut for Renamer<'_> {
                 .iter()
                 .any(|(other, own)| *own == name && (*other == table || other.is_none() || table.is_none()));
             if repeats || (has_star && (may_be_in_star || self.names.is_column(&name))) {
-                let spelled = self.names.spelling(&name, self.text);
+                let spelled = (self.spell)(&name);
                 let is_taken = |new: &str| {
                     let new = self.names.fold(new);
                     new == name
