@@ -72,6 +72,12 @@ pub fn release() {
 pub fn release_in_background(limit: u64) -> io::Result<()> {
     // SAFETY: no memory is passed, and no other thread has started.
     unsafe { mi_option_set(PURGE_DELAY, PURGE_DELAY_MS) };
+    // With huge pages, each size of block takes 2 MiB in each thread. That came to 50 MiB and more, and saved no time.
+    // SAFETY: no memory is passed.
+    #[cfg(target_os = "linux")]
+    unsafe {
+        libc::prctl(libc::PR_SET_THP_DISABLE, 1_usize, 0_usize, 0_usize, 0_usize);
+    }
     let watch = move || {
         for check in (1..=CHECKS_PER_RELEASE).cycle() {
             thread::sleep(CHECK_INTERVAL);
