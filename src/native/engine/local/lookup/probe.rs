@@ -1,6 +1,6 @@
 //! Joins one batch of the large side, and books its rows and time to the partitions that they are dealt to.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Instant};
 
 use datafusion::{
     arrow::{
@@ -76,21 +76,25 @@ impl Probe {
         let (rows, began) = (large.num_rows(), thread_cpu_nanos());
         let (search, mut found) = (small.index.search(large.project(&lookup.keys[1])?.columns())?, vec![ABSENT; rows]);
         let (runs, bytes) = (deal.run_of(rows - 1) + 1, large.columns().iter().map(decoded_bytes).sum::<u64>());
-        let (mut now, mut readings) = (thread_cpu_nanos(), Vec::new());
-        let hashing = now - began;
+        // Asking for the thread's CPU time takes as long as a partition's lookups, so the clock shares it out.
+        let (searching, mut now, mut readings) = (thread_cpu_nanos(), Instant::now(), Vec::new());
         for first in 0..runs.min(deal.partitions) {
             let own = (first..runs).step_by(deal.partitions).map(|run| deal.rows(run, rows));
             let count = search.find(own, &mut found);
-            let before = std::mem::replace(&mut now, thread_cpu_nanos());
-            readings.push((deal.partition(first), count, now - before + hashing * count / rows));
+            let before = std::mem::replace(&mut now, Instant::now());
+            readings.push((deal.partition(first), count, (now - before).as_nanos() as usize));
         }
+        let (hashing, cpu_time) = (searching - began, thread_cpu_nanos() - searching);
+        // If the thread lost its core meanwhile, the clock has blamed one partition for that.
+        let was_interrupted = readings.iter().map(|(_, _, nanos)| nanos).sum::<usize>() > cpu_time;
         search.forget_nulls(&mut found);
         let mut all = lookup.readings();
         for (partition, count, nanos) in readings {
             let own: &mut PartitionReading = &mut all[partition];
             own.input_rows += count as u64;
             own.input_bytes += bytes * count as u64 / rows as u64;
-            own.output_nanos += nanos as u64;
+            let nanos = if was_interrupted { cpu_time * count / rows } else { nanos };
+            own.output_nanos += (nanos + hashing * count / rows) as u64;
         }
         drop((all, search));
         let has_match = found.iter().map(|&row| row != ABSENT && lookup.filter.is_none()).collect();
@@ -168,7 +172,9 @@ impl Probe {
         while let Some(&first) = rows.first() {
             let run = self.deal.run_of(first as usize);
             let end = self.deal.rows(run, usize::MAX).end;
-            let own = rows.partition_point(|&row| (row as usize) < end);
+            // A row can come more than once only if its key repeats on the small side.
+            let most = if self.small.has_repeats() { rows.len() } else { rows.len().min(end - first as usize) };
+            let own = rows[..most].partition_point(|&row| (row as usize) < end);
             count(self.deal.partition(run), own as u64);
             rows = &rows[own..];
         }
