@@ -52,7 +52,7 @@ use unskew_core::error::Result;
 use self::{
     batches::Width,
     cluster::Cluster,
-    local::lookup::Small,
+    local::{lookup::Small, text_filters},
     operators::{Operator, sketch::Partitioner, write::Write},
     plan::Plan,
     readings::Readings,
@@ -117,7 +117,7 @@ pub fn session_config() -> SessionConfig {
     options.optimizer.enable_aggregate_dynamic_filter_pushdown = false;
     // A rewritten step may allow nulls where the node it replaces did not.
     options.execution.skip_physical_aggregate_schema_check = true;
-    // String views share whole pages, which makes a partition's bytes meaningless.
+    // Only a filter on a scan gets string views, for the reason that `text_filters` gives.
     options.execution.parquet.schema_force_view_types = false;
     options.sql_parser.map_string_types_to_utf8view = false;
     options.execution.enable_recursive_ctes = false;
@@ -176,6 +176,8 @@ impl Engine {
 
     /// DataFusion's own physical plan for a logical plan that is already optimized.
     pub async fn plan(&self, logical: &LogicalPlan) -> Result<Plan> {
+        let with_views = if self.resources.is_local() { text_filters::with_views(logical)? } else { None };
+        let logical = with_views.as_ref().unwrap_or(logical);
         let is_wide = |node: &LogicalPlan| {
             use LogicalPlan::*;
             Ok(!matches!(node, Projection(_) | SubqueryAlias(_) | Filter(_) | TableScan(_)))

@@ -25,7 +25,7 @@ use datafusion::{
 use serde::{Deserialize, Serialize};
 use unskew_core::error::Result;
 
-use super::{batches::Width, operators::in_place::InPlace, plan::Plan};
+use super::{batches::Width, local::files::LocalFiles, operators::in_place::InPlace, plan::Plan};
 use crate::{
     data::{
         row_groups::{ROW_GROUP_BYTES, ROW_GROUP_ROWS},
@@ -185,7 +185,11 @@ impl Table {
         let mut options = TableParquetOptions::default();
         // Spark writes dates such as 9999-12-31 as INT96, which nanoseconds cannot hold.
         options.global.coerce_int96 = Some("us".into());
-        let source = ParquetSource::new(schema).with_table_parquet_options(options);
+        let mut source = ParquetSource::new(schema).with_table_parquet_options(options);
+        // A plan loses this on its way to a cluster, whose executors then read through `object_store`.
+        if self.folder.local_path().is_some() {
+            source = source.with_parquet_file_reader_factory(Arc::new(LocalFiles));
+        }
         let config = FileScanConfigBuilder::new(self.folder.url()?, Arc::new(source))
             .with_file_groups(groups.unwrap_or(whole))
             .with_projection_indices(columns.cloned())?

@@ -4,10 +4,12 @@
 pub mod begun;
 pub mod census;
 pub mod combine;
+pub mod files;
 pub mod lookup;
 pub mod shuffle;
 pub mod small_batches;
 mod spill;
+pub mod text_filters;
 
 use std::{
     collections::BTreeMap,
