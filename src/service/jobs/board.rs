@@ -7,6 +7,7 @@ use std::{
 };
 
 use serde::{Deserialize, Serialize};
+use serde_json::value::{RawValue, to_raw_value};
 use tokio::sync::{Notify, broadcast};
 use tokio_util::sync::CancellationToken;
 use unskew_core::{
@@ -16,6 +17,7 @@ use unskew_core::{
             Strategy,
             advice::Advice,
             partitions::{PartitionsReport, Run},
+            summary::Summary,
         },
         trace::{Phase, Trace},
     },
@@ -71,6 +73,7 @@ impl Board {
 pub struct Live {
     pub(super) cancel: CancellationToken,
     runs: usize,
+    is_on_spark: bool,
     state: Mutex<State>,
 }
 
@@ -84,7 +87,8 @@ pub(super) struct State {
     pub warnings: Vec<String>,
     pub advice: Option<Advice>,
     /// What a query process has told of the job, if one runs it. The fields above then stay empty.
-    copy: Option<(Progress, Findings)>,
+    copied_progress: Option<Progress>,
+    copied_findings: Option<Findings>,
     /// Why the job was begun again, if it was.
     restart_warning: Option<String>,
     share_done: f64,
@@ -99,16 +103,20 @@ pub struct Progress {
     pub activity: String,
 }
 
-#[derive(Clone, Default, Serialize, Deserialize)]
+/// What a job has found so far, ready to be stored. The reports can have a megabyte, so they pass from the job's process
+/// to the database as the JSON that they are stored in.
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Findings {
-    pub reports: Reports,
+    pub reports: Box<RawValue>,
+    /// Set once the job has succeeded.
+    pub summary: Option<Summary>,
     pub warnings: Vec<String>,
 }
 
 impl Live {
     pub fn new(spec: &JobSpec) -> Self {
         let runs = if spec.dry_run { 1 } else { 1 + spec.compare.len() };
-        Self { cancel: CancellationToken::new(), runs, state: Mutex::default() }
+        Self { cancel: CancellationToken::new(), runs, is_on_spark: spec.is_on_spark(), state: Mutex::default() }
     }
 
     pub(super) fn state(&self) -> MutexGuard<'_, State> {
@@ -117,8 +125,8 @@ impl Live {
 
     pub fn progress(&self) -> Progress {
         let mut state = self.state();
-        let now = match (&state.copy, state.traces.as_slice()) {
-            (Some((progress, _)), _) => progress.clone(),
+        let now = match (&state.copied_progress, state.traces.as_slice()) {
+            (Some(progress), _) => progress.clone(),
             (None, []) => Progress::default(),
             (None, [earlier @ .., last]) => Progress {
                 phase: if earlier.is_empty() { last.phase() } else { Phase::Comparing },
@@ -131,11 +139,11 @@ impl Live {
     }
 
     pub fn copy_progress(&self, progress: Progress) {
-        self.state().copy.get_or_insert_default().0 = progress;
+        self.state().copied_progress = Some(progress);
     }
 
     pub fn copy_findings(&self, findings: Findings) {
-        self.state().copy.get_or_insert_default().1 = findings;
+        self.state().copied_findings = Some(findings);
     }
 
     pub(super) fn begin_again(&self, warning: String) {
@@ -170,25 +178,39 @@ impl Live {
         state.traces.first().map_or(0, |main| main.count_findings()) + state.measured.len() + state.warnings.len()
     }
 
-    pub fn findings(&self) -> Findings {
+    pub fn reports(&self) -> Result<Reports> {
         let state = self.state();
-        let mut findings = match (&state.copy, state.traces.first()) {
-            (Some((_, findings)), _) => findings.clone(),
-            (None, None) => Findings { reports: Reports::default(), warnings: state.warnings.clone() },
-            (None, Some(main)) => Findings {
-                reports: Reports {
-                    keys: main.keys(),
-                    plan: main.plan(),
-                    partitions: PartitionsReport { runs: state.measured.clone() },
-                    heavy: main.heavy(),
-                    inputs: state.inputs.clone(),
-                    arrangement: state.arrangement.clone(),
-                    advice: state.advice.clone(),
-                },
-                warnings: [main.warnings(), state.warnings.clone()].concat(),
+        Ok(match (&state.copied_findings, state.traces.first()) {
+            (Some(findings), _) => serde_json::from_str(findings.reports.get())?,
+            (None, None) => Reports::default(),
+            (None, Some(main)) => Reports {
+                keys: main.keys(),
+                plan: main.plan(),
+                partitions: PartitionsReport { runs: state.measured.clone() },
+                heavy: main.heavy(),
+                inputs: state.inputs.clone(),
+                arrangement: state.arrangement.clone(),
+                advice: state.advice.clone(),
             },
-        };
-        findings.warnings.extend(state.restart_warning.clone());
-        findings
+        })
+    }
+
+    pub fn findings(&self, has_succeeded: bool) -> Result<Findings> {
+        let copied = self.state().copied_findings.clone();
+        let mut findings = copied.map_or_else(|| self.own_findings(has_succeeded), Ok)?;
+        findings.warnings.extend(self.state().restart_warning.clone());
+        Ok(findings)
+    }
+
+    fn own_findings(&self, has_succeeded: bool) -> Result<Findings> {
+        let reports = self.reports()?;
+        let summary = has_succeeded.then(|| match &reports.advice {
+            Some(advice) if self.is_on_spark => Summary::on_spark(&reports.plan, &reports.partitions, advice),
+            Some(advice) => Summary::of(&reports.keys, &reports.plan, &reports.partitions).led_by(advice),
+            None => Summary::of(&reports.keys, &reports.plan, &reports.partitions),
+        });
+        let state = self.state();
+        let of_main = state.traces.first().map(|main| main.warnings()).unwrap_or_default();
+        Ok(Findings { reports: to_raw_value(&reports)?, summary, warnings: [of_main, state.warnings.clone()].concat() })
     }
 }

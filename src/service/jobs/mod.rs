@@ -174,7 +174,7 @@ impl Service {
     /// What a job has found so far, ended or not.
     pub async fn reports_so_far(&self, job: &JobRecord) -> Result<Reports> {
         match self.board.running(&job.id).filter(|_| !job.status.has_ended()) {
-            Some(live) => Ok(live.findings().reports),
+            Some(live) => live.reports(),
             None => self.store.reports(&job.id).await,
         }
     }

@@ -6,10 +6,7 @@ use std::{
 };
 
 use tracing::Instrument;
-use unskew_core::{
-    error::{Code, Result},
-    skew::report::summary::Summary,
-};
+use unskew_core::error::{Code, Result};
 
 use super::{
     board::{Findings, Live},
@@ -19,7 +16,7 @@ use crate::{
     native::engine::table::Table,
     service::{
         Service,
-        store::{self, Ending, JobRecord, Reports, Status},
+        store::{self, Ending, JobRecord, Status},
     },
 };
 
@@ -83,13 +80,16 @@ impl Service {
 
     /// Says whether the job is now on record as succeeded.
     async fn record_end(&self, job: &JobRecord, live: &Live, outcome: Result<Option<Table>>) -> bool {
-        let Findings { reports, warnings } = live.findings();
-        let summary = outcome.is_ok().then(|| match &reports.advice {
-            Some(advice) if job.spec.is_on_spark() => Summary::on_spark(&reports.plan, &reports.partitions, advice),
-            Some(advice) => Summary::of(&reports.keys, &reports.plan, &reports.partitions).led_by(advice),
-            None => Summary::of(&reports.keys, &reports.plan, &reports.partitions),
-        });
-        let mut ending = Ending { outcome, warnings: [job.warnings.clone(), warnings].concat(), summary, reports };
+        let mut ending = match live.findings(outcome.is_ok()) {
+            Ok(Findings { reports, summary, warnings }) => Ending {
+                // The job's process cannot know that a dataset has changed meanwhile.
+                summary: summary.filter(|_| outcome.is_ok()),
+                outcome,
+                warnings: [job.warnings.clone(), warnings].concat(),
+                reports: Some(reports),
+            },
+            Err(error) => Ending { outcome: Err(error), warnings: job.warnings.clone(), summary: None, reports: None },
+        };
         loop {
             if let Err(error) = &ending.outcome {
                 tracing::warn!(%error, "job failed");
@@ -102,9 +102,7 @@ impl Service {
                     self.board.announce_end(&job.id, if ending.outcome.is_ok() { "succeeded" } else { "failed" });
                     return ending.outcome.is_ok();
                 }
-                Err(error) => {
-                    ending = Ending { outcome: Err(error), summary: None, reports: Reports::default(), ..ending }
-                }
+                Err(error) => ending = Ending { outcome: Err(error), summary: None, reports: None, ..ending },
             }
             if self.stopping.run_until_cancelled(tokio::time::sleep(RETRY_PAUSE)).await.is_none() {
                 return false;

@@ -109,13 +109,13 @@ async fn run(order: Order, query: Option<Query>, host: Host, work: &Handle) -> a
     let (mut sent_progress, mut sent_findings) = (live.progress(), live.count_findings());
     loop {
         if let Ok(outcome) = tokio::time::timeout(UPDATE_INTERVAL, &mut job).await {
-            send(&Answer::Findings(live.findings().into()))?;
+            send(&Answer::Findings(live.findings(outcome.is_ok())?.into()))?;
             return send(&Answer::Ran(outcome.map(|table| table.map(Box::new))));
         }
         let (progress, findings) = (live.progress(), live.count_findings());
         // The findings go first, so that a client that sees a step run can also read its reports.
         if findings != sent_findings {
-            send(&Answer::Findings(live.findings().into()))?;
+            send(&Answer::Findings(live.findings(false)?.into()))?;
         }
         if progress != sent_progress {
             send(&Answer::Progress(progress.clone()))?;

@@ -2,7 +2,7 @@
 
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::{Value, value::RawValue};
 use sqlx::{FromRow, Row, SqliteExecutor, sqlite::SqliteRow, types::Json};
 use unskew_core::{
     error::{Code, Error, Result},
@@ -120,7 +120,8 @@ pub struct Ending {
     pub outcome: Result<Option<Table>>,
     pub warnings: Vec<String>,
     pub summary: Option<Summary>,
-    pub reports: Reports,
+    /// [`Reports`] as JSON.
+    pub reports: Option<Box<RawValue>>,
 }
 
 async fn repeated(database: impl SqliteExecutor<'_>, (key, request): &(String, Value)) -> Result<Option<JobRecord>> {
@@ -248,11 +249,10 @@ impl Store {
         if ended.rows_affected() == 0 {
             return Ok(false);
         }
-        sqlx::query("INSERT INTO job_reports VALUES (?, ?)")
-            .bind(id)
-            .bind(Json(&ending.reports))
-            .execute(&mut *transaction)
-            .await?;
+        if let Some(reports) = &ending.reports {
+            let insert = sqlx::query("INSERT INTO job_reports VALUES (?, ?)").bind(id).bind(reports.get());
+            insert.execute(&mut *transaction).await?;
+        }
         transaction.commit().await?;
         Ok(true)
     }
