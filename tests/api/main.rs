@@ -5,6 +5,7 @@ mod access;
 mod aggregates;
 mod app;
 mod applications;
+mod arranged_queries;
 mod balance;
 mod binary_files;
 mod cluster;

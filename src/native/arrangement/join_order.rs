@@ -18,7 +18,8 @@ use unskew_core::{error::Result, skew::Side};
 
 use super::{
     Parts,
-    join_tree::{JoinTree, Move, Node, Shape, rewrite_all},
+    join_tree::{Changes, JoinTree, Move, Node, Shape, rewrite_all},
+    key_filters::KeyFilter,
     scanned_tables,
 };
 use crate::{
@@ -43,6 +44,8 @@ const MEMORY_SHARES: [u64; 2] = [64, 16];
 const ALWAYS_SMALL_ROWS: u64 = 100_000;
 /// What is assumed to be left of the rows of an input that is filtered or grouped, and has not been read.
 const UNKNOWN_SHARE: f64 = 0.5;
+/// A key filter must leave at most this share. It is below [`UNKNOWN_SHARE`], so only a table that has been read qualifies.
+const MAX_FILTER_SHARE: f64 = 0.25;
 
 /// The rows of an input or a join.
 #[derive(Clone, Copy)]
@@ -80,31 +83,33 @@ fn largest_table(input: &LogicalPlan) -> Result<u64> {
     Ok(scanned_tables(input)?.iter().map(|table| table.rows).max().unwrap_or(0))
 }
 
-/// The parts in their better order, and the moves that led there.
-pub async fn improve(parts: Parts, engine: &Engine) -> Result<(Parts, Vec<Vec<Move>>)> {
+/// The parts with their joins improved, and what was done to each tree.
+pub async fn improve(parts: Parts, engine: &Engine) -> Result<(Parts, Vec<Changes>)> {
     let mut trees = Vec::new();
     let parts = rewrite_all(parts, &mut |tree| {
         trees.push(tree.clone());
         Ok(None)
     })?;
     let read = read_small_tables(&trees, engine).await?;
-    let kept_rows = |input: &LogicalPlan| read.iter().find(|own| own.input == *input).map(|own| own.kept.clone());
-    let mut moves = Vec::new();
+    let mut changes = Vec::new();
     for tree in trees {
-        moves.push(Search::new(tree, &read, engine)?.run().await);
+        let mut search = Search::new(tree, &read, engine)?;
+        changes.push(Changes { moves: search.moves().await, filters: search.filters() });
     }
-    if read.is_empty() && moves.iter().all(Vec::is_empty) {
-        return Ok((parts, moves));
+    if read.is_empty() && changes.iter().all(|own| own.moves.is_empty()) {
+        return Ok((parts, Vec::new()));
     }
-    let mut moves_left = moves.iter();
+    let mut changes_left = changes.iter();
     let parts = rewrite_all(parts, &mut |tree| {
-        let mut tree = tree.after(moves_left.next().map_or(&[], Vec::as_slice))?;
+        let mut tree = tree.clone();
         for input in &mut tree.inputs {
-            kept_rows(input).into_iter().for_each(|kept| *input = kept);
+            if let Some(own) = read.iter().find(|own| own.input == *input) {
+                *input = own.kept.clone();
+            }
         }
-        Ok(Some(tree))
+        changes_left.next().map(|own| tree.after(own)).transpose()
     })?;
-    Ok((parts, moves))
+    Ok((parts, changes))
 }
 
 async fn read_small_tables(trees: &[JoinTree], engine: &Engine) -> Result<Vec<Read>> {
@@ -199,7 +204,7 @@ impl<'a> Search<'a> {
     }
 
     /// Each move lowers the cost by a share, so the search ends.
-    async fn run(mut self) -> Vec<Move> {
+    async fn moves(&mut self) -> Vec<Move> {
         let mut moves = Vec::new();
         loop {
             let moves_before = moves.len();
@@ -214,6 +219,19 @@ impl<'a> Search<'a> {
                 return moves;
             }
         }
+    }
+
+    /// For each group-by, the filter that leaves it the fewest groups, if that is worth a step.
+    fn filters(&self) -> Vec<KeyFilter> {
+        let share = |filter: &KeyFilter| self.estimates[filter.wanted.input].share;
+        let is_worth_it = |filter: &KeyFilter| {
+            let [grouped, wanted] =
+                [filter.grouped.input, filter.wanted.input].map(|own| self.estimates[own].table_rows);
+            // The other table's rows stand for the groups. A few groups cost less than the filter would.
+            share(filter) <= MAX_FILTER_SHARE && MIN_SAVED_ROWS <= wanted && wanted <= grouped
+        };
+        let filters = self.tree.key_filters().into_iter().filter(is_worth_it);
+        filters.sorted_by(|a, b| share(a).total_cmp(&share(b))).unique_by(|filter| filter.grouped.input).collect()
     }
 
     /// Whether no two rows of this side of a join have the same key.

@@ -23,7 +23,7 @@ use unskew_core::{
     skew::Side,
 };
 
-use super::Parts;
+use super::{Parts, key_filters::KeyFilter};
 
 /// The search for a better order takes a time that grows with the cube of this.
 const MAX_INPUTS: usize = 32;
@@ -48,6 +48,13 @@ impl Move {
     pub fn taken(self) -> Side {
         Side::right_if(self.takes_right)
     }
+}
+
+/// What is done to one tree: first the moves, in their order, and then the filters.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Changes {
+    pub moves: Vec<Move>,
+    pub filters: Vec<KeyFilter>,
 }
 
 /// Which node is joined to which.
@@ -122,15 +129,24 @@ impl JoinTree {
         Node::Join(self.joins.len() - 1)
     }
 
-    /// Stored moves may not fit, if a later version plans the query differently.
-    pub fn after(&self, moves: &[Move]) -> Result<Self> {
+    /// Stored changes may not fit, if a later version plans the query differently.
+    pub fn after(&self, changes: &Changes) -> Result<Self> {
+        let misfit = || {
+            Code::NotExportable
+                .because("This version of unskew orders the job's joins differently. Submit the job again.")
+        };
         let mut tree = self.clone();
-        for &change in moves {
+        for &change in &changes.moves {
             if change.join >= tree.joins.len() || !tree.places_for(change.join, change.taken()).contains(&change.onto) {
-                return Err(Code::NotExportable
-                    .because("This version of unskew would order the job's joins differently. Submit the job again."));
+                return Err(misfit());
             }
             tree.shape = tree.shape.after(change);
+        }
+        for &filter in &changes.filters {
+            if !tree.key_filters().contains(&filter) {
+                return Err(misfit());
+            }
+            tree.apply(filter)?;
         }
         Ok(tree)
     }

@@ -1,11 +1,13 @@
-//! Arranges an optimized plan so that it does less work: a part that is repeated runs once ([`reuse`]), and a join that
-//! only removes rows runs early ([`join_order`]).
+//! Arranges an optimized plan so that it does less work. A part that is repeated runs once ([`reuse`]), a join that only
+//! removes rows runs early ([`join_order`]), and a group-by skips the keys that its join will drop ([`key_filters`]).
 //!
-//! Both change which steps a job has. The job's reports therefore store its [`Arrangement`], from which the export gets
+//! All of these change which steps a job has. The job's reports therefore store its [`Arrangement`], from which the export gets
 //! the same steps again. A query in Spark's dialect is never arranged, since its steps stand for those on Spark.
 
 mod join_order;
 mod join_tree;
+mod key_filters;
+mod merging;
 mod reuse;
 mod sizes;
 
@@ -13,7 +15,7 @@ use datafusion::logical_expr::LogicalPlan;
 use serde::{Deserialize, Serialize};
 use unskew_core::error::Result;
 
-use self::join_tree::Move;
+use self::join_tree::Changes;
 pub use self::{reuse::Reused, sizes::scanned_tables};
 use super::{engine::Engine, pipeline::count_steps, query};
 
@@ -29,7 +31,7 @@ pub struct Parts {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Arrangement {
     /// For each tree of joins, in the order in which [`join_tree::rewrite_all`] finds them.
-    moves: Vec<Vec<Move>>,
+    trees: Vec<Changes>,
 }
 
 impl Parts {
@@ -39,16 +41,14 @@ impl Parts {
 
     /// This reads the query's small filtered tables, whose rows the parts then hold.
     pub async fn arranged(plan: LogicalPlan, engine: &Engine) -> Result<(Self, Arrangement)> {
-        let (parts, moves) = join_order::improve(reuse::split(plan)?, engine).await?;
-        Ok((parts, Arrangement { moves }))
+        let (parts, trees) = join_order::improve(reuse::split(plan)?, engine).await?;
+        Ok((parts, Arrangement { trees }))
     }
 
     /// The parts as a job ran them, over the datasets themselves.
     pub fn replayed(plan: LogicalPlan, arrangement: &Arrangement) -> Result<Self> {
-        let mut moves = arrangement.moves.iter();
-        join_tree::rewrite_all(reuse::split(plan)?, &mut |tree| {
-            moves.next().filter(|own| !own.is_empty()).map(|own| tree.after(own)).transpose()
-        })
+        let mut changes = arrangement.trees.iter();
+        join_tree::rewrite_all(reuse::split(plan)?, &mut |tree| changes.next().map(|own| tree.after(own)).transpose())
     }
 
     pub fn into_runnable(self) -> Result<Self> {

@@ -1,7 +1,7 @@
 //! Finds the parts of a plan that are repeated, as a `WITH` is for each of its uses, so that each runs once.
 //!
-//! Parts are compared after the optimizer has pushed filters and columns into them. So two uses share only the work
-//! that both need, and a use with a narrow filter never waits for all rows.
+//! Parts are compared after the optimizer has pushed filters into them. So uses with different filters stay apart, and
+//! each reads only its own rows. Uses with different columns are [merged](super::merging).
 //!
 //! A part must end in a step that gives no more rows than it gets. A plain join's rows may be too many to keep, and
 //! making them again costs about as much as reading them back.
@@ -19,11 +19,11 @@ use datafusion::{
         self, internal_err,
         tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion},
     },
-    logical_expr::{Expr, LogicalPlan, TableType},
+    logical_expr::{Expr, LogicalPlan, Projection, TableType},
 };
 use unskew_core::{error::Result, skew::report::StepKind};
 
-use super::{Parts, scanned_tables};
+use super::{Parts, merging::merged, scanned_tables};
 use crate::{
     data::size::Extent,
     native::{
@@ -35,6 +35,9 @@ use crate::{
         pipeline::{count_steps, join_kind, kind_of},
     },
 };
+
+/// Each round merges the repeats within those of the round before.
+const MERGING_ROUNDS: usize = 3;
 
 /// Stands for the rows of one of [`Parts::reused`], with its columns named [`by_position`].
 #[derive(Debug)]
@@ -82,8 +85,9 @@ fn can_end_a_part(node: &LogicalPlan) -> bool {
     }
 }
 
+/// Without its projections, which two uses of one part need not have alike.
 fn count_nodes(plan: &LogicalPlan) -> usize {
-    1 + plan.inputs().into_iter().map(count_nodes).sum::<usize>()
+    usize::from(!matches!(plan, LogicalPlan::Projection(_))) + plan.inputs().into_iter().map(count_nodes).sum::<usize>()
 }
 
 fn is_volatile(plan: &LogicalPlan) -> common::Result<bool> {
@@ -107,9 +111,13 @@ fn map_below(
     })
 }
 
+/// Uses of one part.
 struct Candidate {
+    /// With the columns of all of them.
     plan: LogicalPlan,
     uses: usize,
+    /// Whether they have different columns.
+    is_merged: bool,
     /// Reads its kept rows, once it has become a part.
     reading: Option<LogicalPlan>,
 }
@@ -123,41 +131,62 @@ struct Splitter {
 }
 
 impl Splitter {
-    fn candidate(&mut self, node: &LogicalPlan) -> Option<&mut Candidate> {
-        if !can_end_a_part(node) {
-            return None;
-        }
-        let alike = self.candidates.entry(count_nodes(node)).or_default();
-        let position = alike.iter().position(|own| own.plan == *node).unwrap_or_else(|| {
-            alike.push(Candidate { plan: node.clone(), uses: 0, reading: None });
-            alike.len() - 1
-        });
-        Some(&mut alike[position])
+    fn for_plan(plan: &LogicalPlan, may_merge: bool) -> Result<Self> {
+        let mut splitter = Self::default();
+        splitter.count_uses(plan.clone(), may_merge)?;
+        splitter.candidates.values_mut().for_each(|alike| alike.retain(|own| own.uses > 1));
+        splitter.candidates.retain(|_, alike| !alike.is_empty());
+        Ok(splitter)
     }
 
     /// What lies within a repeat is not counted again, so only the largest repeated parts get two uses.
-    fn count_uses(&mut self, node: LogicalPlan) -> common::Result<Transformed<LogicalPlan>> {
-        if let Some(candidate) = self.candidate(&node)
-            && (candidate.uses == 0 || !is_volatile(&node)?)
-        {
-            candidate.uses += 1;
-            if candidate.uses > 1 {
-                return Ok(Transformed::no(node));
+    fn count_uses(&mut self, node: LogicalPlan, may_merge: bool) -> common::Result<Transformed<LogicalPlan>> {
+        if can_end_a_part(&node) {
+            let alike = self.candidates.entry(count_nodes(&node)).or_default();
+            for candidate in alike.iter_mut() {
+                let wider = (may_merge && candidate.plan != node).then(|| merged(&candidate.plan, &node)).flatten();
+                if (wider.is_some() || candidate.plan == node) && !is_volatile(&node)? {
+                    candidate.uses += 1;
+                    if let Some(wider) = wider {
+                        (candidate.plan, candidate.is_merged) = (wider, true);
+                    }
+                    return Ok(Transformed::no(node));
+                }
             }
+            alike.push(Candidate { plan: node.clone(), uses: 1, is_merged: false, reading: None });
         }
-        map_below(node, &mut |below| self.count_uses(below))
+        map_below(node, &mut |below| self.count_uses(below, may_merge))
+    }
+
+    fn alike(&mut self, node: &LogicalPlan) -> impl Iterator<Item = &mut Candidate> + use<'_> {
+        let alike = can_end_a_part(node).then(|| count_nodes(node)).and_then(|size| self.candidates.get_mut(&size));
+        alike.into_iter().flatten()
+    }
+
+    /// Gives each use of a merged part all of the part's columns, and then selects its own.
+    fn make_equal(&mut self, node: LogicalPlan) -> common::Result<Transformed<LogicalPlan>> {
+        let is_use = |own: &&mut Candidate| {
+            own.is_merged
+                && merged(&own.plan, &node)
+                    .is_some_and(|both| both.schema().fields().len() == own.plan.schema().fields().len())
+        };
+        let Some(whole) = self.alike(&node).find(is_use).map(|own| own.plan.clone()) else {
+            return map_below(node, &mut |below| self.make_equal(below));
+        };
+        let columns = node.schema().columns().into_iter().map(Expr::Column).collect();
+        Ok(Transformed::yes(LogicalPlan::Projection(Projection::try_new(columns, Arc::new(whole))?)))
     }
 
     fn extract(&mut self, node: LogicalPlan) -> common::Result<Transformed<LogicalPlan>> {
-        let Some(candidate) = self.candidate(&node).filter(|own| own.uses > 1) else {
+        let Some(known) = self.alike(&node).find(|own| own.plan == node).map(|own| own.reading.clone()) else {
             return map_below(node, &mut |below| self.extract(below));
         };
-        if let Some(reading) = &candidate.reading {
-            return Ok(Transformed::yes(reading.clone()));
+        if let Some(reading) = known {
+            return Ok(Transformed::yes(reading));
         }
         let part = map_below(node.clone(), &mut |below| self.extract(below)).data()?;
         let reading = self.add_part(part).map_err(|error| common::DataFusionError::External(error.into()))?;
-        self.candidate(&node).into_iter().for_each(|candidate| candidate.reading = Some(reading.clone()));
+        self.alike(&node).filter(|own| own.plan == node).for_each(|own| own.reading = Some(reading.clone()));
         Ok(Transformed::yes(reading))
     }
 
@@ -184,15 +213,17 @@ fn scans_a_table_twice(plan: &LogicalPlan) -> Result<bool> {
     Ok(search == TreeNodeRecursion::Stop)
 }
 
-pub fn split(plan: LogicalPlan) -> Result<Parts> {
+pub fn split(mut plan: LogicalPlan) -> Result<Parts> {
     if !scans_a_table_twice(&plan)? {
         return Ok(Parts::as_written(plan));
     }
-    let mut splitter = Splitter::default();
-    let plan = splitter.count_uses(plan).data()?;
-    if splitter.candidates.values().flatten().all(|own| own.uses < 2) {
-        return Ok(Parts::as_written(plan));
+    let mut splitter = Splitter::for_plan(&plan, true)?;
+    for round in 1..=MERGING_ROUNDS {
+        if splitter.candidates.values().flatten().any(|own| own.is_merged) {
+            plan = splitter.make_equal(plan).data()?;
+            splitter = Splitter::for_plan(&plan, round < MERGING_ROUNDS)?;
+        }
     }
-    let last = splitter.extract(plan).data()?;
+    let last = if splitter.candidates.is_empty() { plan } else { splitter.extract(plan).data()? };
     Ok(Parts { reused: splitter.parts, last })
 }
