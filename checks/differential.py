@@ -15,10 +15,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import requests
 
-from checks import random_skew, random_sql
+from checks import random_joins, random_skew, random_sql
 from checks.service import Service, cluster, serve
 
 FILES = 3
+# One query in so many joins a snowflake of tables.
+SNOWFLAKE_INTERVAL = 7
 # A refusal is no wrong answer, but a check that was mostly refused would show little.
 MOST_REFUSED = 0.02
 
@@ -27,7 +29,7 @@ Row = tuple[Any, ...]
 
 def load(service: Service, database: duckdb.DuckDBPyConnection, folder: Path, seed: int) -> None:
     """Each table is several files, so that every scan has several tasks."""
-    for name, rows in (random_sql.tables(seed) | random_skew.tables(seed)).items():
+    for name, rows in (random_sql.tables(seed) | random_skew.tables(seed) | random_joins.tables(seed)).items():
         (folder / name).mkdir(parents=True)
         size = rows.num_rows // FILES
         for part in range(FILES):
@@ -67,7 +69,11 @@ def difference(ours: list[Row], theirs: list[Row], is_ordered: bool) -> str | No
 def check(service: Service, database: duckdb.DuckDBPyConnection, seed: int, number: int, used: list[str]) -> str:
     """Adds the kind and strategy of each step to `used`."""
     is_skewed = number % 2 == 1
-    generator = (random_skew if is_skewed else random_sql).Generator(f"{seed} {number}")
+    generator: random_sql.Generator | random_joins.Generator
+    if number % SNOWFLAKE_INTERVAL == 0:
+        generator = random_joins.Generator(f"{seed} {number}")
+    else:
+        generator = (random_skew if is_skewed else random_sql).Generator(f"{seed} {number}")
     query = generator.select(depth=2)
     spec = {
         "sql": query.sql.replace(random_sql.WHOLE_DIVISION, "/"),
