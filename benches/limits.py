@@ -1,10 +1,13 @@
 """Small inputs that could take much memory or time, each on a fresh service with a 256 MiB limit."""
 
+import http.client
 import io
+import json
 import os
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import requests
 
-from benches.measure import Bench, peak_mib, resident_mib, table, time_job
+from benches.measure import Bench, child_processes, peak_mib, resident_mib, table, time_job
 from checks.service import WAIT, Json, Service, serve
 
 # Prepares the service, and gives the part that is timed, which tells its outcome.
@@ -128,6 +131,11 @@ LONG_QUERIES: dict[str, tuple[Callable[[int], str], int]] = {
     "Nested `CASE`s": (lambda size: f"select {'case when id = 2 then k else ' * size}0{' end' * size} from one", 250),
     "Computed columns": (lambda size: f"select {','.join(f'id + {at} c{at}' for at in range(size))} from one", 3000),
 }
+ENDLESS_QUERIES = {
+    "A join whose condition never holds": "select count(*) from w a join w b on a.k = b.k and a.id * b.id % 7 = 8",
+    "A window over long frames": "select median(id) over (order by id rows between 1 following and unbounded following) from w",
+}
+ENDLESS_PLANNING = "select levenshtein(repeat('a', 3000000), repeat('b', 3000000))"
 LISTS = "(select k, collect_list(id) a from w group by k)"
 SELF_JOIN = {"from": "t", "join": {"with": "t", "on": [{"left": "k", "right": "id"}]}}
 CASES: dict[str, Case] = {
@@ -193,7 +201,36 @@ def growth(folder: Path) -> None:
     table("Long queries", ["", "number", "s for half as many", "s", "ratio"], rows)
 
 
+def seconds_until_freed(service: Service, stop: Callable[[], object]) -> float:
+    """From `stop` until the process that was at work has ended, which frees its CPU and memory."""
+    busy = child_processes(service.pid)
+    assert busy, "nothing is running"
+    start = time.perf_counter()
+    stop()
+    while busy & child_processes(service.pid):
+        time.sleep(0.001)
+    return time.perf_counter() - start
+
+
+def stopping(folder: Path) -> None:
+    rows: list[list[object]] = []
+    for name, sql in ENDLESS_QUERIES.items():
+        with serve(folder / name, "--max-output-rows", str(10**12)) as service:
+            service.upload("w", "id,k\n" + "".join(f"{row},1\n" for row in range(300_000)))
+            job = service.call("POST", "/v1/jobs", json={"sql": sql}).json()
+            time.sleep(2)
+            assert service.report(job, "self")["status"] == "running", service.report(job, "self")
+            rows.append([name, seconds_until_freed(service, partial(service.call, "POST", job["links"]["cancel"]))])
+    with serve(folder / "planning") as service:
+        client = http.client.HTTPConnection(service.url.removeprefix("http://"))
+        client.request("POST", "/v1/jobs", json.dumps({"sql": ENDLESS_PLANNING}), {"Content-Type": "application/json"})
+        time.sleep(1)
+        rows.append(["Planning, when the client hangs up", seconds_until_freed(service, client.close)])
+    table("Canceling", ["", "s until the process has ended"], rows)
+
+
 def run(bench: Bench) -> None:
     rows = [[name, *measure(bench.folder / str(at), case)] for at, (name, case) in enumerate(CASES.items())]
     table("Small inputs under `--memory-limit 256MiB`", ["", "Outcome", "s", "peak MiB, all processes"], rows)
     growth(bench.folder / "growth")
+    stopping(bench.folder / "stopping")

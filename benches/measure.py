@@ -49,13 +49,17 @@ def _memory_mib(pid: int | str) -> dict[str, float]:
     return {line.split(":")[0]: int(line.split()[1]) / 1024 for line in lines if line.endswith(" kB")}
 
 
-def _family_mib(pid: int | str, size: str) -> float:
-    """The sum over a process and its children. They share the program's pages, so those count once."""
-    children: list[str] = []
+def child_processes(pid: int | str) -> set[str]:
+    children: set[str] = set()
     for thread in Path(f"/proc/{pid}/task").iterdir():
         with suppress(OSError):
-            children += (thread / "children").read_text().split()
-    family = [sizes for sizes in map(_memory_mib, [pid, *children]) if size in sizes]
+            children.update((thread / "children").read_text().split())
+    return children
+
+
+def _family_mib(pid: int | str, size: str) -> float:
+    """The sum over a process and its children. They share the program's pages, so those count once."""
+    family = [sizes for sizes in map(_memory_mib, [pid, *child_processes(pid)]) if size in sizes]
     return sum(sizes[size] - sizes["RssFile"] for sizes in family) + max(sizes["RssFile"] for sizes in family)
 
 
