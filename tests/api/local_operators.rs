@@ -32,6 +32,7 @@ async fn a_broadcast_gives_the_rows_of_a_shuffle_and_books_them_all() {
     app.upload("again", keyed(600, |row| row % 150)).await;
     let keys = [
         "b.close = s.close",
+        "b.close * 5000 = s.close * 5000",
         "b.far = s.far",
         "b.text = s.text",
         "b.real = s.real and b.text = s.text",

@@ -10,6 +10,7 @@ use datafusion::{
     common::Result,
 };
 
+use super::ranks::Ranks;
 pub use crate::native::engine::hash_index::ABSENT;
 use crate::{
     data::hash::shuffle_hashes,
@@ -24,12 +25,16 @@ use crate::{
 /// Integers are their own places while those take no more room than this for each row, or this many in all.
 const MAX_PLACES_PER_ROW: u64 = 4;
 const FREE_PLACES: u64 = 1 << 20;
+/// Up to this many times that span, [`Ranks`] take the same room.
+const RANKED_SPAN: u64 = 16;
 const EMPTY: u64 = 0;
 
 enum Places {
     /// One more than the row of each integer from `least` on, so that untouched memory means none. The last
     /// stands for all others.
     Direct { least: i64, rows: Vec<u32> },
+    /// The row of each rank, and [`ABSENT`] after the last.
+    Ranked { ranks: Ranks, rows: Vec<u32> },
     /// The top half of a key's hash, and one more than its row.
     Hashed(Vec<u64>),
 }
@@ -82,16 +87,24 @@ impl Index {
                 next[row] = later;
             }
         };
+        let most_places = FREE_PLACES.max(count as u64 * MAX_PLACES_PER_ROW);
         let close = integers(&keys).filter(|_| !nulls_match).and_then(|values| {
             let values = values.values().clone();
             let own = valid(nulls.as_ref(), 0..count).map(|row| values[row]);
             let (least, most) =
                 own.fold((i64::MAX, i64::MIN), |(least, most), value| (least.min(value), most.max(value)));
             let span = most.abs_diff(least);
-            (span < FREE_PLACES.max(count as u64 * MAX_PLACES_PER_ROW)).then_some((values, least, span))
+            (least <= most && span < most_places * RANKED_SPAN).then_some((values, least, span))
         });
         // Backwards, so that a key's rows come out in their order.
-        let places = if let Some((values, least, span)) = close {
+        let places = if let Some((values, least, span)) = close.clone().filter(|(_, _, span)| *span >= most_places) {
+            let ranks = Ranks::of(valid(nulls.as_ref(), 0..count).map(|row| values[row]), least, span);
+            let mut rows = vec![ABSENT; ranks.count + 1];
+            for row in valid(nulls.as_ref(), 0..count).rev() {
+                link(row, std::mem::replace(&mut rows[ranks.of_value(values[row])], row as u32));
+            }
+            Places::Ranked { ranks, rows }
+        } else if let Some((values, least, span)) = close {
             let mut places = vec![0_u32; span as usize + 2];
             for row in valid(nulls.as_ref(), 0..count).rev() {
                 link(
@@ -130,13 +143,11 @@ impl Index {
     }
 
     pub fn search(&self, keys: &[ArrayRef]) -> Result<Search<'_>> {
-        let way = match (&self.places, matches!(self.places, Places::Direct { .. }).then(|| integers(keys)).flatten()) {
-            (Places::Direct { least, rows }, values) => {
-                Way::Direct(*least, rows, values.map(|own| own.values().clone()).unwrap_or_default())
-            }
-            (Places::Hashed(slots), _) => {
-                Way::Hashed(slots, shuffle_hashes(keys)?, Equality::between(&self.keys, keys)?)
-            }
+        let values = || integers(keys).map(|own| own.values().clone()).unwrap_or_default();
+        let way = match &self.places {
+            Places::Direct { least, rows } => Way::Direct(*least, rows, values()),
+            Places::Ranked { ranks, rows } => Way::Ranked(ranks, rows, values()),
+            Places::Hashed(slots) => Way::Hashed(slots, shuffle_hashes(keys)?, Equality::between(&self.keys, keys)?),
         };
         Ok(Search { way, nulls: key_nulls(keys).filter(|_| !self.nulls_match) })
     }
@@ -144,6 +155,7 @@ impl Index {
 
 enum Way<'a> {
     Direct(i64, &'a [u32], ScalarBuffer<i64>),
+    Ranked(&'a Ranks, &'a [u32], ScalarBuffer<i64>),
     Hashed(&'a [u64], Vec<u64>, Equality),
 }
 
@@ -162,6 +174,11 @@ impl Search<'_> {
             Way::Direct(least, places, values) => runs.for_each(|run| {
                 for (found, value) in found[run.clone()].iter_mut().zip(&values[run]) {
                     *found = places[(value.wrapping_sub(*least) as usize).min(places.len() - 1)].wrapping_sub(1);
+                }
+            }),
+            Way::Ranked(ranks, rows, values) => runs.for_each(|run| {
+                for (found, &value) in found[run.clone()].iter_mut().zip(&values[run]) {
+                    *found = rows[ranks.of_value(value)];
                 }
             }),
             Way::Hashed(slots, hashes, equality) => {

@@ -6,6 +6,7 @@
 
 mod index;
 mod probe;
+mod ranks;
 mod small;
 
 use std::{
