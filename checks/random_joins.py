@@ -78,8 +78,10 @@ class Generator:
                 on += f" and {known}.sort <> {alias}.sort" if draw.random() < 0.1 else ""
                 if draw.random() < min(0.8, number / 4):
                     on += f" and {self.test(alias)}"
-                swaps = number == 1 and kind == "inner" and draw.random() < 0.4
-                text = f"{table} {alias} join {text} on {on}" if swaps else f"{text} {kind} join {table} {alias} on {on}"
+                if number == 1 and kind == "inner" and draw.random() < 0.4:
+                    text = f"{table} {alias} join {text} on {on}"
+                else:
+                    text += f" {kind} join {table} {alias} on {on}"
                 joined.append((table, alias))
         if draw.random() < 0.1:
             conditions.append(f"{joined[-1][1]}.sort = {draw.choice(joined)[1]}.sort")

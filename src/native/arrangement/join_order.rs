@@ -2,17 +2,13 @@
 //!
 //! Such a join is a semi join, or an inner join to a filtered table whose key is unique. No other join is moved: under
 //! skew, no estimate tells whether it would explode on rows that the written order had removed.
-//!
-//! The small filtered tables are read first, side by side. That tells what share of the rows each lets through, and the
-//! joins then use those same rows.
 
 use std::{collections::HashMap, sync::Arc};
 
 use datafusion::{
-    common::{JoinType, NullEquality, runtime::SpawnedTask},
-    logical_expr::{Expr, LogicalPlan, Projection},
+    common::{JoinType, NullEquality},
+    logical_expr::{LogicalPlan, Projection},
 };
-use futures::{StreamExt, TryStreamExt, stream};
 use itertools::Itertools;
 use unskew_core::{error::Result, skew::Side};
 
@@ -20,28 +16,13 @@ use super::{
     Parts,
     join_tree::{Changes, JoinTree, Move, Node, Shape, rewrite_all},
     key_filters::KeyFilter,
-    scanned_tables,
+    small_tables::{Read, TABLE_MEMORY_SHARE, largest_table, plain_table, read_small_tables},
 };
-use crate::{
-    data::size::Extent,
-    native::{
-        engine::{
-            Engine,
-            inspect::{has_subquery, input_name, scanned},
-            sealed::keep_sealed,
-            table::Table,
-        },
-        query,
-    },
-};
+use crate::native::{engine::Engine, query};
 
 /// A move must save this many rows, and this share of all that the joins get. Otherwise the written order stays.
 const MIN_SAVED_ROWS: f64 = 20_000.0;
 const MIN_SAVED_SHARE: f64 = 0.05;
-/// One table that is read beforehand takes at most this part of the job's memory, and all of them the second.
-const MEMORY_SHARES: [u64; 2] = [64, 16];
-/// A table with more rows than this is left to stream, if it is among the largest of its joins.
-const ALWAYS_SMALL_ROWS: u64 = 100_000;
 /// What is assumed to be left of the rows of an input that is filtered or grouped, and has not been read.
 const UNKNOWN_SHARE: f64 = 0.5;
 /// A key filter must leave at most this share. It is below [`UNKNOWN_SHARE`], so only a table that has been read qualifies.
@@ -62,27 +43,6 @@ impl Estimate {
     }
 }
 
-/// A small filtered table that has been read.
-struct Read {
-    input: LogicalPlan,
-    kept: LogicalPlan,
-    rows: u64,
-}
-
-/// The dataset that an input reads, and whether it is filtered, if the input does no more than that.
-fn plain_table(input: &LogicalPlan) -> Option<(Extent, bool)> {
-    match input {
-        _ if has_subquery(input) || input.expressions().iter().any(Expr::is_volatile) => None,
-        LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_) => plain_table(input.inputs()[0]),
-        LogicalPlan::Filter(filter) => plain_table(&filter.input).map(|(table, _)| (table, true)),
-        _ => scanned::<Table>(input).map(|table| (table.extent_of(input.schema().as_arrow()), false)),
-    }
-}
-
-fn largest_table(input: &LogicalPlan) -> Result<u64> {
-    Ok(scanned_tables(input)?.iter().map(|table| table.rows).max().unwrap_or(0))
-}
-
 /// The parts with their joins improved, and what was done to each tree.
 pub async fn improve(parts: Parts, engine: &Engine) -> Result<(Parts, Vec<Changes>)> {
     let mut trees = Vec::new();
@@ -90,7 +50,7 @@ pub async fn improve(parts: Parts, engine: &Engine) -> Result<(Parts, Vec<Change
         trees.push(tree.clone());
         Ok(None)
     })?;
-    let read = read_small_tables(&trees, engine).await?;
+    let read = read_small_tables(&trees, MIN_SAVED_ROWS as u64, engine).await?;
     let mut changes = Vec::new();
     for tree in trees {
         let mut search = Search::new(tree, &read, engine)?;
@@ -112,31 +72,6 @@ pub async fn improve(parts: Parts, engine: &Engine) -> Result<(Parts, Vec<Change
     Ok((parts, changes))
 }
 
-async fn read_small_tables(trees: &[JoinTree], engine: &Engine) -> Result<Vec<Read>> {
-    let [most_bytes, mut room] = MEMORY_SHARES.map(|share| engine.resources.memory as u64 / share);
-    let mut wanted: Vec<LogicalPlan> = Vec::new();
-    for tree in trees {
-        let largest = tree.inputs.iter().map(largest_table).fold_ok(0, u64::max)?;
-        for input in tree.inputs.iter().filter(|_| largest as f64 >= MIN_SAVED_ROWS) {
-            let Some((table, true)) = plain_table(input) else { continue };
-            let is_small = table.rows <= ALWAYS_SMALL_ROWS.max(largest / 2) && table.bytes <= most_bytes.min(room);
-            if is_small && !wanted.contains(input) {
-                room -= table.bytes;
-                wanted.push(input.clone());
-            }
-        }
-    }
-    let read = |input: LogicalPlan| {
-        let engine = engine.clone();
-        let task = SpawnedTask::spawn(async move {
-            let (kept, extent) = keep_sealed(&engine, &input_name(&input)?, &query::runnable(input.clone())?).await?;
-            Result::<_>::Ok(Read { input, kept, rows: extent.rows })
-        });
-        async { task.join_unwind().await? }
-    };
-    stream::iter(wanted).map(read).buffered(engine.resources.threads * 2).try_collect().await
-}
-
 struct Search<'a> {
     tree: JoinTree,
     estimates: Vec<Estimate>,
@@ -155,7 +90,7 @@ impl<'a> Search<'a> {
             let (share, rows) = match (read.iter().find(|own| own.input == *input), plain_table(input)) {
                 (Some(own), _) => (own.rows as f64 / table_rows, Some(own.kept.clone())),
                 (None, Some((table, false))) => {
-                    (1.0, (table.bytes <= engine.resources.memory as u64 / MEMORY_SHARES[0]).then(|| input.clone()))
+                    (1.0, (table.bytes <= engine.resources.memory as u64 / TABLE_MEMORY_SHARE).then(|| input.clone()))
                 }
                 _ => (UNKNOWN_SHARE, None),
             };

@@ -10,6 +10,7 @@ mod key_filters;
 mod merging;
 mod reuse;
 mod sizes;
+mod small_tables;
 
 use datafusion::logical_expr::LogicalPlan;
 use serde::{Deserialize, Serialize};

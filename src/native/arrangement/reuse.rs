@@ -11,15 +11,13 @@ use std::{
     sync::Arc,
 };
 
-use async_trait::async_trait;
 use datafusion::{
     arrow::datatypes::{Schema, SchemaRef},
-    catalog::{Session, TableProvider},
     common::{
-        self, internal_err,
+        self,
         tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion},
     },
-    logical_expr::{Expr, LogicalPlan, Projection, TableType},
+    logical_expr::{Expr, LogicalPlan, Projection, TableSource},
 };
 use unskew_core::{error::Result, skew::report::StepKind};
 
@@ -29,7 +27,6 @@ use crate::{
     native::{
         engine::{
             inspect::{any_node, input_name},
-            plan::Plan,
             sealed::{by_position, scan_as},
         },
         pipeline::{count_steps, join_kind, kind_of},
@@ -48,24 +45,16 @@ pub struct Reused {
     schema: SchemaRef,
 }
 
-#[async_trait]
-impl TableProvider for Reused {
+impl Reused {
+    /// The part that a node scans, if it scans one.
+    pub fn scanned_by(node: &LogicalPlan) -> Option<&Self> {
+        if let LogicalPlan::TableScan(scan) = node { scan.source.downcast_ref() } else { None }
+    }
+}
+
+impl TableSource for Reused {
     fn schema(&self) -> SchemaRef {
         self.schema.clone()
-    }
-
-    fn table_type(&self) -> TableType {
-        TableType::Temporary
-    }
-
-    async fn scan(
-        &self,
-        _: &dyn Session,
-        _: Option<&Vec<usize>>,
-        _: &[Expr],
-        _: Option<usize>,
-    ) -> common::Result<Plan> {
-        internal_err!("a reused part must be replaced by its rows before it is read")
     }
 }
 

@@ -15,7 +15,7 @@ pub fn scanned_tables(plan: &LogicalPlan) -> Result<Vec<Extent>> {
     plan.apply_with_subqueries(|node| {
         if let Some(table) = scanned::<Table>(node) {
             tables.push(table.extent_of(node.schema().as_arrow()));
-        } else if let Some(reused) = scanned::<Reused>(node) {
+        } else if let Some(reused) = Reused::scanned_by(node) {
             tables.extend(&reused.tables);
         } else if let Some(kept) = scanned::<Sealed>(node).and_then(Sealed::kept) {
             tables.push(kept.extent());

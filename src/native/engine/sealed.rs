@@ -15,7 +15,7 @@ use datafusion::{
     },
     datasource::provider_as_source,
     execution::{SendableRecordBatchStream, TaskContext},
-    logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, Projection, TableType},
+    logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, Projection, TableSource, TableType},
     physical_plan::{
         DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties,
     },
@@ -36,9 +36,9 @@ pub struct Sealed {
 }
 
 impl Sealed {
-    fn new(plan: Plan, kept: Option<Kept>) -> Arc<Self> {
+    fn source(plan: Plan, kept: Option<Kept>) -> Arc<dyn TableSource> {
         let partitioning = Partitioning::UnknownPartitioning(plan.output_partitioning().partition_count());
-        Arc::new(Self { properties: plan::properties(plan.schema(), partitioning), plan, kept })
+        provider_as_source(Arc::new(Self { properties: plan::properties(plan.schema(), partitioning), plan, kept }))
     }
 
     /// Set if the plan only reads rows that were kept, and so may run any number of times.
@@ -49,17 +49,16 @@ impl Sealed {
 
 /// A logical plan that yields the named columns of `plan` as the given logical columns.
 pub fn seal(name: &str, plan: Plan, columns: impl IntoIterator<Item = (String, Column)>) -> Result<LogicalPlan> {
-    scan_as(name, Sealed::new(plan, None), columns)
+    scan_as(name, Sealed::source(plan, None), columns)
 }
 
 /// The same for any table.
 pub fn scan_as(
     name: &str,
-    table: Arc<dyn TableProvider>,
+    table: Arc<dyn TableSource>,
     columns: impl IntoIterator<Item = (String, Column)>,
 ) -> Result<LogicalPlan> {
-    let scan =
-        LogicalPlanBuilder::scan(common::TableReference::bare(name), provider_as_source(table), None)?.build()?;
+    let scan = LogicalPlanBuilder::scan(common::TableReference::bare(name), table, None)?.build()?;
     let exposed =
         columns.into_iter().map(|(name, column)| plan::column(&name).alias_qualified(column.relation, column.name));
     Ok(LogicalPlan::Projection(Projection::try_new(exposed.collect(), Arc::new(scan))?))
@@ -74,7 +73,7 @@ pub fn by_position(schema: &DFSchema) -> Vec<String> {
 pub async fn keep_sealed(engine: &Engine, name: &str, logical: &LogicalPlan) -> Result<(LogicalPlan, Extent)> {
     let names = by_position(logical.schema());
     let kept = engine.keep(plan::rename(engine.plan(logical).await?, &names)?).await?;
-    let (extent, sealed) = (kept.extent(), Sealed::new(kept.plan.clone(), Some(kept)));
+    let (extent, sealed) = (kept.extent(), Sealed::source(kept.plan.clone(), Some(kept)));
     Ok((scan_as(name, sealed, names.into_iter().zip(logical.schema().columns()))?, extent))
 }
 

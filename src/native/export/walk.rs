@@ -22,7 +22,6 @@ use super::{Dropped, PlainSql, expr::Writer, unsayable, values::type_of};
 use crate::{
     native::{
         arrangement::{Parts, Reused},
-        engine::inspect::scanned,
         pipeline::kind_of,
         query::Input,
     },
@@ -180,7 +179,7 @@ impl Walk<'_> {
     fn node(&mut self, plan: &LogicalPlan, mut inputs: Vec<Relation>) -> Result<Relation> {
         let names = names_for(plan.schema());
         match plan {
-            _ if let Some(reused) = scanned::<Reused>(plan) => return Ok(self.reused[reused.part].clone()),
+            _ if let Some(reused) = Reused::scanned_by(plan) => return Ok(self.reused[reused.part].clone()),
             LogicalPlan::TableScan(scan) => {
                 let (table, all) = ((self.table_name)(scan.table_name.table()), scan.source.schema());
                 let stored = columns_of(all.fields().iter().map(|field| field.name().clone()), all.fields());

@@ -8,6 +8,7 @@ mod aggregate;
 mod branches;
 mod join;
 mod measure;
+mod place;
 mod settings;
 mod sort;
 mod steps;
@@ -38,7 +39,7 @@ use unskew_core::{
     },
 };
 
-use self::branches::ProfileClock;
+use self::{branches::ProfileClock, place::Place};
 pub use self::{
     join::join_kind,
     measure::measure,
@@ -53,7 +54,7 @@ use crate::{
         arrangement::{Parts, Reused},
         engine::{
             Engine, Pace,
-            inspect::{input_name, scanned},
+            inspect::input_name,
             plan::Plan,
             sealed::{keep_sealed, seal},
         },
@@ -87,35 +88,6 @@ struct Shared {
     profile_clock: ProfileClock,
     /// A scan of the kept rows of each reused part that has run.
     reused: Mutex<Vec<LogicalPlan>>,
-}
-
-/// Where a node stands.
-#[derive(Clone, Copy, Default)]
-struct Place<'a> {
-    parent: Option<&'a LogicalPlan>,
-    /// Whether its rows become the job's, in their order.
-    is_result: bool,
-    /// Whether a limit may leave some of its rows unread.
-    is_limited: bool,
-    /// Whether other steps run before its rows are read.
-    must_wait: bool,
-}
-
-impl<'a> Place<'a> {
-    /// The place of input number `index` of the node that stands here.
-    fn of_input(self, node: &'a LogicalPlan, index: usize) -> Result<Self> {
-        // A window wants to see the filter above it, past a projection that only drops columns.
-        let is_transparent = matches!(node, LogicalPlan::Projection(projection)
-            if matches!(*projection.input, LogicalPlan::Window(_))
-                && projection.expr.iter().all(|expr| expr.try_as_col().is_some()));
-        let is_step = kind_of(node).is_some();
-        Ok(Self {
-            parent: if is_transparent { self.parent } else { Some(node) },
-            is_result: self.is_result && matches!(node, LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_)),
-            is_limited: !is_step && (self.is_limited || matches!(node, LogicalPlan::Limit(_) | LogicalPlan::Sort(_))),
-            must_wait: self.must_wait && !is_step || steps::follow_input(node, index)?,
-        })
-    }
 }
 
 /// A plan whose steps are all replaced.
@@ -199,7 +171,7 @@ impl Pipeline {
 
     fn visit<'a>(&'a self, plan: &'a LogicalPlan, place: Place<'a>) -> BoxFuture<'a, Result<Resolved>> {
         async move {
-            if let Some(kept) = scanned::<Reused>(plan).and_then(|own| self.reused().get(own.part).cloned()) {
+            if let Some(kept) = Reused::scanned_by(plan).and_then(|own| self.reused().get(own.part).cloned()) {
                 return Ok(Resolved { plan: kept, _sources: Vec::new() });
             }
             let (inputs, sources): (Vec<_>, Vec<_>) =
