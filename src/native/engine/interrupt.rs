@@ -3,13 +3,21 @@
 //! Dropping a future stops it only at its next await. A join whose condition rarely holds, or a
 //! window over long frames, can compute for minutes without one, so those ask here as they go.
 
-use std::{any::Any, sync::Once};
-
-use datafusion::common::{
-    Result, exec_err,
-    runtime::{JoinSetTracer, set_join_set_tracer},
+use std::{
+    any::Any,
+    sync::Once,
+    task::{Context, Poll, ready},
 };
-use futures::{FutureExt, future::BoxFuture};
+
+use datafusion::{
+    common::{
+        Result, exec_err,
+        runtime::{JoinSetTracer, set_join_set_tracer},
+    },
+    execution::SendableRecordBatchStream,
+    physical_plan::stream::RecordBatchStreamAdapter,
+};
+use futures::{FutureExt, StreamExt, future::BoxFuture, stream};
 use tokio_util::sync::CancellationToken;
 
 tokio::task_local! {
@@ -25,6 +33,23 @@ pub fn scope<Work: Future>(stop: CancellationToken, work: Work) -> impl Future<O
 
 pub fn check() -> Result<()> {
     if STOP.try_with(CancellationToken::is_cancelled) == Ok(true) { exec_err!("the work was stopped") } else { Ok(()) }
+}
+
+/// Lets the task give way between any two batches, so that it can be dropped.
+///
+/// DataFusion's own wrapper takes from tokio's budget before it asks for a batch, and gives that back if none comes. The
+/// budget is 128, so a plan with more of those above each other would never reach its scan.
+pub fn giving_way(mut batches: SendableRecordBatchStream) -> SendableRecordBatchStream {
+    let (schema, mut has_given_a_batch) = (batches.schema(), false);
+    let poll = move |context: &mut Context<'_>| {
+        if has_given_a_batch {
+            ready!(tokio::task::coop::poll_proceed(context)).made_progress();
+        }
+        let polled = batches.poll_next_unpin(context);
+        has_given_a_batch = matches!(polled, Poll::Ready(Some(_)));
+        polled
+    };
+    Box::pin(RecordBatchStreamAdapter::new(schema, stream::poll_fn(poll)))
 }
 
 struct Inherit;

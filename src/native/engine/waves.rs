@@ -22,7 +22,10 @@ use datafusion::{
 };
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::plan::{self, Plan};
+use super::{
+    interrupt,
+    plan::{self, Plan},
+};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Pace {
@@ -86,6 +89,6 @@ impl ExecutionPlan for Waves {
         };
         let batches = Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches));
         // A join can emit for minutes without awaiting, and a cancel only lands at an await.
-        Ok(datafusion::physical_plan::coop::make_cooperative(batches))
+        Ok(interrupt::giving_way(batches))
     }
 }

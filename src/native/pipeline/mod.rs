@@ -174,8 +174,21 @@ impl Pipeline {
             if let Some(kept) = Reused::scanned_by(plan).and_then(|own| self.reused().get(own.part).cloned()) {
                 return Ok(Resolved { plan: kept, _sources: Vec::new() });
             }
-            let (inputs, sources): (Vec<_>, Vec<_>) =
-                self.visit_inputs(plan, place).await?.into_iter().map(|own| (own.plan, own._sources)).unzip();
+            let inputs = self.visit_inputs(plan, place).await?;
+            self.resolve_node(plan, inputs, place).await
+        }
+        .boxed()
+    }
+
+    /// It is boxed apart from [`Self::visit`], whose frame is on the stack once for each level of the plan.
+    fn resolve_node<'a>(
+        &'a self,
+        plan: &'a LogicalPlan,
+        inputs: Vec<Resolved>,
+        place: Place<'a>,
+    ) -> BoxFuture<'a, Result<Resolved>> {
+        async move {
+            let (inputs, sources): (Vec<_>, Vec<_>) = inputs.into_iter().map(|own| (own.plan, own._sources)).unzip();
             let (mut inputs, sources) = (inputs.into_iter(), sources.into_iter().flatten().collect());
             let node = self.with_subquery_values(plan.clone()).await?;
             let node = node.map_children(|old| Ok(Transformed::yes(inputs.next().unwrap_or(old))))?.data;

@@ -26,7 +26,6 @@ use datafusion::{
     physical_plan::{
         DisplayAs, DisplayFormatType, Distribution, ExecutionPlan, ExecutionPlanProperties,
         InputDistributionRequirements, Partitioning, PlanProperties, StatisticsArgs,
-        coop::make_cooperative,
         metrics::{Count, ExecutionPlanMetricsSet, MetricBuilder, MetricsSet},
         stream::RecordBatchStreamAdapter,
     },
@@ -205,7 +204,7 @@ impl ExecutionPlan for OperatorExec {
         let task = Task { partition, schema: self.schema(), context, metrics: self.metrics.clone() };
         let (mut seen, mut has_matched) = (0, false);
         let batches = match self.operator.clone() {
-            Operator::Checkpoint | Operator::Whole => make_cooperative(input).boxed(),
+            Operator::Checkpoint | Operator::Whole => interrupt::giving_way(input).boxed(),
             Operator::Cut(cut) => cut.run(input, &task),
             Operator::Edges(edges) => stream::once(edges.run(input)).boxed(),
             Operator::Settle(settle) => input.map(move |batch| settle.apply(&batch?, &mut has_matched)).boxed(),

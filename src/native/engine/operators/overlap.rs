@@ -19,7 +19,7 @@ use datafusion::{
     },
     physical_plan::{
         DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties,
-        coop::make_cooperative, stream::RecordBatchStreamAdapter,
+        stream::RecordBatchStreamAdapter,
     },
 };
 use futures::{StreamExt, TryStreamExt, stream};
@@ -193,6 +193,9 @@ impl ExecutionPlan for OverlapExec {
             };
             Result::<_>::Ok(first.map(of_batch).try_flatten())
         };
-        Ok(make_cooperative(Box::pin(RecordBatchStreamAdapter::new(self.schema(), stream::once(joined).try_flatten()))))
+        Ok(interrupt::giving_way(Box::pin(RecordBatchStreamAdapter::new(
+            self.schema(),
+            stream::once(joined).try_flatten(),
+        ))))
     }
 }

@@ -23,7 +23,6 @@ use datafusion::{
         memory_pool::{MemoryConsumer, MemoryReservation},
     },
     physical_plan::{
-        coop::make_cooperative,
         stream::RecordBatchStreamAdapter,
         streaming::{PartitionStream, StreamingTableExec},
     },
@@ -40,6 +39,7 @@ use crate::{
         equality::integers,
         gather::{ROWS_AT_ONCE, rows_of, warm},
         hash_index::{ABSENT, passing},
+        interrupt,
         memory::{KEPT_ROWS, held_bytes},
         operators::tally::Tally,
         plan::Plan,
@@ -251,6 +251,6 @@ impl PartitionStream for Part {
 
     fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
         let batches = stream::iter(self.0.clone().batches().filter_ok(|batch| batch.num_rows() > 0));
-        make_cooperative(Box::pin(RecordBatchStreamAdapter::new(self.schema().clone(), batches)))
+        interrupt::giving_way(Box::pin(RecordBatchStreamAdapter::new(self.schema().clone(), batches)))
     }
 }

@@ -23,7 +23,7 @@ use datafusion::{
     execution::{SendableRecordBatchStream, TaskContext},
     physical_plan::{
         DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties,
-        coop::make_cooperative, joins::utils::JoinFilter, stream::RecordBatchStreamAdapter,
+        joins::utils::JoinFilter, stream::RecordBatchStreamAdapter,
     },
 };
 use futures::{TryStreamExt, stream};
@@ -241,7 +241,7 @@ impl ExecutionPlan for LookupExec {
             let next = |mut task: Task| async { Result::<_>::Ok(task.next().await?.map(|batch| (batch, task))) };
             Result::<_>::Ok(stream::try_unfold(task, next))
         };
-        let batches = make_cooperative(Box::pin(RecordBatchStreamAdapter::new(
+        let batches = interrupt::giving_way(Box::pin(RecordBatchStreamAdapter::new(
             self.schema(),
             stream::once(joined).try_flatten(),
         )));

@@ -10,7 +10,7 @@ use datafusion::{
     execution::{SendableRecordBatchStream, TaskContext, memory_pool::MemoryConsumer},
     physical_plan::{
         DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties,
-        coop::make_cooperative, stream::RecordBatchStreamAdapter,
+        stream::RecordBatchStreamAdapter,
     },
 };
 use futures::{TryStreamExt, stream};
@@ -110,7 +110,7 @@ impl ExecutionPlan for ShuffleExec {
             let batches = all.into_iter().flat_map(move |piles| piles.take(partition));
             Result::<_>::Ok(stream::iter(batches))
         };
-        Ok(make_cooperative(Box::pin(RecordBatchStreamAdapter::new(
+        Ok(interrupt::giving_way(Box::pin(RecordBatchStreamAdapter::new(
             self.schema(),
             stream::once(received).try_flatten(),
         ))))
