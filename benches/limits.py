@@ -119,7 +119,7 @@ def beside_another_job(sql: str, dialect: str = "spark") -> Case:
     return prepare
 
 
-def chained_ctes(links: int, link: str) -> str:
+def chained_ctes(links: int, link: str, clause: str = "") -> str:
     ctes = "".join(f", c{at + 1} as (select id, {link} x from c{at})" for at in range(links))
     return f"with c0 as (select id, k x from one){ctes} select x, count(*) from c{links} where x > 0 group by x"
 
@@ -128,6 +128,8 @@ LONG_QUERIES: dict[str, tuple[Callable[[int], str], int]] = {
     "Unused CTEs": (lambda size: f"with {','.join(f'c{at} as(select 1)' for at in range(size))} select 1", 6000),
     "A chain of CTEs": (lambda size: chained_ctes(size, "x + 1"), 250),
     "A chain of CTEs that each use a column twice": (lambda size: chained_ctes(size, "coalesce(x, id)"), 100),
+    "A chain of CTEs that each filter": (lambda size: chained_ctes(size, "x + x % 7", "where x <> 900"), 100),
+    "A chain of CTEs that each group": (lambda size: chained_ctes(size, "max(x) + 1", "group by id"), 100),
     "Nested `CASE`s": (lambda size: f"select {'case when id = 2 then k else ' * size}0{' end' * size} from one", 250),
     "Computed columns": (lambda size: f"select {','.join(f'id + {at} c{at}' for at in range(size))} from one", 3000),
 }

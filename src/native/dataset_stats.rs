@@ -16,7 +16,7 @@ use datafusion::{
 use itertools::Itertools;
 use unskew_core::{
     error::{Error, Result},
-    skew::trace::Trace,
+    skew::{report::StepKind, trace::Trace},
 };
 use unskew_spark::{
     conf::{Conf, Settings},
@@ -54,6 +54,8 @@ pub struct DatasetStats<'a> {
     pub spark_conf: &'a Settings,
     pub conf: &'a Conf,
     pub partitions: usize,
+    /// The kind and line of each step that needs no probe, since the job's own run has found it even.
+    pub even_steps: Vec<(StepKind, usize)>,
     /// Of the script's query.
     pub columns: Vec<spark::Column>,
 }
@@ -238,6 +240,13 @@ impl StatsSource for DatasetStats<'_> {
 
     async fn columns(&mut self, draft: &Draft<'_>, query: String) -> StepResult<Vec<spark::Column>> {
         self.columns_of(draft, &query).map_err(declined)
+    }
+
+    async fn needs_no_count(&mut self, request: StatsRequest<'_>, is_forced: bool) -> StepResult<Option<String>> {
+        let place = (request.step.kind(), request.draft.script.line(request.step.token));
+        let reason =
+            "Its keys were even in the run here, and in a query with so many steps they are not counted again.";
+        Ok((!is_forced && self.even_steps.contains(&place)).then(|| reason.into()))
     }
 
     async fn stats(&mut self, request: StatsRequest<'_>) -> StepResult<Arc<StepStats>> {

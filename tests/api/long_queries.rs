@@ -50,3 +50,29 @@ async fn many_ctes_columns_and_cases_run() {
         assert!(app.answer(spark(&sql)).await == [expected], "{}", &sql[..60]);
     }
 }
+
+#[tokio::test]
+async fn a_pipeline_with_a_filter_in_each_step_runs() {
+    let app = with_table().await;
+    let ctes: String = (1..=100)
+        .map(|n| format!(", c{n} as (select x + x - x + 1 x from c{} where x <> {})", n - 1, 900 + n))
+        .collect();
+    let sql = format!("with c0 as (select k x from t){ctes} select count(*), min(x) from c100");
+    for spec in [json!({"sql": sql}), spark(&sql)] {
+        assert_eq!(app.answer(spec).await, [json!([2, 107])]);
+    }
+}
+
+#[tokio::test]
+async fn the_advice_for_many_steps_counts_only_those_that_were_uneven_here() {
+    let app = App::start();
+    app.upload_keys("hot", "1×3000,2,3").await;
+    app.upload_keys("few", "1,2,3").await;
+    let ctes: String =
+        (1..=25).map(|n| format!(",\nc{n} as (select k, max(n) + 1 n from c{} group by k)", n - 1)).collect();
+    let sql = format!("with c0 as (select k, 0 n from few){ctes}\nselect * from hot full join c25 using (k)");
+    let advice = app.report(&app.run(spark(&sql)).await, "advice").await;
+    let is_counted = |step: &&Value| !step["reason"].as_str().unwrap().contains("were even in the run here");
+    let counted = items(&advice["steps"]).iter().filter(is_counted).map(|step| step["line"].clone()).collect_vec();
+    assert_eq!((items(&advice["steps"]).len(), counted), (26, vec![json!(27)]));
+}

@@ -4,7 +4,13 @@ use unskew_core::{
     error::Result,
     skew::{
         StepLimits, StrategyRequest,
-        report::{StepKind, Strategy, advice::Advice},
+        report::{
+            StepKind, Strategy,
+            advice::Advice,
+            partitions::PartitionsReport,
+            summary::{StepSummary, Summary},
+            verdict::Verdict,
+        },
         trace::Trace,
     },
 };
@@ -18,6 +24,23 @@ use crate::{
 
 /// A probe only counts its rows, so it needs no more partitions than keep each within memory.
 const PROBE_PARTITIONS: usize = 16;
+
+/// A probe runs all the steps before its own again, so to probe each takes a time that grows with the square of their
+/// number. In a job with more steps than this, those that were even are left out.
+const MAX_STEPS_ALL_PROBED: usize = 20;
+
+/// Each kind and line at which all of the job's steps were even.
+fn even_steps(job: &Trace) -> Vec<(StepKind, usize)> {
+    if job.steps_begun() <= MAX_STEPS_ALL_PROBED {
+        return Vec::new();
+    }
+    let steps = Summary::of(&job.keys(), &job.plan(), &PartitionsReport::default()).steps;
+    let (even, uneven): (Vec<_>, Vec<_>) = steps.iter().partition(|step| step.verdict == Some(Verdict::Even));
+    let may_be_at =
+        |step: &StepSummary, (kind, line)| step.name.step == kind && step.name.line.is_none_or(|own| own == line);
+    let places = even.iter().filter_map(|step| Some((step.name.step, step.name.line?)));
+    places.filter(|&place| !uneven.iter().any(|step| may_be_at(step, place))).collect()
+}
 
 /// Gives each step the number of the job's own step at its line. A write becomes one more, since it is not run.
 fn renumber(steps: &mut [PlannedStep], probed: &Trace, job: &Trace) {
@@ -68,6 +91,7 @@ pub(super) async fn patch(
         spark_conf: &spec.spark_conf,
         conf: &conf,
         partitions,
+        even_steps: even_steps(job),
         columns: Vec::new(),
     };
     let trace = Trace::default();
