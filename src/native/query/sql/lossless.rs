@@ -93,6 +93,7 @@ fn before_coercion(expr: &mut Expr, schema: &DFSchema, outer: &DFSchema, warning
         Expr::AggregateFunction(call) => widen(call.func.name(), &mut call.params.args, schema),
         Expr::WindowFunction(call) => widen(call.fun.name(), &mut call.params.args, schema),
         Expr::BinaryExpr(BinaryExpr { left, op, right }) if is_equality(*op) => align(left, right, schema, warnings),
+        Expr::Like(test) => super::like_escapes::use_backslash(test),
         Expr::InSubquery(test) => align_with_subquery(&mut test.expr, &mut test.subquery, schema, warnings)?,
         Expr::SetComparison(test) if is_equality(test.op) => {
             align_with_subquery(&mut test.expr, &mut test.subquery, schema, warnings)?

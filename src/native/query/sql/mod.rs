@@ -5,6 +5,7 @@ mod fuzz;
 mod honoured;
 mod honoured_expr;
 pub(super) mod inlined;
+mod like_escapes;
 mod lossless;
 mod membership;
 pub(super) mod multisets;
@@ -195,6 +196,10 @@ fn explain(error: DataFusionError, text: &Text) -> Error {
                 place.unwrap_or_else(|| text.place_of(name))
             ))
         }
+        root if root.message().starts_with("Too many columns!") => invalid(format!(
+            "A subquery{} gives several columns, and here it can have only one. In place of `(a, b) IN (SELECT …)`, write `EXISTS` with an equality for each column.",
+            place.unwrap_or_default()
+        )),
         root if let Some(column) = ungrouped_column(&root.message()) => invalid(format!(
             "The column {} is neither in GROUP BY nor in an aggregate{}.",
             quoted(column),
