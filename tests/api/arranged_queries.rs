@@ -38,6 +38,14 @@ async fn labels(app: &App, job: &Value) -> Vec<String> {
     items(&plan["steps"]).iter().map(without_keys).collect()
 }
 
+/// Gives the export, and the job that has run it.
+async fn assert_export_has_its_rows(app: &App, job: &Value) -> (String, Value) {
+    let exported = app.of_job(job, "export?format=spark-sql").await.text();
+    let again = app.run(json!({"sql": exported, "dialect": "spark"})).await;
+    assert_eq!(sorted(app.rows(&again).await), sorted(app.rows(job).await), "{exported}");
+    (exported, again)
+}
+
 const TO_SHOP: &str = "select town, count(*) as c, sum(n) as m from sales join shop on sales.shop = shop.id";
 
 #[tokio::test]
@@ -59,9 +67,7 @@ async fn a_join_that_only_removes_rows_runs_first() {
         assert_eq!(labels(&app, &dry_run).await, steps);
 
         // The export has the job's own steps, in the job's order.
-        let exported = app.of_job(&job, "export?format=spark-sql").await.text();
-        let again = app.run(json!({"sql": exported, "dialect": "spark"})).await;
-        assert_eq!(sorted(app.rows(&again).await), sorted(app.rows(&job).await), "{exported}");
+        let (exported, again) = assert_export_has_its_rows(&app, &job).await;
         assert_eq!(labels(&app, &again).await, steps, "{exported}");
     }
 }
@@ -106,10 +112,8 @@ async fn a_repeated_part_runs_once() {
     for (uses, rest) in cases {
         let (job, steps) = run(&app, &format!("{TOTALS} {uses}")).await;
         assert_eq!(steps, [&first[..], &rest].concat(), "{uses}");
-        let exported = app.of_job(&job, "export?format=spark-sql").await.text();
+        let (exported, _) = assert_export_has_its_rows(&app, &job).await;
         assert_eq!(exported.matches("GROUP BY").count(), 1, "{exported}");
-        let again = app.answer(json!({"sql": exported, "dialect": "spark"})).await;
-        assert_eq!(sorted(again), sorted(app.rows(&job).await), "{exported}");
     }
 }
 
@@ -183,13 +187,19 @@ async fn a_group_by_skips_the_keys_that_its_join_will_drop() {
         assert_eq!(steps[1..3], ["sales semi join part", "step 2 group by item"]);
         let keys = app.report(&job, "keys").await;
         assert_eq!([1, 2].map(|step| number(&keys["steps"][step]["inputs"][0]["rows"])), [40_000.0, 4000.0]);
-        let exported = app.of_job(&job, "export?format=spark-sql").await.text();
-        let again = app.answer(json!({"sql": exported, "dialect": "spark"})).await;
-        assert_eq!(sorted(again), sorted(app.rows(&job).await), "{exported}");
+        assert_export_has_its_rows(&app, &job).await;
     }
     for join in ["{totals} left join ({parts}) on t.item = p.id", "{parts} join {totals} on t.m = p.id + 200"] {
         let join = join.replace("{totals}", totals).replace("{parts}", parts);
         let (_, steps) = run(&app, &format!("select p.id, m from {join}")).await;
         assert!(steps.contains(&"sales group by item".into()), "{steps:?}");
     }
+}
+
+#[tokio::test]
+async fn the_top_rows_of_a_repeated_part_are_exported_within_a_union() {
+    let app = with_tables(&[]).await;
+    let top = "select * from (select item x, m y from t order by m desc nulls last, item nulls last limit 7) z";
+    let (job, _) = run(&app, &format!("{TOTALS} {top} union all select count(*), sum(m) from t")).await;
+    assert_export_has_its_rows(&app, &job).await;
 }

@@ -105,7 +105,7 @@ impl Walk<'_> {
     pub(super) fn join(&mut self, node: &logical::Join, [left, right]: [Relation; 2]) -> Result<Relation> {
         let (kind, swapped) = join_kind(node.join_type);
         if kind == Kind::Mark {
-            return Err(unsayable("a subquery under OR"));
+            return Err(unsayable("a subquery under OR, or a correlated NOT IN,"));
         }
         let (left_keys, right_keys): (Vec<Expr>, Vec<Expr>) = node.on.iter().cloned().unzip();
         let mut inputs = [(left, node.left.schema(), left_keys), (right, node.right.schema(), right_keys)];

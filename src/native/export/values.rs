@@ -80,6 +80,9 @@ pub fn cast(value: &str, from: &DataType, to: &DataType, gives_null: bool) -> Re
             Ok(format!(r"IF({value} RLIKE '\\A\\s*[+-]?[0-9]+\\s*\\z', {}, NULL)", plain()?))
         }
         (DataType::Utf8, _) if (to.is_integer() || to.is_floating()) && !gives_null => plain(),
+        _ if from.is_floating() && to.is_decimal() => {
+            Err(unsayable("a cast of a float to a decimal, as in comparing it with a decimal or a sum of integers,"))
+        }
         _ => Err(unsayable(format_args!("a cast of {} to {}", type_name(from), type_name(to)))),
     }
 }

@@ -38,9 +38,18 @@ pub struct Relation {
     pub stored: Vec<Column>,
     /// `ORDER BY`, which only counts in the last select. It calls the table `t`.
     order: Option<String>,
+    /// Whether the rows have an order by columns that are gone. That matters only if they are the result, or are limited.
+    has_lost_order: bool,
 }
 
 impl Relation {
+    fn check_order(&self) -> Result<()> {
+        match self.has_lost_order {
+            true => Err(unsayable("a select that computes new columns from sorted rows, and keeps their order,")),
+            false => Ok(()),
+        }
+    }
+
     /// Its columns as SQL, after `prefix`, which is empty or a table alias and a dot.
     pub fn sql(&self, prefix: &str) -> Vec<String> {
         self.columns.iter().map(|name| format!("{prefix}{}", quoted(name))).collect()
@@ -116,6 +125,7 @@ pub fn plain_sql(
         walk.reused.push(rows);
     }
     let rows = walk.visit(&parts.last)?;
+    rows.check_order()?;
     let ctes = walk.ctes.iter().map(|(name, body)| format!("{name} AS (\n  {body}\n)")).join(",\n");
     let sql = format!(
         "{}SELECT {}\nFROM {}{}\n",
@@ -139,7 +149,13 @@ impl Walk<'_> {
         let table = unused_name(name, |name| taken.iter().any(|taken| taken.eq_ignore_ascii_case(name)));
         self.ctes.push((table.clone(), clauses.join("\n  ")));
         self.out.tables.insert(table.clone(), stored.clone());
-        Relation { table, columns: stored.iter().map(|column| column.name.clone()).collect(), stored, order: None }
+        Relation {
+            table,
+            columns: stored.iter().map(|column| column.name.clone()).collect(),
+            stored,
+            order: None,
+            has_lost_order: false,
+        }
     }
 
     /// Adds a CTE that gives a node's columns these names.
@@ -185,7 +201,7 @@ impl Walk<'_> {
                 let stored = columns_of(all.fields().iter().map(|field| field.name().clone()), all.fields());
                 self.out.tables.insert(table.replace('`', ""), stored.clone());
                 let columns = plan.schema().fields().iter().map(|field| field.name().clone()).collect();
-                return Ok(Relation { table, columns, stored, order: None });
+                return Ok(Relation { table, columns, stored, order: None, has_lost_order: false });
             }
             LogicalPlan::Join(node) => return self.join(node, [inputs.remove(0), inputs.remove(0)]),
             LogicalPlan::Aggregate(node) => return self.aggregate(node, inputs.remove(0)),
@@ -199,7 +215,7 @@ impl Walk<'_> {
             _ => {}
         }
 
-        let (input, schema) = (inputs.remove(0), plan.inputs()[0].schema());
+        let (mut input, schema) = (inputs.remove(0), plan.inputs()[0].schema());
         let (writer, from) = (self.writer(schema, input.sql("")), format!("FROM {}", input.table));
         let (name, tail, order) = match plan {
             LogicalPlan::SubqueryAlias(_) => return Ok(input),
@@ -211,16 +227,10 @@ impl Walk<'_> {
                         ..input
                     });
                 }
-                if input.order.is_some() {
-                    return Err(unsayable("an order that outlasts the columns it is by"));
-                }
                 let values: Vec<String> = node.expr.iter().map(|expr| writer.write(expr)).try_collect()?;
-                return Ok(self.add_node(
-                    "computed",
-                    &[format!("SELECT {}", items(values, &names)), from],
-                    names,
-                    plan.schema(),
-                ));
+                let select = format!("SELECT {}", items(values, &names));
+                let computed = self.add_node("computed", &[select, from], names, plan.schema());
+                return Ok(Relation { has_lost_order: input.has_lost_order || input.order.is_some(), ..computed });
             }
             LogicalPlan::Window(node) => {
                 let functions: Vec<String> = node.window_expr.iter().map(|expr| writer.write(expr)).try_collect()?;
@@ -233,10 +243,14 @@ impl Walk<'_> {
             }
             LogicalPlan::Sort(node) => {
                 let order = self.writer(schema, input.sql("t.")).order_by(&node.expr)?;
-                let Some(fetch) = node.fetch else { return Ok(Relation { order: Some(order), ..input }) };
+                let Some(fetch) = node.fetch else {
+                    return Ok(Relation { order: Some(order), has_lost_order: false, ..input });
+                };
+                input.has_lost_order = false;
                 ("first_rows", vec![order.clone(), format!("LIMIT {fetch}")], Some(order))
             }
             LogicalPlan::Limit(node) => {
+                input.check_order()?;
                 let (SkipType::Literal(skip), FetchType::Literal(fetch)) =
                     (node.get_skip_type()?, node.get_fetch_type()?)
                 else {
