@@ -6,6 +6,8 @@ pub enum Fault {
     Invalid(String),
     /// Names what only Spark can answer.
     Unsupported(String),
+    /// Says what does not fit in memory.
+    TooLarge(String),
 }
 
 impl<Text: Into<String>> From<Text> for Fault {

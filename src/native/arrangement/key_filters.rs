@@ -117,12 +117,19 @@ impl JoinTree {
         let (target, source) = (&self.inputs[grouped.input], &self.inputs[wanted.input]);
         let Some((rows, key)) = grouped_rows(target, grouped.column) else { return Ok(()) };
         let own_key = source.schema().columns().swap_remove(wanted.column);
-        let name = unused_name(&own_key.name, |name| rows.schema().has_column_with_unqualified_name(name));
-        let keys = Projection::try_new(vec![Expr::Column(own_key).alias(&name)], Arc::new(source.clone()))?;
+        // The export needs the two sides' columns to have different names.
+        let is_taken = |name: &str| {
+            let may_clash =
+                |table: Option<_>| table.is_none() || own_key.relation.is_none() || table == own_key.relation.as_ref();
+            rows.schema().iter().any(|(table, field)| field.name() == name && may_clash(table))
+        };
+        let named = Column::new(own_key.relation.clone(), unused_name(&own_key.name, is_taken));
+        let value = Expr::Column(own_key).alias_qualified(named.relation.clone(), &named.name);
+        let keys = Projection::try_new(vec![value], Arc::new(source.clone()))?;
         let filtered = Join::try_new(
             Arc::new(rows.clone()),
             Arc::new(LogicalPlan::Projection(keys)),
-            vec![(Expr::Column(key.clone()), Expr::Column(Column::new_unqualified(name)))],
+            vec![(Expr::Column(key.clone()), Expr::Column(named))],
             None,
             JoinType::LeftSemi,
             JoinConstraint::On,

@@ -46,6 +46,13 @@ fn holds_waiting_rows(reservation: &MemoryReservation) -> bool {
     name.starts_with("RepartitionExec") || name == KEPT_ROWS
 }
 
+/// DataFusion names a reservation after its operator's stream, as in `FinalHashAggregateStream[42]`.
+fn plain_name(reservation: &MemoryReservation) -> &str {
+    let name = reservation.consumer().name();
+    let known = [("Aggregate", "an aggregate"), ("Join", "a join"), ("Sort", "a sort"), ("Window", "a window")];
+    known.into_iter().find(|(part, _)| name.contains(part)).map_or(name, |(_, plain)| plain)
+}
+
 impl MemoryPool for Pool {
     fn name(&self) -> &str {
         "job"
@@ -76,7 +83,7 @@ impl MemoryPool for Pool {
             return Ok(());
         }
         let wanted = words::size((reservation.size() + bytes) as u64);
-        resources_err!("{} needs {wanted} of {self}", reservation.consumer().name())
+        resources_err!("{} needs {wanted}, which is more than it can get of {self}", plain_name(reservation))
     }
 
     fn reserved(&self) -> usize {

@@ -141,11 +141,12 @@ impl Pipeline {
     }
 
     fn join_name(&self, node: &logical::Join, join: &Join) -> StepName {
+        let equals = if join.nulls_match { "<=>" } else { "=" };
         let on = node
             .on
             .iter()
             .map(|(left, right)| {
-                format!("{} = {}", as_written(left).human_display(), as_written(right).human_display())
+                format!("{} {equals} {}", as_written(left).human_display(), as_written(right).human_display())
             })
             .join(" and ");
         let condition = node

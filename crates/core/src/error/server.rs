@@ -26,7 +26,7 @@ impl From<DataFusionError> for Error {
     fn from(error: DataFusionError) -> Self {
         match error.find_root() {
             DataFusionError::ResourcesExhausted(cause) => Code::OutOfMemory.because(format!(
-                "A part of the job that cannot spill outgrew its memory ({cause}). Raise `partitions` or --memory-limit."
+                "A part of the job that cannot spill outgrew its memory ({cause}). Raise --memory-limit. More `partitions` help too, unless one key or one value is the cause."
             )),
             DataFusionError::External(cause) if let Some(own) = cause.downcast_ref::<Self>() => own.clone(),
             root => Self::from_library(Code::QueryFailed, &root.strip_backtrace()),

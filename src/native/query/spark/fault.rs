@@ -70,6 +70,9 @@ impl Fault {
         let place = self.token.map(|token| script.place(token)).unwrap_or_default();
         let sentence = match self.cause {
             kernels::Fault::Invalid(cause) => format!("{cause}{place}."),
+            kernels::Fault::TooLarge(cause) => {
+                format!("The constant{place} is too large: {cause}. Raise --memory-limit.")
+            }
             kernels::Fault::Unsupported(what) => {
                 format!(
                     "{what}{place} is not run here, where its answer could differ from Spark's. Use `engine: \"spark\"`."

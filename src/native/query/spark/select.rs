@@ -243,7 +243,10 @@ impl Binder<'_> {
         let is_correlated =
             |own: &Expr| matches!(own, Expr::ScalarSubquery(query) if !query.outer_ref_columns.is_empty());
         if !found(&exprs, is_correlated)?.is_empty() {
-            return Err(unsupported("A correlated subquery over groups").at(token));
+            return Err(unsupported(
+                "In a select that groups, a selected value that has a correlated subquery or `IN (SELECT …)`",
+            )
+            .at(token));
         }
         let is_stray =
             |column: &&Column| !rows.plan.schema().has_column(column) && column.name != Aggregate::INTERNAL_GROUPING_ID;

@@ -48,8 +48,8 @@ impl Call<'_> {
     pub fn reserve(&self, count: i64, bytes_each: u64) -> Outcome<usize> {
         match (count.max(0) as u64).saturating_mul(bytes_each) {
             bytes if bytes <= self.room => Ok(count.max(0) as usize),
-            bytes => Err(Fault::Unsupported(format!(
-                "A further value of {}, which is more than --memory-limit leaves room for,",
+            bytes => Err(Fault::TooLarge(format!(
+                "a value of {} does not fit in memory with the rest of its batch of rows",
                 words::size(bytes)
             ))),
         }

@@ -146,6 +146,9 @@ impl ScalarUDFImpl for Kernel {
         };
         let values = outcome.map_err(|fault| match fault {
             Fault::Invalid(cause) => exec_datafusion_err!("{}: {cause}. Spark fails on this too", self.own_name()),
+            Fault::TooLarge(cause) => {
+                exec_datafusion_err!("{}: {cause}. Raise --memory-limit, or use `engine: \"spark\"`", self.own_name())
+            }
             Fault::Unsupported(what) => exec_datafusion_err!("{what} needs `engine: \"spark\"`"),
         })?;
         Ok(if is_constant { ColumnarValue::Scalar(ScalarValue::try_from_array(&values, 0)?) } else { values.into() })
