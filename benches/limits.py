@@ -120,7 +120,7 @@ def beside_another_job(sql: str, dialect: str = "spark") -> Case:
 
 
 def chained_ctes(links: int, link: str, clause: str = "") -> str:
-    ctes = "".join(f", c{at + 1} as (select id, {link} x from c{at})" for at in range(links))
+    ctes = "".join(f", c{at + 1} as (select id, {link} x from c{at} {clause})" for at in range(links))
     return f"with c0 as (select id, k x from one){ctes} select x, count(*) from c{links} where x > 0 group by x"
 
 
