@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import requests
 
-from benches.measure import Bench, child_processes, peak_mib, resident_mib, table, time_job
+from benches.measure import Bench, child_processes, holds_memory, peak_mib, resident_mib, table, time_job
 from checks.service import WAIT, Json, Service, serve
 
 # Prepares the service, and gives the part that is timed, which tells its outcome.
@@ -209,7 +209,7 @@ def seconds_until_freed(service: Service, stop: Callable[[], object]) -> float:
     assert busy, "nothing is running"
     start = time.perf_counter()
     stop()
-    while busy & child_processes(service.pid):
+    while any(map(holds_memory, busy)):
         time.sleep(0.001)
     return time.perf_counter() - start
 

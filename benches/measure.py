@@ -49,6 +49,11 @@ def _memory_mib(pid: int | str) -> dict[str, float]:
     return {line.split(":")[0]: int(line.split()[1]) / 1024 for line in lines if line.endswith(" kB")}
 
 
+def holds_memory(pid: int | str) -> bool:
+    """False once a process has ended, even if its parent has yet to reap it."""
+    return "VmRSS" in _memory_mib(pid)
+
+
 def child_processes(pid: int | str) -> set[str]:
     children: set[str] = set()
     for thread in Path(f"/proc/{pid}/task").iterdir():
